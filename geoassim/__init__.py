@@ -1,0 +1,54 @@
+"""Kalman-filter data assimilation for xarray, on the sphere."""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from geoassim._version import __version__
+from geoassim.analysis import analyze
+from geoassim.checks import BackgroundCheck
+from geoassim.covariance.fitting import CovarianceFit, fit_covariance
+from geoassim.covariance.models import Exponential, Gaussian, Matern
+from geoassim.covariance.taper import GaspariCohn
+from geoassim.errors import GeoassimWarning, InputError
+from geoassim.filters.letkf import LETKF
+from geoassim.filters.oi import OI
+from geoassim.grids.grid import make_grid
+from geoassim.grids.opening import open_state
+from geoassim.observations.readers import read_observations
+from geoassim.observations.table import make_observations
+from geoassim.result import Analysis, open_analysis
+
+if TYPE_CHECKING:
+    from geoassim import datasets, plot
+
+__all__ = [
+    "LETKF",
+    "OI",
+    "Analysis",
+    "BackgroundCheck",
+    "CovarianceFit",
+    "Exponential",
+    "GaspariCohn",
+    "Gaussian",
+    "GeoassimWarning",
+    "InputError",
+    "Matern",
+    "__version__",
+    "analyze",
+    "datasets",
+    "fit_covariance",
+    "make_grid",
+    "make_observations",
+    "open_analysis",
+    "open_state",
+    "plot",
+    "read_observations",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # Matplotlib and cartopy take a second to import, so they wait until they are wanted.
+    if name in ("datasets", "plot"):
+        return importlib.import_module(f"geoassim.{name}")
+    raise AttributeError(f"module 'geoassim' has no attribute {name!r}")

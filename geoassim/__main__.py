@@ -1,0 +1,3 @@
+from geoassim.cli import main
+
+main()

@@ -1,0 +1,104 @@
+"""Bring a dataset's attributes and types into line with the CF conventions."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geoassim.grids import axes
+from geoassim.grids.grid import LATITUDE_ATTRS, LONGITUDE_ATTRS
+from geoassim.grids.layout import gridded_fields
+from geoassim.units import are_alike, are_known, spelled_for_cf
+
+_STALE = ("_FillValue", "missing_value", "coordinates", "_ChunkSizes")
+_REFERENCES = ("bounds", "grid_mapping", "ancillary_variables", "climatology")
+
+
+def storable(value: Any) -> Any:
+    """An attribute as text or as numbers that every netCDF reader has."""
+    array = np.asarray(value, dtype=object if isinstance(value, dict | list | tuple) else None)
+    if array.dtype.kind == "O" and all(type(item) in (int, float) for item in array.flat):
+        array = np.array(value)
+    if array.dtype.kind not in "iuf" or array.ndim > 1:
+        return str(value)
+    return _narrowed(array)[()]
+
+
+def _narrowed(array: np.ndarray) -> np.ndarray:
+    if array.dtype == np.int64 and np.abs(array).max(initial=0) < 2**31:
+        return array.astype(np.int32)
+    return array
+
+
+def as_cf(dataset: xr.Dataset, observations: bool = False) -> xr.Dataset:
+    """A copy with CF attributes, and with none of the packing of the file that it came from."""
+    dataset = dataset.reset_index([n for n, i in dataset.indexes.items() if i.nlevels > 1]).copy()
+    bounds = {v.attrs.get("bounds") or v.encoding.get("bounds") for v in dataset.variables.values()}
+    if not observations:
+        _describe_axes(dataset)
+    for name, variable in dataset.variables.items():
+        attrs = {k: variable.encoding[k] for k in _REFERENCES if k in variable.encoding}
+        attrs |= {k: storable(v) for k, v in variable.attrs.items() if k not in _STALE}
+        for key in set(_REFERENCES) & set(attrs):
+            if not set(str(attrs[key]).split()) <= set(dataset.variables):
+                del attrs[key]
+        if attrs.get("standard_name") == "unknown":
+            del attrs["standard_name"]
+        encoding: dict[str, Any] = {}
+        if (name in dataset.coords or name in bounds) and not observations:
+            encoding["_FillValue"] = None
+        if axes.holds_dates(dataset[name]):
+            encoding |= {"dtype": "float64", "units": "seconds since 1970-01-01 00:00:00"}
+            if variable.dtype.kind == "M":
+                encoding["calendar"] = "proleptic_gregorian"
+                attrs["units_metadata"] = "leap_seconds: none"
+        elif variable.dtype.kind == "m":
+            encoding["dtype"] = "float64"
+        elif variable.dtype == np.int64 and variable.chunks is None:
+            encoding["dtype"] = _narrowed(variable.values).dtype
+        if name in bounds:
+            attrs = {}
+        else:
+            attrs.setdefault("long_name", str(attrs.get("standard_name", name)).replace("_", " "))
+            _spell_units(str(name), attrs)
+        variable.attrs, variable.encoding = attrs, encoding
+    dataset.encoding = {}
+    return dataset
+
+
+def _spell_units(name: str, attrs: dict[str, Any]) -> None:
+    units = str(attrs.get("units", ""))
+    if are_known(units):
+        attrs["units"] = spelled_for_cf(units)
+    if are_alike(units, "K") or are_alike(units, "K2"):
+        is_difference = name.endswith(("_variance", "_increment")) or name == "error"
+        kind = "difference" if is_difference else "on_scale"
+        attrs.setdefault("units_metadata", f"temperature: {kind}")
+
+
+def _describe_axes(dataset: xr.Dataset) -> None:
+    """Say by CF attributes what was so far recognised by name."""
+
+    def attrs_of(name: Any) -> dict[Any, Any]:
+        return dataset.variables[name].attrs if name in dataset.variables else {}
+
+    member = axes.find_member(dataset)
+    if member in dataset.variables and dataset[member].dtype.kind in "iuf":
+        attrs_of(member).update(standard_name="realization", units="1")
+    for field in gridded_fields(dataset).values():
+        taken = {member}
+        for kind, wanted in (("latitude", LATITUDE_ATTRS), ("longitude", LONGITUDE_ATTRS)):
+            name = axes.find_horizontal(field, kind)
+            attrs_of(name).update(wanted)
+            taken |= set(field[name].dims)
+        if (time := axes.find_time(field)) is not None:
+            taken |= set(field[time].dims)
+            if axes.holds_dates(field[time]):
+                attrs_of(time).setdefault("standard_name", "time")
+        level = attrs_of(axes.find_level(field, taken))
+        if are_alike(str(level.get("units", "")), "Pa"):
+            level.setdefault("standard_name", "air_pressure")
+            level.setdefault("positive", "down")
+        elif are_alike(str(level.get("units", "")), "m"):
+            is_depth = "depth" in (level.get("standard_name"), axes.find_level(field, taken))
+            level.setdefault("positive", "down" if is_depth else "up")

@@ -1,0 +1,61 @@
+"""The command line: options in, one library call, a summary out."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from geoassim._version import __version__
+from geoassim.cli.analyze import analyze
+from geoassim.cli.demos import demo
+from geoassim.cli.figures import plot
+from geoassim.cli.options import ManyBackgrounds
+from geoassim.errors import GeoassimWarning, InputError
+
+_app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+_app.command(cls=ManyBackgrounds)(analyze)
+_app.command()(plot)
+_app.command()(demo)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"geoassim {__version__}")
+        raise typer.Exit
+
+
+@_app.callback()
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Kalman-filter data assimilation: observations in, a map and its error variance out."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command and exit: with 2 and one message if the input is wrong."""
+    # A refusal stands alone, so warnings wait until the command has succeeded.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", GeoassimWarning)
+        try:
+            _app(arguments, prog_name="geoassim")
+        except InputError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)
+        except SystemExit:
+            _show(caught)
+            raise
+
+
+def _show(caught: list[Any]) -> None:
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        print(f"Warning: {message}", file=sys.stderr)

@@ -1,0 +1,56 @@
+"""`geoassim analyze`"""
+
+from geoassim.automatic import Choices, analyze_automatically
+from geoassim.cli import figures, options, report
+from geoassim.cli.inputs import column_names, open_inputs
+from geoassim.errors import InputError
+from geoassim.files import check_output
+from geoassim.result import open_analysis
+
+
+def analyze(
+    obs: options.Observations,
+    output: options.Output,
+    plot: options.Plot = None,
+    background: options.Background = None,
+    variable: options.Variable = None,
+    field: options.Field = None,
+    time: options.Time = None,
+    level: options.Level = None,
+    error: options.Error = None,
+    units: options.Units = None,
+    column: options.Column = None,
+    day_first: options.DayFirst = None,
+    method: options.Method = None,
+    cutoff: options.Cutoff = None,
+    inflation: options.Inflation = None,
+    std: options.Std = None,
+    length: options.Length = None,
+    step: options.Step = None,
+    members: options.Members = False,
+) -> None:
+    """Make the best estimate from observations, and its error variance.
+
+    With no background it makes a grid, and fits the mean, the covariance and the observation error.
+    """
+    inputs = [obs, *(background or ())]
+    check_output(output, inputs)
+    if plot is not None:
+        figures.check_figure_path(plot, inputs)
+        if plot.resolve() == output.resolve():
+            raise InputError("--plot and --output must be two files.")
+    reading = {"variable": variable, "error": error, "units": units, "level": level}
+    table, state = open_inputs(
+        obs, background, field, time, columns=column_names(column), day_first=day_first, **reading
+    )
+    with report.progress():
+        choices = Choices(method, cutoff, inflation, step, std, length)
+        result, notes = analyze_automatically(table, state, choices)
+        result.to_netcdf(output, members=members)
+    # Read back, a lazy analysis is not computed again.
+    saved = open_analysis(output)
+    report.show([*report.inputs_of(saved), *notes, *report.findings_of(saved)])
+    report.show([("Wrote", str(output))])
+    if plot is not None:
+        figures.save(figures.summary_of(saved), plot)
+        report.show([("Wrote", str(plot))])

@@ -1,0 +1,52 @@
+"""`geoassim plot`, and the saving of figures."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from geoassim.cli import options, report
+from geoassim.errors import InputError, listing
+from geoassim.files import PathLike, check_output, written_whole
+from geoassim.result import Analysis, open_analysis
+
+_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
+
+
+def check_figure_path(path: Path, inputs: Iterable[PathLike]) -> None:
+    check_output(path, inputs)
+    if path.suffix.lower() not in _FORMATS:
+        raise InputError(f"The name of the figure {path} must end in one of {listing(_FORMATS)}.")
+
+
+def save(figure: Any, path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    with written_whole(path) as scratch:
+        figure.savefig(scratch, format=path.suffix[1:].lower(), bbox_inches="tight")
+    plt.close(figure)
+
+
+def summary_of(result: Analysis, **layer: Any) -> Any:
+    from geoassim.plot import summary
+
+    return summary(result, **layer)
+
+
+def plot(
+    analysis: Annotated[Path, typer.Argument(metavar="OUT.nc", help="A saved analysis.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", "--plot", metavar="OUT.png", help="Default: beside OUT.nc."),
+    ] = None,
+    variable: options.Variable = None,
+    level: options.Level = None,
+    time: options.Time = None,
+) -> None:
+    """Draw the maps of a saved analysis."""
+    result = open_analysis(analysis)
+    output = output or analysis.with_suffix(".png")
+    check_figure_path(output, [analysis])
+    save(summary_of(result, variable=variable, level=level, time=time), output)
+    report.show([("Wrote", str(output))])

@@ -1,0 +1,67 @@
+"""Open the files that a command names."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from geoassim.errors import InputError, listing
+from geoassim.grids.axes import find_time
+from geoassim.grids.layout import Layout
+from geoassim.grids.opening import at_time, open_state
+from geoassim.observations.network import field_named
+from geoassim.observations.readers import read_observations
+from geoassim.observations.table import Table
+
+
+def column_names(given: Sequence[str] | None) -> dict[str, str]:
+    if wrong := [text for text in given or () if "=" not in text]:
+        raise InputError(f"--column takes ROLE=NAME, such as lat=Y, not {wrong[0]!r}.")
+    return dict(text.split("=", 1) for text in given or ())
+
+
+def open_inputs(
+    path: Path,
+    backgrounds: Sequence[Path] | None,
+    field: str | None,
+    time: str | None,
+    **reading: Any,
+) -> tuple[xr.Dataset, xr.Dataset | None]:
+    """The observations and the background, each at the chosen time."""
+    if not backgrounds:
+        if field is not None:
+            raise InputError("--field names a field of the background: give a --background.")
+        return read_observations(path, time=time, **reading), None
+    background: Any = open_state(list(backgrounds))
+    axis = find_time(background)
+    chooses_background = time is not None and axis is not None and background[axis].size > 1
+    if time is not None and chooses_background:
+        background = at_time(background, time, str(backgrounds[0]))
+    try:
+        obs = read_observations(path, time=time, **reading)
+    except InputError:
+        # Observations that have no times are taken to be at the chosen one.
+        if not chooses_background or "time" in (obs := read_observations(path, **reading)):
+            raise
+    return _paired(obs, Layout(background), field), background
+
+
+def _paired(obs: xr.Dataset, layout: Layout, field: str | None) -> xr.Dataset:
+    quantities = sorted(set(Table.of(obs).quantity.tolist()))
+    fields = listing(layout.fields, 30)
+    if field is not None:
+        if field not in layout.fields:
+            raise InputError(f"The background has no field {field!r}; it has {fields}.")
+        if len(quantities) > 1:
+            raise InputError(
+                f"--field pairs one quantity: choose a --variable of {listing(quantities)}."
+            )
+        return obs.assign(variable=("obs", [field] * obs.sizes["obs"]))
+    unknown = [name for name in quantities if field_named(layout, name) is None]
+    if unknown and len(quantities) + len(layout.fields) > 2:
+        raise InputError(
+            f"The background has no field for {listing(map(repr, unknown))}; it has {fields}. "
+            "Choose a --variable, and name its --field if that is called otherwise."
+        )
+    return obs

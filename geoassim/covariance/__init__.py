@@ -1,0 +1,1 @@
+"""Covariance models, their sampling and fitting, and tapers."""

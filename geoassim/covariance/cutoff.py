@@ -1,0 +1,35 @@
+"""The cutoff that an ensemble's own correlations call for."""
+
+import numpy as np
+
+from geoassim.covariance.taper import gaspari_cohn
+from geoassim.grids.layout import Field, Layout
+from geoassim.grids.sphere import arc_of_chord, chords
+
+_POINTS = 1500
+_BINS = 400
+
+
+def best_cutoff(layout: Layout, field: Field) -> float:
+    """The cutoff in km that makes the tapered sample correlation closest to the true one.
+
+    After Furrer and Bengtsson (2007), the expected squared error of a taper t is the sum over
+    pairs of t² r² - 2 t ρ², where r² less its sampling variance estimates the true ρ².
+    """
+    grid, members = field.grid, layout.members
+    shortest = 3 * max(grid.spacing, 1e-3)
+    columns = layout.field_columns(field, field.template.variable, members)
+    layer = np.asarray(columns[len(columns) // 2]).reshape(members, -1)
+    varied = np.flatnonzero(np.isfinite(layer).all(axis=0) & (np.ptp(layer, axis=0) > 0))
+    if len(varied) < 2 or members < 3:
+        return shortest
+    points = np.random.default_rng(0).choice(varied, min(_POINTS, len(varied)), replace=False)
+    pairs = np.triu_indices(len(points), 1)
+    sample = np.corrcoef(layer[:, points].T.astype(float))[pairs] ** 2
+    true = 1 - (1 - sample) * (members - 1) / (members - 2)
+    distance = arc_of_chord(chords(grid.position[points], grid.position[points]))[pairs]
+    sample_sum, edges = np.histogram(distance, _BINS, weights=sample)
+    true_sum, _ = np.histogram(distance, edges, weights=true)
+    candidates = np.geomspace(shortest, max(3 * edges[-1], shortest), 60)
+    taper = gaspari_cohn((edges[1:] + edges[:-1]) / 2 / candidates[:, None])
+    return float(candidates[(taper**2 @ sample_sum - 2 * taper @ true_sum).argmin()])

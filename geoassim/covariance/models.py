@@ -1,0 +1,129 @@
+"""Isotropic covariances on the sphere."""
+
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass, fields
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.special import gammaln, kve
+
+from geoassim.covariance.sampling import draw
+from geoassim.errors import InputError, positive_number
+from geoassim.grids.layout import State
+from geoassim.grids.sphere import arc_of_chord, chord_of_arc
+from geoassim.units import Distance, kilometres, split_amount
+
+_MOST_SMOOTHNESS = 30
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Covariance(ABC):
+    """A standard deviation, and a correlation that falls with distance."""
+
+    std: float | xr.DataArray
+    length: Distance
+    _: KW_ONLY
+    vertical: Distance | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.std, xr.DataArray):
+            positive_number(self.std, "std")
+        kilometres(self.length, "length")
+        if self.vertical is not None:
+            split_amount(self.vertical, "vertical")
+
+    def __repr__(self) -> str:
+        def shown(value: object) -> str:
+            if isinstance(value, xr.DataArray):
+                return "<field>"
+            return repr(value) if isinstance(value, str) else f"{value:.6g}"
+
+        settings = {field.name: getattr(self, field.name) for field in fields(self)}
+        parts = [f"{name}={shown(value)}" for name, value in settings.items() if value is not None]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    @property
+    def length_km(self) -> float:
+        return kilometres(self.length)
+
+    def correlation(self, distance: ArrayLike) -> np.ndarray:
+        """The correlation at great-circle distances in kilometres."""
+        return self._of_chord(np.array(chord_of_arc(distance)))
+
+    def sample(self, like: State, members: int, seed: int | None = None) -> State:
+        """Draw zero-mean fields with this covariance, along a new first dimension `member`.
+
+        `like` gives the grid, levels, times, mask and chunks. Fields, times and (unless
+        `vertical` is set) levels are independent. A member's values depend only on the seed, its
+        number and the position, so not on chunks, the grid's extent or the count of members.
+        """
+        return draw(self, like, members, seed)
+
+    def _of_chord(self, chord: np.ndarray) -> np.ndarray:
+        """The correlation at straight-line distances in kilometres, which may be overwritten."""
+        chord /= self.length_km
+        return self._of_lengths(chord)
+
+    @abstractmethod
+    def _of_lengths(self, distance: np.ndarray) -> np.ndarray:
+        """The correlation at distances in multiples of the length, which may be overwritten."""
+
+
+class Exponential(Covariance):
+    """std² exp(-d / length), in great-circle distance d. It suits rough fields.
+
+    Parameters
+    ----------
+    std
+        The background's error standard deviation, in its units: a number, or a field on its grid.
+    length
+        Such as "300 mi", "5 deg", or a number of kilometres.
+    vertical
+        The length across levels: "200 hPa", "2 km", or a number in ln(pressure). By default
+        levels are uncorrelated.
+    """
+
+    def _of_chord(self, chord: np.ndarray) -> np.ndarray:
+        return super()._of_chord(arc_of_chord(chord))
+
+    def _of_lengths(self, distance: np.ndarray) -> np.ndarray:
+        return np.exp(np.negative(distance, out=distance), out=distance)
+
+
+class Gaussian(Covariance):
+    """std² exp(-d² / 2 length²), in chord distance d. It suits very smooth fields.
+
+    The parameters are those of `Exponential`.
+    """
+
+    def _of_lengths(self, distance: np.ndarray) -> np.ndarray:
+        distance *= distance
+        distance *= -0.5
+        return np.exp(distance, out=distance)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Matern(Covariance):
+    """std² 2^(1-ν) / Γ(ν) r^ν K_ν(r), with r = √(2ν) d / length in chord distance d.
+
+    The `smoothness` ν leads from the exponential (0.5) towards the Gaussian. The other parameters
+    are those of `Exponential`.
+    """
+
+    smoothness: float = 1.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if positive_number(self.smoothness, "smoothness") > _MOST_SMOOTHNESS:
+            raise InputError(f"A smoothness above {_MOST_SMOOTHNESS} is a Gaussian; use that.")
+
+    def _of_lengths(self, distance: np.ndarray) -> np.ndarray:
+        nu = self.smoothness
+        r = np.sqrt(2 * nu) * distance
+        closed_forms = {0.5: [1], 1.5: [1, 1], 2.5: [1 / 3, 1, 1]}
+        if nu in closed_forms:
+            return np.polyval(closed_forms[nu], r) * np.exp(-r)
+        with np.errstate(all="ignore"):
+            value = np.exp((1 - nu) * np.log(2) - gammaln(nu) + nu * np.log(r) - r) * kve(nu, r)
+        return np.where(np.isfinite(value), np.minimum(value, 1), r < 1)

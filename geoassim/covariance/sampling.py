@@ -1,0 +1,141 @@
+"""Random fields as sums of plane waves through the sphere, at a cost linear in the points.
+
+A wave with a normal random wave vector has a Gaussian correlation in chord distance: its cosine
+gives the part that is the same at the antipode, and its sine the part that changes sign. Both
+parts of the wanted correlation are fitted as mixtures of such Gaussians.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.optimize import nnls
+
+from geoassim.covariance.layers import correlation_of_layers, std_at, std_columns
+from geoassim.errors import whole_number
+from geoassim.grids.blocks import map_blocks, whole_columns
+from geoassim.grids.grid import Grid
+from geoassim.grids.layout import Layers, Layout, State, with_members
+from geoassim.grids.sphere import chord_of_arc
+from geoassim.grids.winds import SCALAR, error_directions
+from geoassim.units import EARTH_RADIUS_KM
+
+if TYPE_CHECKING:
+    from geoassim.covariance.models import Covariance
+
+# One set of waves has the correlation to about 0.02, far within the noise of the members sharing it.
+_WAVES = 2048
+_MEMBERS_A_SET = 128
+_POINTS_AT_ONCE = 512
+
+
+def draw(model: "Covariance", like: State, members: int, seed: int | None) -> State:
+    members = whole_number(members, "members", 1)
+    entropy = np.random.SeedSequence(
+        None if seed is None else whole_number(seed, "seed", 0)
+    ).entropy
+    like = Layout(like).without_members
+    layout = Layout(like)
+    std = std_columns(dict.fromkeys(layout.fields, model), layout)
+    mixture = _Mixture.fitted_to(model)
+    stacks = []
+    for stack, columns, spread in zip(layout.stacks, layout.columns(like), std, strict=True):
+        sampler = _Sampler(
+            model, mixture, layout.layers, stack.layers, stack.grid, members, entropy
+        )
+        stacks.append(map_blocks(sampler, whole_columns(columns), members, spread))
+    return Layout(with_members(like, members)).ensemble(stacks)
+
+
+@dataclass(frozen=True, eq=False)
+class _Mixture:
+    """For each Gaussian: its length, weight, variance, and the phase that makes a sine of it."""
+
+    length: np.ndarray
+    weight: np.ndarray
+    variance: np.ndarray
+    phase: np.ndarray
+
+    @classmethod
+    def fitted_to(cls, model: "Covariance") -> "_Mixture":
+        half_turn = np.pi * EARTH_RADIUS_KM
+        reach = min(model.length_km, EARTH_RADIUS_KM)
+        near = np.concatenate([[0], np.geomspace(reach / 3000, half_turn / 2, 400)])
+        octaves = np.log2(np.array([reach / 3000, 30 * EARTH_RADIUS_KM]) / model.length_km)
+        lengths = model.length_km * 2 ** (np.arange(*np.round(3 * octaves)) / 3)
+        parts = []
+        for sign, phase in ((1, 0.0), (-1, np.pi / 2)):
+            wanted = (model.correlation(near) + sign * model.correlation(half_turn - near)) / 2
+            here, there = (chord_of_arc(d)[:, None] / lengths for d in (near, half_turn - near))
+            basis = (np.exp(-(here**2) / 2) + sign * np.exp(-(there**2) / 2)) / 2
+            variance, _ = nnls(basis / basis[0], wanted, maxiter=100 * len(lengths))
+            parts.append((lengths, variance / basis[0], variance, np.full(len(lengths), phase)))
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def waves(self, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Wave vectors (3, wave), phases and amplitudes."""
+        # Weak short scales get more than their share of waves, or they would show as streaks.
+        chance = self.variance**0.75 / (self.variance**0.75).sum()
+        evenly = (np.arange(_WAVES) + random.uniform()) / _WAVES
+        chosen = np.searchsorted(np.cumsum(chance), evenly * (1 - 1e-12))
+        vectors = random.normal(size=(3, _WAVES)) * EARTH_RADIUS_KM / self.length[chosen]
+        return vectors, self.phase[chosen], np.sqrt(self.weight[chosen] / chance[chosen])
+
+
+@dataclass(frozen=True, eq=False)
+class _Sampler:
+    """The block function that draws the members of one stack."""
+
+    model: "Covariance"
+    mixture: _Mixture
+    layers: Layers
+    own_layers: slice
+    grid: Grid
+    members: int
+    entropy: object
+
+    def __call__(self, block: np.ndarray, points: np.ndarray, std: np.ndarray) -> np.ndarray:
+        valid = np.isfinite(block[:, 0])
+        std = np.where(valid, std_at(std, points, valid), np.nan)
+        drawn = np.empty((len(block), self.members, len(points)), block.dtype)
+        families = self.layers.family[self.own_layers]
+        for first in range(0, self.members, _MEMBERS_A_SET):
+            members = slice(first, min(first + _MEMBERS_A_SET, self.members))
+            vectors, phase, amplitude = self.mixture.waves(self._random(0, first))
+            chosen = [np.flatnonzero(families == family) for family in dict.fromkeys(families)]
+            coefficients = [self._coefficients(self.own_layers.start + c, members) for c in chosen]
+            for start in range(0, len(points), _POINTS_AT_ONCE):
+                run = slice(start, start + _POINTS_AT_ONCE)
+                waves = amplitude * np.cos(self.grid.position[points[run]] @ vectors - phase)
+                waves /= np.linalg.norm(waves, axis=1, keepdims=True)
+                for layers, of_family in zip(chosen, coefficients, strict=True):
+                    for layer, of_layer in zip(layers, of_family, strict=True):
+                        unit = self._combined(layer, of_layer @ waves.T, points[run])
+                        drawn[layer, members, run] = std[layer, run] * unit
+        return drawn
+
+    def _random(self, *key: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=key))  # type: ignore[arg-type]
+
+    def _coefficients(self, chosen: np.ndarray, members: slice) -> np.ndarray:
+        """Wave coefficients (layer, scalar field, member, wave) for the layers of one family."""
+        scalars = 1 if self.layers.component[chosen[0]] == SCALAR else 5
+        # Both components of a wind are made of the same five scalar fields.
+        own = chosen[self.layers.field[chosen] == self.layers.field[chosen[0]]]
+        values, vectors = np.linalg.eigh(correlation_of_layers(self.model, self.layers, own))
+        root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
+        noise = [
+            self._random(1, member, int(chosen[0])).normal(size=(len(own), scalars, _WAVES))
+            for member in range(members.start, members.stop)
+        ]
+        mixed = np.tensordot(root, np.stack(noise, axis=2), 1)
+        return np.concatenate([mixed] * (len(chosen) // len(own)))
+
+    def _combined(self, layer: int, scalars: np.ndarray, points: np.ndarray) -> np.ndarray:
+        if len(scalars) == 1:
+            return scalars[0]
+        component = self.layers.component[self.own_layers.start + layer]
+        loadings = error_directions(
+            component, self.grid.lat.flat[points], self.grid.lon.flat[points]
+        )
+        return np.einsum("smp,ps->mp", scalars, loadings)

@@ -1,0 +1,97 @@
+"""Tapers, which limit how far an observation reaches."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from geoassim.errors import InputError, listing
+from geoassim.grids.levels import separation
+from geoassim.observations.table import groups
+from geoassim.units import Distance, kilometres, split_amount
+
+
+def gaspari_cohn(fraction: ArrayLike) -> np.ndarray:
+    """Gaspari and Cohn (1999), equation 4.10, at distances in fractions of the cutoff."""
+    r = np.minimum(2 * np.abs(fraction), 2.0)
+    near = 1 + r * r * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
+    # Factored, so that rounding cannot make it negative at the cutoff.
+    far = (2 - r) ** 4 * (r * (r + 2) - 0.5) / (12 * np.maximum(r, 1))
+    return np.where(r < 1, near, far)
+
+
+@dataclass(frozen=True)
+class GaspariCohn:
+    """A bell-shaped weight that is 1 at distance 0 and reaches 0 at `cutoff`.
+
+    Parameters
+    ----------
+    cutoff
+        Such as "1000 km". It is twice DART's `cutoff`, PDAF's `sradius`, EnKF-C's `LOCRAD`, and
+        3.64 times DAPPER's `radius`.
+    vertical
+        The cutoff across levels: "300 hPa", "3 km", or a number in ln(pressure). By default an
+        observation reaches all levels.
+    """
+
+    cutoff: Distance
+    vertical: Distance | None = None
+
+    def __post_init__(self) -> None:
+        kilometres(self.cutoff, "cutoff")
+        if self.vertical is not None:
+            split_amount(self.vertical, "vertical")
+
+    def __repr__(self) -> str:
+        vertical = "" if self.vertical is None else f", vertical={self.vertical!r}"
+        return f"GaspariCohn({self.cutoff!r}{vertical})"
+
+    def __call__(self, distance: ArrayLike) -> np.ndarray:
+        """The weight at great-circle distances in kilometres."""
+        return gaspari_cohn(np.asarray(distance) / kilometres(self.cutoff))
+
+
+Taper = GaspariCohn | Mapping[str, GaspariCohn | None] | None
+
+
+def check_taper(taper: Taper) -> None:
+    tapers = taper.values() if isinstance(taper, Mapping) else [taper]
+    if not all(one is None or isinstance(one, GaspariCohn) for one in tapers):
+        raise InputError(
+            f'taper must be like GaspariCohn("1000 km"), or a dict of those by quantity, '
+            f"not {taper!r}."
+        )
+
+
+def _taper_of(taper: Taper, quantity: str) -> GaspariCohn | None:
+    if not isinstance(taper, Mapping):
+        return taper
+    if quantity not in taper:
+        raise InputError(f"There is no taper for {quantity!r}, only for {listing(taper)}.")
+    return taper[quantity]
+
+
+def cutoffs(taper: Taper, quantity: np.ndarray) -> np.ndarray:
+    """Each observation's cutoff in kilometres; infinite where it has no taper."""
+    reach = np.full(len(quantity), np.inf)
+    for name, rows in groups(quantity):
+        if (own := _taper_of(taper, name)) is not None:
+            reach[rows] = kilometres(own.cutoff)
+    return reach
+
+
+def has_vertical(taper: Taper) -> bool:
+    tapers = taper.values() if isinstance(taper, Mapping) else [taper]
+    return any(one is not None and one.vertical is not None for one in tapers)
+
+
+def vertical_weights(
+    taper: Taper, quantity: np.ndarray, level: np.ndarray, targets: np.ndarray
+) -> np.ndarray:
+    """The weight (target, observation) that the vertical taper gives, from LEVEL arrays."""
+    weights = np.ones((len(targets), len(quantity)))
+    for name, rows in groups(quantity):
+        if (own := _taper_of(taper, name)) is not None and own.vertical is not None:
+            weights[:, rows] = gaspari_cohn(separation(targets, level[rows], own.vertical))
+    return weights

@@ -1,0 +1,48 @@
+"""The one error and the one warning that geoassim raises about its input."""
+
+import inspect
+import math
+import numbers
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class InputError(ValueError):
+    """Wrong input. The message names the cause and the cure."""
+
+
+class GeoassimWarning(UserWarning):
+    """The result stands, but part of the input was left out or looks wrong."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the user's line rather than at ours."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, GeoassimWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Name the first few items and count the rest."""
+    names = [str(item) for item in items]
+    if len(names) > most:
+        return f"{', '.join(names[:most])} and {len(names) - most:,} more"
+    return ", ".join(names) or "none"
+
+
+def positive_number(value: object, name: str) -> float:
+    """Return a setting as a float, or refuse it."""
+    if isinstance(value, numbers.Real) and 0 < float(value) < math.inf:
+        return float(value)
+    raise InputError(f"{name} must be a positive number, not {value!r}.")
+
+
+def whole_number(value: object, name: str, least: int) -> int:
+    """Return a setting as an int, or refuse it."""
+    if isinstance(value, numbers.Integral) and int(value) >= least:
+        return int(value)
+    raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")

@@ -1,0 +1,179 @@
+"""Optimal interpolation, solved exactly."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import LinAlgError, cholesky
+from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dtrtri
+from scipy.sparse import block_array, csr_array
+from scipy.sparse.csgraph import connected_components
+
+from geoassim.covariance.layers import std_at
+from geoassim.covariance.static import Places, StaticCovariance
+from geoassim.errors import InputError, listing, warn
+from geoassim.filters.method import INCREMENT, MEAN, SUMMARIES, VARIANCE, FieldMethod, Part
+from geoassim.grids.winds import BLEND
+from geoassim.observations.innovations import Innovations
+from geoassim.observations.stencil import Sites
+
+_MOST_OBSERVATIONS = 20_000
+# Correlations are made in pieces of about this many values, which stay in the cache.
+_PIECE = 2**18
+_FEWEST_POINTS = 256
+
+
+@dataclass(frozen=True)
+class OI(FieldMethod):
+    """Optimal interpolation: x + B Hᵀ (H B Hᵀ + R)⁻¹ (y - H x), with its error variance.
+
+    This is simple kriging of the innovations. The covariance is evaluated at each observation's
+    own position, so the grid's spacing does not blur it.
+
+    Parameters
+    ----------
+    covariance
+        The background's error covariance, or a dict with one for each field.
+    estimate_mean
+        Let each observed field be off by an unknown constant, and count that constant's
+        uncertainty in the variance. This is ordinary kriging.
+    """
+
+    _: KW_ONLY
+    estimate_mean: bool = False
+
+    def _update(self, innovations: Innovations, prior: StaticCovariance, sites: Sites) -> "_Update":
+        sites = sites.take(np.isin(sites.row, innovations.rows))
+        of_layer, of_row = _independent_sets(prior, sites, innovations.rows, self.estimate_mean)
+        systems: list[_System | None] = [None] * len(of_layer)
+        for label in np.intersect1d(of_layer, of_row):
+            system = _System(prior, sites, innovations, of_row == label, self.estimate_mean)
+            for layer in np.flatnonzero(of_layer == label):
+                systems[layer] = system
+        return _Update(prior, systems)
+
+
+def _independent_sets(
+    prior: StaticCovariance, sites: Sites, rows: np.ndarray, whole_fields: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Labels for layers and for rows, such that different labels share no information."""
+    same_field = prior.layers.field[:, None] == prior.layers.field
+    linked = (prior.across != 0) & (same_field | (np.abs(sites.lat) > BLEND[0]).any())
+    linked |= same_field & whole_fields
+    entries = np.ones(len(sites.row)), (np.searchsorted(rows, sites.row), sites.layer)
+    sees = csr_array(entries, shape=(len(rows), len(linked)))
+    graph = block_array([[csr_array(linked), sees.T], [sees, None]])
+    _, labels = connected_components(graph, directed=False)
+    return labels[: len(linked)], labels[len(linked) :]
+
+
+class _System:
+    """One set of observations, whitened: with H B Hᵀ + R = L Lᵀ, everything is held times L⁻¹."""
+
+    def __init__(
+        self,
+        prior: StaticCovariance,
+        sites: Sites,
+        innovations: Innovations,
+        chosen: np.ndarray,
+        estimate_mean: bool,
+    ) -> None:
+        rows = innovations.rows[chosen]
+        self.prior = prior
+        self.loadings: Any
+        self.places, self.loadings = prior.loadings(sites, rows)
+        if (size := max(self.loadings.shape)) > _MOST_OBSERVATIONS:
+            raise InputError(
+                f"OI solves exactly, and {size:,} correlated observations are too many for that "
+                f"(at most {_MOST_OBSERVATIONS:,}). Thin them, or use LETKF."
+            )
+        matrix = self.loadings @ (self.loadings @ prior.correlation(self.places, self.places)).T
+        self.whiten = _inverse_root(matrix, innovations.error[chosen] ** 2)
+        self.residual = self.whiten @ innovations.departure[chosen]
+        self.offset_fields: list[str] = []
+        if estimate_mean:
+            self._estimate_offsets(sites.take(np.isin(sites.row, rows)), rows)
+        # With one place a row, the loadings are a mere scaling, which the factor can carry.
+        if (np.diff(self.loadings.indptr) == 1).all():
+            self.places = self.places.take(self.loadings.indices)
+            self.whiten *= self.loadings.data
+            self.loadings = None
+
+    def _estimate_offsets(self, sites: Sites, rows: np.ndarray) -> None:
+        """Generalised least squares for one constant a field."""
+        names, which = np.unique(self.prior.layers.field[sites.layer], return_inverse=True)
+        effect = np.zeros((len(rows), len(names)))
+        np.add.at(effect, (np.searchsorted(rows, sites.row), which), sites.weight)
+        self.offset_fields, self.offset_effect = names.tolist(), self.whiten @ effect
+        information = self.offset_effect.T @ self.offset_effect
+        blind = np.abs(effect).max(axis=0) <= 1e-6 * np.abs(sites.weight).max()
+        scale = np.sqrt(information.diagonal())
+        if blind.any() or np.linalg.cond(information / np.outer(scale, scale)) > 1e12:
+            raise InputError(
+                f"These observations cannot fix the mean of {listing(names)}. Leave out "
+                "estimate_mean."
+            )
+        self.offset_covariance = np.linalg.inv(information)
+        self.offsets = self.offset_covariance @ (self.offset_effect.T @ self.residual)
+        self.residual -= self.offset_effect @ self.offsets
+
+    def gain(self, places: Places, std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The increment and the error variance at places on one layer."""
+        seen = self.prior.correlation(places, self.places).T
+        if self.loadings is not None:
+            seen = self.loadings @ seen
+        white = dtrmm(1.0, self.whiten, seen, lower=True, overwrite_b=True)
+        increment = std * (self.residual @ white)
+        variance = std**2 * np.maximum(1 - np.einsum("op,op->p", white, white), 0)
+        if self.offset_fields:
+            own = np.equal(self.offset_fields, self.prior.layers.field[places.layer[0]])
+            unexplained = own[:, None] - std * (self.offset_effect.T @ white)
+            increment += own @ self.offsets
+            variance += (unexplained * (self.offset_covariance @ unexplained)).sum(axis=0)
+        return increment, variance
+
+
+def _inverse_root(matrix: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """L⁻¹, where L Lᵀ is the matrix with the noise on its diagonal."""
+    signal = matrix.diagonal().copy()
+    for floor in (1e-13, 1e-11, 1e-9):
+        np.fill_diagonal(matrix, signal + np.maximum(noise, floor * signal))
+        try:
+            lower = cholesky(matrix.T, lower=True, check_finite=False)
+        except LinAlgError:
+            continue
+        if (noise < floor * signal).any():
+            warn(
+                "Some observation errors are too small beside the background's for float64. They "
+                f"are raised to {np.sqrt(floor):.0e} of its standard deviation."
+            )
+        return dtrtri(lower, lower=True, overwrite_c=True)[0]
+    raise InputError("The observations' covariance is singular. Give them larger errors.")
+
+
+@dataclass(frozen=True, eq=False)
+class _Update:
+    prior: StaticCovariance
+    systems: list[_System | None]  # for each layer
+
+    def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
+        valid = np.isfinite(block[:, 0])
+        std = std_at(self.prior.std[part.number], points, valid)
+        result = np.empty((len(block), SUMMARIES, len(points)))
+        result[:, INCREMENT] = np.where(valid, 0, np.nan)
+        result[:, VARIANCE] = np.where(valid, std**2, np.nan)
+        for layer, system in enumerate(self.systems[part.layers]):
+            if system is None:
+                continue
+            wanted = np.flatnonzero(valid[layer])
+            step = max(_PIECE // len(system.places), _FEWEST_POINTS)
+            for start in range(0, len(wanted), step):
+                at = wanted[start : start + step]
+                where = part.grid.lat.flat[points[at]], part.grid.lon.flat[points[at]]
+                places = Places(np.full(len(at), part.layers.start + layer), *where)
+                result[layer, INCREMENT, at], result[layer, VARIANCE, at] = system.gain(
+                    places, std[layer, at]
+                )
+        result[:, MEAN] = block[:, 0] + np.where(valid, result[:, INCREMENT], 0)
+        return result

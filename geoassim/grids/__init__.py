@@ -1,0 +1,1 @@
+"""Axes, geometry and interpolation, and the passage from labelled to plain arrays."""

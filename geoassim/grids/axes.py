@@ -1,0 +1,133 @@
+"""Find which coordinates of a field are latitude, longitude, level, time and member."""
+
+import re
+from collections.abc import Hashable, Iterable
+
+import xarray as xr
+
+from geoassim.errors import InputError, listing
+from geoassim.units import are_alike
+
+_HORIZONTAL = {
+    "latitude": (r"degrees?[_ ]?n(orth)?", r"(x|nav_|grid_)?lat(itude)?s?(_[0-9muv]|_rho)?"),
+    "longitude": (r"degrees?[_ ]?e(ast)?", r"(x|nav_|grid_)?long?(itude)?s?(_[0-9muv]|_rho)?"),
+}
+_MEMBER_NAMES = r"members?|member_id|realizations?|realisation|number|ens|ensemble(_member)?"
+_TIME_NAMES = ("valid_time", "time", "xtime", "times", "date", "t")
+_PRESSURE_NAMES = r"p|plev\d*|pres|pressure(_level)?|isobaric\w*"
+_LEVEL_NAMES = (
+    rf"{_PRESSURE_NAMES}|levels?|lev|layer|z|height|altitude|alt|depth|hybrid|sigma"
+    r"|model_level(_number)?|bottom_top(_stag)?"
+)
+_LEVEL_STANDARD_NAMES = ("air_pressure", "height", "altitude", "depth", "model_level_number")
+
+
+def text_attribute(variable: xr.DataArray | xr.Variable, name: str) -> str:
+    """An attribute as text, empty where it is absent."""
+    value = variable.attrs.get(name)
+    return "" if value is None else str(value).strip()
+
+
+def _named(name: Hashable, pattern: str) -> bool:
+    return re.fullmatch(pattern, str(name), re.IGNORECASE) is not None
+
+
+def _is_rotated(name: Hashable, coord: xr.DataArray) -> bool:
+    return (
+        text_attribute(coord, "standard_name").startswith("grid_l")
+        or "rotated" in text_attribute(coord, "long_name").lower()
+        or _named(name, "rlat|rlon")
+    )
+
+
+def horizontal_rank(name: Hashable, coord: xr.DataArray, kind: str) -> int:
+    """How surely a variable is the true latitude or longitude: 2 by CF, 1 by name, else 0."""
+    cf_units, names = _HORIZONTAL[kind]
+    units = text_attribute(coord, "units")
+    if _is_rotated(name, coord) or are_alike(units, "m") or units.startswith("rad"):
+        return 0
+    if text_attribute(coord, "standard_name") == kind or _named(units, cf_units):
+        return 2
+    return int(_named(name, names))
+
+
+def find_horizontal(field: xr.DataArray, kind: str) -> Hashable | None:
+    """The name of the "latitude" or "longitude" coordinate."""
+    ranks = {
+        name: (coord.ndim > 0, rank, coord.ndim)
+        for name, coord in field.coords.items()
+        if (rank := horizontal_rank(name, coord, kind))
+    }
+    return max(ranks, key=ranks.__getitem__, default=None)
+
+
+def no_position_error(state: xr.DataArray | xr.Dataset) -> InputError:
+    """Say why a state has no usable latitude and longitude."""
+    cure = "Add the true latitude and longitude in degrees, as 2-D coordinates if need be."
+    for name, coord in state.coords.items():
+        units = text_attribute(coord, "units")
+        if _is_rotated(name, coord):
+            return InputError(f"The grid is in rotated degrees ({name}). {cure}")
+        if units.startswith("rad"):
+            return InputError(f"The grid is in radians ({name}). {cure}")
+        if are_alike(units, "m") and not _named(name, _LEVEL_NAMES):
+            return InputError(f"The grid is projected, in metres ({name} is in {units}). {cure}")
+    return InputError(
+        f"Found no latitude and longitude among the coordinates ({listing(state.coords)}); a grid "
+        f"in metres or in indices is not enough. {cure}"
+    )
+
+
+def find_member(state: xr.DataArray | xr.Dataset) -> Hashable | None:
+    """The member dimension. A scalar `number` is none."""
+    for coord in state.coords.values():
+        if coord.ndim == 1 and text_attribute(coord, "standard_name") == "realization":
+            return coord.dims[0]
+    return next((dim for dim in state.dims if _named(dim, _MEMBER_NAMES)), None)
+
+
+def holds_dates(coord: xr.DataArray) -> bool:
+    """Whether the values are dates, of any calendar."""
+    if coord.dtype.kind == "O" and coord.size and coord.chunks is None:
+        return hasattr(coord.values.flat[0], "calendar")
+    return coord.dtype.kind == "M"
+
+
+def find_time(field: xr.DataArray | xr.Dataset) -> Hashable | None:
+    """The coordinate, or else the bare dimension, that says when the field is valid."""
+    ranks = {}
+    for name, coord in field.coords.items():
+        standard_name = text_attribute(coord, "standard_name")
+        marked = standard_name == "time" or text_attribute(coord, "axis") == "T"
+        named = str(name).lower() in _TIME_NAMES
+        if sum(size > 1 for size in coord.shape) <= 1 and (marked or named or holds_dates(coord)):
+            is_start = "forecast_reference_time" in (standard_name, name)
+            ranks[name] = (coord.size > 1, not is_start, name == "valid_time", marked, named)
+    bare = next((dim for dim in field.dims if _named(dim, "time")), None)
+    return max(ranks, key=ranks.__getitem__, default=bare)
+
+
+def find_level(field: xr.DataArray, taken: Iterable[Hashable] = ()) -> Hashable | None:
+    """The vertical coordinate, or else the bare dimension, apart from the dimensions `taken`."""
+    taken = set(taken)
+    ranks = {}
+    for name, coord in field.coords.items():
+        if coord.ndim > 1 or taken & set(coord.dims) or coord.dtype.kind not in "iuf":
+            continue
+        marked = (
+            text_attribute(coord, "axis") == "Z"
+            or "positive" in coord.attrs
+            or text_attribute(coord, "standard_name") in _LEVEL_STANDARD_NAMES
+            or are_alike(text_attribute(coord, "units"), "Pa")
+        )
+        if marked or _named(name, _LEVEL_NAMES):
+            ranks[name] = (coord.ndim, marked, name in field.dims)
+    for dim in field.dims:
+        if dim not in taken and dim not in field.coords and _named(dim, _LEVEL_NAMES):
+            ranks[dim] = (1, False, False)
+    return max(ranks, key=ranks.__getitem__, default=None)
+
+
+def is_named_as_pressure(name: Hashable) -> bool:
+    """Whether a level coordinate with no units is, by its name, a pressure."""
+    return _named(name, _PRESSURE_NAMES)

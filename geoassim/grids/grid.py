@@ -1,0 +1,158 @@
+"""A horizontal grid: where its points are."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from geoassim.errors import InputError, positive_number
+from geoassim.grids.axes import find_horizontal, find_time, no_position_error
+from geoassim.grids.sphere import great_circle, unit_vectors
+
+LATITUDE_ATTRS = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}
+LONGITUDE_ATTRS = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}
+
+# Degrees within which two coordinates are one: what float32 makes of a longitude near 360.
+SAME_PLACE = 4e-5
+_MOST_POINTS = 10**9
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Latitude and longitude in degrees, each with the shape of `dims`.
+
+    A point's number is its index in the flattened arrays.
+    """
+
+    dims: tuple[Hashable, ...]
+    lat: np.ndarray
+    lon: np.ndarray
+
+    @classmethod
+    def of(cls, field: xr.DataArray) -> "Grid":
+        """The grid of a field."""
+        names = find_horizontal(field, "latitude"), find_horizontal(field, "longitude")
+        if None in names:
+            raise no_position_error(field)
+        lat, lon = (_fixed_in_time(field, name) for name in names)
+        sizes = {**lat.sizes, **lon.sizes}
+        if 0 in sizes.values():
+            raise InputError(
+                "The grid has no points. A slice of a descending latitude must descend too."
+            )
+        if len(sizes) > 2:
+            raise InputError(f"Latitude and longitude span {tuple(sizes)}; at most two can be.")
+        north, east = _degrees(lat), _degrees(lon)
+        if (np.abs(north) > 90 + SAME_PLACE).any() or (np.abs(east) > 1080).any():
+            raise InputError(
+                f"The grid is not in degrees: {names[0]} reaches {np.nanmax(np.abs(north)):g} and "
+                f"{names[1]} {np.nanmax(np.abs(east)):g}. Are they swapped, or in metres?"
+            )
+        north = np.where(np.abs(north) > 90 - 1e-9, np.sign(north) * 90, north)
+        return cls(
+            tuple(sizes),
+            xr.Variable(lat.dims, north).set_dims(sizes).values,
+            xr.Variable(lon.dims, east).set_dims(sizes).values,
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.lat.shape
+
+    @cached_property
+    def position(self) -> np.ndarray:
+        """Unit vectors (point, 3)."""
+        return unit_vectors(self.lat, self.lon).reshape(-1, 3)
+
+    @cached_property
+    def axes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """Latitudes, longitudes and the point numbers (lat, lon), if the grid is their product."""
+        numbers = np.arange(self.lat.size).reshape(self.shape)
+        views = [np.atleast_2d(array) for array in (self.lat, self.lon, numbers)]
+        for lat, lon, points in (views, [view.T for view in views]):
+            if (lat == lat[:, :1]).all() and (lon == lon[:1]).all():
+                return lat[:, 0], lon[0], points
+        return None
+
+    @cached_property
+    def spacing(self) -> float:
+        """The typical distance in km between neighbours, along the coarser dimension."""
+        position = self.position.reshape(*self.shape, 3)
+        steps = [0.0]
+        for axis in range(len(self.shape)):
+            rows = np.moveaxis(position, axis, 0)
+            if len(rows) > 1:
+                steps.append(float(np.nanmedian(great_circle(rows[1:], rows[:-1]))))
+        return max(steps)
+
+
+def _fixed_in_time(field: xr.DataArray, name: Hashable) -> xr.Variable:
+    # The geometry is needed now, whichever scheduler the fields will be computed on.
+    coord = field[name].variable.compute(scheduler="synchronous")
+    time = find_time(field)
+    for dim in set(coord.dims) & set(field[time].dims if time is not None else ()):
+        first = coord.isel({dim: 0})
+        if not coord.broadcast_equals(first):
+            raise InputError(f"The grid moves: {name} changes along {dim}. Select one time.")
+        coord = first
+    return coord
+
+
+def _degrees(coord: xr.Variable) -> np.ndarray:
+    if coord.dtype.kind not in "iuf":
+        raise InputError(f"Latitude and longitude must be numbers, not {coord.dtype}.")
+    # An axis stored as float32 36.1 means 36.1, and so matches its float64 twin.
+    if coord.dtype == np.float32 and coord.ndim <= 1:
+        return coord.values.astype(str).astype(float)
+    return coord.values.astype(float)
+
+
+def make_grid(
+    lat: tuple[float, float] | None = None,
+    lon: tuple[float, float] | None = None,
+    step: float = 1.0,
+) -> xr.DataArray:
+    """Zeros on a regular grid with the dimensions `lat` and `lon`.
+
+    Parameters
+    ----------
+    lat, lon
+        (south, north) and (west, east) in degrees, ends included. An end that is no whole number
+        of steps away is passed, so that the grid covers it. `lon=(170, -170)` crosses the date
+        line and is labelled 170 to 190. The defaults are global: -90 to 90, and 0 to 360 - step.
+    step
+        The spacing in degrees.
+    """
+    step = positive_number(step, "step")
+    first, last = _bounds(lat, "lat", (-90, 90))
+    west, east = _bounds(lon, "lon", (0, 360 - step))
+    if max(abs(first), abs(last)) > 90:
+        raise InputError(f"lat={lat} goes beyond 90 degrees. Are lat and lon swapped?")
+    if east < west:
+        east += 360
+    if not 0 <= east - west <= 360:
+        raise InputError(f"lon={lon} must span between 0 and 360 degrees, from west to east.")
+    rows, columns = (
+        int(np.ceil(span / step - 1e-9)) + 1 for span in (abs(last - first), east - west)
+    )
+    if rows * columns > _MOST_POINTS:
+        raise InputError(f"step={step:g} makes {rows:,} × {columns:,} points. Take a larger step.")
+    lats = np.round(first + np.copysign(step, last - first) * np.arange(rows), 10).clip(-90, 90)
+    lons = np.round(west + step * np.arange(columns), 10)
+    return xr.DataArray(
+        np.zeros((rows, columns)),
+        dims=("lat", "lon"),
+        coords={"lat": ("lat", lats, LATITUDE_ATTRS), "lon": ("lon", lons, LONGITUDE_ATTRS)},
+    )
+
+
+def _bounds(
+    given: tuple[float, float] | None, name: str, default: tuple[float, float]
+) -> tuple[float, float]:
+    try:
+        first, last = np.asarray_chkfinite(default if given is None else given, dtype=float)
+        return float(first), float(last)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be two bounds in degrees, not {given!r}.") from None

@@ -1,0 +1,268 @@
+"""The one place where a labelled state becomes plain columns, and columns become a state again.
+
+A layer is one field at one level and time. The fields that share a grid form a stack, whose
+columns are an array (layer, member, *grid), backed by numpy or dask.
+"""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geoassim.errors import InputError
+from geoassim.grids import axes
+from geoassim.grids.grid import Grid
+from geoassim.grids.levels import Levels, no_levels
+from geoassim.grids.winds import SCALAR, find_winds
+
+State = xr.DataArray | xr.Dataset
+Array = Any  # numpy or dask
+UNNAMED = "field"
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """One variable of a state. Its layers are numbered time by time, then level by level."""
+
+    name: str
+    template: xr.DataArray
+    grid: Grid
+    levels: Levels | None
+    times: np.ndarray | None
+    layer_sizes: dict[Hashable, int]
+    first_layer: int
+    component: int
+    partner: str | None
+
+    @property
+    def units(self) -> str:
+        return axes.text_attribute(self.template, "units")
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of results: float32 stays, and anything else becomes float64."""
+        single = self.template.dtype.kind == "f" and self.template.dtype.itemsize <= 4
+        return np.dtype(np.float32 if single else np.float64)
+
+    @property
+    def level_count(self) -> int:
+        return 1 if self.levels is None else len(self.levels.values)
+
+    @property
+    def time_count(self) -> int:
+        return 1 if self.times is None else len(self.times)
+
+    @property
+    def layers(self) -> slice:
+        return slice(self.first_layer, self.first_layer + self.time_count * self.level_count)
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """The fields on one grid."""
+
+    grid: Grid
+    fields: tuple[Field, ...]
+
+    @property
+    def layers(self) -> slice:
+        return slice(self.fields[0].layers.start, self.fields[-1].layers.stop)
+
+
+@dataclass(frozen=True, eq=False)
+class Layers:
+    """What each layer of a state is, as plain arrays."""
+
+    field: np.ndarray
+    family: np.ndarray  # the field's name; both components of a wind have the same
+    component: np.ndarray
+    time_index: np.ndarray
+    level: np.ndarray
+
+
+def with_position_coords(state: xr.Dataset) -> xr.Dataset:
+    """Make coordinates of latitudes and longitudes that are stored as data, as WRF's are."""
+    return state.set_coords(
+        name
+        for name, variable in state.data_vars.items()
+        if any(axes.horizontal_rank(name, variable, kind) for kind in ("latitude", "longitude"))
+    )
+
+
+def gridded_fields(state: State) -> dict[str, xr.DataArray]:
+    """The numeric variables that have a latitude and a longitude."""
+    if isinstance(state, xr.DataArray):
+        if state.dtype.kind not in "iuf":
+            raise InputError(f"A state must hold real numbers, not {state.dtype}.")
+        return {UNNAMED if state.name is None else str(state.name): state}
+    if not isinstance(state, xr.Dataset):
+        raise InputError(
+            f"A state must be an xarray DataArray or Dataset, not a {type(state).__name__}."
+        )
+    located = with_position_coords(state)
+    bounds = {coord.attrs.get("bounds") for coord in located.coords.values()}
+    fields = {
+        str(name): field
+        for name, field in located.data_vars.items()
+        if field.dtype.kind in "iuf"
+        and name not in bounds
+        and all(axes.find_horizontal(field, kind) is not None for kind in ("latitude", "longitude"))
+        and Grid.of(field).dims
+    }
+    if not fields:
+        raise axes.no_position_error(state)
+    return fields
+
+
+def with_members(state: State, count: int) -> State:
+    """A state without members, repeated along a new first dimension `member`."""
+    member = xr.Variable("member", np.arange(count), {"standard_name": "realization"})
+    # A scalar `number` would label every member as the same one.
+    scalars = [name for name, coord in state.coords.items() if not coord.dims]
+    state = state.drop_vars([n for n in scalars if axes.find_member(state[n].expand_dims(n))])
+    if isinstance(state, xr.DataArray):
+        return state.expand_dims(member=count).assign_coords(member=member)
+    fields = gridded_fields(state).values()
+    repeated = {f.name: f.variable.set_dims({"member": count, **f.sizes}) for f in fields}
+    return state.assign(repeated).assign_coords(member=member)
+
+
+class Layout:
+    """How a state's fields, levels, times and members map to columns."""
+
+    def __init__(self, state: State) -> None:
+        templates = gridded_fields(state)
+        self.template = state
+        self.member_dim = axes.find_member(state)
+        self.members = 1 if self.member_dim is None else state.sizes[self.member_dim]
+        self.stacks = list(self._stacks(templates))
+        self.fields = {field.name: field for stack in self.stacks for field in stack.fields}
+        self.layers = _describe_layers(list(self.fields.values()))
+
+    def _stacks(self, templates: dict[str, xr.DataArray]) -> Iterator[Stack]:
+        winds = find_winds(templates)
+        by_position: dict[tuple[Hashable, ...], list[str]] = {}
+        for name, template in templates.items():
+            key = tuple(axes.find_horizontal(template, kind) for kind in ("latitude", "longitude"))
+            by_position.setdefault(key, []).append(name)
+        first_layer = 0
+        for names in by_position.values():
+            grid, fields = Grid.of(templates[names[0]]), []
+            for name in names:
+                described = _layer_axes(name, templates[name], grid, self.member_dim)
+                wind = winds.get(name, (SCALAR, None))
+                fields.append(Field(name, templates[name], grid, *described, first_layer, *wind))
+                first_layer = fields[-1].layers.stop
+            yield Stack(grid, tuple(fields))
+
+    def columns(self, state: State) -> list[Array]:
+        """The columns of each stack, from a state with this layout. They may share its memory."""
+        stacks = []
+        for stack in self.stacks:
+            parts = []
+            for field in stack.fields:
+                data = state if isinstance(state, xr.DataArray) else state[field.template.name]
+                parts.append(self.field_columns(field, data.variable, self.members))
+            stacks.append(parts[0] if len(parts) == 1 else np.concatenate(parts))
+        return stacks
+
+    def field_columns(self, field: Field, variable: xr.Variable, members: int) -> Array:
+        """Columns (layer, member, *grid) of one field; dimensions that it lacks are repeated."""
+        across = {**field.layer_sizes, self.member_dim or "member": members}
+        grid_sizes = dict(zip(field.grid.dims, field.grid.shape, strict=True))
+        data = variable.set_dims({**across, **grid_sizes}).data
+        if variable.chunks is not None:
+            data = data.rechunk(dict.fromkeys(range(len(across)), -1))
+        return data.reshape(-1, members, *field.grid.shape).astype(field.dtype, copy=False)
+
+    def ensemble(self, columns: Sequence[Array]) -> State:
+        """The state with members that columns (layer, member, *grid) stand for."""
+        return self._labelled(columns, self.template)
+
+    def summary(self, columns: Sequence[Array]) -> State:
+        """The state without members that columns (layer, *grid) stand for."""
+        return self._labelled([array[:, None] for array in columns], self.without_members)
+
+    @property
+    def without_members(self) -> State:
+        if self.member_dim is None:
+            return self.template
+        labels: Mapping[Hashable, Any] = self.template.coords
+        if isinstance(self.template, xr.Dataset):
+            labels = self.template.drop_vars(
+                [f.template.name for f in self.fields.values()]
+            ).variables
+        along = [name for name, label in labels.items() if self.member_dim in label.dims]
+        return self.template.drop_vars(along).isel({self.member_dim: 0})
+
+    def _labelled(self, columns: Sequence[Array], like: State) -> State:
+        fields = {}
+        for stack, array in zip(self.stacks, columns, strict=True):
+            for field in stack.fields:
+                start = field.first_layer - stack.layers.start
+                part = array[start : start + field.layers.stop - field.layers.start]
+                model = like if isinstance(like, xr.DataArray) else like[field.template.name]
+                fields[field.template.name] = self._like(model.variable, field, part)
+        if isinstance(like, xr.Dataset):
+            return like.assign(fields)
+        (variable,) = fields.values()
+        return xr.DataArray(variable, like.coords, name=like.name, attrs=variable.attrs)
+
+    def _like(self, model: xr.Variable, field: Field, part: Array) -> xr.Variable:
+        sizes = dict(field.layer_sizes)
+        if self.member_dim in model.dims:
+            sizes[self.member_dim] = part.shape[1]
+        else:
+            part = part[:, 0]
+        data = part.reshape((*sizes.values(), *field.grid.shape)).astype(field.dtype, copy=False)
+        # Packing and valid ranges describe the old values, and would clip or wrap the new.
+        stale = ("valid_range", "valid_min", "valid_max", "actual_range")
+        attrs = {key: value for key, value in model.attrs.items() if key not in stale}
+        variable = xr.Variable((*sizes, *field.grid.dims), data, attrs).transpose(*model.dims)
+        if model.chunks is not None and variable.chunks is not None:
+            return variable.chunk(model.chunksizes)
+        return variable
+
+
+def _layer_axes(
+    name: str, field: xr.DataArray, grid: Grid, member_dim: Hashable | None
+) -> tuple[Levels | None, np.ndarray | None, dict[Hashable, int]]:
+    """A field's levels, its times, and the sizes of its other dimensions, level last."""
+    if field.size == 0:
+        raise InputError(f"{name} holds no values: its sizes are {dict(field.sizes)}.")
+    if {"scale_factor", "add_offset"} & set(field.attrs):
+        raise InputError(f"{name} is still packed. Open it with mask_and_scale=True.")
+    time = axes.find_time(field)
+    time_dims = () if time is None else field[time].dims
+    if member_dim in time_dims:
+        time, time_dims = None, ()
+    level = axes.find_level(field, (*grid.dims, *time_dims, member_dim))
+    levels = None if level is None else Levels.of(field[level])
+    known = [*time_dims, *([] if level is None else field[level].dims)]
+    others = [dim for dim in field.dims if dim not in (*known, *grid.dims, member_dim)]
+    for dim in others:
+        if field.sizes[dim] > 1:
+            raise InputError(
+                f"{name} has a dimension {dim!r} of length {field.sizes[dim]} that is not "
+                "recognised. Select one of its values, or rename it to member, level or time."
+            )
+    times = None
+    if time is not None:
+        times = field[time].variable.compute(scheduler="synchronous").values.ravel()
+    return levels, times, {dim: field.sizes[dim] for dim in (*others, *known)}
+
+
+def _describe_layers(fields: list[Field]) -> Layers:
+    counts = [field.time_count * field.level_count for field in fields]
+    levels = [no_levels(1) if f.levels is None else f.levels.plain(f.levels.values) for f in fields]
+    return Layers(
+        field=np.repeat([field.name for field in fields], counts),
+        family=np.repeat([min(f.name, f.partner or f.name) for f in fields], counts),
+        component=np.repeat([field.component for field in fields], counts),
+        time_index=np.concatenate([np.arange(f.time_count).repeat(f.level_count) for f in fields]),
+        level=np.concatenate(
+            [np.tile(level, f.time_count) for f, level in zip(fields, levels, strict=True)]
+        ),
+    )

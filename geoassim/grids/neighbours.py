@@ -1,0 +1,40 @@
+"""Grouping of nearby points, and the search for what lies near each group."""
+
+import itertools
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from geoassim.grids.sphere import chord_of_arc
+from geoassim.units import EARTH_RADIUS_KM
+
+
+def compact_order(position: np.ndarray, size: int) -> np.ndarray:
+    """Order points so that each aligned run of size, 2 size, 4 size, ... is a compact patch."""
+    count = len(position)
+    if count <= size:
+        return np.arange(count)
+    whole = size << int(np.log2(count / size))
+    if whole < count:
+        order = np.argpartition(position[:, np.ptp(position, axis=0).argmax()], whole)
+        parts = order[:whole], order[whole:]
+        return np.concatenate([part[compact_order(position[part], size)] for part in parts])
+    order, axes = np.arange(count)[None], np.ascontiguousarray(position.T, dtype=np.float32)
+    while order.shape[1] > size:
+        patches = axes.take(order, axis=1)
+        along = patches[np.ptp(patches, axis=2).argmax(axis=0), np.arange(len(order))]
+        half = order.shape[1] // 2
+        order = np.take_along_axis(order, np.argpartition(along, half), 1).reshape(-1, half)
+    return order.ravel()
+
+
+def near_tiles(tree: cKDTree, tiles: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """The tree's points that may be within `reach` km of any point of each tile.
+
+    `tiles` is (tile, point, 3). Tile i has the points `found[start[i]:start[i + 1]]`, ascending.
+    """
+    centre = tiles.mean(axis=1)
+    radius = np.linalg.norm(tiles - centre[:, None], axis=2).max(axis=1)
+    lists = tree.query_ball_point(centre, radius + chord_of_arc(reach) / EARTH_RADIUS_KM + 1e-9)
+    start = np.cumsum([0, *map(len, lists)])
+    return start, np.fromiter(itertools.chain.from_iterable(lists), np.int64, start[-1])

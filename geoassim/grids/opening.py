@@ -1,0 +1,181 @@
+"""Open gridded files as states."""
+
+import glob
+import importlib.util
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geoassim.errors import InputError, listing
+from geoassim.files import PathLike, existing
+from geoassim.grids.axes import find_member, find_time
+from geoassim.grids.grid import SAME_PLACE
+from geoassim.grids.layout import State, gridded_fields, with_position_coords
+from geoassim.grids.times import Time, matching, show_range
+
+_OPTIONAL_ENGINES = ("zarr", "cfgrib")
+
+
+def open_state(
+    path_or_paths: PathLike | Sequence[PathLike],
+    *,
+    variable: str | Sequence[str] | None = None,
+    time: Time | None = None,
+    chunks: Any = None,
+) -> State:
+    """Open netCDF, Zarr or GRIB lazily: one file, or one file a member.
+
+    Parameters
+    ----------
+    path_or_paths
+        A path, a list of paths, or a pattern such as "member_*.nc".
+    variable
+        One name gives a DataArray. Several, or none, give a Dataset.
+    time
+        Keep this time only. A date keeps all the times of its day.
+    chunks
+        As in `xarray.open_dataset`. By default dask follows the file's own chunks.
+    """
+    paths = _expanded(path_or_paths)
+    states = [_selected(open_dataset(path, chunks), path, variable, time) for path in paths]
+    state = states[0] if len(states) == 1 else _as_members(states, paths)
+    state.encoding["sources"] = [str(path) for path in paths]
+    if not isinstance(variable, str):
+        return state
+    field = state[variable]
+    field.encoding["sources"] = state.encoding["sources"]
+    return field
+
+
+def _expanded(given: PathLike | Sequence[PathLike]) -> list[Path]:
+    paths = []
+    for one in given if isinstance(given, list | tuple) else [given]:
+        is_pattern = isinstance(one, str | os.PathLike) and not Path(one).exists()
+        matches = sorted(glob.glob(str(one))) if is_pattern else []  # noqa: PTH207
+        paths += [existing(path) for path in matches or [one]]  # type: ignore[list-item]
+    if not paths:
+        raise InputError("No file was given to open.")
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError(f"A file is given twice among the members: {listing(paths)}.")
+    return paths
+
+
+def _engine(path: Path) -> str:
+    if path.is_dir():
+        return "zarr"
+    with path.open("rb") as file:
+        start = file.read(1024)
+    if start.startswith(b"CDF") or b"\x89HDF" in start:
+        return "netcdf4"
+    if b"GRIB" in start:
+        return "cfgrib"
+    raise InputError(f"{path} is not a netCDF, Zarr or GRIB file.")
+
+
+def open_dataset(path: Path, chunks: Any = None, group: str | None = None) -> xr.Dataset:
+    """Open a file of any of the three formats, or say why it cannot be."""
+    engine = _engine(path)
+    if engine in _OPTIONAL_ENGINES and importlib.util.find_spec(engine) is None:
+        raise InputError(f"Reading {path} needs another package: pip install {engine}")
+    options: dict[str, Any] = {"indexpath": ""} if engine == "cfgrib" else {"group": group}
+    try:
+        dataset = xr.open_dataset(
+            path, engine=engine, chunks=chunks or {}, decode_timedelta=False, **options
+        )
+    except (OSError, ValueError, EOFError, KeyError, RuntimeError) as error:
+        cause = getattr(error, "strerror", None) or str(error).splitlines()[0]
+        raise InputError(f"Cannot read {path}; is it cut off or damaged? ({cause})") from error
+    _check_classic_is_whole(path)
+    return dataset
+
+
+def _check_classic_is_whole(path: Path) -> None:
+    """The netCDF library reads zeros past the end of a cut-off classic file; SciPy does not."""
+    if path.is_dir():
+        return
+    from scipy.io import netcdf_file
+
+    with path.open("rb") as file:
+        if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
+            return
+        file.seek(0)
+        try:
+            netcdf_file(file, mmap=True).close()
+        except (ValueError, TypeError, IndexError):
+            raise InputError(f"{path} is cut off: it is shorter than its header says.") from None
+
+
+def _selected(
+    dataset: xr.Dataset, path: Path, variable: str | Sequence[str] | None, time: Time | None
+) -> xr.Dataset:
+    dataset = with_position_coords(dataset)
+    fields = gridded_fields(dataset)
+    if variable is not None:
+        names = [variable] if isinstance(variable, str) else list(variable)
+        if absent := [name for name in names if name not in fields]:
+            raise InputError(
+                f"{path} has no field {listing(absent)}. It has {listing(fields, 30)}."
+            )
+        dataset = dataset[names]
+    return dataset if time is None else at_time(dataset, time, str(path))
+
+
+def at_time(state: xr.Dataset, time: Time, source: str) -> xr.Dataset:
+    """The part of a state that a time selects; all of it if it has no dates to choose among."""
+    name = find_time(state)
+    if name is None or name not in state.coords:
+        return state
+    times = np.ravel(state[name].values)
+    chosen = np.flatnonzero(matching(times, time))
+    if not len(chosen):
+        raise InputError(f"{source} has nothing at {time}. It covers {show_range(times)}.")
+    if not state[name].dims:
+        return state
+    dim = max(state[name].dims, key=state.sizes.__getitem__)
+    return state.isel({dim: chosen[0] if len(chosen) == 1 else chosen})
+
+
+def _as_members(states: list[xr.Dataset], paths: list[Path]) -> xr.Dataset:
+    first = states[0]
+    dim = find_member(first) or "member"
+    labels = [
+        name
+        for name, coord in first.coords.items()
+        if coord.dims == (dim,) or (not coord.dims and find_member(coord.expand_dims(name)))
+    ]
+    for state, path in zip(states[1:], paths[1:], strict=True):
+        for name in set(first.variables).union(state.variables).difference(labels):
+            if not _agree(first, state, name, dim):
+                raise InputError(
+                    f"{path} and {paths[0]} differ in {name}, so they are not members of one "
+                    "ensemble. Members need the same fields, grid, levels and times."
+                )
+    joined = xr.concat(
+        [state.drop_vars(labels, errors="ignore") for state in states],
+        dim,
+        data_vars=list(gridded_fields(first)),
+        coords="minimal",
+        compat="override",
+        join="override",
+    )
+    numbers = np.arange(joined.sizes[dim])
+    return joined.assign_coords({dim: (dim, numbers, {"standard_name": "realization"})})
+
+
+def _agree(first: xr.Dataset, other: xr.Dataset, name: Any, member_dim: Any) -> bool:
+    if name not in first.variables or name not in other.variables:
+        return False
+    a, b = first[name].variable, other[name].variable
+    sizes = [{dim: n for dim, n in v.sizes.items() if dim != member_dim} for v in (a, b)]
+    if sizes[0] != sizes[1] or a.attrs.get("units") != b.attrs.get("units"):
+        return False
+    # Lagged members may have started at different times.
+    if name in first.data_vars or not (a.dims or name == find_time(first)):
+        return True
+    if a.dtype.kind == "f":
+        return bool(np.allclose(a, b, rtol=1e-7, atol=SAME_PLACE, equal_nan=True))
+    return bool(a.equals(b))

@@ -1,0 +1,100 @@
+"""Times: dates in UTC or plain numbers, and the calendars of climate models."""
+
+import datetime
+import re
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from geoassim.errors import InputError
+from geoassim.grids.horizontal import Weights, linear_weights
+
+DAY = np.timedelta64(1, "D")
+Time = str | float | datetime.date | np.datetime64
+
+
+def as_times(values: object) -> np.ndarray:
+    """Plain numbers as they are; anything else as dates in UTC. Text must be ISO 8601."""
+    array = np.asarray(values)
+    if array.dtype.kind in "iuf":
+        return array
+    if array.dtype.kind == "M":
+        return array.astype("datetime64[us]")
+    flat = [v.isoformat() if hasattr(v, "calendar") else v for v in array.ravel().tolist()]
+    try:
+        dates = pd.to_datetime(flat, utc=True, format="ISO8601")
+    except (ValueError, TypeError):
+        raise InputError(
+            f"Cannot read the time {flat[0]!r}{' and so on' * (len(flat) > 1)}. Write times as "
+            "1987-06-19 or 1987-06-19T14:00."
+        ) from None
+    return dates.tz_localize(None).to_numpy().astype("datetime64[us]").reshape(array.shape)
+
+
+def show_time(time: object) -> str:
+    """A time at no more precision than it has."""
+    if isinstance(time, np.datetime64):
+        return str(np.datetime_as_string(time.astype("datetime64[s]"), unit="auto"))
+    return str(time).removesuffix(" 00:00:00")
+
+
+def show_range(times: np.ndarray) -> str:
+    """The first and the last of some times."""
+    known = times[~pd.isna(times)]
+    if not len(known):
+        return "no time"
+    first, last = show_time(known.min()), show_time(known.max())
+    return first if first == last else f"{first} to {last}"
+
+
+def is_whole_day(time: Time) -> bool:
+    """Whether a time is a date with no hour."""
+    if isinstance(time, str):
+        return re.fullmatch(r"\d{4}-?\d\d?-?\d\d?", time.strip()) is not None
+    if isinstance(time, np.datetime64):
+        return time.dtype == "datetime64[D]"
+    return isinstance(time, datetime.date) and not isinstance(time, datetime.datetime)
+
+
+def matching(times: np.ndarray, time: Time) -> np.ndarray:
+    """Which of `times` a chosen time selects. A date selects its day."""
+    if times.dtype.kind in "iuf":
+        try:
+            return times == float(str(time))
+        except ValueError:
+            raise InputError(f"The times are plain numbers, so {time!r} selects none.") from None
+    axis, (target,) = on_one_scale(times, as_times([str(time)]))
+    return (axis >= target) & (axis < target + 86400) if is_whole_day(time) else axis == target
+
+
+def on_one_scale(axis: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A state's times and others as numbers: for dates, seconds in the state's calendar."""
+    numeric = axis.dtype.kind in "iuf", times.dtype.kind in "iuf"
+    if all(numeric):
+        return axis.astype(float), times.astype(float)
+    if any(numeric) or axis.dtype.kind not in "MO":
+        raise InputError(
+            f"The state's times ({show_range(axis)}) and the observations' ({show_range(times)}) "
+            "must both be dates, or both plain numbers."
+        )
+    if axis.dtype.kind == "M":
+        origin, second = np.datetime64("2000-01-01", "us"), np.timedelta64(1, "s")
+        return (as_times(axis) - origin) / second, (times - origin) / second
+    distinct, which = np.unique(times, return_inverse=True)
+    seconds = np.full(len(distinct), np.nan)
+    for i, date in enumerate(distinct.astype("datetime64[s]").tolist()):
+        # A missing time, or a date that the calendar lacks, stays NaN.
+        with suppress(ValueError, AttributeError):
+            parts = ("year", "month", "day", "hour", "minute", "second")
+            same = axis[0].replace(**{part: getattr(date, part) for part in parts})
+            seconds[i] = (same - axis[0]).total_seconds()
+    return np.array([(date - axis[0]).total_seconds() for date in axis]), seconds[which]
+
+
+def time_weights(axis: np.ndarray, times: np.ndarray) -> Weights:
+    """Interpolation that is linear in time."""
+    nodes, targets = on_one_scale(axis, times)
+    if len(np.unique(nodes[np.isfinite(nodes)])) < len(nodes):
+        raise InputError(f"The state's times ({show_range(axis)}) must be distinct and present.")
+    return linear_weights(nodes, targets, 1e-9 * np.ptp(nodes))

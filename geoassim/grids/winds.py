@@ -1,0 +1,66 @@
+"""Wind components, whose axes turn quickly from point to point near a pole."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from geoassim.grids.axes import text_attribute
+from geoassim.grids.sphere import east_and_north
+from geoassim.units import are_alike
+
+SCALAR, EASTWARD, NORTHWARD = 0, 1, 2
+_NAMES = re.compile(r"(?:\d+m?_?)?([uv])(?:\d*m?|as?|_?wi?nd\w*|grd\w*|_component\w*)")
+# Latitudes between which wind errors pass from two scalars to one vector.
+BLEND = (60.0, 80.0)
+
+
+def find_winds(fields: Mapping[str, xr.DataArray]) -> dict[str, tuple[int, str | None]]:
+    """For each wind component, its direction and the name of the other component, if present."""
+    found: dict[tuple[str, int], str] = {}
+    sure = set()
+    for name, field in fields.items():
+        standard_name = text_attribute(field, "standard_name")
+        marked = re.fullmatch(r"(.*)(east|north)ward(.*(?:wind|velocity))", standard_name)
+        if match := _NAMES.fullmatch(name.lower()):
+            pair = name[: match.start(1)] + name[match.end(1) :]
+            found[pair, EASTWARD if match[1] == "u" else NORTHWARD] = name
+        elif marked:
+            found[marked[1] + marked[3], EASTWARD if marked[2] == "east" else NORTHWARD] = name
+        if marked or are_alike(text_attribute(field, "units"), "m s-1"):
+            sure.add(name)
+    winds = {}
+    for (pair, direction), name in found.items():
+        partner = found.get((pair, EASTWARD + NORTHWARD - direction))
+        if partner is not None and fields[partner].dims != fields[name].dims:
+            partner = None
+        if partner is not None or name in sure:
+            winds[name] = direction, partner
+    return winds
+
+
+def turning(
+    lat: np.ndarray, lon: np.ndarray, to_lat: np.ndarray, to_lon: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cosine and sine that carry a wind to a nearby place: u' = c u + s v, v' = c v - s u."""
+    east, north = east_and_north(lat, lon)
+    to_east, to_north = east_and_north(to_lat, to_lon)
+    cosine = (east * to_east + north * to_north).sum(axis=-1)
+    sine = (north * to_east - east * to_north).sum(axis=-1)
+    length = np.hypot(cosine, sine)
+    return cosine / length, sine / length
+
+
+def error_directions(component: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """Unit loadings (point, 5) of a component's error on five independent scalar fields.
+
+    Up to 60° u and v each load on a field of their own. Beyond 80° they are the east and north
+    parts of one vector in space, made of the other three, which has one value at the pole.
+    """
+    angle = np.pi / 2 * np.clip((np.abs(lat) - BLEND[0]) / (BLEND[1] - BLEND[0]), 0, 1)
+    angle = np.where(component == SCALAR, 0.0, angle)[:, None]
+    northward = np.broadcast_to(component == NORTHWARD, lat.shape)[:, None]
+    east, north = east_and_north(lat, lon)
+    own = np.hstack([~northward, northward])
+    return np.hstack([np.cos(angle) * own, np.sin(angle) * np.where(northward, north, east)])

@@ -1,0 +1,138 @@
+"""The analysis file. docs/files.md describes its format."""
+
+import datetime
+import json
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from geoassim._version import __version__
+from geoassim.cf import as_cf, storable
+from geoassim.errors import InputError, listing
+from geoassim.files import PathLike, written_whole
+from geoassim.grids.layout import UNNAMED, State, gridded_fields
+from geoassim.grids.opening import open_dataset
+
+FORMAT = 1
+_SUFFIXES = {
+    "mean": "",
+    "variance": "_variance",
+    "increment": "_increment",
+    "ensemble": "_ensemble",
+}
+
+
+def write(
+    path: PathLike,
+    *,
+    observations: xr.Dataset,
+    members: bool,
+    attrs: Mapping[str, Any],
+    inputs: Sequence[str],
+    **states: Any,
+) -> None:
+    import dask
+
+    if members and states["ensemble"] is None:
+        raise InputError(
+            f"This analysis ({attrs.get('method')}) has no members to write. Use an ensemble "
+            "method, or leave out members=True (--members)."
+        )
+    if not members:
+        del states["ensemble"]
+    dataset = _combined(states, attrs)
+    with written_whole(path, inputs) as scratch:
+        # Fields and observations come from one graph, so each column is solved once.
+        writing = dataset.to_netcdf(scratch, engine="netcdf4", compute=False)
+        _, table = dask.compute(writing, observations)
+        table = as_cf(table.rename(_stored_names(list(table.variables))), observations=True)
+        table.to_netcdf(scratch, mode="a", group="observations", engine="netcdf4")
+
+
+def _stored_names(names: list[Any]) -> dict[Hashable, str]:
+    """Names of letters, digits and underscores, as CF asks."""
+    stored = {}
+    for name in names:
+        plain = re.sub(r"[^A-Za-z0-9_]+", "_", str(name)).strip("_")
+        stored[name] = plain if re.match("[A-Za-z]", plain) else f"{UNNAMED}_{plain}"
+    return stored
+
+
+def _combined(states: dict[str, State], settings: Mapping[str, Any]) -> xr.Dataset:
+    mean = states["mean"]
+    datasets = {
+        part: state
+        if isinstance(state, xr.Dataset)
+        else state.to_dataset(name=mean.name or UNNAMED)
+        for part, state in states.items()
+    }
+    names = _stored_names([field.name for field in gridded_fields(datasets["mean"]).values()])
+    # The ensemble has all that the mean has besides its fields, and the members' labels too.
+    combined = datasets.get("ensemble", datasets["mean"]).drop_vars(names)
+    for name, stored in names.items():
+        for part, dataset in datasets.items():
+            if (key := stored + _SUFFIXES[part]) in combined.variables:
+                raise InputError(f"Two variables would be stored as {key}; rename {name}.")
+            combined[key] = dataset[name].variable.copy(deep=False)
+            if part in ("mean", "ensemble"):
+                combined[key].attrs.setdefault("long_name", str(name))
+        combined[stored].attrs["ancillary_variables"] = f"{stored}_variance {stored}_increment"
+    now = datetime.datetime.now(datetime.UTC)
+    history = f"{now:%Y-%m-%dT%H:%M:%SZ} analysed by geoassim {__version__}"
+    if isinstance(mean, xr.Dataset) and "history" in mean.attrs:
+        history += f"\n{mean.attrs['history']}"
+    contents = {
+        "fields": {stored: str(name) for name, stored in names.items()},
+        "dataset": isinstance(mean, xr.Dataset),
+        "settings": list(settings),
+    }
+    combined.attrs = {
+        "Conventions": "CF-1.11",
+        "title": f"Analysis of {listing(names)}",
+        "source": f"geoassim {__version__}",
+        "history": history,
+        **{key: storable(value) for key, value in settings.items()},
+        "geoassim_format": storable(FORMAT),
+        "geoassim_contents": json.dumps(contents),
+    }
+    return as_cf(combined)
+
+
+def read(path: Path) -> dict[str, Any]:
+    """The arguments of an `Analysis`."""
+    dataset = open_dataset(path)
+    version = dataset.attrs.get("geoassim_format")
+    if version is None:
+        raise InputError(f"{path} is not an analysis that geoassim wrote.")
+    if version > FORMAT:
+        raise InputError(f"{path} has format {version}, from a later geoassim. Upgrade to open it.")
+    contents = json.loads(dataset.attrs["geoassim_contents"])
+    names = contents["fields"]
+    fields = [stored + suffix for stored in names for suffix in _SUFFIXES.values()]
+    if absent := [n for n in fields if n not in dataset and not n.endswith("_ensemble")]:
+        raise InputError(f"{path} is not a whole analysis: it lacks {listing(absent)}.")
+    others = dataset.drop_vars(fields, errors="ignore").drop_attrs(deep=False)
+
+    def state(suffix: str) -> State | None:
+        if any(stored + suffix not in dataset for stored in names):
+            return None
+        own = {name: dataset[stored + suffix] for stored, name in names.items()}
+        for field in own.values():
+            field.attrs.pop("ancillary_variables", None)
+        if not contents["dataset"]:
+            ((name, field),) = own.items()
+            return field.rename(name)
+        member_dims = {dim for n in fields if n in dataset for dim in dataset[n].dims}
+        member_dims -= {dim for field in own.values() for dim in field.dims}
+        return others.drop_dims(member_dims & set(others.dims)).assign(own)
+
+    with open_dataset(path, group="observations") as observations:
+        observations.load(scheduler="synchronous")
+    return {
+        **{part: state(suffix) for part, suffix in _SUFFIXES.items()},
+        "observations": observations,
+        "attrs": {key: dataset.attrs[key] for key in contents["settings"] if key in dataset.attrs},
+    }

@@ -1,0 +1,49 @@
+"""The `qc` flag: 0 where a row was used, and otherwise why not."""
+
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+
+class Flag(IntEnum):
+    """The numbers are stored in analysis files, so they never change."""
+
+    USED = 0
+    MISSING_VALUE = 1
+    IMPOSSIBLE_POSITION = 2
+    OUTSIDE_GRID = 3
+    OUTSIDE_LEVELS = 4
+    OUTSIDE_TIMES = 5
+    MASKED = 6
+    BACKGROUND_CHECK = 7
+
+
+_REASONS = {
+    Flag.MISSING_VALUE: "with a missing value",
+    Flag.IMPOSSIBLE_POSITION: "with an impossible position",
+    Flag.OUTSIDE_GRID: "outside the grid",
+    Flag.OUTSIDE_LEVELS: "outside the levels",
+    Flag.OUTSIDE_TIMES: "outside the times",
+    Flag.MASKED: "where the background is masked",
+    Flag.BACKGROUND_CHECK: "rejected by the background check",
+}
+
+
+def flag_attrs() -> dict[str, Any]:
+    return {
+        "long_name": "why the observation was not used",
+        "flag_values": np.array(list(Flag), np.int8),
+        "flag_meanings": " ".join(flag.name.lower() for flag in Flag),
+    }
+
+
+def add_flag(qc: np.ndarray, rows: np.ndarray, flag: Flag) -> None:
+    """Flag the rows that have no flag yet: the first reason stands."""
+    qc[rows] = np.where(qc[rows] == Flag.USED, flag, qc[rows])
+
+
+def count_reasons(qc: np.ndarray) -> str:
+    """Such as "2 outside the grid, 1 with a missing value"."""
+    counts = {reason: int((qc == flag).sum()) for flag, reason in _REASONS.items()}
+    return ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)

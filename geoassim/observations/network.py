@@ -1,0 +1,181 @@
+"""Observations placed on a state's grid: which field each row sees, where, and in what units."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from geoassim.errors import InputError, listing
+from geoassim.grids.axes import text_attribute
+from geoassim.grids.grid import Grid
+from geoassim.grids.horizontal import Weights, has_cells, horizontal_weights
+from geoassim.grids.layout import Field, Layout
+from geoassim.grids.levels import no_levels
+from geoassim.grids.sphere import great_circle, unit_vectors
+from geoassim.observations import placing
+from geoassim.observations.flags import Flag, add_flag
+from geoassim.observations.stencil import Sites, Stencil
+from geoassim.observations.table import Table, groups
+from geoassim.units import conversion, of_difference
+
+
+def field_named(layout: Layout, quantity: str) -> Field | None:
+    """The field that a quantity names: exactly, in another letter case, or by standard name."""
+    if quantity in layout.fields:
+        return layout.fields[quantity]
+    matches = [
+        field
+        for name, field in layout.fields.items()
+        if quantity.lower() in (name.lower(), text_attribute(field.template, "standard_name"))
+    ]
+    return matches[0] if quantity and len(matches) == 1 else None
+
+
+def _paired_field(layout: Layout, quantity: str, others: Collection[str]) -> Field:
+    if field := field_named(layout, quantity):
+        return field
+    if len(layout.fields) == 1 and len(others) == 1:
+        return next(iter(layout.fields.values()))
+    fields = listing(layout.fields, 30)
+    if not quantity:
+        raise InputError(f"Give the observations a variable: the state has the fields {fields}.")
+    raise InputError(
+        f"The state has no field {quantity!r}; it has {fields}. Select or rename the "
+        "observations' variable, or give it a function in operators=."
+    )
+
+
+def own_flags(table: Table, grid_lon: np.ndarray | None = None) -> np.ndarray:
+    """Flags for rows that are of no use on any grid."""
+    qc = np.zeros(len(table), np.int8)
+    add_flag(qc, ~np.isfinite(table.value), Flag.MISSING_VALUE)
+    add_flag(qc, ~_is_possible(table, grid_lon), Flag.IMPOSSIBLE_POSITION)
+    return qc
+
+
+def _is_possible(table: Table, grid_lon: np.ndarray | None) -> np.ndarray:
+    west, east = -360.0, 360.0
+    if grid_lon is not None:
+        west, east = min(west, np.nanmin(grid_lon)), max(east, np.nanmax(grid_lon))
+    return (np.abs(table.lat) <= 90) & (table.lon >= west) & (table.lon <= east)
+
+
+class Network:
+    """Plain arrays along the rows of a table, for one layout.
+
+    Attributes
+    ----------
+    qc
+        The flags that follow from the table and the geometry alone.
+    value, error, units
+        In the units of what the row's operator gives.
+    quantity, field
+        The name that the row goes by, and the field that it is interpolated from, if any.
+    gap
+        Kilometres to the nearest grid point.
+    stencils
+        For each stack of the layout, or None if no row is interpolated from it.
+    """
+
+    def __init__(self, layout: Layout, table: Table, with_operator: Collection[str]) -> None:
+        self.table = table
+        self.qc = own_flags(table, layout.stacks[0].grid.lon)
+        self.value, self.error = table.value.copy(), table.error.copy()
+        self.units = table.units.astype(object)
+        self.units_checked = np.zeros(len(table), bool)
+        self.level, self.gap = no_levels(len(table)), np.zeros(len(table))
+        self.quantity, self.field = table.quantity, np.full(len(table), "", object)
+        self.looks_swapped = False
+        if len(table) and not table.quantity.any():
+            known = with_operator if len(with_operator) == 1 else layout.fields
+            self.quantity = np.full(len(table), next(iter(known)) if len(known) == 1 else "")
+        self.rows_of = dict(groups(self.quantity))
+        interpolated = [name for name in self.rows_of if name not in with_operator]
+        sites = [Sites.none()]
+        stencils: dict[Grid, list[Stencil]] = {}
+        for quantity, rows in self.rows_of.items():
+            if quantity in with_operator:
+                field = field_named(layout, quantity) or next(iter(layout.fields.values()))
+                self._locate(layout, field, rows)
+                continue
+            field = _paired_field(layout, quantity, interpolated)
+            self.field[rows] = field.name
+            names = quantity if quantity == field.name else f"{quantity} ({field.name})"
+            self.convert(rows, field.units, names)
+            sites.append(self._interpolate(layout, field, rows))
+            partner = layout.fields.get(field.partner or "")
+            stencils.setdefault(field.grid, []).append(Stencil.of(sites[-1], field, partner))
+        self.sites = Sites.joined(sites)
+        self.stencils = [
+            Stencil.joined(stencils[stack.grid]).by_point() if stack.grid in stencils else None
+            for stack in layout.stacks
+        ]
+
+    def convert(self, rows: np.ndarray, target: str, quantity: str) -> None:
+        """Express the values and errors of some rows in `target` units, if there are any."""
+        for units, part in groups(self.table.units[rows]):
+            at = rows[part]
+            change = conversion(units, target, quantity)
+            self.value[at] = self.table.value[at] * change.scale + change.offset
+            self.units[at], self.units_checked[at] = target or units, bool(target and units)
+            error_units = of_difference(str(self.table.error_units[at[0]]))
+            change = conversion(error_units, of_difference(target or units), quantity)
+            self.error[at] = self.table.error[at] * change.scale
+        if not target and len(mixed := set(self.units[rows]) - {""}) > 1:
+            raise InputError(
+                f"The observations of {quantity} mix the units {listing(sorted(mixed))}, and the "
+                "state has none to convert them to. Give the state a units attribute."
+            )
+
+    def usable(self, rows: np.ndarray) -> np.ndarray:
+        return rows[self.qc[rows] == Flag.USED]
+
+    def check_errors(self) -> None:
+        """Refuse usable rows whose error is not a positive number."""
+        usable = self.qc == Flag.USED
+        bad = np.flatnonzero(usable & ~(np.isfinite(self.error) & (self.error > 0)))
+        if len(bad):
+            raise InputError(
+                f"The observation error is zero, negative or missing in "
+                f"{self.table.name_rows(bad)}. Give a positive standard deviation (error=, --error)."
+            )
+
+    def _locate(
+        self, layout: Layout, field: Field, rows: np.ndarray
+    ) -> tuple[np.ndarray, Weights | None]:
+        """Flag rows outside the grid. Returns the rows that have a position, and their weights."""
+        table = self.table
+        placing.check_one_time(field, table, self.usable(rows))
+        with_levels = next((f for f in layout.fields.values() if f.level_count > 1), field)
+        self.level[rows] = placing.plain_levels(field.levels or with_levels.levels, table, rows)
+        # A row without a value is still placed, so that it can report the analysis there.
+        rows = rows[_is_possible(table, layout.stacks[0].grid.lon)[rows]]
+        if not (has_cells(field.grid) or self.field[rows].any()):
+            return rows, None
+        lat, lon = table.lat[rows], table.lon[rows]
+        across = horizontal_weights(field.grid, lat, lon)
+        add_flag(self.qc, rows[~across.inside], Flag.OUTSIDE_GRID)
+        nodes = field.grid.position[across.index]
+        self.gap[rows] = great_circle(nodes, unit_vectors(lat, lon)[:, None]).min(axis=1)
+        if not across.inside.any():
+            self.looks_swapped |= _any_inside(field.grid, lon, lat)
+        return rows, across
+
+    def _interpolate(self, layout: Layout, field: Field, rows: np.ndarray) -> Sites:
+        located, across = self._locate(layout, field, rows)
+        if across is None:
+            return Sites.none()
+        if field.levels is not None and field.level_count == 1:
+            self.level[rows] = field.levels.plain(field.levels.values)
+        levels = placing.level_weights(field, self.table, located)
+        times = placing.weights_in_time(field, self.table, located)
+        add_flag(self.qc, located[~levels.inside], Flag.OUTSIDE_LEVELS)
+        add_flag(self.qc, located[~times.inside], Flag.OUTSIDE_TIMES)
+        layers = placing.layer_weights(field, times, levels)
+        lat, lon = self.table.lat[located], self.table.lon[located]
+        sites = Sites.between_layers(located, lat, lon, across, layers)
+        return sites.take(np.isin(sites.row, located[across.inside & layers.inside]))
+
+
+def _any_inside(grid: Grid, lat: np.ndarray, lon: np.ndarray) -> bool:
+    possible = np.abs(lat) <= 90
+    return bool(horizontal_weights(grid, lat[possible], lon[possible]).inside.any())

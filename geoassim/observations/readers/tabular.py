@@ -1,0 +1,186 @@
+"""Turn a table of text into observations: long, or with a column for each quantity."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from geoassim.errors import InputError, listing
+from geoassim.observations.readers import columns as headers
+from geoassim.observations.readers.dates import dates_from_parts, read_dates, read_hours
+from geoassim.observations.readers.numbers import MISSING, is_numeric, read_degrees, read_numbers
+from geoassim.observations.readers.text import Cells, read_cells
+from geoassim.units import conversion, of_difference
+
+Columns = dict[str, np.ndarray]
+_VERTICAL = ("pressure", "pres", "altitude", "height", "depth")
+_NO_QUANTITY = r"|index|unnamed \d+|(.* )?(id|code|flag|qc|elevation|elev|count)"
+
+
+def read_table(
+    path: Path, variable: str | None, columns: Mapping[str, str], day_first: bool | None
+) -> Columns:
+    """The arguments of `make_observations`, one value a row."""
+    headers.check_roles(columns)
+    cells = read_cells(path, lambda header: headers.has_position(header, columns))
+    return _Sheet(cells, variable, columns, day_first).observations()
+
+
+class _Sheet:
+    def __init__(
+        self, cells: Cells, variable: str | None, columns: Mapping[str, str], day_first: bool | None
+    ) -> None:
+        self.cells, self.variable, self.day_first = cells, variable, day_first
+        self.value_was_named = "value" in columns
+        named = [] if variable is None else headers.column_called(cells.header, variable)
+        self.roles = headers.find_roles(cells.header, columns, named if variable != "value" else [])
+        self.named = [column for column in named if column not in self.roles.values()]
+        if not {"lat", "lon"} <= set(self.roles):
+            raise InputError(f"{cells.path} needs a latitude and a longitude besides its values.")
+
+    def observations(self) -> Columns:
+        shared = self._where_and_when()
+        parts = [
+            {**shared, **self._measured(column, name)} for column, name in self._value_columns()
+        ]
+        table = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        if not table["variable"].any():
+            del table["variable"]
+        return table
+
+    def _numbers(self, column: int) -> np.ndarray:
+        return read_numbers(self.cells, column, [self.roles["lat"], self.roles["lon"]])
+
+    def _text(self, role: str) -> np.ndarray:
+        return self.cells.rows[:, self.roles[role]].astype(str)
+
+    def _units(self, column: int) -> str:
+        units = self.cells.units[column] or headers.name_and_units(self.cells.header[column])[1]
+        return "" if units.lower() in MISSING else re.sub(r"^[(\[](.*)[)\]]$", r"\1", units)
+
+    def _where_and_when(self) -> Columns:
+        cells, roles = self.cells, self.roles
+        table = {
+            role: self._degrees(roles[role], letters)
+            for role, letters in (("lat", "NS"), ("lon", "EW"))
+        }
+        if (time := self._times()) is not None:
+            table["time"] = time
+        if "station" in roles:
+            table["station"] = self._text("station")
+        if "level" not in roles and (level := self._profile_column(table)) is not None:
+            roles["level"] = level
+        for role in ("level", "azimuth", "elevation"):
+            if role in roles:
+                table[role] = self._numbers(roles[role])
+        if "level" in roles:
+            table["level_units"] = np.full(len(cells.rows), self._units(roles["level"]))
+        return table
+
+    def _degrees(self, column: int, letters: str) -> np.ndarray:
+        values = read_degrees(self.cells, column, letters)
+        label = headers.words(f"{self.cells.header[column]} {self.cells.units[column]}").split()
+        if "rad" in label or "radians" in label:
+            return np.degrees(values)
+        # "Longitude (°W)" counts westward, unless its values have their own signs.
+        backward = {"S": {"s", "south"}, "W": {"w", "west"}}[letters[1]] & set(label)
+        forward = {"n", "north", "e", "east"} & set(label)
+        return -values if backward and not forward and not (values < 0).any() else values
+
+    def _times(self) -> np.ndarray | None:
+        cells, roles = self.cells, self.roles
+        if {"year", "month", "day"} <= set(roles) and not self._has_dates():
+            if "time" in roles:
+                roles.setdefault("hour", roles["time"])
+            times = dates_from_parts(cells, roles["year"], roles["month"], roles["day"])
+        elif column := [roles[role] for role in ("time", "day") if role in roles]:
+            times = read_dates(cells, column[0], self.day_first)
+        else:
+            return self._numbers(roles["hour"]) if "hour" in roles else None
+        # A date that has its own time of day needs no other.
+        if times.dtype.kind == "M" and "hour" in roles:
+            known = times[~np.isnat(times)]
+            if (known == known.astype("datetime64[D]")).all():
+                times = times + read_hours(cells, roles["hour"])
+                if "minute" in roles:
+                    times += pd.to_timedelta(self._numbers(roles["minute"]), "min").to_numpy()
+        return times
+
+    def _has_dates(self) -> bool:
+        if "time" not in self.roles:
+            return False
+        return any(re.search(r"\d{8}|\d[-/.]\w+[-/.]\d", text) for text in self._text("time")[:100])
+
+    def _profile_column(self, table: Columns) -> int | None:
+        """Pressure or height is a level, and no quantity, if it varies at one place and time."""
+        places = pd.DataFrame({key: table[key] for key in ("lat", "lon", "time") if key in table})
+        for name in _VERTICAL:
+            for column in headers.column_called(self.cells.header, name):
+                if column in (*self.named, *self.roles.values()) or not is_numeric(
+                    self.cells, column
+                ):
+                    continue
+                levels = places.assign(level=self._numbers(column)).dropna().drop_duplicates()
+                one_surface = name.startswith("pres") and levels["level"].nunique() == 1
+                if one_surface or levels.duplicated(list(places)).mean() > 0.2:
+                    return column
+        return None
+
+    def _value_columns(self) -> list[tuple[int, str]]:
+        """The columns with values, each with its quantity's name if the header gives it."""
+        header, roles, variable = self.cells.header, self.roles, self.variable
+        if self.named and not self.value_was_named:
+            return [(headers.only(header, self.named, "value"), variable or "")]
+        if "value" in roles:
+            own = headers.name_and_units(header[roles["value"]])[0] * self.value_was_named
+            return [(roles["value"], "" if "variable" in roles else variable or own)]
+        names = {
+            column: headers.name_and_units(text)[0]
+            for column, text in enumerate(header)
+            if column not in roles.values() and is_numeric(self.cells, column)
+        }
+        errors = {c for name in names.values() for c in headers.error_columns(header, name)}
+        names = {
+            column: name
+            for column, name in names.items()
+            if column not in errors and not re.fullmatch(_NO_QUANTITY, headers.words(name))
+        }
+        if variable is not None:
+            if about := [c for c in headers.columns_about(header, variable) if c in names]:
+                return [(headers.only(header, about, "value"), variable)]
+        elif names:
+            return list(names.items())
+        raise InputError(
+            f"{self.cells.path} has no column of {'numbers' if variable is None else repr(variable)}"
+            f" besides the positions. Its columns are {listing(header, 30)}. Name the one to use "
+            'with columns={"value": ...} (--column value=...).'
+        )
+
+    def _measured(self, column: int, name: str) -> Columns:
+        header, roles, count = self.cells.header, self.roles, len(self.cells.rows)
+        units = np.full(count, self._units(column))
+        if "units" in roles:
+            units = np.where(self._text("units") != "", self._text("units"), units)
+        error = np.full(count, np.nan)
+        own = headers.error_columns(header, headers.name_and_units(header[column])[0])
+        if (
+            source := headers.only(header, own, "error") if own else roles.get("error")
+        ) is not None:
+            error, error_units = self._numbers(source), self._units(source)
+            for target in np.unique(units):
+                if error_units == "%" and target != "%":
+                    error[units == target] *= np.abs(self._numbers(column))[units == target] / 100
+                else:
+                    change = conversion(of_difference(error_units), of_difference(target), name)
+                    error[units == target] *= change.scale
+        variable = (
+            np.full(count, name) if name or "variable" not in roles else self._text("variable")
+        )
+        return {
+            "value": self._numbers(column),
+            "error": error,
+            "units": units,
+            "variable": variable,
+        }

@@ -1,0 +1,123 @@
+"""Interpolation from columns to observations, as weighted sums that split over chunks."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from geoassim.grids.horizontal import Weights
+from geoassim.grids.layout import Field
+from geoassim.grids.winds import EASTWARD, SCALAR, turning
+
+# A masked node with less of the weight than this is left out; with more, it masks the row.
+NEGLIGIBLE_SHARE = 1e-3
+_POLAR_LATITUDE = 80
+
+
+class _Entries:
+    """A dataclass of arrays that share their first dimension."""
+
+    def take(self, index: np.ndarray | slice) -> Self:
+        return type(self)(*(getattr(self, f.name)[index] for f in fields(self)))  # type: ignore[arg-type]
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        names = [f.name for f in fields(cls)]  # type: ignore[arg-type]
+        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+
+
+@dataclass(frozen=True, eq=False)
+class Sites(_Entries):
+    """Row i sees the sum of `weight` times the state on `layer` at (lat, lon), over its sites."""
+
+    row: np.ndarray
+    layer: np.ndarray
+    weight: np.ndarray
+    lat: np.ndarray
+    lon: np.ndarray
+    nodes: np.ndarray  # (site, 4) grid points around the site
+    node_weights: np.ndarray
+
+    @classmethod
+    def none(cls) -> "Sites":
+        whole, real = np.zeros(0, int), np.zeros(0)
+        return cls(whole, whole, real, real, real, np.zeros((0, 4), int), np.zeros((0, 4)))
+
+    @classmethod
+    def between_layers(
+        cls, rows: np.ndarray, lat: np.ndarray, lon: np.ndarray, across: Weights, layers: Weights
+    ) -> "Sites":
+        at, node = np.nonzero(layers.weight)
+        layer, weight = layers.index[at, node], layers.weight[at, node]
+        return cls(rows[at], layer, weight, lat[at], lon[at], across.index[at], across.weight[at])
+
+
+@dataclass(frozen=True, eq=False)
+class Stencil(_Entries):
+    """Row i sees the sum of `weight` times the state on `layer` at the grid's `point`."""
+
+    row: np.ndarray
+    layer: np.ndarray
+    point: np.ndarray
+    weight: np.ndarray
+    share: np.ndarray  # how much of the row is lost if this entry is masked
+
+    @classmethod
+    def of(cls, sites: Sites, field: Field, partner: Field | None) -> "Stencil":
+        """The grid points behind sites on one field. Winds near a pole are turned to the site."""
+        site, node = np.nonzero(sites.node_weights)
+        weight = sites.weight[site] * sites.node_weights[site, node]
+        plain = cls(sites.row[site], sites.layer[site], sites.nodes[site, node], weight, weight)
+        if field.component == SCALAR:
+            return plain
+        lat, lon = field.grid.lat.flat[plain.point], field.grid.lon.flat[plain.point]
+        cosine, sine = turning(lat, lon, sites.lat[site], sites.lon[site])
+        polar = (np.abs(sites.lat[site]) > _POLAR_LATITUDE) | (cosine < 0)
+        if partner is None:
+            return cls(plain.row, plain.layer, plain.point, np.copysign(weight, cosine), weight)
+        share = np.where(polar, weight / 2, weight)
+        own = cls(plain.row, plain.layer, plain.point, weight * np.where(polar, cosine, 1), share)
+        layer = plain.layer - field.first_layer + partner.first_layer
+        sign = 1 if field.component == EASTWARD else -1
+        other = cls(plain.row, layer, plain.point, sign * sine * weight, share)
+        return cls.joined([own, other.take(polar)])
+
+    def by_point(self) -> "Stencil":
+        return self.take(np.argsort(self.point, kind="stable"))
+
+
+@dataclass(frozen=True, eq=False)
+class PartialSums:
+    """What one block adds to the rows that touch it."""
+
+    rows: np.ndarray
+    sums: np.ndarray  # (row, member)
+    lost: np.ndarray  # the share that fell on masked points
+
+
+def partial_sums(
+    block: np.ndarray, points: np.ndarray, stencil: Stencil, first: int
+) -> PartialSums:
+    """Apply a stencil, sorted by point, to a block whose first layer is `first`."""
+    near = stencil.take(slice(*np.searchsorted(stencil.point, [points[0], points[-1] + 1])))
+    at = np.searchsorted(points, near.point)
+    inside = points[at] == near.point
+    near, at = near.take(inside), at[inside]
+    values = block[near.layer - first, :, at].astype(float, copy=False)
+    masked = ~np.isfinite(values).all(axis=1)
+    values[masked] = 0
+    rows, which = np.unique(near.row, return_inverse=True)
+    weights = csr_array((near.weight, (which, np.arange(len(at)))), shape=(len(rows), len(at)))
+    return PartialSums(rows, weights @ values, np.bincount(which, near.share * masked, len(rows)))
+
+
+def total(parts: list[PartialSums], count: int, members: int) -> np.ndarray:
+    """What each row sees (row, member): NaN on a mask, and for rows that no stencil has."""
+    sums, lost, touched = np.zeros((count, members)), np.zeros(count), np.zeros(count, bool)
+    for part in parts:
+        sums[part.rows] += part.sums
+        lost[part.rows] += part.lost
+        touched[part.rows] = True
+    sums /= np.where(touched & (lost < NEGLIGIBLE_SHARE), 1 - lost, np.nan)[:, None]
+    return sums

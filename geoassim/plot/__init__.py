@@ -1,0 +1,20 @@
+"""Maps of fields, analyses and observations.
+
+Each function takes `ax=`, a cartopy or a plain matplotlib axes, and returns the axes that it drew
+on. Without one it makes a figure whose projection and extent follow from the data. `variable`,
+`level` and `time` choose the layer; by default it is the one that the analysis changed most.
+"""
+
+from geoassim.plot.maps import field, increment, members, probability, stations, variance, wind
+from geoassim.plot.panels import summary
+
+__all__ = [
+    "field",
+    "increment",
+    "members",
+    "probability",
+    "stations",
+    "summary",
+    "variance",
+    "wind",
+]

@@ -1,0 +1,134 @@
+"""Axes made ready for a map, on which everything is drawn in the map's own coordinates."""
+
+from typing import Any
+
+import cartopy.crs as ccrs
+import matplotlib.pyplot as plt
+import numpy as np
+import shapely
+from cartopy.mpl.geoaxes import GeoAxes
+from cartopy.mpl.ticker import LatitudeFormatter, LongitudeFormatter
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colorbar import Colorbar
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+from geoassim.errors import InputError
+from geoassim.plot.outlines import outlines_for
+from geoassim.plot.region import Region, projected
+
+_MAP_AREA = 26.0  # square inches
+_BASE = "geoassim-outlines"
+
+
+def new_figure(region: Region, rows: int = 1, columns: int = 1) -> Figure:
+    height = np.sqrt(_MAP_AREA / region.aspect) * (1 if rows * columns == 1 else 0.8)
+    size = columns * (height * region.aspect + 1.7), rows * (height + 0.8)
+    return plt.figure(figsize=size, dpi=150, layout="compressed")
+
+
+class Canvas:
+    """A map of a region. Plain axes show longitude and latitude as they are."""
+
+    def __init__(self, region: Region, ax: Axes | None) -> None:
+        if ax is None:
+            ax = new_figure(region).add_subplot(projection=region.projection)
+        if not isinstance(ax, Axes):
+            raise InputError(f"ax must be one matplotlib axes, not a {type(ax).__name__}.")
+        self.ax: Any = ax
+        self.region = region
+        self.is_plain = not isinstance(ax, GeoAxes)
+        self.shift = 0.0
+        if self.is_plain:
+            if region.east - region.west < 330:
+                self.shift = (region.west + region.east) / 2
+            self.projection = ccrs.PlateCarree(self.shift)
+        else:
+            self.projection = self.ax.projection
+        if not any(artist.get_gid() == _BASE for artist in ax.collections):
+            self._frame()
+            self._draw_outlines()
+            self._draw_graticule()
+
+    def xy(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+        """Map coordinates (2, ...) of positions."""
+        xy = projected(self.projection, lat, lon)
+        xy[0] += self.shift
+        return xy
+
+    def lattice(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Points (2, row, column) evenly over the map, and their latitudes and longitudes."""
+        limits = self.region.limits(self.projection)
+        size = np.ptp(limits, axis=1)
+        counts = np.maximum(np.round(count * size / size.max()), 2).astype(int)
+        xy = np.array(np.meshgrid(*map(np.linspace, *limits.T, counts)))
+        lon, lat = ccrs.PlateCarree().transform_points(self.projection, *xy).transpose(2, 0, 1)[:2]
+        place = np.where(np.isfinite(lat + lon), [lat, lon], np.nan)
+        # Some projections give a position for points that are off the Earth.
+        back = np.abs(projected(self.projection, *place) - xy)
+        is_true = (back.max(axis=0) < 1e-3 * size.max()) | (np.abs(np.abs(place[0]) - 90) < 1e-6)
+        xy[0] += self.shift
+        return xy, np.where(is_true, place, np.nan)
+
+    def colour_bar(self, mappable: Any, label: str, **options: Any) -> Colorbar:
+        figure = self.ax.figure
+        if figure.get_layout_engine() is None:
+            self.ax.apply_aspect()
+            drawn, allotted = self.ax.get_position(), self.ax.get_position(original=True)
+            options["shrink"] = 0.9 * drawn.height / allotted.height
+        bar = figure.colorbar(mappable, ax=self.ax, pad=0.025, aspect=24, **options)
+        bar.set_label(label, parse_math=False)
+        bar.ax.tick_params(labelsize="small")
+        return bar
+
+    def title(self, text: str) -> None:
+        self.ax.set_title(text, parse_math=False, fontsize="medium")
+
+    def _frame(self) -> None:
+        # Limits that the user has set stand.
+        if self.ax.get_autoscalex_on():
+            across, up = self.region.limits(self.projection)
+            self.ax.set(xlim=across + self.shift, ylim=up)
+
+    def _draw_outlines(self) -> None:
+        region = self.region
+        outlines = outlines_for(region.west, region.east, region.south, region.north)
+        for lines, colour, width in (
+            (outlines.borders, "0.3", 0.35),
+            (outlines.coasts, "0.1", 0.5),
+        ):
+            shape = self.projection.project_geometry(
+                shapely.MultiLineString(lines), ccrs.PlateCarree()
+            )
+            parts = [
+                shapely.get_coordinates(part) + np.array([self.shift, 0])
+                for part in shapely.get_parts(shape)
+            ]
+            collection = LineCollection(parts, colors=colour, linewidths=width, zorder=2, gid=_BASE)
+            self.ax.add_collection(collection, autolim=False)
+
+    def _draw_graticule(self) -> None:
+        if self.is_plain:
+            self.ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: _degrees(x, "EW")))
+            self.ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: _degrees(y, "NS")))
+            return
+        style = {"color": "0.4", "linewidth": 0.3, "alpha": 0.5, "linestyle": ":"}
+        encircled = self.region.is_polar and self.region.east - self.region.west > 200
+        lines = self.ax.gridlines(
+            draw_labels={"bottom": "x", "left": "y"},
+            x_inline=False,
+            y_inline=encircled,
+            rotate_labels=False,
+            xformatter=LongitudeFormatter(),
+            yformatter=LatitudeFormatter(),
+            **style,
+        )
+        lines.xlabel_style = lines.ylabel_style = {"size": "small"}
+        if self.region.is_global:
+            lines.geo_labels = True
+
+
+def _degrees(value: float, letters: str) -> str:
+    value = (value + 180) % 360 - 180
+    return f"{abs(value):g}°{letters[int(value < 0)] * (abs(value) not in (0, 180))}"

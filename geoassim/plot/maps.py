@@ -1,0 +1,279 @@
+"""One map each."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
+from matplotlib.contour import ContourSet
+from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from geoassim.errors import InputError, listing
+from geoassim.grids.sphere import east_and_north, unit_vectors
+from geoassim.grids.times import Time, show_range
+from geoassim.grids.winds import EASTWARD
+from geoassim.observations.placing import refuse_many_times
+from geoassim.observations.table import Table
+from geoassim.plot import marks
+from geoassim.plot.canvas import Canvas
+from geoassim.plot.labels import pretty_units, with_units
+from geoassim.plot.region import Region
+from geoassim.plot.scales import Scale, light_part, scale_for
+from geoassim.plot.selection import Selection, Source
+from geoassim.plot.surface import Sampler, Surface
+from geoassim.result import Analysis
+from geoassim.units import conversion, of_difference, squared
+
+_FIELD = "geoassim-field "  # and its units
+_ARROWS_ACROSS = 32
+
+
+def field(
+    source: Source,
+    *,
+    variable: str | None = None,
+    level: float | None = None,
+    time: Time | None = None,
+    ax: Axes | None = None,
+    levels: ArrayLike | None = None,
+    cmap: str | Colormap = "viridis",
+    stations: bool = True,
+) -> Axes:
+    """An analysis's mean with its observations on the same scale, or any field.
+
+    An ensemble shows its mean. `levels` are the edges of the colour bands.
+    """
+    chosen = Selection(source, variable, level, time)
+    values, obs = chosen.mean(chosen.state), chosen.observations(True) if stations else None
+    shown = values if obs is None else np.append(values, marks.used_values(obs))
+    canvas, scale = Canvas(chosen.region, ax), scale_for(shown, cmap, levels)
+    filled = _fill(canvas, Surface(canvas, chosen.grid)(values), scale)
+    filled.set_gid(_FIELD + chosen.field.units)
+    canvas.colour_bar(filled, with_units(chosen.name, chosen.field.units))
+    if obs is not None:
+        marks.values(canvas, obs, obs["value"].values, filled.cmap, filled.norm)
+    canvas.title(chosen.heading(chosen.name if chosen.analysis is None else "Analysis"))
+    return canvas.ax
+
+
+def increment(
+    result: Analysis,
+    *,
+    variable: str | None = None,
+    level: float | None = None,
+    time: Time | None = None,
+    ax: Axes | None = None,
+    levels: ArrayLike | None = None,
+    cmap: str | Colormap = "RdBu_r",
+    stations: bool = True,
+) -> Axes:
+    """The analysis less the background, on a scale centred at zero."""
+    chosen = Selection(result, variable, level, time)
+    values = chosen.mean(chosen.state if chosen.analysis is None else result.increment)
+    canvas, scale = Canvas(chosen.region, ax), scale_for(values, cmap, levels, centred=True)
+    filled = _fill(canvas, Surface(canvas, chosen.grid)(values), scale)
+    label = with_units(f"{chosen.name} increment", of_difference(chosen.field.units))
+    ticks = scale.levels if levels is not None else _round_ticks(scale.levels)
+    canvas.colour_bar(filled, label, ticks=ticks, spacing="proportional")
+    if stations:
+        marks.positions(canvas, chosen.observations(False))
+    canvas.title(chosen.heading("Analysis less background"))
+    return canvas.ax
+
+
+def _round_ticks(edges: np.ndarray) -> np.ndarray:
+    upper = edges[edges > 0][1:]
+    upper = upper[1::2] if len(upper) > 4 else upper
+    return np.concatenate([-upper[::-1], [0], upper])
+
+
+def variance(
+    source: Source,
+    *,
+    variable: str | None = None,
+    level: float | None = None,
+    time: Time | None = None,
+    ax: Axes | None = None,
+    levels: ArrayLike | None = None,
+    cmap: str | Colormap | None = None,
+    stations: bool = True,
+) -> Axes:
+    """The error variance of an analysis or an ensemble, filled and with labelled contours.
+
+    A field without members is taken to be a variance already.
+    """
+    chosen = Selection(source, variable, level, time)
+    label = with_units(f"{chosen.name} error variance", squared(chosen.field.units))
+    if chosen.analysis is not None:
+        values = chosen.mean(chosen.analysis.variance)
+    elif chosen.layout.members > 1:
+        values = chosen.members(chosen.state).var(axis=0, ddof=1)
+    else:
+        values, label = chosen.mean(chosen.state), with_units(chosen.name, chosen.field.units)
+    canvas, scale = (
+        Canvas(chosen.region, ax),
+        scale_for(values, cmap or light_part("YlOrBr"), levels),
+    )
+    laid = Surface(canvas, chosen.grid)(values)
+    canvas.colour_bar(_fill(canvas, laid, scale), label)
+    marks.labelled_contours(canvas, laid, scale.levels)
+    if stations:
+        marks.positions(canvas, chosen.observations(False))
+    canvas.title(chosen.heading("Analysis error variance" if chosen.analysis else "Variance"))
+    return canvas.ax
+
+
+def stations(
+    source: Analysis | xr.Dataset,
+    *,
+    variable: str | None = None,
+    ax: Axes | None = None,
+    levels: ArrayLike | None = None,
+    cmap: str | Colormap = "viridis",
+) -> Axes:
+    """Observations as coloured dots: on the scale of the `field` in `ax`, if it has one.
+
+    Rows that an analysis did not use are crosses.
+    """
+    obs = source.observations if isinstance(source, Analysis) else source
+    quantities = np.unique(Table.of(obs).quantity).tolist()
+    if variable not in quantities and (variable is not None or len(quantities) > 1):
+        raise InputError(f"Choose a variable among {listing(quantities)}.")
+    if variable is not None:
+        obs = obs.isel(obs=Table.of(obs).quantity == variable)
+    table = Table.of(obs)
+    if table.time is not None:
+        refuse_many_times(table.time)
+    possible = np.abs(table.lon) <= 360
+    canvas = Canvas(Region.around(table.lat[possible], table.lon[possible], margin=0.05), ax)
+    name, units = str(table.quantity[0]) or "value", str(table.units[0])
+    below = next((c for c in canvas.ax.collections if str(c.get_gid()).startswith(_FIELD)), None)
+    if below is not None:
+        change = conversion(units, below.get_gid().removeprefix(_FIELD), name)
+        marks.values(
+            canvas, obs, table.value * change.scale + change.offset, below.cmap, below.norm
+        )
+        return canvas.ax
+    scale = scale_for(marks.used_values(obs), cmap, levels)
+    canvas.colour_bar(
+        marks.values(canvas, obs, table.value, scale.cmap, scale.norm), with_units(name, units)
+    )
+    when = "" if table.time is None else f", {show_range(table.time)}"
+    canvas.title(f"{len(table):,} observation{'s' * (len(table) > 1)}{when}")
+    return canvas.ax
+
+
+def members(
+    source: Source,
+    value: float,
+    *,
+    variable: str | None = None,
+    level: float | None = None,
+    time: Time | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each member's contour at `value`, and that of their mean."""
+    chosen = Selection(source, variable, level, time)
+    ensemble = _ensemble(chosen)
+    if ensemble is None:
+        raise InputError("There are no members to draw. A file has them if written with members.")
+    canvas = Canvas(chosen.region, ax)
+    surface = Surface(canvas, chosen.grid)
+    thin = {
+        "color": "tab:blue",
+        "linewidth": 0.5,
+        "alpha": float(np.clip(25 / len(ensemble), 0.15, 0.8)),
+    }
+    bold = {"color": "tab:red", "linewidth": 1.5, "alpha": 1.0}
+    for values, style in [*((member, thin) for member in ensemble), (ensemble.mean(axis=0), bold)]:
+        marks.contour(canvas, surface(values), [value], **style)
+    handles = [Line2D([], [], **thin | {"alpha": 1.0}), Line2D([], [], **bold)]  # type: ignore[arg-type]
+    canvas.ax.legend(
+        handles, [f"{len(ensemble)} members", "mean"], loc="lower left", fontsize="small"
+    )
+    canvas.title(chosen.heading(f"{chosen.name} = {_amount(value, chosen)}"))
+    return canvas.ax
+
+
+def probability(
+    source: Source,
+    value: float,
+    *,
+    variable: str | None = None,
+    level: float | None = None,
+    time: Time | None = None,
+    ax: Axes | None = None,
+    cmap: str | Colormap = "Purples",
+) -> Axes:
+    """The probability of exceeding `value`: the share of members, or else a Gaussian's."""
+    chosen = Selection(source, variable, level, time)
+    if (ensemble := _ensemble(chosen)) is not None:
+        chance = np.where(np.isnan(ensemble), np.nan, ensemble > value).mean(axis=0)
+    elif chosen.analysis is not None:
+        excess = chosen.mean(chosen.state) - value
+        std = np.sqrt(chosen.mean(chosen.analysis.variance))
+        chance = np.where(std == 0, excess > 0, ndtr(excess / np.where(std == 0, 1, std)))
+    else:
+        raise InputError("A probability needs an analysis or an ensemble, not a single field.")
+    canvas, scale = Canvas(chosen.region, ax), scale_for(100 * chance, cmap, np.arange(0, 101, 10))
+    filled = _fill(canvas, Surface(canvas, chosen.grid)(100 * chance), scale)
+    canvas.colour_bar(filled, "probability (%)")
+    marks.positions(canvas, chosen.observations(False))
+    canvas.title(chosen.heading(f"{chosen.name} above {_amount(value, chosen)}"))
+    return canvas.ax
+
+
+def wind(
+    source: Source,
+    *,
+    variable: str | None = None,
+    level: float | None = None,
+    time: Time | None = None,
+    ax: Axes | None = None,
+    levels: ArrayLike | None = None,
+    cmap: str | Colormap | None = None,
+) -> Axes:
+    """Wind speed, with arrows. Among several winds, `variable` names one's eastward component."""
+    chosen = Selection(source, variable, level, time)
+    pairs = [f for f in chosen.layout.fields.values() if f.component == EASTWARD and f.partner]
+    if not (pairs := [f for f in pairs if variable in (None, f.name)]):
+        raise InputError(f"Found no pair such as u and v among {listing(chosen.layout.fields)}.")
+    chosen = Selection(source, pairs[0].name, level, time)
+    u, v = chosen.mean(chosen.state), chosen.mean(chosen.state, chosen.field.partner)
+    speed = np.hypot(u, v)
+    canvas, scale = Canvas(chosen.region, ax), scale_for(speed, cmap or light_part("GnBu"), levels)
+    filled = _fill(canvas, Surface(canvas, chosen.grid)(speed), scale)
+    canvas.colour_bar(filled, with_units("wind speed", chosen.field.units))
+    # As a vector in space, a wind is smooth across the pole.
+    east, north = east_and_north(chosen.grid.lat, chosen.grid.lon)
+    xy, place = canvas.lattice(2 * _ARROWS_ACROSS + 1)
+    xy, place = xy[:, 1::2, 1::2], place[:, 1::2, 1::2]
+    sample = Sampler(chosen.grid, place)
+    vectors = np.stack([sample(u * east[..., k] + v * north[..., k]) for k in range(3)], axis=-1)
+    marks.arrows(canvas, xy, unit_vectors(*place), vectors, scale.levels[-1] * _ARROWS_ACROSS / 1.5)
+    canvas.title(chosen.heading("Wind"))
+    return canvas.ax
+
+
+def _ensemble(chosen: Selection) -> np.ndarray | None:
+    state = chosen.state if chosen.analysis is None else chosen.analysis.ensemble
+    values = None if state is None else chosen.members(state)
+    return values if values is not None and len(values) > 1 else None
+
+
+def _amount(value: float, chosen: Selection) -> str:
+    return f"{value:g} {pretty_units(chosen.field.units)}".strip()
+
+
+def _fill(canvas: Canvas, laid: tuple[Any, Any, Any], scale: Scale) -> ContourSet:
+    x, y, values = laid
+    if scale.extend == "neither":
+        # Interpolation can round a value to just beyond the last band, which would leave a hole.
+        values = values.clip(*scale.levels[[0, -1]])
+    if values.mask.all():
+        canvas.ax.text(0.5, 0.5, "no values", ha="center", transform=canvas.ax.transAxes)
+    options = {"cmap": scale.cmap, "norm": scale.norm, "extend": scale.extend}
+    return Axes.contourf(canvas.ax, x, y, values, levels=scale.levels, zorder=1, **options)

@@ -1,0 +1,107 @@
+"""What is drawn over a filled map: observations, contour lines and arrows."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.colors import Colormap, Normalize
+from matplotlib.contour import ContourSet
+from numpy.typing import ArrayLike
+
+from geoassim.observations.flags import Flag
+from geoassim.plot.canvas import Canvas
+
+Laid = tuple[np.ndarray, np.ndarray, Any]
+# More dots than this would hide the map.
+_MOST_POSITIONS = 5000
+_MOST_LABELS = 24
+
+
+def _is_used(obs: xr.Dataset) -> np.ndarray:
+    used = np.isfinite(obs["value"].values)
+    return used & (obs["qc"].values == Flag.USED) if "qc" in obs else used
+
+
+def used_values(obs: xr.Dataset) -> np.ndarray:
+    return obs["value"].values[_is_used(obs)]
+
+
+def _xy(canvas: Canvas, obs: xr.Dataset) -> np.ndarray:
+    lat, lon = (obs[name].broadcast_like(obs["value"]).values for name in ("lat", "lon"))
+    return canvas.xy(*np.where((np.abs(lat) <= 90) & (np.abs(lon) <= 720), [lat, lon], np.nan))
+
+
+def values(
+    canvas: Canvas, obs: xr.Dataset, shown: np.ndarray, cmap: Colormap, norm: Normalize
+) -> PathCollection:
+    """Used rows as dots in their values' colours, and rejected ones as crosses."""
+    xy, used = _xy(canvas, obs), _is_used(obs)
+    size = float(np.clip(3500 / max(used.sum(), 1), 1, 26))
+    style = {"edgecolors": "white", "linewidths": 0.5 * (size > 4), "zorder": 4}
+    dots = Axes.scatter(canvas.ax, *xy[:, used], size, shown[used], cmap=cmap, norm=norm, **style)  # type: ignore[arg-type]
+    (left, right), (bottom, top) = sorted(canvas.ax.get_xlim()), sorted(canvas.ax.get_ylim())
+    in_view = (xy[0] >= left) & (xy[0] <= right) & (xy[1] >= bottom) & (xy[1] <= top)
+    if (rejected := ~used & np.isfinite(shown) & in_view).any():
+        crosses = Axes.scatter(canvas.ax, *xy[:, rejected], 22, "red", marker="x", zorder=5)
+        canvas.ax.legend([crosses], ["not used"], loc="lower left", fontsize="small")
+    return dots
+
+
+def positions(canvas: Canvas, obs: xr.Dataset | None) -> None:
+    """Where the used rows are."""
+    if obs is not None and 0 < (used := _is_used(obs)).sum() <= _MOST_POSITIONS:
+        size = float(np.clip(800 / used.sum(), 0.5, 5))
+        Axes.scatter(canvas.ax, *_xy(canvas, obs)[:, used], size, "black", linewidths=0, zorder=4)
+
+
+def contour(
+    canvas: Canvas, laid: Laid, levels: ArrayLike, color: str, linewidth: float, alpha: float
+) -> ContourSet | None:
+    """Lines at those of the levels that the values cross."""
+    known, wanted = laid[2].compressed(), np.asarray(levels)
+    if not len(known) or not (crossed := (wanted > known.min()) & (wanted < known.max())).any():
+        return None
+    style = {"colors": color, "linewidths": linewidth, "alpha": alpha, "linestyles": "solid"}
+    return Axes.contour(canvas.ax, *laid, levels=wanted[crossed], zorder=3, **style)
+
+
+def labelled_contours(canvas: Canvas, laid: Laid, edges: np.ndarray) -> None:
+    """Lines at the colour bands' edges, the longest of them with their values."""
+    inner = edges[2:-1:2] if len(edges) > 8 else edges[1:-1]
+    lines = contour(canvas, laid, inner, "0.15", 0.45, 1.0)
+    if lines is None:
+        return
+    limits = np.array([canvas.ax.get_xlim(), canvas.ax.get_ylim()])
+    size = np.abs(np.diff(limits)).max()
+    pieces = [piece for level in lines.allsegs for piece in level if len(piece) > 2]
+    spots: list[np.ndarray] = []
+    for piece in sorted(pieces, key=lambda piece: -np.ptp(piece, axis=0).max())[: 4 * _MOST_LABELS]:
+        if np.ptp(piece, axis=0).max() < 0.05 * size or len(spots) == _MOST_LABELS:
+            break
+        # A label goes where it is farthest from the frame and from the other labels.
+        room = [2 * np.minimum(piece - limits[:, 0], limits[:, 1] - piece).min(axis=1)]
+        room += [np.hypot(*(piece - spot).T) for spot in spots]
+        if (clearance := np.min(room, axis=0)).max() > 0.05 * size:
+            spots.append(piece[clearance.argmax()])
+    if spots:
+        lines.clabel(manual=spots, fontsize="x-small", fmt="{:.4g}".format, inline_spacing=2)
+
+
+def arrows(
+    canvas: Canvas, xy: np.ndarray, position: np.ndarray, vectors: np.ndarray, scale: float
+) -> None:
+    """Vectors in space (..., 3), each pointing to where a short step along it lands on the map."""
+    speed = np.linalg.norm(vectors, axis=-1)
+    shown = speed > 0
+    xy, position, speed = xy[:, shown], position[shown], speed[shown]
+
+    def after(step: float) -> np.ndarray:
+        x, y, z = (position + step * vectors[shown] / speed[:, None]).T
+        return canvas.xy(np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x)))
+
+    along = after(1e-4) - after(-1e-4)
+    along *= speed / np.hypot(*along)
+    options = {"angles": "xy", "pivot": "middle", "scale": scale, "width": 0.0022, "zorder": 4}
+    Axes.quiver(canvas.ax, *xy, *along, **options)

@@ -1,0 +1,66 @@
+"""Colour scales with round steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from geoassim.errors import InputError
+
+_STEPS = [1, 2, 2.5, 5, 10]
+_BANDS = 14
+
+
+class Scale(NamedTuple):
+    """The edges of the colour bands, and which ends are open."""
+
+    levels: np.ndarray
+    cmap: Colormap
+    extend: str
+
+    @property
+    def norm(self) -> BoundaryNorm:
+        return BoundaryNorm(self.levels, self.cmap.N, extend=self.extend)  # type: ignore[arg-type]
+
+
+def light_part(name: str) -> Colormap:
+    """A colour map without its darkest end, on which black lines would be lost."""
+    return ListedColormap(colormaps[name](np.linspace(0, 0.8, 256)))
+
+
+def scale_for(
+    values: np.ndarray, cmap: str | Colormap, levels: ArrayLike | None, centred: bool = False
+) -> Scale:
+    known = values[np.isfinite(values)]
+    low, high = (known.min(), known.max()) if len(known) else (0.0, 1.0)
+    if levels is None:
+        edges = _centred(max(-low, high)) if centred else _covering(low, high)
+    else:
+        edges = np.asarray(levels, dtype=float)
+        if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():
+            raise InputError(f"levels must be two or more rising values, not {levels!r}.")
+    open_ends = (low < edges[0]) + 2 * (high > edges[-1]) if len(known) else 0
+    return Scale(edges, colormaps.get_cmap(cmap), ("neither", "min", "max", "both")[open_ends])
+
+
+def _covering(low: float, high: float) -> np.ndarray:
+    # What differs only by rounding is constant, and gets one colour.
+    if high - low <= 1e-6 * max(abs(low), abs(high)):
+        half = 0.05 * abs(high) or 0.5
+        return (low + high) / 2 + half * np.array([-1.0, 1.0])
+    unit = 10 ** np.floor(np.log10(high - low))
+    edges = unit * np.array(MaxNLocator(_BANDS, steps=_STEPS).tick_values(low / unit, high / unit))
+    edges[[0, -1]] = min(edges[0], low), max(edges[-1], high)
+    return edges
+
+
+def _centred(size: float) -> np.ndarray:
+    """Edges either side of zero, but not at it, so that no change has no colour."""
+    edges = _covering(0, 2 * (size or 1))
+    step = edges[1]
+    upper = step * np.arange(1, np.ceil(size / step) + 1) if size else edges[1:3]
+    upper = np.concatenate([[step / 5], upper])
+    return np.concatenate([-upper[::-1], upper])

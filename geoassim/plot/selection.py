@@ -1,0 +1,142 @@
+"""The one layer of a state or an analysis that a map shows, and the observations on it."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from geoassim.errors import InputError, listing
+from geoassim.grids.horizontal import has_cells
+from geoassim.grids.layout import Field, Layout, State
+from geoassim.grids.times import Time, matching, on_one_scale, show_range, show_time
+from geoassim.observations.network import field_named
+from geoassim.observations.placing import plain_levels
+from geoassim.observations.table import Table
+from geoassim.plot.labels import name_of, pretty_units
+from geoassim.plot.region import Region
+from geoassim.result import Analysis
+
+Source = Analysis | State
+
+
+class Selection:
+    """One field at one level and time."""
+
+    def __init__(
+        self, source: Source, variable: str | None, level: float | None, time: Time | None
+    ) -> None:
+        self.analysis = source if isinstance(source, Analysis) else None
+        self.state = source.mean if isinstance(source, Analysis) else source
+        self.layout = Layout(self.state)
+        self.field = self._field(variable)
+        self.grid = self.field.grid
+        if len(self.grid.shape) < 2 or min(self.grid.shape) < 2 or not has_cells(self.grid):
+            raise InputError(
+                f"A map needs several latitudes and longitudes, and {self.field.name} has the "
+                f"sizes {dict(self.field.template.sizes)}. Draw it as a line, with its own .plot()."
+            )
+        self.region = Region.around(self.grid.lat, self.grid.lon)
+        candidates = _times(self.field, time)[:, None] * self.field.level_count
+        self.layer = self._most_changed((candidates + _levels(self.field, level)).ravel())
+        self.time_index, self.level_index = divmod(self.layer, self.field.level_count)
+
+    def _field(self, variable: str | None) -> Field:
+        if variable is None:
+            observed = (
+                [] if self.analysis is None else Table.of(self.analysis.observations).quantity
+            )
+            fields = (field_named(self.layout, name) for name in np.unique(observed).tolist())
+            return next(filter(None, fields), next(iter(self.layout.fields.values())))
+        if field := field_named(self.layout, variable):
+            return field
+        raise InputError(
+            f"There is no field {variable!r}; there are {listing(self.layout.fields)}."
+        )
+
+    def _most_changed(self, layers: np.ndarray) -> int:
+        if self.analysis is None or len(layers) == 1:
+            return int(layers[0])
+        change = self.layout.field_columns(self.field, self.of(self.analysis.increment).variable, 1)
+        size = np.nansum(change[layers].astype(float) ** 2, axis=tuple(range(1, change.ndim)))
+        return int(layers[np.asarray(size).argmax()])
+
+    def of(self, state: State, key: Hashable | None = None) -> xr.DataArray:
+        return state if isinstance(state, xr.DataArray) else state[key or self.field.template.name]
+
+    def members(self, state: State, key: Hashable | None = None) -> np.ndarray:
+        """The layer's values (member, *grid) in a state like this one."""
+        sizes = self.field.layer_sizes
+        index = dict(zip(sizes, np.unravel_index(self.layer, tuple(sizes.values())), strict=True))
+        layer = self.of(state, key).variable.isel(index).transpose(..., *self.grid.dims)
+        values = layer.values.astype(float).reshape(-1, *self.grid.shape)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def mean(self, state: State, key: Hashable | None = None) -> np.ndarray:
+        return self.members(state, key).mean(axis=0)
+
+    @property
+    def name(self) -> str:
+        return name_of(self.field.template)
+
+    def heading(self, subject: str) -> str:
+        """A title that adds the level and the time to a subject."""
+        parts, levels, times = [subject], self.field.levels, self.field.times
+        if levels is not None:
+            value, units = f"{levels.values[self.level_index]:g}", pretty_units(levels.units)
+            parts.append(f"{value} {units}" if levels.kind != "other" else f"{levels.name} {value}")
+        if times is not None and times.dtype.kind in "MO":
+            parts.append(show_time(times[self.time_index]).replace("T", " "))
+        elif times is not None and len(times) > 1:
+            parts.append(f"time {times[self.time_index]}")
+        elif self.analysis is not None and "time" in (obs := self.analysis.observations):
+            days = obs["time"].values
+            if days.dtype.kind == "M" and not np.isnat(days).all():
+                parts.append(show_range(days.astype("datetime64[D]")))
+        return ", ".join(part.strip() for part in parts)
+
+    def observations(self, same_quantity: bool) -> xr.Dataset | None:
+        """The analysis's rows that are nearer to this layer than to any other."""
+        if self.analysis is None:
+            return None
+        obs = self.analysis.observations
+        table, field = Table.of(obs), self.field
+        keep = np.ones(len(table), bool)
+        if same_quantity:
+            names = np.unique(table.quantity).tolist()
+            is_paired = len(names) == len(self.layout.fields) == 1
+            if not is_paired or "operators" in self.analysis.attrs:
+                own = [name for name in names if field_named(self.layout, name) is field]
+                keep = np.isin(table.quantity, own)
+        if field.levels is not None and field.level_count > 1:
+            levels = plain_levels(field.levels, table, np.arange(len(table)))["value"]
+            nodes = field.levels.plain(field.levels.values)["value"]
+            keep &= _nearest(nodes, levels) == self.level_index
+        if field.times is not None and field.time_count > 1 and table.time is not None:
+            keep &= _nearest(*on_one_scale(field.times, table.time)) == self.time_index
+        return obs.isel(obs=keep)
+
+
+def _nearest(nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    order = np.argsort(nodes)
+    between = (nodes[order][1:] + nodes[order][:-1]) / 2
+    return np.where(np.isnan(values), -1, order[np.searchsorted(between, values)])
+
+
+def _times(field: Field, time: Time | None) -> np.ndarray:
+    if time is None or field.times is None:
+        return np.arange(field.time_count)
+    if not len(found := np.flatnonzero(matching(field.times, time))):
+        raise InputError(
+            f"{field.name} has nothing at {time}. It covers {show_range(field.times)}."
+        )
+    return found
+
+
+def _levels(field: Field, level: float | None) -> np.ndarray:
+    if level is None:
+        return np.arange(field.level_count)
+    values = np.zeros(0) if field.levels is None else field.levels.values
+    if not len(found := np.flatnonzero(np.isclose(values, level, rtol=1e-6, atol=0))):
+        known = listing((f"{value:g}" for value in values), 40)
+        raise InputError(f"{field.name} has no level {level:g}. Its levels: {known}.")
+    return found
