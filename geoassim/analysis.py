@@ -92,7 +92,7 @@ def checked(checks: Sequence[Check] | Check) -> tuple[Check, ...]:
     given = tuple(checks) if isinstance(checks, list | tuple) else (checks,)
     if not all(isinstance(check, Check) for check in given):
         raise InputError(f"checks must be a list such as [BackgroundCheck()], not {checks!r}.")
-    return given  # type: ignore[return-value]
+    return given
 
 
 def check_method(method: Method, layout: Layout) -> None:

@@ -74,7 +74,7 @@ def set_up(obs: xr.Dataset, background: State | None, choices: Choices) -> Setup
         obs, _ = _fitted(obs, layout.template, choices, notes, errors_only=True)
         return Setup(layout.template, obs, _letkf(layout, obs, choices, notes), notes)
     if layout is not None and has_members:
-        background = layout.template.mean(layout.member_dim, skipna=False, keep_attrs=True)
+        background = layout.template.mean([layout.member_dim], skipna=False, keep_attrs=True)
         notes.append(("Background", f"the mean of {layout.members} members"))
     if background is None:
         _check_one_map(Table.of(obs))

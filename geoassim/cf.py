@@ -1,5 +1,6 @@
 """Bring a dataset's attributes and types into line with the CF conventions."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import xarray as xr
 
 from geoassim.grids import axes
 from geoassim.grids.grid import LATITUDE_ATTRS, LONGITUDE_ATTRS
-from geoassim.grids.layout import gridded_fields
+from geoassim.grids.layout import Layout, gridded_fields
 from geoassim.units import are_alike, are_known, spelled_for_cf
 
 _STALE = ("_FillValue", "missing_value", "coordinates", "_ChunkSizes")
@@ -28,6 +29,13 @@ def _narrowed(array: np.ndarray) -> np.ndarray:
     if array.dtype == np.int64 and np.abs(array).max(initial=0) < 2**31:
         return array.astype(np.int32)
     return array
+
+
+def cf_order(field: xr.DataArray) -> list[Hashable]:
+    """A field's dimensions as CF recommends them: member, time, level, latitude, longitude."""
+    (own,) = Layout(field).fields.values()
+    last = [*own.layer_sizes, *own.grid.dims]
+    return [dim for dim in field.dims if dim not in last] + last
 
 
 def as_cf(dataset: xr.Dataset, observations: bool = False) -> xr.Dataset:

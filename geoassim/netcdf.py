@@ -10,7 +10,7 @@ from typing import Any
 import xarray as xr
 
 from geoassim._version import __version__
-from geoassim.cf import as_cf, storable
+from geoassim.cf import as_cf, cf_order, storable
 from geoassim.errors import InputError, listing
 from geoassim.files import PathLike, written_whole
 from geoassim.grids.layout import UNNAMED, State, gridded_fields
@@ -44,8 +44,8 @@ def write(
     if not members:
         del states["ensemble"]
     dataset = _combined(states, attrs)
-    with written_whole(path, inputs) as scratch:
-        # Fields and observations come from one graph, so each column is solved once.
+    # Optimised apart, the graphs of fields and observations would each solve every column.
+    with written_whole(path, inputs) as scratch, dask.config.set(array_optimize=None):
         writing = dataset.to_netcdf(scratch, engine="netcdf4", compute=False)
         _, table = dask.compute(writing, observations)
         table = as_cf(table.rename(_stored_names(list(table.variables))), observations=True)
@@ -72,11 +72,15 @@ def _combined(states: dict[str, State], settings: Mapping[str, Any]) -> xr.Datas
     names = _stored_names([field.name for field in gridded_fields(datasets["mean"]).values()])
     # The ensemble has all that the mean has besides its fields, and the members' labels too.
     combined = datasets.get("ensemble", datasets["mean"]).drop_vars(names)
+    orders = {}
     for name, stored in names.items():
         for part, dataset in datasets.items():
             if (key := stored + _SUFFIXES[part]) in combined.variables:
                 raise InputError(f"Two variables would be stored as {key}; rename {name}.")
-            combined[key] = dataset[name].variable.copy(deep=False)
+            combined[key] = (
+                dataset[name].variable.transpose(*cf_order(dataset[name])).copy(deep=False)
+            )
+            orders[key] = list(map(str, dataset[name].dims))
             if part in ("mean", "ensemble"):
                 combined[key].attrs.setdefault("long_name", str(name))
         combined[stored].attrs["ancillary_variables"] = f"{stored}_variance {stored}_increment"
@@ -86,6 +90,7 @@ def _combined(states: dict[str, State], settings: Mapping[str, Any]) -> xr.Datas
         history += f"\n{mean.attrs['history']}"
     contents = {
         "fields": {stored: str(name) for name, stored in names.items()},
+        "dimensions": orders,
         "dataset": isinstance(mean, xr.Dataset),
         "settings": list(settings),
     }
@@ -119,7 +124,10 @@ def read(path: Path) -> dict[str, Any]:
     def state(suffix: str) -> State | None:
         if any(stored + suffix not in dataset for stored in names):
             return None
-        own = {name: dataset[stored + suffix] for stored, name in names.items()}
+        keys = {name: stored + suffix for stored, name in names.items()}
+        own = {
+            name: dataset[key].transpose(*contents["dimensions"][key]) for name, key in keys.items()
+        }
         for field in own.values():
             field.attrs.pop("ancillary_variables", None)
         if not contents["dataset"]:

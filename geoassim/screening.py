@@ -67,7 +67,7 @@ def _suspect_units(
         if abs(expected) > 2 * std or abs(observed) > _SUSPECT_RATIO * std:
             warn(
                 f"The observations of {quantity} are typically {observed / expected:.3g} times the "
-                "background. Are they in other units? Give both their units, and they are converted."
+                "background. Are they in other units? State both units to have them converted."
             )
 
 

@@ -165,7 +165,7 @@ class _Likelihood:
             ratios = min(ratios[0], 1e-2 * self.typical_noise / max(spreads) ** 2), ratios[1]
         bounds = np.log([lengths, ratios])
         # The likelihood can have several peaks, so the search starts from the best of a lattice.
-        lattice = product(*(np.linspace(*ends, 7)[1:-1] for ends in bounds))
+        lattice = product(*(np.linspace(low, high, 7)[1:-1] for low, high in bounds))
         start = min(map(np.array, lattice), key=self._deviance)
         best = minimize(
             self._deviance, start, method="L-BFGS-B", bounds=bounds, options={"eps": 1e-6}

@@ -73,7 +73,7 @@ def _std_of_field(std: float | xr.DataArray, field: Field, layout: Layout) -> Ar
 
 
 def _aligned(std: xr.DataArray, field: Field, dim: object) -> xr.DataArray:
-    """Put std in the field's order along one dimension; float32 labels match their float64 twins."""
+    """Put std in the field's order along a dimension. Float32 labels match float64 twins."""
     problem = InputError(f"std is not on the grid of {field.name}: they differ in {dim}.")
     if dim not in std.indexes or dim not in field.template.indexes:
         if std.sizes[dim] != field.template.sizes[dim]:

@@ -121,7 +121,7 @@ class Matern(Covariance):
     def _of_lengths(self, distance: np.ndarray) -> np.ndarray:
         nu = self.smoothness
         r = np.sqrt(2 * nu) * distance
-        closed_forms = {0.5: [1], 1.5: [1, 1], 2.5: [1 / 3, 1, 1]}
+        closed_forms = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1, 1]}
         if nu in closed_forms:
             return np.polyval(closed_forms[nu], r) * np.exp(-r)
         with np.errstate(all="ignore"):

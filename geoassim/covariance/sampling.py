@@ -23,7 +23,7 @@ from geoassim.units import EARTH_RADIUS_KM
 if TYPE_CHECKING:
     from geoassim.covariance.models import Covariance
 
-# One set of waves has the correlation to about 0.02, far within the noise of the members sharing it.
+# One set of waves has the correlation to about 0.02, well within its members' noise.
 _WAVES = 2048
 _MEMBERS_A_SET = 128
 _POINTS_AT_ONCE = 512
@@ -109,7 +109,7 @@ class _Sampler:
                 waves = amplitude * np.cos(self.grid.position[points[run]] @ vectors - phase)
                 waves /= np.linalg.norm(waves, axis=1, keepdims=True)
                 for layers, of_family in zip(chosen, coefficients, strict=True):
-                    for layer, of_layer in zip(layers, of_family, strict=True):
+                    for layer, of_layer in zip(layers.tolist(), of_family, strict=True):
                         unit = self._combined(layer, of_layer @ waves.T, points[run])
                         drawn[layer, members, run] = std[layer, run] * unit
         return drawn

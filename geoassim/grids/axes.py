@@ -28,6 +28,11 @@ def text_attribute(variable: xr.DataArray | xr.Variable, name: str) -> str:
     return "" if value is None else str(value).strip()
 
 
+def loaded(coord: xr.DataArray) -> xr.Variable:
+    """A coordinate in memory: the geometry is needed now, whatever scheduler the fields get."""
+    return coord.variable.to_base_variable().compute(scheduler="synchronous")
+
+
 def _named(name: Hashable, pattern: str) -> bool:
     return re.fullmatch(pattern, str(name), re.IGNORECASE) is not None
 
@@ -59,6 +64,14 @@ def find_horizontal(field: xr.DataArray, kind: str) -> Hashable | None:
         if (rank := horizontal_rank(name, coord, kind))
     }
     return max(ranks, key=ranks.__getitem__, default=None)
+
+
+def has_borrowed_attrs(field: xr.DataArray) -> bool:
+    """Whether a field is described as its own coordinate is, as xarray leaves `cos(field.lat)`."""
+    for kind, (_, names) in _HORIZONTAL.items():
+        if horizontal_rank("", field, kind) and not _named(field.name, names):
+            return find_horizontal(field, kind) is not None
+    return False
 
 
 def no_position_error(state: xr.DataArray | xr.Dataset) -> InputError:

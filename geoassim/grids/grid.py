@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from geoassim.errors import InputError, positive_number
-from geoassim.grids.axes import find_horizontal, find_time, no_position_error
+from geoassim.grids.axes import find_horizontal, find_time, loaded, no_position_error
 from geoassim.grids.sphere import great_circle, unit_vectors
 
 LATITUDE_ATTRS = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}
@@ -89,8 +89,7 @@ class Grid:
 
 
 def _fixed_in_time(field: xr.DataArray, name: Hashable) -> xr.Variable:
-    # The geometry is needed now, whichever scheduler the fields will be computed on.
-    coord = field[name].variable.compute(scheduler="synchronous")
+    coord = loaded(field[name])
     time = find_time(field)
     for dim in set(coord.dims) & set(field[time].dims if time is not None else ()):
         first = coord.isel({dim: 0})

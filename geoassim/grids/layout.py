@@ -88,6 +88,20 @@ def with_position_coords(state: xr.Dataset) -> xr.Dataset:
         name
         for name, variable in state.data_vars.items()
         if any(axes.horizontal_rank(name, variable, kind) for kind in ("latitude", "longitude"))
+        and not axes.has_borrowed_attrs(variable)
+    )
+
+
+def _without_borrowed_attrs(state: State) -> State:
+    if isinstance(state, xr.DataArray):
+        return state.drop_attrs(deep=False) if axes.has_borrowed_attrs(state) else state
+    if not isinstance(state, xr.Dataset):
+        return state
+    borrowed = [name for name, field in state.data_vars.items() if axes.has_borrowed_attrs(field)]
+    return (
+        state.assign({name: state[name].drop_attrs(deep=False) for name in borrowed})
+        if borrowed
+        else state
     )
 
 
@@ -133,6 +147,7 @@ class Layout:
     """How a state's fields, levels, times and members map to columns."""
 
     def __init__(self, state: State) -> None:
+        state = _without_borrowed_attrs(state)
         templates = gridded_fields(state)
         self.template = state
         self.member_dim = axes.find_member(state)
@@ -250,7 +265,7 @@ def _layer_axes(
             )
     times = None
     if time is not None:
-        times = field[time].variable.compute(scheduler="synchronous").values.ravel()
+        times = axes.loaded(field[time]).values.ravel()
     return levels, times, {dim: field.sizes[dim] for dim in (*others, *known)}
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from geoassim.errors import InputError
-from geoassim.grids.axes import is_named_as_pressure, text_attribute
+from geoassim.grids.axes import is_named_as_pressure, loaded, text_attribute
 from geoassim.grids.horizontal import Weights, linear_weights
 from geoassim.units import Distance, are_alike, conversion, split_amount
 
@@ -34,7 +34,7 @@ class Levels:
 
     @classmethod
     def of(cls, coord: xr.DataArray) -> "Levels":
-        values = np.atleast_1d(coord.variable.compute(scheduler="synchronous").values).astype(float)
+        values = np.atleast_1d(loaded(coord).values).astype(float)
         dim = coord.dims[0] if coord.dims else None
         levels = cls(coord.name, dim, values, text_attribute(coord, "units"))
         if len(values) > 1 and len(np.unique(values[np.isfinite(values)])) < len(values):

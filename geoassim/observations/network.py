@@ -136,7 +136,7 @@ class Network:
         if len(bad):
             raise InputError(
                 f"The observation error is zero, negative or missing in "
-                f"{self.table.name_rows(bad)}. Give a positive standard deviation (error=, --error)."
+                f"{self.table.name_rows(bad)}. Give a positive one (error=, --error)."
             )
 
     def _locate(

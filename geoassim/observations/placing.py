@@ -69,7 +69,7 @@ def weights_in_time(field: Field, table: Table, rows: np.ndarray) -> Weights:
         if table.time is None:
             raise InputError(
                 f"{field.name} has {field.time_count} times ({show_range(field.times)}), but the "
-                "observations have none. Give them a time, or select one of the background (--time)."
+                "observations have none. Give them a time, or select the background's (--time)."
             )
         return time_weights(field.times, table.time[rows])
     return _only_layer(len(rows))
@@ -81,12 +81,16 @@ def check_one_time(field: Field, table: Table, rows: np.ndarray) -> None:
         return
     times = table.time[rows][~pd.isna(table.time[rows])]
     refuse_many_times(times)
-    if len(times) and field.times is not None and times.dtype.kind == field.times.dtype.kind == "M":
-        if np.abs(times - field.times[0]).min() > DAY:
-            warn(
-                f"The background is valid at {show_range(field.times)}, but the observations are "
-                f"from {show_range(times)}. They are used as if the times agreed."
-            )
+    if not len(times) or field.times is None:
+        return
+    if (
+        times.dtype.kind == field.times.dtype.kind == "M"
+        and np.abs(times - field.times[0]).min() > DAY
+    ):
+        warn(
+            f"The background is valid at {show_range(field.times)}, but the observations are "
+            f"from {show_range(times)}. They are used as if the times agreed."
+        )
 
 
 def refuse_many_times(times: np.ndarray) -> None:

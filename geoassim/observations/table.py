@@ -69,7 +69,7 @@ def with_units(obs: xr.Dataset, column: str, names: tuple[str, ...]) -> xr.Datas
     """Turn a column of units into attributes where all rows agree."""
     if column not in obs or len(distinct := set(obs[column].values.tolist())) > 1:
         return obs
-    units = {"units": text for text in distinct if text}
+    units = {"units": distinct.pop()} if distinct - {""} else {}
     return obs.drop_vars(column).assign(
         {name: obs[name].assign_attrs(units) for name in names if name in obs}
     )
@@ -92,7 +92,7 @@ def _numbers(name: str, data: Any) -> np.ndarray:
         if np.iscomplexobj(data):
             raise TypeError
         if isinstance(data, np.ma.MaskedArray):
-            return data.astype(float).filled(np.nan)
+            return np.ma.filled(data.astype(float), np.nan)
         return np.asarray(data, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{name} of the observations must hold real numbers only.") from None

@@ -10,7 +10,7 @@ from geoassim.grids.layout import Layout, with_members
 from geoassim.observations.observer import Observer
 from geoassim.observations.stencil import Sites
 
-# The nudge, in standard deviations of the background: small beside curvature, large beside rounding.
+# The nudge, in background standard deviations: small beside curvature, large beside rounding.
 _NUDGE = 1e-4
 _VALUES_AT_ONCE = 2 * 10**7
 _MOST_VALUES = 4 * 10**10
@@ -28,13 +28,15 @@ def linearised(observer: Observer, columns: list[np.ndarray], std: list[np.ndarr
         spread = [np.broadcast_to(s, (len(s), n)).ravel() for s, n in zip(std, sizes, strict=True)]
         step = np.nan_to_num(_NUDGE * np.concatenate(spread) * np.isfinite(values))
         for quantity, (_, rows) in observer.operators.items():
-            see = _on_vectors(observer, quantity)
+            see = _on_vectors(observer, quantity, np.stack([values, values + step]))
             index, at, slope = _jacobian(see, values, step, quantity)
             parts.append(_as_sites(observer.layout, rows[at], index, slope))
     return Sites.joined(parts)
 
 
-def _on_vectors(observer: Observer, quantity: str) -> Callable[[np.ndarray], np.ndarray]:
+def _on_vectors(
+    observer: Observer, quantity: str, probes: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
     """The operator as a function from (trial, value) to (row, trial)."""
     template = observer.layout.without_members.astype(float)
 
@@ -47,7 +49,21 @@ def _on_vectors(observer: Observer, quantity: str) -> Callable[[np.ndarray], np.
         ]
         return layout.ensemble(stacks)
 
-    return lambda vectors: np.asarray(observer.call(quantity, as_members(vectors)))
+    def together(vectors: np.ndarray) -> np.ndarray:
+        return np.asarray(observer.call(quantity, as_members(vectors)))
+
+    def one_by_one(vectors: np.ndarray) -> np.ndarray:
+        trials = as_members(vectors)
+        states = (trials.isel(member=i, drop=True) for i in range(len(vectors)))
+        return np.hstack([np.asarray(observer.call(quantity, state)) for state in states])
+
+    # A function written for one field may fail on members, or quietly mix them.
+    expected = one_by_one(probes)
+    try:
+        takes_members = np.allclose(together(probes), expected, 1e-12, 0, equal_nan=True)
+    except Exception:
+        takes_members = False
+    return together if takes_members else one_by_one
 
 
 def _jacobian(
@@ -78,8 +94,8 @@ def _jacobian(
                 trials[1, trial, run] -= step[run]
             up, down = np.split(see(trials.reshape(-1, len(values))), 2, axis=1)
             change = np.nan_to_num(up - down)
-            row, trial = np.nonzero(change)
-            entries.append((batch[trial], row, change[row, trial]))
+            row, felt = np.nonzero(change)
+            entries.append((batch[felt], row, change[row, felt]))
         index, row, change = map(np.concatenate, zip(*entries, strict=True))
         if length == 1:
             return index, row, change / (2 * step[index])

@@ -5,9 +5,13 @@ from typing import Any
 import cartopy.crs as ccrs
 import matplotlib.pyplot as plt
 import numpy as np
-import shapely
 from cartopy.mpl.geoaxes import GeoAxes
-from cartopy.mpl.ticker import LatitudeFormatter, LongitudeFormatter
+from cartopy.mpl.ticker import (
+    LatitudeFormatter,
+    LatitudeLocator,
+    LongitudeFormatter,
+    LongitudeLocator,
+)
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colorbar import Colorbar
@@ -45,7 +49,7 @@ class Canvas:
                 self.shift = (region.west + region.east) / 2
             self.projection = ccrs.PlateCarree(self.shift)
         else:
-            self.projection = self.ax.projection
+            self.projection = ax.projection  # type: ignore[attr-defined]
         if not any(artist.get_gid() == _BASE for artist in ax.collections):
             self._frame()
             self._draw_outlines()
@@ -94,18 +98,14 @@ class Canvas:
     def _draw_outlines(self) -> None:
         region = self.region
         outlines = outlines_for(region.west, region.east, region.south, region.north)
-        for lines, colour, width in (
-            (outlines.borders, "0.3", 0.35),
-            (outlines.coasts, "0.1", 0.5),
-        ):
-            shape = self.projection.project_geometry(
-                shapely.MultiLineString(lines), ccrs.PlateCarree()
+        for line, width in ((outlines.borders, 0.3), (outlines.coasts, 0.6)):
+            xy = self.xy(line[:, 1], line[:, 0])
+            # A line that leaves by one edge of the map comes back at the other.
+            jumps = np.hypot(*np.diff(xy)) > np.ptp(self.projection.x_limits) / 30
+            broken = np.insert(xy, np.flatnonzero(jumps) + 1, np.nan, axis=1).T
+            collection = LineCollection(
+                [broken], colors="black", linewidths=width, zorder=2, gid=_BASE
             )
-            parts = [
-                shapely.get_coordinates(part) + np.array([self.shift, 0])
-                for part in shapely.get_parts(shape)
-            ]
-            collection = LineCollection(parts, colors=colour, linewidths=width, zorder=2, gid=_BASE)
             self.ax.add_collection(collection, autolim=False)
 
     def _draw_graticule(self) -> None:
@@ -117,6 +117,8 @@ class Canvas:
         encircled = self.region.is_polar and self.region.east - self.region.west > 200
         lines = self.ax.gridlines(
             draw_labels={"bottom": "x", "left": "y"},
+            xlocs=LongitudeLocator(6, steps=_round_steps(self.region.east - self.region.west)),
+            ylocs=LatitudeLocator(6, steps=_round_steps(self.region.north - self.region.south)),
             x_inline=False,
             y_inline=encircled,
             rotate_labels=False,
@@ -127,6 +129,10 @@ class Canvas:
         lines.xlabel_style = lines.ylabel_style = {"size": "small"}
         if self.region.is_global:
             lines.geo_labels = True
+
+
+def _round_steps(span: float) -> list[float]:
+    return [1, 2, 5, 10] if span < 100 else [1, 2, 3, 6, 10]
 
 
 def _degrees(value: float, letters: str) -> str:

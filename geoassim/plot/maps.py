@@ -182,15 +182,15 @@ def members(
         raise InputError("There are no members to draw. A file has them if written with members.")
     canvas = Canvas(chosen.region, ax)
     surface = Surface(canvas, chosen.grid)
-    thin = {
+    thin: dict[str, Any] = {
         "color": "tab:blue",
         "linewidth": 0.5,
         "alpha": float(np.clip(25 / len(ensemble), 0.15, 0.8)),
     }
-    bold = {"color": "tab:red", "linewidth": 1.5, "alpha": 1.0}
+    bold: dict[str, Any] = {"color": "tab:red", "linewidth": 1.5, "alpha": 1.0}
     for values, style in [*((member, thin) for member in ensemble), (ensemble.mean(axis=0), bold)]:
         marks.contour(canvas, surface(values), [value], **style)
-    handles = [Line2D([], [], **thin | {"alpha": 1.0}), Line2D([], [], **bold)]  # type: ignore[arg-type]
+    handles = [Line2D([], [], **thin | {"alpha": 1.0}), Line2D([], [], **bold)]
     canvas.ax.legend(
         handles, [f"{len(ensemble)} members", "mean"], loc="lower left", fontsize="small"
     )
@@ -275,5 +275,5 @@ def _fill(canvas: Canvas, laid: tuple[Any, Any, Any], scale: Scale) -> ContourSe
         values = values.clip(*scale.levels[[0, -1]])
     if values.mask.all():
         canvas.ax.text(0.5, 0.5, "no values", ha="center", transform=canvas.ax.transAxes)
-    options = {"cmap": scale.cmap, "norm": scale.norm, "extend": scale.extend}
+    options: dict[str, Any] = {"cmap": scale.cmap, "norm": scale.norm, "extend": scale.extend}
     return Axes.contourf(canvas.ax, x, y, values, levels=scale.levels, zorder=1, **options)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
-from matplotlib.colors import Colormap, Normalize
+from matplotlib.colors import Colormap
 from matplotlib.contour import ContourSet
 from numpy.typing import ArrayLike
 
@@ -34,17 +34,21 @@ def _xy(canvas: Canvas, obs: xr.Dataset) -> np.ndarray:
 
 
 def values(
-    canvas: Canvas, obs: xr.Dataset, shown: np.ndarray, cmap: Colormap, norm: Normalize
+    canvas: Canvas, obs: xr.Dataset, shown: np.ndarray, cmap: Colormap, norm: Any
 ) -> PathCollection:
     """Used rows as dots in their values' colours, and rejected ones as crosses."""
     xy, used = _xy(canvas, obs), _is_used(obs)
     size = float(np.clip(3500 / max(used.sum(), 1), 1, 26))
-    style = {"edgecolors": "white", "linewidths": 0.5 * (size > 4), "zorder": 4}
-    dots = Axes.scatter(canvas.ax, *xy[:, used], size, shown[used], cmap=cmap, norm=norm, **style)  # type: ignore[arg-type]
+    style: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.5 * (size > 4), "zorder": 4}
+    dots = Axes.scatter(
+        canvas.ax, xy[0, used], xy[1, used], size, shown[used], cmap=cmap, norm=norm, **style
+    )
     (left, right), (bottom, top) = sorted(canvas.ax.get_xlim()), sorted(canvas.ax.get_ylim())
     in_view = (xy[0] >= left) & (xy[0] <= right) & (xy[1] >= bottom) & (xy[1] <= top)
     if (rejected := ~used & np.isfinite(shown) & in_view).any():
-        crosses = Axes.scatter(canvas.ax, *xy[:, rejected], 22, "red", marker="x", zorder=5)
+        crosses = Axes.scatter(
+            canvas.ax, xy[0, rejected], xy[1, rejected], 22, "red", marker="x", zorder=5
+        )
         canvas.ax.legend([crosses], ["not used"], loc="lower left", fontsize="small")
     return dots
 
@@ -53,7 +57,8 @@ def positions(canvas: Canvas, obs: xr.Dataset | None) -> None:
     """Where the used rows are."""
     if obs is not None and 0 < (used := _is_used(obs)).sum() <= _MOST_POSITIONS:
         size = float(np.clip(800 / used.sum(), 0.5, 5))
-        Axes.scatter(canvas.ax, *_xy(canvas, obs)[:, used], size, "black", linewidths=0, zorder=4)
+        x, y = _xy(canvas, obs)[:, used]
+        Axes.scatter(canvas.ax, x, y, size, "black", linewidths=0, zorder=4)
 
 
 def contour(
@@ -63,14 +68,19 @@ def contour(
     known, wanted = laid[2].compressed(), np.asarray(levels)
     if not len(known) or not (crossed := (wanted > known.min()) & (wanted < known.max())).any():
         return None
-    style = {"colors": color, "linewidths": linewidth, "alpha": alpha, "linestyles": "solid"}
+    style: dict[str, Any] = {
+        "colors": color,
+        "linewidths": linewidth,
+        "alpha": alpha,
+        "linestyles": "solid",
+    }
     return Axes.contour(canvas.ax, *laid, levels=wanted[crossed], zorder=3, **style)
 
 
 def labelled_contours(canvas: Canvas, laid: Laid, edges: np.ndarray) -> None:
     """Lines at the colour bands' edges, the longest of them with their values."""
     inner = edges[2:-1:2] if len(edges) > 8 else edges[1:-1]
-    lines = contour(canvas, laid, inner, "0.15", 0.45, 1.0)
+    lines = contour(canvas, laid, inner, "#67000d", 0.5, 1.0)
     if lines is None:
         return
     limits = np.array([canvas.ax.get_xlim(), canvas.ax.get_ylim()])
@@ -86,7 +96,12 @@ def labelled_contours(canvas: Canvas, laid: Laid, edges: np.ndarray) -> None:
         if (clearance := np.min(room, axis=0)).max() > 0.05 * size:
             spots.append(piece[clearance.argmax()])
     if spots:
-        lines.clabel(manual=spots, fontsize="x-small", fmt="{:.4g}".format, inline_spacing=2)
+        lines.clabel(
+            manual=[(x, y) for x, y in spots],
+            fontsize="x-small",
+            fmt="{:.4g}".format,
+            inline_spacing=2,
+        )
 
 
 def arrows(
@@ -103,5 +118,11 @@ def arrows(
 
     along = after(1e-4) - after(-1e-4)
     along *= speed / np.hypot(*along)
-    options = {"angles": "xy", "pivot": "middle", "scale": scale, "width": 0.0022, "zorder": 4}
+    options: dict[str, Any] = {
+        "angles": "xy",
+        "pivot": "middle",
+        "scale": scale,
+        "width": 0.0022,
+        "zorder": 4,
+    }
     Axes.quiver(canvas.ax, *xy, *along, **options)

@@ -33,5 +33,5 @@ def summary(
     figure = new_figure(chosen.region, *shape)
     for number, draw in enumerate(maps, 1):
         ax = figure.add_subplot(*shape, number, projection=chosen.region.projection)
-        draw(result, variable=variable, level=level, time=time, ax=ax)  # type: ignore[operator]
+        draw(result, variable=variable, level=level, time=time, ax=ax)
     return figure

@@ -1,6 +1,7 @@
 """The one layer of a state or an analysis that a map shows, and the observations on it."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -42,7 +43,7 @@ class Selection:
 
     def _field(self, variable: str | None) -> Field:
         if variable is None:
-            observed = (
+            observed: Any = (
                 [] if self.analysis is None else Table.of(self.analysis.observations).quantity
             )
             fields = (field_named(self.layout, name) for name in np.unique(observed).tolist())

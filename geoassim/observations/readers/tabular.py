@@ -152,8 +152,9 @@ class _Sheet:
                 return [(headers.only(header, about, "value"), variable)]
         elif names:
             return list(names.items())
+        wanted = "numbers" if variable is None else repr(variable)
         raise InputError(
-            f"{self.cells.path} has no column of {'numbers' if variable is None else repr(variable)}"
+            f"{self.cells.path} has no column of {wanted}"
             f" besides the positions. Its columns are {listing(header, 30)}. Name the one to use "
             'with columns={"value": ...} (--column value=...).'
         )

@@ -85,7 +85,7 @@ def _find_header(
     found = []
     for number, line in enumerate(lines[:_LINES_ABOVE_HEADER]):
         for delimiter in _DELIMITERS if re.search(r"[^\W\d]", line) else "":
-            cells = next(_reader([line.lstrip("#% ")], delimiter), [])
+            cells: list[str] = next(_reader([line.lstrip("#% ")], delimiter), [])
             if is_header(cells := [cell.strip() for cell in cells]):
                 below = [row for row in _reader(lines[number + 1 : number + 6], delimiter) if row]
                 fits = sum(len(row) == len(cells) and is_data(row) for row in below[:2])

@@ -1,0 +1,93 @@
+import shutil
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import geoassim as ga
+from tests import cases
+
+DAY = "stations.csv --variable ozone --time 1987-06-19"
+
+
+@pytest.fixture(autouse=True)
+def stations(geoassim):
+    shutil.copy(ga.datasets.path("ozone"), "stations.csv")
+
+
+def test_stations_alone_give_a_map(geoassim):
+    done = geoassim(f"analyze {DAY} -o o.nc --plot o.png")
+    assert (done.code, done.err) == (0, "")
+    assert all(
+        text in done.out for text in ("148 of 148", "mean", "length 2,7", "observation error")
+    )
+    saved = ga.open_analysis("o.nc")
+    fit = ga.fit_covariance(obs := ga.datasets.ozone("1987-06-19"))
+    obs["error"][:] = fit.error
+    expected = ga.analyze(0 * saved.mean, obs, ga.OI(fit.covariance, estimate_mean=True))
+    assert_allclose(saved.mean, expected.mean, rtol=1e-6)
+    assert_allclose(saved.variance, expected.variance, rtol=1e-6)
+    assert geoassim("plot o.nc -o again.png").code == 0
+    assert Path("again.png").read_bytes() == Path("o.png").read_bytes()
+
+
+@pytest.mark.parametrize("words", ["{day} --background {files}", "--background {files} {day}"])
+def test_one_file_a_member(geoassim, words):
+    prior = (6 * cases.noise(cases.region(), 3)).rename("o3")
+    for number, member in enumerate(prior):
+        member.to_netcdf(f"m{number}.nc")
+    words = words.format(day=DAY, files="m0.nc m1.nc m2.nc")
+    assert geoassim(f"analyze {words} --error 6 --cutoff 1500km --members -o o.nc").code == 0
+    expected = ga.analyze(prior, ga.datasets.ozone("1987-06-19"), cases.LETKF)
+    assert_allclose(ga.open_analysis("o.nc").ensemble["o3"], expected.ensemble)
+
+
+@pytest.mark.parametrize("members", [None, 8])
+def test_a_background_in_other_units_with_nothing_else_given(geoassim, members):
+    state = (6e-3 * cases.noise(cases.region(), members)).assign_attrs(units="ppm")
+    xr.Dataset({"o3": state, "other": state}).to_netcdf("b.nc")
+    assert "--field" in geoassim(f"analyze {DAY} --background b.nc -o o.nc").err
+    done = geoassim(f"analyze {DAY} --background b.nc --field o3 --units ppb -o o.nc")
+    assert done.code == 0
+    assert ("LETKF" if members else "OI") in done.out
+    rows = ga.open_analysis("o.nc").observations
+    assert float(rows["value"].mean()) == pytest.approx(0.0653, abs=1e-4)
+    assert (rows["value"] - rows["analysis"]).std() < (rows["value"] - rows["background"]).std()
+
+
+def test_an_ensemble_drawn_from_the_fit(geoassim):
+    assert geoassim(f"analyze {DAY} --method letkf --step 0.5 --members -o o.nc").code == 0
+    assert ga.open_analysis("o.nc").ensemble.sizes["member"] == 100
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("analyze absent.csv -o o.nc", "does not exist"),
+        ("analyze stations.csv -o o.nc", "1987-06-03 to 1987-08-31"),
+        (f"analyze {DAY} -o stations.csv", "one of the inputs"),
+        (f"analyze {DAY} -o no/o.nc", "folder no does not exist"),
+        (f"analyze {DAY} -o o.nc --plot o.doc", ".png"),
+        (f"analyze {DAY} -o o.nc --method magic", "oi, letkf"),
+        (f"analyze {DAY} -o o.nc --error 0", "positive"),
+        (f"analyze {DAY} -o o.nc --members", "no members"),
+        (f"analyze {DAY} -o o.nc --cutoff 500", "--method letkf"),
+        (f"analyze {DAY} -o o.nc --background stations.csv", "not a netCDF"),
+        ("plot stations.csv", "not a netCDF"),
+        ("demo nothing", "ozone"),
+    ],
+)
+def test_wrong_input_gets_one_message_and_no_file(geoassim, words, message):
+    done = geoassim(words)
+    assert (done.code, done.err.count("\n")) == (2, 1)
+    assert message in done.err
+    assert [path.name for path in Path().iterdir()] == ["stations.csv"]
+
+
+def test_demo(geoassim):
+    done = geoassim("demo -o made/here")
+    assert (done.code, done.err) == (0, "")
+    written = list(Path("made/here").iterdir())
+    assert sorted(path.suffix for path in written) == [".nc"] * 2 + [".png"] * 3
+    assert all(str(path) in done.out for path in written)
