@@ -15,6 +15,7 @@ from geoassim.errors import InputError, listing
 from geoassim.files import PathLike, written_whole
 from geoassim.grids.layout import UNNAMED, State, gridded_fields
 from geoassim.grids.opening import open_dataset
+from geoassim.streaming import write_and_compute
 
 FORMAT = 1
 _SUFFIXES = {
@@ -34,8 +35,6 @@ def write(
     inputs: Sequence[str],
     **states: Any,
 ) -> None:
-    import dask
-
     if members and states["ensemble"] is None:
         raise InputError(
             f"This analysis ({attrs.get('method')}) has no members to write. Use an ensemble "
@@ -44,10 +43,8 @@ def write(
     if not members:
         del states["ensemble"]
     dataset = _combined(states, attrs)
-    # Optimised apart, the graphs of fields and observations would each solve every column.
-    with written_whole(path, inputs) as scratch, dask.config.set(array_optimize=None):
-        writing = dataset.to_netcdf(scratch, engine="netcdf4", compute=False)
-        _, table = dask.compute(writing, observations)
+    with written_whole(path, inputs) as scratch:
+        table = write_and_compute(dataset, scratch, observations)
         table = as_cf(table.rename(_stored_names(list(table.variables))), observations=True)
         table.to_netcdf(scratch, mode="a", group="observations", engine="netcdf4")
 

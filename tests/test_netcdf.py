@@ -64,7 +64,8 @@ def test_a_packed_background_is_written_unpacked(tmp_path):
     assert float(ga.open_analysis(tmp_path / "a.nc").mean["t"].max()) == pytest.approx(90, abs=0.01)
 
 
-def test_writing_solves_each_column_once(tmp_path, monkeypatch):
+@pytest.fixture
+def solved(monkeypatch):
     solved, solve = [], letkf._Update.__call__
 
     def counting(self, block, points, part):
@@ -72,6 +73,10 @@ def test_writing_solves_each_column_once(tmp_path, monkeypatch):
         return solve(self, block, points, part)
 
     monkeypatch.setattr(letkf._Update, "__call__", counting)
+    return solved
+
+
+def test_writing_solves_each_column_once(tmp_path, solved):
     result = ga.analyze(cases.noise(cases.region(), 5).chunk(lat=4), cases.scattered(), cases.LETKF)
     result.to_netcdf(tmp_path / "a.nc", members=True)
     assert sorted(solved) == list(range(cases.region().size))
@@ -96,3 +101,10 @@ def test_wrong_targets(tmp_path):
         result.to_netcdf(tmp_path / "a.nc", members=True)
     with pytest.raises(ga.InputError, match="not an analysis"):
         ga.open_analysis(source)
+
+
+def test_computing_solves_each_column_once(solved):
+    ga.analyze(
+        cases.noise(cases.region(), 5).chunk(lat=4), cases.scattered(), cases.LETKF
+    ).compute()
+    assert sorted(solved) == list(range(cases.region().size))

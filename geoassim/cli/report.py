@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from geoassim.grids.layout import Layout
-from geoassim.grids.sphere import longitude_span
 from geoassim.grids.times import show_range
 from geoassim.observations.flags import Flag, count_reasons
 from geoassim.observations.network import field_named
@@ -41,7 +40,7 @@ def inputs_of(result: Analysis) -> Iterator[Line]:
         if used < len(rows):
             yield "  not used", count_reasons(qc[rows])
     grid = Layout(result.mean).stacks[0].grid
-    west, east = longitude_span(grid.lon[np.isfinite(grid.lon)])
+    west, east = np.nanmin(grid.lon), np.nanmax(grid.lon)
     bounds = f"lat {np.nanmin(grid.lat):g} to {np.nanmax(grid.lat):g}, lon {west:g} to {east:g}"
     yield "Grid", f"{' × '.join(map(str, grid.shape))} points {grid.spacing:.3g} km apart; {bounds}"
 

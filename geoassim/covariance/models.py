@@ -11,10 +11,11 @@ from scipy.special import gammaln, kve
 from geoassim.covariance.sampling import draw
 from geoassim.errors import InputError, positive_number
 from geoassim.grids.layout import State
-from geoassim.grids.sphere import arc_of_chord, chord_of_arc
-from geoassim.units import Distance, kilometres, split_amount
+from geoassim.grids.sphere import arc_of_chord, chord_of_arc, chords
+from geoassim.units import EARTH_RADIUS_KM, Distance, kilometres, split_amount
 
 _MOST_SMOOTHNESS = 30
+_WORTH_COMPILING = 200  # positions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,6 +61,10 @@ class Covariance(ABC):
         """
         return draw(self, like, members, seed)
 
+    def _between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The correlation (a, b) of unit vectors."""
+        return self._of_chord(chords(a, b))
+
     def _of_chord(self, chord: np.ndarray) -> np.ndarray:
         """The correlation at straight-line distances in kilometres, which may be overwritten."""
         chord /= self.length_km
@@ -83,6 +88,15 @@ class Exponential(Covariance):
         The length across levels: "200 hPa", "2 km", or a number in ln(pressure). By default
         levels are uncorrelated.
     """
+
+    def _between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        if min(len(a), len(b)) < _WORTH_COMPILING:
+            return super()._between(a, b)
+        from geoassim.covariance.exponential_kernel import exponential
+
+        result = np.empty((len(a), len(b)))
+        exponential(a.copy(), b.T.copy(), self.length_km / EARTH_RADIUS_KM, result)
+        return result
 
     def _of_chord(self, chord: np.ndarray) -> np.ndarray:
         return super()._of_chord(arc_of_chord(chord))

@@ -10,7 +10,7 @@ from geoassim.covariance.layers import correlation_of_layers
 from geoassim.covariance.models import Covariance
 from geoassim.errors import InputError
 from geoassim.grids.layout import Layers
-from geoassim.grids.sphere import chords, unit_vectors
+from geoassim.grids.sphere import unit_vectors
 from geoassim.grids.winds import SCALAR, error_directions
 from geoassim.observations.stencil import Sites
 
@@ -69,7 +69,7 @@ class StaticCovariance:
 
     def _within_family(self, a: Places, b: Places) -> np.ndarray:
         model = self.models[self.family[a.layer[0]]]
-        result = model._of_chord(chords(unit_vectors(a.lat, a.lon), unit_vectors(b.lat, b.lon)))
+        result = model._between(unit_vectors(a.lat, a.lon), unit_vectors(b.lat, b.lon))
         if (self.across[np.ix_(np.unique(a.layer), np.unique(b.layer))] != 1).any():
             result *= self.across[np.ix_(a.layer, b.layer)]
         if self.layers.component[a.layer[0]] != SCALAR:

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import ellipj, ellipkm1
 
 from geoassim.filters.lanes import (
@@ -27,6 +26,7 @@ from geoassim.filters.lanes import (
     where_less,
 )
 from geoassim.filters.method import INCREMENT, MEAN, SUMMARIES, VARIANCE
+from geoassim.grids.sphere import ARCSINE_SERIES
 
 TILE = 64
 # Forming A loses its condition number times 1e-16. Past 2^27 the caller uses the SVD instead.
@@ -36,15 +36,6 @@ _PADDING = 12
 
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 _step = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
-
-
-def _arcsine_series() -> tuple[float, ...]:
-    """asin(s) / s as a polynomial in s², highest power first, to 1e-15 for s ≤ 1/2."""
-    fit = Chebyshev.interpolate(lambda z: np.arcsin(np.sqrt(z)) / np.sqrt(z), 11, (0, 0.25))
-    return tuple(fit.convert(kind=Polynomial).coef[::-1].tolist())
-
-
-_ARCSINE = _arcsine_series()
 
 
 class Rules(NamedTuple):
@@ -124,7 +115,7 @@ def _taper(half_chord_squared: Any, cutoff: float) -> Any:
     s = sqrt(where_less(half_chord_squared, 1.0, half_chord_squared, 1.0))
     z = where_less(s, 0.5, half_chord_squared, 0.5 - 0.5 * s)
     series = filled(0.0)
-    for coefficient in _ARCSINE:
+    for coefficient in ARCSINE_SERIES:
         series = fma(series, z, coefficient)
     small = series * sqrt(z)
     r = where_less(s, 0.5, small, np.pi / 2 - 2.0 * small) * (4.0 / cutoff)

@@ -21,7 +21,7 @@ from geoassim.observations.stencil import Sites
 _MOST_OBSERVATIONS = 20_000
 # Correlations are made in pieces of about this many values, which stay in the cache.
 _PIECE = 2**18
-_FEWEST_POINTS = 256
+_FEWEST_POINTS = 768
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,14 @@ def is_lazy(value: object) -> bool:
     return graph is not None and graph() is not None
 
 
+def active_client() -> Any:
+    """The dask.distributed client that computations go to, if any."""
+    from dask.base import get_scheduler
+
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "scheduler_info") else None
+
+
 def defer(function: Callable[..., Any], *args: Any) -> Any:
     """Call a function now, or as one task if any argument is lazy."""
     if not any(map(is_lazy, args)):
@@ -79,9 +87,16 @@ def whole_columns(columns: Array) -> Array:
 
 def _shared(value: Any) -> Any:
     """A value as one key of the graph, so that no task carries a copy of it."""
-    import dask
+    import dask.array
 
-    return value if is_lazy(value) else dask.delayed(value, traverse=False)
+    if not is_lazy(value):
+        return dask.delayed(value, traverse=False)
+    if isinstance(value, list):
+        return dask.delayed(list)([_shared(item) for item in value])
+    if isinstance(value, dask.array.Array):
+        # Left to itself, dask fuses the array's tasks here, and then runs them twice.
+        return dask.delayed(np.block)(value.to_delayed(optimize_graph=False).tolist())
+    return value
 
 
 def _map(

@@ -1,10 +1,15 @@
 """Geometry on the sphere. Positions are unit vectors of shape (..., 3); distances are in km."""
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
 from geoassim.units import EARTH_RADIUS_KM
+
+# For compiled code: asin(s) / s as a polynomial in s², highest power first, to 1e-15 for s ≤ 1/2.
+_ARCSINE = Chebyshev.interpolate(lambda z: np.arcsin(np.sqrt(z)) / np.sqrt(z), 11, (0, 0.25))
+ARCSINE_SERIES = tuple(_ARCSINE.convert(kind=Polynomial).coef[::-1].tolist())
 
 
 def unit_vectors(lat: ArrayLike, lon: ArrayLike) -> np.ndarray:

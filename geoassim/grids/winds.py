@@ -33,7 +33,7 @@ def find_winds(fields: Mapping[str, xr.DataArray]) -> dict[str, tuple[int, str |
     winds = {}
     for (pair, direction), name in found.items():
         partner = found.get((pair, EASTWARD + NORTHWARD - direction))
-        if partner is not None and fields[partner].dims != fields[name].dims:
+        if partner is not None and dict(fields[partner].sizes) != dict(fields[name].sizes):
             partner = None
         if partner is not None or name in sure:
             winds[name] = direction, partner

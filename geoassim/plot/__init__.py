@@ -5,13 +5,14 @@ on. Without one it makes a figure whose projection and extent follow from the da
 `level` and `time` choose the layer; by default it is the one that the analysis changed most.
 """
 
+from geoassim.plot.figures import panels, summary
 from geoassim.plot.maps import field, increment, members, probability, stations, variance, wind
-from geoassim.plot.panels import summary
 
 __all__ = [
     "field",
     "increment",
     "members",
+    "panels",
     "probability",
     "stations",
     "summary",

@@ -8,9 +8,7 @@ import numpy as np
 from cartopy.mpl.geoaxes import GeoAxes
 from cartopy.mpl.ticker import (
     LatitudeFormatter,
-    LatitudeLocator,
     LongitudeFormatter,
-    LongitudeLocator,
 )
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -23,13 +21,26 @@ from geoassim.plot.outlines import outlines_for
 from geoassim.plot.region import Region, projected
 
 _MAP_AREA = 26.0  # square inches
+_GRATICULE_STEPS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30)
 _BASE = "geoassim-outlines"
 
 
-def new_figure(region: Region, rows: int = 1, columns: int = 1) -> Figure:
-    height = np.sqrt(_MAP_AREA / region.aspect) * (1 if rows * columns == 1 else 0.8)
-    size = columns * (height * region.aspect + 1.7), rows * (height + 0.8)
+def new_figure(region: Region, rows: int = 1, columns: int = 1, shared_bar: bool = False) -> Figure:
+    height = np.sqrt(_MAP_AREA / region.aspect) * (rows * columns) ** -0.25
+    bars = 1 if shared_bar else columns
+    size = columns * (height * region.aspect + 0.65) + 1.05 * bars, rows * (height + 0.7)
     return plt.figure(figsize=size, dpi=150, layout="compressed")
+
+
+def share_colour_bar(axes: list[Any]) -> None:
+    """Replace the equal colour bars of several maps by one."""
+    bars = [c.colorbar for ax in axes for c in ax.collections if c.colorbar is not None]
+    widest = max(bars, key=lambda bar: ("neither", "min", "max", "both").index(bar.extend))
+    label, ticks = widest.ax.get_ylabel(), widest.get_ticks()
+    for bar in bars:
+        bar.remove()
+    shared = axes[0].figure.colorbar(widest.mappable, ax=axes, ticks=ticks, pad=0.02, aspect=30)
+    shared.set_label(label, parse_math=False)
 
 
 class Canvas:
@@ -116,9 +127,9 @@ class Canvas:
         style = {"color": "0.4", "linewidth": 0.3, "alpha": 0.5, "linestyle": ":"}
         encircled = self.region.is_polar and self.region.east - self.region.west > 200
         lines = self.ax.gridlines(
-            draw_labels={"bottom": "x", "left": "y"},
-            xlocs=LongitudeLocator(6, steps=_round_steps(self.region.east - self.region.west)),
-            ylocs=LatitudeLocator(6, steps=_round_steps(self.region.north - self.region.south)),
+            draw_labels=True if encircled else {"bottom": "x", "left": "y"},
+            xlocs=np.unique((_round_values(self.region.west, self.region.east) + 180) % 360 - 180),
+            ylocs=[y for y in _round_values(self.region.south, self.region.north) if abs(y) < 90],
             x_inline=False,
             y_inline=encircled,
             rotate_labels=False,
@@ -127,12 +138,17 @@ class Canvas:
             **style,
         )
         lines.xlabel_style = lines.ylabel_style = {"size": "small"}
+        if encircled:
+            lines.top_labels = lines.right_labels = False
         if self.region.is_global:
             lines.geo_labels = True
 
 
-def _round_steps(span: float) -> list[float]:
-    return [1, 2, 5, 10] if span < 100 else [1, 2, 3, 6, 10]
+def _round_values(low: float, high: float) -> np.ndarray:
+    """Round degrees, which reach beyond a region as far as its map's corners may."""
+    step = next((s for s in _GRATICULE_STEPS if (high - low) / s <= 6), 60)
+    step = step if high > low else 1
+    return step * np.arange(np.floor(low / step) - 3, np.ceil(high / step) + 4)
 
 
 def _degrees(value: float, letters: str) -> str:

@@ -1,5 +1,6 @@
 """One map each."""
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -72,7 +73,7 @@ def increment(
 ) -> Axes:
     """The analysis less the background, on a scale centred at zero."""
     chosen = Selection(result, variable, level, time)
-    values = chosen.mean(chosen.state if chosen.analysis is None else result.increment)
+    values = _increment(chosen)
     canvas, scale = Canvas(chosen.region, ax), scale_for(values, cmap, levels, centred=True)
     filled = _fill(canvas, Surface(canvas, chosen.grid)(values), scale)
     label = with_units(f"{chosen.name} increment", of_difference(chosen.field.units))
@@ -106,20 +107,16 @@ def variance(
     A field without members is taken to be a variance already.
     """
     chosen = Selection(source, variable, level, time)
-    label = with_units(f"{chosen.name} error variance", squared(chosen.field.units))
-    if chosen.analysis is not None:
-        values = chosen.mean(chosen.analysis.variance)
-    elif chosen.layout.members > 1:
-        values = chosen.members(chosen.state).var(axis=0, ddof=1)
-    else:
-        values, label = chosen.mean(chosen.state), with_units(chosen.name, chosen.field.units)
+    values, label = _variance(chosen), with_units(chosen.name, chosen.field.units)
+    if chosen.analysis is not None or chosen.layout.members > 1:
+        label = with_units(f"{chosen.name} error variance", squared(chosen.field.units))
     canvas, scale = (
         Canvas(chosen.region, ax),
         scale_for(values, cmap or light_part("YlOrBr"), levels),
     )
-    laid = Surface(canvas, chosen.grid)(values)
-    canvas.colour_bar(_fill(canvas, laid, scale), label)
-    marks.labelled_contours(canvas, laid, scale.levels)
+    surface = Surface(canvas, chosen.grid)
+    canvas.colour_bar(_fill(canvas, surface(values), scale), label)
+    marks.labelled_contours(canvas, surface(values, for_lines=True), scale.levels)
     if stations:
         marks.positions(canvas, chosen.observations(False))
     canvas.title(chosen.heading("Analysis error variance" if chosen.analysis else "Variance"))
@@ -190,7 +187,7 @@ def members(
     bold: dict[str, Any] = {"color": "tab:red", "linewidth": 1.5, "alpha": 1.0}
     for values, style in [*((member, thin) for member in ensemble), (ensemble.mean(axis=0), bold)]:
         marks.contour(canvas, surface(values), [value], **style)
-    handles = [Line2D([], [], **thin | {"alpha": 1.0}), Line2D([], [], **bold)]
+    handles = [Line2D([], [], color=s["color"], linewidth=s["linewidth"]) for s in (thin, bold)]
     canvas.ax.legend(
         handles, [f"{len(ensemble)} members", "mean"], loc="lower left", fontsize="small"
     )
@@ -206,7 +203,7 @@ def probability(
     level: float | None = None,
     time: Time | None = None,
     ax: Axes | None = None,
-    cmap: str | Colormap = "Purples",
+    cmap: str | Colormap = "RdPu",
 ) -> Axes:
     """The probability of exceeding `value`: the share of members, or else a Gaussian's."""
     chosen = Selection(source, variable, level, time)
@@ -218,9 +215,12 @@ def probability(
         chance = np.where(std == 0, excess > 0, ndtr(excess / np.where(std == 0, 1, std)))
     else:
         raise InputError("A probability needs an analysis or an ensemble, not a single field.")
-    canvas, scale = Canvas(chosen.region, ax), scale_for(100 * chance, cmap, np.arange(0, 101, 10))
+    canvas, scale = (
+        Canvas(chosen.region, ax),
+        scale_for(100 * chance, cmap, [0, 2, 5, 10, 20, 30, 50, 70, 90, 100]),
+    )
     filled = _fill(canvas, Surface(canvas, chosen.grid)(100 * chance), scale)
-    canvas.colour_bar(filled, "probability (%)")
+    canvas.colour_bar(filled, "probability (%)", ticks=scale.levels)
     marks.positions(canvas, chosen.observations(False))
     canvas.title(chosen.heading(f"{chosen.name} above {_amount(value, chosen)}"))
     return canvas.ax
@@ -253,9 +253,33 @@ def wind(
     xy, place = xy[:, 1::2, 1::2], place[:, 1::2, 1::2]
     sample = Sampler(chosen.grid, place)
     vectors = np.stack([sample(u * east[..., k] + v * north[..., k]) for k in range(3)], axis=-1)
-    marks.arrows(canvas, xy, unit_vectors(*place), vectors, scale.levels[-1] * _ARROWS_ACROSS / 1.5)
+    marks.arrows(canvas, xy, unit_vectors(*place), vectors, scale.levels[-1] * _ARROWS_ACROSS / 2.2)
     canvas.title(chosen.heading("Wind"))
     return canvas.ax
+
+
+def _increment(chosen: Selection) -> np.ndarray:
+    return chosen.mean(chosen.state if chosen.analysis is None else chosen.analysis.increment)
+
+
+def _variance(chosen: Selection) -> np.ndarray:
+    if chosen.analysis is not None:
+        return chosen.mean(chosen.analysis.variance)
+    values = chosen.members(chosen.state)
+    return values.var(axis=0, ddof=1) if len(values) > 1 else values[0]
+
+
+def shared_levels(draw: Callable[..., Axes], sources: Iterable[Source], *layer: Any) -> np.ndarray:
+    """Colour bands that cover what `draw` would show of each source."""
+    shown: dict[Any, Callable[[Selection], np.ndarray]] = {
+        field: lambda chosen: chosen.mean(chosen.state),
+        increment: _increment,
+        variance: _variance,
+    }
+    if draw not in shown:
+        raise InputError("draw must be plot.field, plot.increment or plot.variance.")
+    values = np.concatenate([shown[draw](Selection(one, *layer)).ravel() for one in sources])
+    return scale_for(values, "viridis", None, centred=draw is increment).levels
 
 
 def _ensemble(chosen: Selection) -> np.ndarray | None:

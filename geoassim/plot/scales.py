@@ -36,8 +36,13 @@ def scale_for(
 ) -> Scale:
     known = values[np.isfinite(values)]
     low, high = (known.min(), known.max()) if len(known) else (0.0, 1.0)
-    if levels is None:
-        edges = _centred(max(-low, high)) if centred else _covering(low, high)
+    if levels is None and centred:
+        edges = _centred(max(-low, high))
+    elif levels is None:
+        # A few extreme values would leave all the others with one or two colours.
+        bulk = np.percentile(known, [0.5, 99.5]) if len(known) else (low, high)
+        is_spiky = 0 < bulk[1] - bulk[0] < 0.4 * (high - low)
+        edges = _covering(*bulk) if is_spiky else _covering(low, high)
     else:
         edges = np.asarray(levels, dtype=float)
         if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():

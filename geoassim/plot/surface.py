@@ -35,20 +35,26 @@ class Surface:
 
     def __init__(self, canvas: Canvas, grid: Grid) -> None:
         self.xy = canvas.xy(grid.lat, grid.lon)
-        self.sampler = None
+        self.sampler, self.off_earth = None, np.zeros(grid.shape, bool)
         region = canvas.region
         if region.east - region.west > 270 or not _is_one_piece(self.xy):
             across = int(np.clip(2 * max(grid.shape), _FEWEST_ACROSS, _MOST_ACROSS))
             self.xy, place = canvas.lattice(across)
             # Points off the Earth copy the nearest on it, so that colour reaches the map's rim.
-            off = np.isnan(place[0])
+            self.off_earth = off = np.isnan(place[0])
             rows, columns = distance_transform_edt(off, return_distances=False, return_indices=True)
             self.sampler = Sampler(grid, place[:, rows, columns])
 
-    def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def __call__(
+        self, values: np.ndarray, for_lines: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The arguments of a contour plot."""
         laid = values if self.sampler is None else self.sampler(values)
-        return self.xy[0], self.xy[1], np.ma.masked_invalid(laid)
+        return (
+            self.xy[0],
+            self.xy[1],
+            np.ma.masked_where(np.isnan(laid) | (for_lines & self.off_earth), laid),
+        )
 
 
 def _is_one_piece(xy: np.ndarray) -> bool:

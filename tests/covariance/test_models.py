@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import geoassim as ga
+from geoassim.grids.sphere import unit_vectors
 from tests import oracles
 
 
@@ -37,3 +38,11 @@ def test_the_taper_reaches_zero_at_its_cutoff():
     assert_allclose(weight, oracles.gaspari_cohn(distance, 1000), atol=1e-14)
     assert (weight[0], weight[50]) == (1, pytest.approx(5 / 24))
     assert ((weight > 0) == (distance < 1000)).all()
+
+
+@pytest.mark.parametrize("length", [30, 800, 1e5])
+def test_the_compiled_exponential(length):
+    lat, lon = np.random.default_rng(0).uniform([-90, 0], [90, 360], (300, 2)).T
+    position = unit_vectors(lat, lon)
+    expected = np.exp(-oracles.haversine(lat, lon, lat, lon) / length)
+    assert_allclose(ga.Exponential(1, length)._between(position, position), expected, 0, 1e-12)

@@ -1,0 +1,68 @@
+"""Write a lazy dataset chunk by chunk, from one graph and from this process alone.
+
+xarray optimises each variable's graph apart, which would solve every column once for each. And a
+worker that died while it held a netCDF file would leave the file damaged.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geoassim.grids.blocks import active_client, is_lazy
+
+
+class _Writer:
+    """What xarray hands arrays to. It keeps the lazy ones for later."""
+
+    def __init__(self) -> None:
+        self.sources: list[Any] = []
+        self.targets: list[Any] = []
+
+    def add(self, source: Any, target: Any) -> None:
+        if is_lazy(source):
+            self.sources.append(source)
+            self.targets.append(target)
+        else:
+            target[...] = source
+
+
+def write_and_compute(dataset: xr.Dataset, path: Path, small: xr.Dataset) -> xr.Dataset:
+    """Write `dataset` to a new netCDF file, and return `small`, computed in the same pass."""
+    lazy = {name: variable for name, variable in small.variables.items() if is_lazy(variable)}
+    computed = {name: np.empty(variable.shape, variable.dtype) for name, variable in lazy.items()}
+    writer = _Writer()
+    with xr.backends.NetCDF4DataStore.open(str(path), mode="w") as store:
+        dataset.dump_to_store(store, writer=writer)
+        for name, variable in lazy.items():
+            writer.add(variable.data, computed[name])
+        if writer.sources:
+            _store(writer.sources, writer.targets)
+    return small.assign({name: lazy[name].copy(data=values) for name, values in computed.items()})
+
+
+def _store(sources: list[Any], targets: list[Any]) -> None:
+    import dask.array
+    import dask.local
+    from dask.base import get_scheduler
+
+    client = active_client()
+    if client is None:
+        scheduler = "synchronous" if get_scheduler() is dask.local.get_sync else "threads"
+        dask.array.store(sources, targets, lock=False, scheduler=scheduler)
+        return
+    from distributed import as_completed, futures_of
+
+    places: dict[Any, list[tuple[Any, tuple[slice, ...]]]] = {}
+    arrays = client.persist(sources)
+    for array, target in zip(arrays, targets, strict=True):
+        slices = dask.array.core.slices_from_chunks(array.chunks)
+        for index, region in zip(np.ndindex(array.numblocks), slices, strict=True):
+            places.setdefault((array.name, *index), []).append((target, region))
+    finished = as_completed(futures_of(arrays))
+    # With no other reference, a chunk leaves the cluster as soon as it is written.
+    del arrays, array
+    for future in finished:
+        for target, region in places[future.key]:
+            target[region] = future.result()
