@@ -53,6 +53,7 @@ def test_encodings(read, encoding):
         CLEAN.replace("41.5,-87.2", "41.5N,87.2 W"),
         CLEAN.replace("41.5,-87.2", "41°30'N,87°12'W"),
         CLEAN.replace("1987-06-", "198706"),
+        CLEAN.replace("time", "date").replace("1987-06-19", "31947").replace("1987-06-20", "31948"),
         CLEAN.replace("1987-06-19", "6/19/87").replace("1987-06-20", "6/20/87"),
         CLEAN.replace("1987-06-19", "19.06.1987").replace("1987-06-20", "20 Jun 1987"),
         CLEAN.replace("1987-06-19", "1987-06-18T19:00-05:00"),

@@ -82,7 +82,11 @@ def read_dates(cells: Cells, column: int, day_first: bool | None) -> np.ndarray:
     texts = set(cells.rows[:, column])
     dated = (_COMPACT, _YEAR_LAST, _YEAR_FIRST)
     if is_numeric(cells, column) and not any(p.fullmatch(t) for t in texts for p in dated):
-        return read_numbers(cells, column, [])
+        numbers = read_numbers(cells, column, [])
+        # A spreadsheet counts days from the end of 1899; these are the years 1954 to 2118.
+        if "date" in cells.header[column].lower() and not (np.abs(numbers - 50_000) > 30_000).any():
+            return np.datetime64("1899-12-30", "us") + np.round(86400 * numbers).astype("m8[s]")
+        return numbers
     order = _day_comes_first(texts) if day_first is None else day_first
     return each_distinct(cells, column, lambda text: _date(text, order), "datetime64[us]")
 
