@@ -4,15 +4,23 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from geoassim import kalman, models
 from geoassim._version import __version__
 from geoassim.analysis import analyze
 from geoassim.checks import BackgroundCheck
 from geoassim.covariance.fitting import CovarianceFit, fit_covariance
+from geoassim.covariance.inflation import RTPP, RTPS, AdaptiveInflation
 from geoassim.covariance.models import Exponential, Gaussian, Matern
 from geoassim.covariance.taper import GaspariCohn
+from geoassim.cycling.loop import cycle
+from geoassim.cycling.twin import simulate, simulate_observations
+from geoassim.diagnostics.averages import area_mean
 from geoassim.errors import GeoassimWarning, InputError
+from geoassim.filters.exact import EKF, KF, UKF
 from geoassim.filters.letkf import LETKF
 from geoassim.filters.oi import OI
+from geoassim.filters.serial import EnKF, EnSRF
+from geoassim.filters.var3d import Var3D
 from geoassim.grids.grid import make_grid
 from geoassim.grids.opening import open_state
 from geoassim.observations.readers import read_observations
@@ -23,27 +31,42 @@ if TYPE_CHECKING:
     from geoassim import datasets, plot
 
 __all__ = [
+    "EKF",
+    "KF",
     "LETKF",
     "OI",
+    "RTPP",
+    "RTPS",
+    "UKF",
+    "AdaptiveInflation",
     "Analysis",
     "BackgroundCheck",
     "CovarianceFit",
+    "EnKF",
+    "EnSRF",
     "Exponential",
     "GaspariCohn",
     "Gaussian",
     "GeoassimWarning",
     "InputError",
     "Matern",
+    "Var3D",
     "__version__",
     "analyze",
+    "area_mean",
+    "cycle",
     "datasets",
     "fit_covariance",
+    "kalman",
     "make_grid",
     "make_observations",
+    "models",
     "open_analysis",
     "open_state",
     "plot",
     "read_observations",
+    "simulate",
+    "simulate_observations",
 ]
 
 

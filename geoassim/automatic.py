@@ -7,14 +7,17 @@ import numpy as np
 import xarray as xr
 
 from geoassim.analysis import analyze
-from geoassim.covariance.cutoff import best_cutoff
+from geoassim.covariance.cutoff import best_cutoff, uncrowded_cutoff
 from geoassim.covariance.fitting import CovarianceFit, fit_covariance
 from geoassim.covariance.models import Exponential
 from geoassim.covariance.taper import GaspariCohn
 from geoassim.errors import InputError, listing
+from geoassim.filters.exact import EKF, KF, UKF
 from geoassim.filters.letkf import LETKF
 from geoassim.filters.method import Method
 from geoassim.filters.oi import OI
+from geoassim.filters.serial import EnKF, EnSRF
+from geoassim.filters.var3d import Var3D
 from geoassim.grids.grid import make_grid
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.sphere import longitude_span
@@ -26,9 +29,12 @@ from geoassim.observations.table import Table, groups
 from geoassim.result import Analysis
 from geoassim.units import Distance, conversion, of_difference
 
-METHODS = ("oi", "letkf")
+ENSEMBLE_METHODS = {"letkf": LETKF, "ensrf": EnSRF, "enkf": EnKF}
+FIELD_METHODS = {"oi": OI, "var3d": Var3D, "kf": KF, "ekf": EKF, "ukf": UKF}
+EXACT_METHODS = ("kf", "ekf", "ukf")
+METHODS = (*FIELD_METHODS, *ENSEMBLE_METHODS)
 _DRAWN_MEMBERS = 100
-_STEPS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1.0)
+_STEPS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1.0, 2.0, 5.0, 10.0)
 _MOST_STEPS_ACROSS = 200
 
 
@@ -68,39 +74,46 @@ def set_up(obs: xr.Dataset, background: State | None, choices: Choices) -> Setup
     layout = None if background is None else Layout(background)
     has_members = layout is not None and layout.members > 1
     method = (choices.method or ("letkf" if has_members else "oi")).lower()
-    _refuse_idle_choices(choices, method, background is not None, has_members)
+    refuse_idle_choices(choices, method, background is not None, has_members)
     notes: list[tuple[str, str]] = []
-    if layout is not None and has_members and method == "letkf":
-        obs, _ = _fitted(obs, layout.template, choices, notes, errors_only=True)
-        return Setup(layout.template, obs, _letkf(layout, obs, choices, notes), notes)
+    if layout is not None and has_members and method in ENSEMBLE_METHODS:
+        obs, _ = fitted(obs, layout.template, choices, notes, errors_only=True)
+        return Setup(
+            layout.template, obs, ensemble_method(method, layout, obs, choices, notes), notes
+        )
     if layout is not None and has_members:
         background = layout.template.mean([layout.member_dim], skipna=False, keep_attrs=True)
         notes.append(("Background", f"the mean of {layout.members} members"))
     if background is None:
         _check_one_map(Table.of(obs))
-    obs, fits = _fitted(obs, background, choices, notes)
-    first_guess = _constant_fields(obs, fits, choices.step) if background is None else background
+    obs, fits = fitted(obs, background, choices, notes)
+    first_guess = (
+        _constant_fields(obs, fits, choices.step, method) if background is None else background
+    )
     if isinstance(first_guess, xr.Dataset):
         first_guess = _observed_part(first_guess, list(fits), notes)
     covariances = {name: fit.covariance for name, fit in fits.items()}
-    if method == "oi":
+    if method in FIELD_METHODS:
         covariance = covariances if len(fits) > 1 else next(iter(covariances.values()))
-        return Setup(first_guess, obs, OI(covariance, estimate_mean=background is None), notes)
-    ensemble = _drawn_around(first_guess, fits)
+        unknown_mean = {"estimate_mean": background is None} if method == "oi" else {}
+        return Setup(first_guess, obs, FIELD_METHODS[method](covariance, **unknown_mean), notes)
+    ensemble = drawn_around(first_guess, fits)
     notes.append(("Ensemble", f"{_DRAWN_MEMBERS} members drawn from that covariance"))
-    return Setup(ensemble, obs, _letkf(Layout(ensemble), obs, choices, notes), notes)
+    return Setup(
+        ensemble, obs, ensemble_method(method, Layout(ensemble), obs, choices, notes), notes
+    )
 
 
-def _refuse_idle_choices(choices: Choices, method: str, gridded: bool, has_members: bool) -> None:
+def refuse_idle_choices(choices: Choices, method: str, gridded: bool, has_members: bool) -> None:
     if method not in METHODS:
         raise InputError(f"There is no method {choices.method!r}; there are {listing(METHODS)}.")
-    if method == "oi" and (choices.cutoff is not None or choices.inflation is not None):
+    if method in FIELD_METHODS and (choices.cutoff is not None or choices.inflation is not None):
         raise InputError("--cutoff and --inflation belong to an ensemble: add --method letkf.")
     if gridded and choices.step is not None:
         raise InputError("--step makes a grid, but the background has its own.")
     if (choices.std is None) != (choices.length is None):
         raise InputError("Give both --std and --length, or neither to have them fitted.")
-    if choices.std is not None and has_members and method != "oi":
+    if choices.std is not None and has_members and method in ENSEMBLE_METHODS:
         raise InputError("--std and --length are of no use: the ensemble has its own covariance.")
 
 
@@ -112,7 +125,7 @@ def _check_one_map(table: Table) -> None:
         refuse_many_times(table.time[usable])
 
 
-def _fitted(
+def fitted(
     obs: xr.Dataset,
     background: State | None,
     choices: Choices,
@@ -136,10 +149,16 @@ def _fitted(
                 raise InputError("With --std and --length, give the observations' --error too.")
             values = table.value[rows][own_flags(table)[rows] == Flag.USED]
             mean = float(values.mean()) if background is None else 0.0
-            fits[name] = CovarianceFit(Exponential(choices.std, choices.length), np.nan, mean, 0)
+            std = choices.std * (1 if network is None else float(network.scale[rows[0]]))
+            fits[name] = CovarianceFit(Exponential(std, choices.length), np.nan, mean, 0)
             continue
         own = background[name] if isinstance(background, xr.Dataset) else background
-        fit = fits[name] = fit_covariance(obs.isel(obs=rows), own, fit_error=lacks_error)
+        try:
+            fit = fits[name] = fit_covariance(obs.isel(obs=rows), own, fit_error=lacks_error)
+        except InputError as problem:
+            if len(rows) == len(table):
+                raise
+            raise InputError(f"{quantity}: {problem} Or choose another --variable.") from problem
         if lacks_error:
             for given, part in groups(table.error_units[rows]):
                 change = conversion(of_difference(units), of_difference(given), quantity)
@@ -165,13 +184,18 @@ def _describe(
     ]
 
 
-def grid_around(lat: np.ndarray, lon: np.ndarray, step: float | None) -> xr.DataArray:
+def grid_around(
+    lat: np.ndarray, lon: np.ndarray, step: float | None, across: int = _MOST_STEPS_ACROSS
+) -> xr.DataArray:
     """A grid with round coordinates that holds the positions with a margin."""
     west, east = longitude_span(lon)
     width = max(east - west, np.ptp(lat), 0.1)
     margin = 0.04 * width
     if step is None:
-        step = next((s for s in _STEPS if (width + 2 * margin) / s <= _MOST_STEPS_ACROSS), 1.0)
+        step = next(
+            (s for s in _STEPS if (width + 2 * margin) / s <= across * (1 + (width > 180))),
+            _STEPS[-1],
+        )
     make_grid(lat=(0, 0), lon=(0, 0), step=step)  # refuses a wrong step
     low = step * np.floor((np.array([lat.min(), west]) - margin) / step)
     high = step * np.ceil((np.array([lat.max(), east]) + margin) / step)
@@ -182,10 +206,17 @@ def grid_around(lat: np.ndarray, lon: np.ndarray, step: float | None) -> xr.Data
     return make_grid(lat=(-90 if south < 0 else south, 90 if north > 0 else north), step=step)
 
 
-def _constant_fields(obs: xr.Dataset, fits: dict[str, CovarianceFit], step: float | None) -> State:
+def _constant_fields(
+    obs: xr.Dataset, fits: dict[str, CovarianceFit], step: float | None, method: str
+) -> State:
     table = Table.of(obs)
     usable = own_flags(table) == Flag.USED
-    grid = grid_around(table.lat[usable], table.lon[usable], step)
+    grid = grid_around(
+        table.lat[usable],
+        table.lon[usable],
+        step,
+        60 if method in EXACT_METHODS else _MOST_STEPS_ACROSS,
+    )
     if table.time is not None and table.time.dtype.kind == "M":
         times = np.unique(table.time[usable & ~np.isnat(table.time)])
         if len(times):
@@ -200,7 +231,7 @@ def _observed_part(state: xr.Dataset, names: list[str], notes: list[tuple[str, s
     return state.drop_vars(unobserved)
 
 
-def _drawn_around(state: State, fits: dict[str, CovarianceFit]) -> State:
+def drawn_around(state: State, fits: dict[str, CovarianceFit]) -> State:
     def members(seed: int, mean: xr.DataArray, fit: CovarianceFit) -> xr.DataArray:
         drawn = fit.covariance.sample(mean, _DRAWN_MEMBERS, seed)
         return (drawn - drawn.mean("member") + mean).assign_attrs(mean.attrs).rename(mean.name)  # type: ignore[return-value,arg-type]
@@ -211,13 +242,18 @@ def _drawn_around(state: State, fits: dict[str, CovarianceFit]) -> State:
     return xr.Dataset(drawn, attrs=state.attrs)
 
 
-def _letkf(
-    layout: Layout, obs: xr.Dataset, choices: Choices, notes: list[tuple[str, str]]
-) -> LETKF:
+def ensemble_method(
+    name: str, layout: Layout, obs: xr.Dataset, choices: Choices, notes: list[tuple[str, str]]
+) -> Method:
     cutoff = choices.cutoff
     if cutoff is None:
-        observed = dict.fromkeys(Network(layout, Table.of(obs), ()).field)
-        shortest = min(best_cutoff(layout, layout.fields[name]) for name in observed)
-        cutoff = f"{float(f'{shortest:.2g}'):g} km"
-        notes.append(("Cutoff", f"{cutoff}, from the ensemble's correlations"))
-    return LETKF(GaspariCohn(cutoff), choices.inflation)
+        network = Network(layout, Table.of(obs), ())
+        fields = [layout.fields[field] for field in dict.fromkeys(network.field)]
+        shortest = min(best_cutoff(layout, field) for field in fields)
+        roomy = uncrowded_cutoff(
+            network.position[network.qc == Flag.USED], layout.members, shortest
+        )
+        cutoff = f"{float(f'{max(roomy, 3 * fields[0].grid.spacing):.2g}'):g} km"
+        notes.append(("Cutoff", f"{cutoff}, from the ensemble's correlations and size"))
+    seed = {"seed": 0} if name == "enkf" else {}
+    return ENSEMBLE_METHODS[name](GaspariCohn(cutoff), choices.inflation, **seed)

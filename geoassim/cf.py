@@ -60,6 +60,9 @@ def as_cf(dataset: xr.Dataset, observations: bool = False) -> xr.Dataset:
             if variable.dtype.kind == "M":
                 encoding["calendar"] = "proleptic_gregorian"
                 attrs["units_metadata"] = "leap_seconds: none"
+        elif variable.dtype.kind in "OUT" and variable.size:
+            # The netCDF library can crash on reopening a file that has variable-length strings.
+            encoding["dtype"] = "S1"
         elif variable.dtype.kind == "m":
             encoding["dtype"] = "float64"
         elif variable.dtype == np.int64 and variable.chunks is None:
@@ -79,7 +82,7 @@ def _spell_units(name: str, attrs: dict[str, Any]) -> None:
     if are_known(units):
         attrs["units"] = spelled_for_cf(units)
     if are_alike(units, "K") or are_alike(units, "K2"):
-        is_difference = name.endswith(("_variance", "_increment")) or name == "error"
+        is_difference = name.endswith(("_variance", "_increment")) or name in ("error", "spread")
         kind = "difference" if is_difference else "on_scale"
         attrs.setdefault("units_metadata", f"temperature: {kind}")
 

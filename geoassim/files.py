@@ -37,10 +37,12 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
 
 
 @contextmanager
-def written_whole(path: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
+def written_whole(
+    path: PathLike, inputs: Iterable[PathLike] = (), suffix: str = ""
+) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` only if the block finishes."""
     target = check_output(path, inputs).resolve()
-    scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.partial")
+    scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.partial{suffix}")
     try:
         yield scratch
         with scratch.open("r+b") as written:

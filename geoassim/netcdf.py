@@ -66,17 +66,22 @@ def _combined(states: dict[str, State], settings: Mapping[str, Any]) -> xr.Datas
         else state.to_dataset(name=mean.name or UNNAMED)
         for part, state in states.items()
     }
-    names = _stored_names([field.name for field in gridded_fields(datasets["mean"]).values()])
-    # The ensemble has all that the mean has besides its fields, and the members' labels too.
-    combined = datasets.get("ensemble", datasets["mean"]).drop_vars(names)
+    parameters = settings["parameters"].split(", ") if "parameters" in settings else []
+    names = _stored_names(
+        [*(f.name for f in gridded_fields(datasets["mean"]).values()), *parameters]
+    )
+    combined = datasets["mean"].drop_vars(names)
+    if "ensemble" in datasets:
+        combined = combined.merge(
+            datasets["ensemble"].drop_vars(names), compat="override", join="exact"
+        )
     orders = {}
     for name, stored in names.items():
         for part, dataset in datasets.items():
             if (key := stored + _SUFFIXES[part]) in combined.variables:
                 raise InputError(f"Two variables would be stored as {key}; rename {name}.")
-            combined[key] = (
-                dataset[name].variable.transpose(*cf_order(dataset[name])).copy(deep=False)
-            )
+            order = dataset[name].dims if name in parameters else cf_order(dataset[name])
+            combined[key] = dataset[name].variable.transpose(*order).copy(deep=False)
             orders[key] = list(map(str, dataset[name].dims))
             if part in ("mean", "ensemble"):
                 combined[key].attrs.setdefault("long_name", str(name))

@@ -1,9 +1,11 @@
 """The result of an analysis."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from geoassim import netcdf
@@ -25,11 +27,14 @@ class Analysis:
         The members, or None for a method that has none.
     observations
         Every input row in input order, in the state's units, with `background` and `analysis`
-        (what the row sees of each) and `qc`, which is 0 where the row was used.
+        (what the row sees of each), the background's `spread` there, and `qc`, which
+        is 0 where the row was used.
     attrs
         The method and its settings.
     sources
         The input files, which `to_netcdf` refuses to overwrite.
+    inflation
+        The factor that `AdaptiveInflation` has reached at the last time.
     """
 
     # Each is a DataArray or a Dataset, as the background was.
@@ -40,15 +45,31 @@ class Analysis:
     observations: xr.Dataset
     attrs: dict[str, Any] = field(default_factory=dict)
     sources: tuple[str, ...] = ()
+    inflation: xr.DataArray | None = None
+    _root: np.ndarray | None = None
+    _gain: Callable[[], np.ndarray] | None = None
+
+    @property
+    def covariance(self) -> np.ndarray | None:
+        """P (value, value) of `KF`, `EKF` and `UKF`, at the last time; otherwise None.
+
+        Values run field by field, each as its `values.ravel()`.
+        """
+        return None if self._root is None else self._root @ self._root.T
+
+    @property
+    def gain(self) -> np.ndarray | None:
+        """K (value, row) of the same filters, for the last time's rows; zero for unused ones."""
+        return None if self._gain is None else self._gain()
 
     def __repr__(self) -> str:
         names = self.mean.data_vars if isinstance(self.mean, xr.Dataset) else [self.mean.name]
-        state = self.mean if self.ensemble is None else self.ensemble
+        sizes = {**self.mean.sizes, **({} if self.ensemble is None else self.ensemble.sizes)}
         qc = self.observations["qc"]
         used = "" if qc.chunks else f"{int((qc == Flag.USED).sum()):,} used of "
         lines = {
             "fields": ", ".join(map(str, names)),
-            "sizes": ", ".join(f"{dim} {size}" for dim, size in state.sizes.items()),
+            "sizes": ", ".join(f"{dim} {size}" for dim, size in sizes.items()),
             "observations": f"{used}{qc.size:,}",
             **self.attrs,
         }

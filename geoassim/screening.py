@@ -1,6 +1,7 @@
 """Decide which observations are used, and say what was left out or looks wrong."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,30 +16,59 @@ from geoassim.observations.network import Network
 _SUSPECT_RATIO = 50
 
 
-def screen(
-    network: Network,
-    seen: np.ndarray,
-    checks: Sequence[Check],
-    variance_of: Callable[[Innovations], np.ndarray],
-    already_warned: bool,
-) -> np.ndarray:
-    """The final flags, given what each row sees (row, member) of the background."""
-    qc = network.qc.copy()
-    add_flag(qc, ~np.isfinite(seen).all(axis=1), Flag.MASKED)
-    if not already_warned or (qc != network.qc).any():
-        warn_of_unusable(network, qc)
-    _suspect_units(network, seen, qc, variance_of)
-    for check in checks:
-        if len(rows := np.flatnonzero(qc == Flag.USED)):
-            innovations = Innovations.of(network, seen, rows)
-            qc[rows[check._rejects(innovations, variance_of(innovations))]] = check.flag
-            if qc.all():
-                warn(f"{check} rejected all that was left, so the result is the background.")
-    return qc
+@dataclass(frozen=True)
+class Screening:
+    """The checks to run, and what to warn of."""
+
+    checks: Sequence[Check] = ()
+    warn_of_rows: bool = True
+    warn_of_units: bool = True
+    # With a lazy state, the rows that geometry rules out are reported before anything is computed.
+    already_warned: bool = False
+
+    def __call__(
+        self, network: Network, seen: np.ndarray, variance_of: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The final flags, and the background's spread as each row sees it.
+
+        `seen` is (row, member), and `variance_of` gives the variance that some rows see.
+        """
+        qc = network.qc
+        add_flag(qc, ~np.isfinite(seen).all(axis=1), Flag.MASKED)
+        if self.warn_of_rows and (not self.already_warned or (qc != network.qc).any()):
+            warn_of_unusable(qc, network.looks_swapped)
+        variance = np.full(len(qc), np.nan)
+        rows = np.flatnonzero(qc == Flag.USED)
+        variance[rows] = variance_of(rows)
+        if self.warn_of_units:
+            _suspect_units(network, seen, qc, variance)
+        for check in self.checks:
+            if len(rows := np.flatnonzero(qc == Flag.USED)):
+                qc[rows[check._rejects(Innovations.of(network, seen, rows), variance[rows])]] = (
+                    check.flag
+                )
+                if qc.all() and self.warn_of_rows:
+                    warn(f"{check} rejected all that was left, so the result is the background.")
+        return qc, np.sqrt(variance)
 
 
-def warn_of_unusable(network: Network, qc: np.ndarray) -> None:
-    hint = " Are lat and lon swapped?" * network.looks_swapped
+def checked(checks: Sequence[Check] | Check) -> tuple[Check, ...]:
+    given = tuple(checks) if isinstance(checks, list | tuple) else (checks,)
+    if not all(isinstance(check, Check) for check in given):
+        raise InputError(f"checks must be a list such as [BackgroundCheck()], not {checks!r}.")
+    return given
+
+
+def warn_of_idle_operators(operators: Collection[str], quantities: Collection[str]) -> None:
+    if quantities and (idle := [name for name in operators if name not in quantities]):
+        warn(
+            f"The operator for {listing(idle)} is not used: the observations are of "
+            f"{listing(quantities)}."
+        )
+
+
+def warn_of_unusable(qc: np.ndarray, looks_swapped: bool) -> None:
+    hint = " Are lat and lon swapped?" * looks_swapped
     if not len(qc):
         warn("There are no observations, so the result is the background.")
     elif qc.all():
@@ -52,19 +82,25 @@ def _suspect_units(
     network: Network,
     seen: np.ndarray,
     qc: np.ndarray,
-    variance_of: Callable[[Innovations], np.ndarray],
+    variance: np.ndarray,
 ) -> None:
     for quantity, rows in network.rows_of.items():
         rows = rows[(qc[rows] == Flag.USED) & ~network.units_checked[rows]]
         if not len(rows):
             continue
-        innovations = Innovations.of(network, seen, rows)
-        observed, expected = np.median(innovations.value), np.median(innovations.seen.mean(axis=1))
+        observed, expected = np.median(network.value[rows]), np.median(seen.mean(axis=1)[rows])
         if observed * expected <= 0 or 1 / _SUSPECT_RATIO < observed / expected < _SUSPECT_RATIO:
             continue
         # A large ratio means nothing where both are within the background's error of zero.
-        std = np.sqrt(np.median(variance_of(innovations)))
-        if abs(expected) > 2 * std or abs(observed) > _SUSPECT_RATIO * std:
+        std = np.sqrt(np.median(variance[rows]))
+        has_one_sign = ((seen > 0).all(axis=1) if expected > 0 else (seen < 0).all(axis=1))[
+            rows
+        ].all()
+        if (
+            (has_one_sign and len(rows) > 2)
+            or abs(expected) > 2 * std
+            or abs(observed) > _SUSPECT_RATIO * std
+        ):
             warn(
                 f"The observations of {quantity} are typically {observed / expected:.3g} times the "
                 "background. Are they in other units? State both units to have them converted."

@@ -23,16 +23,24 @@ _SPELLINGS = {
     "K": ("k", "degrees kelvin", "deg k"),
     "knot": ("kt", "kts", "kn", "knots"),
     "mi/h": ("mph",),
+    "m s-1": ("ms-1", "ms^-1", "mps", "meters/second", "m/sec"),
+    "ug m-3": (
+        "ug/m3 lc",
+        "ug/m3 sc",
+        "ugm-3",
+        "micrograms/cubic meter (lc)",
+        "micrograms/cubic meter (25 c)",
+    ),
     "km/h": ("kph", "kmh"),
     "m": ("gpm", "meters msl"),
     "mol/mol": ("ppv", "v/v", "vmr", "mole fraction"),
-    "ppm": ("ppm", "parts per million"),
-    "ppb": ("ppb", "parts per billion"),
+    "ppm": ("ppm", "ppmv", "parts per million"),
+    "ppb": ("ppb", "ppbv", "parts per billion"),
     "DU": ("du", "dobson units", "dobsons"),
     "1": ("(0 - 1)", "fraction", "dimensionless", "unitless"),
 }
 _ALIASES = {alias: unit for unit, aliases in _SPELLINGS.items() for alias in aliases}
-_MASS_RATIO = re.compile(r"[kmunµ]?g\s*(/\s*k?g|[ .]k?g\s*(\*\*|\^)?-1)")
+_MASS_RATIO = re.compile(r"[kmunµ]?g\s*(/\s*k?g|[ .*]k?g\s*(\*\*|\^)?-1)")
 _MOLE_RATIO = re.compile(r"pp[mbt]v?|.*mol.*")
 _NUMBER_AND_UNITS = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 

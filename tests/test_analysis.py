@@ -12,7 +12,9 @@ import geoassim as ga
 from tests import cases
 
 every_method = pytest.mark.parametrize(
-    "method", [cases.OI, cases.LETKF, ga.LETKF()], ids=["oi", "letkf", "untapered"]
+    "method",
+    [cases.OI, cases.LETKF, ga.LETKF(), ga.EnSRF(), ga.Var3D(cases.COVARIANCE)],
+    ids=["oi", "letkf", "untapered", "ensrf", "var3d"],
 )
 seeds = st.integers(0, 10**6)
 
@@ -207,7 +209,7 @@ def test_many_days_are_never_mixed():
             ),
             "'band'",
         ),
-        (lambda: ga.OI(20), "needs a covariance"),
+        (lambda: ga.OI("wide"), "needs a covariance"),
         (lambda: ga.LETKF("1000 km"), "GaspariCohn"),
         (lambda: ga.LETKF(inflation=0), "inflation"),
     ],
@@ -215,3 +217,20 @@ def test_many_days_are_never_mixed():
 def test_wrong_arguments_are_explained(call, message):
     with pytest.raises(ga.InputError, match=message):
         call()
+
+
+def test_observations_take_the_units_of_a_functions_result():
+    state = (cases.region() + 288.15).assign_attrs(units="K").rename("t2m")
+    obs = ga.make_observations(15, 40, -90, 1, variable="temperature", units="degC")
+    result = ga.analyze(state, obs, cases.OI, operators={"temperature": cases.interpolated})
+    assert_allclose(result.increment, 0, atol=1e-9)
+
+
+def test_a_wide_covariance_does_not_hide_wrong_units():
+    with pytest.warns(ga.GeoassimWarning, match="other units"):
+        ga.analyze(cases.region() + 0.01, cases.scattered(), ga.OI(ga.Exponential(10, 500)))
+
+
+def test_levels_that_a_field_lacks_are_not_merged_silently():
+    with pytest.warns(ga.GeoassimWarning, match="levels from 500 to 850"):
+        cases.seen_by(cases.region(), [40, 42], -90, level=[850, 500])

@@ -108,3 +108,10 @@ def test_computing_solves_each_column_once(solved):
         cases.noise(cases.region(), 5).chunk(lat=4), cases.scattered(), cases.LETKF
     ).compute()
     assert sorted(solved) == list(range(cases.region().size))
+
+
+def test_a_file_can_be_opened_again_and_again(tmp_path):
+    ozone().to_netcdf(path := tmp_path / "a.nc")
+    for _ in range(6):
+        saved = ga.open_analysis(path)
+        assert float(saved.mean.max()) > 60

@@ -9,6 +9,7 @@ import typer
 
 from geoassim._version import __version__
 from geoassim.cli.analyze import analyze
+from geoassim.cli.cycle import cycle
 from geoassim.cli.demos import demo
 from geoassim.cli.figures import plot
 from geoassim.cli.options import ManyBackgrounds
@@ -22,6 +23,7 @@ _app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _app.command(cls=ManyBackgrounds)(analyze)
+_app.command(cls=ManyBackgrounds)(cycle)
 _app.command()(plot)
 _app.command()(demo)
 

@@ -3,8 +3,6 @@
 from geoassim.automatic import Choices, analyze_automatically
 from geoassim.cli import figures, options, report
 from geoassim.cli.inputs import column_names, open_inputs
-from geoassim.errors import InputError
-from geoassim.files import check_output
 from geoassim.result import open_analysis
 
 
@@ -34,11 +32,7 @@ def analyze(
     With no background it makes a grid, and fits the mean, the covariance and the observation error.
     """
     inputs = [obs, *(background or ())]
-    check_output(output, inputs)
-    if plot is not None:
-        figures.check_figure_path(plot, inputs)
-        if plot.resolve() == output.resolve():
-            raise InputError("--plot and --output must be two files.")
+    figures.check_outputs(output, plot, inputs)
     reading = {"variable": variable, "error": error, "units": units, "level": level}
     table, state = open_inputs(
         obs, background, field, time, columns=column_names(column), day_first=day_first, **reading

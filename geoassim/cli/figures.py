@@ -20,6 +20,28 @@ def check_figure_path(path: Path, inputs: Iterable[PathLike]) -> None:
         raise InputError(f"The name of the figure {path} must end in one of {listing(_FORMATS)}.")
 
 
+def check_outputs(netcdf: Path, figure: Path | None, inputs: list[Path]) -> None:
+    check_output(netcdf, inputs)
+    if figure is not None:
+        check_figure_path(figure, inputs)
+        if figure.resolve() == netcdf.resolve():
+            raise InputError("--plot and --output must be two files.")
+
+
+def charts_of(result: Analysis) -> Any:
+    """The series at the station that reports most, and the errors."""
+    import matplotlib.pyplot as plt
+
+    from geoassim.plot import errors, series
+
+    rows = result.observations[["lat", "lon", "qc"]].to_dataframe()
+    lat, lon = rows[rows["qc"] == 0].value_counts(["lat", "lon"]).index[0]
+    figure, axes = plt.subplots(2, figsize=(8, 6), dpi=150, layout="constrained")
+    series(result, lat, lon, ax=axes[0])
+    errors(result, ax=axes[1])
+    return figure
+
+
 def save(figure: Any, path: Path) -> None:
     import matplotlib.pyplot as plt
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from geoassim.errors import InputError, listing
@@ -38,12 +39,18 @@ def open_inputs(
     chooses_background = time is not None and axis is not None and background[axis].size > 1
     if time is not None and chooses_background:
         background = at_time(background, time, str(backgrounds[0]))
+    level = reading.pop("level", None)
+    choices: dict[str, Any] = {"time": time, "level": level}
     try:
-        obs = read_observations(path, time=time, **reading)
+        obs = read_observations(path, **choices, **reading)
     except InputError:
-        # Observations that have no times are taken to be at the chosen one.
-        if not chooses_background or "time" in (obs := read_observations(path, **reading)):
-            raise
+        # Observations that have no time or no level are taken to be at the chosen one.
+        whole = read_observations(path, **reading)
+        choices["time"] = None if chooses_background and "time" not in whole else time
+        choices["level"] = level if "level" in whole else None
+        obs = read_observations(path, **choices, **reading)
+    if level is not None and "level" not in obs:
+        background = _at_level(background, level)
     return _paired(obs, Layout(background), field), background
 
 
@@ -65,3 +72,23 @@ def _paired(obs: xr.Dataset, layout: Layout, field: str | None) -> xr.Dataset:
             "Choose a --variable, and name its --field if that is called otherwise."
         )
     return obs
+
+
+def _at_level(state: xr.Dataset, level: float) -> xr.Dataset:
+    axes = {
+        f.levels.dim: f.levels.values
+        for f in Layout(state).fields.values()
+        if f.levels and f.levels.dim
+    }
+    found = {
+        dim: np.flatnonzero(np.isclose(values, level, rtol=1e-3, atol=0))
+        for dim, values in axes.items()
+    }
+    if not any(map(len, found.values())):
+        known = listing((f"{value:g}" for values in axes.values() for value in values), 40)
+        raise InputError(
+            f"Neither input has the level {level:g}. The background's levels: {known}."
+        )
+    return state.isel(
+        {dim: at[np.abs(axes[dim][at] - level).argmin()] for dim, at in found.items() if len(at)}
+    )

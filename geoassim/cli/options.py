@@ -34,7 +34,7 @@ Error = Annotated[
     float | None,
     typer.Option(metavar="E", help="The observations' error standard deviation. Default: fitted."),
 ]
-Units = Annotated[str | None, typer.Option(metavar="U", help="The units of the values and of E.")]
+Units = Annotated[str | None, typer.Option(metavar="U", help="The units of the values, E and S.")]
 Column = Annotated[
     list[str] | None,
     typer.Option(metavar="ROLE=NAME", help="Name a column, such as lat=Y or value=O3."),
@@ -45,7 +45,10 @@ DayFirst = Annotated[
 ]
 Method = Annotated[
     str | None,
-    typer.Option(metavar="M", help="oi or letkf. Default: letkf for an ensemble, otherwise oi."),
+    typer.Option(
+        metavar="M",
+        help="oi, var3d, kf, ekf, ukf, letkf, ensrf or enkf. Default: what suits the background.",
+    ),
 ]
 Cutoff = Annotated[
     str | None,

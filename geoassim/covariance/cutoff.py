@@ -33,3 +33,18 @@ def best_cutoff(layout: Layout, field: Field) -> float:
     candidates = np.geomspace(shortest, max(3 * edges[-1], shortest), 60)
     taper = gaspari_cohn((edges[1:] + edges[:-1]) / 2 / candidates[:, None])
     return float(candidates[(taper**2 @ sample_sum - 2 * taper @ true_sum).argmin()])
+
+
+def uncrowded_cutoff(position: np.ndarray, members: int, longest: float) -> float:
+    """The longest cutoff within which few columns weigh more observations than half the members.
+
+    More would use up all the ensemble's directions, and leave it with no spread.
+    """
+    sample = np.random.default_rng(0).permutation(len(position))
+    some, others = position[sample[:200]], position[sample[:20_000]]
+    distance = arc_of_chord(chords(some, others))
+    for cutoff in longest * 0.85 ** np.arange(40):
+        counts = gaspari_cohn(distance / cutoff).sum(axis=1) * len(position) / max(len(others), 1)
+        if not len(counts) or np.percentile(counts, 90) <= max(members / 2, 2):
+            break
+    return float(cutoff)

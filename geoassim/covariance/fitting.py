@@ -10,14 +10,14 @@ from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.optimize import minimize
 
 from geoassim.covariance.models import Covariance, Exponential
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, listing, warn
 from geoassim.grids.blocks import is_lazy, whole_columns
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.neighbours import compact_order
 from geoassim.grids.sphere import arc_of_chord, chords, unit_vectors
 from geoassim.grids.times import DAY
-from geoassim.observations.flags import Flag
-from geoassim.observations.network import own_flags
+from geoassim.observations.flags import Flag, count_reasons
+from geoassim.observations.network import own_flags, refuse_bad_errors
 from geoassim.observations.observer import Observer
 from geoassim.observations.table import Table
 
@@ -27,6 +27,7 @@ _TILE = 512
 _MOST_WORK = 12 * _TILE**3
 # Beyond a few times the network's width, length and variance cannot be told apart.
 _MOST_WIDTHS = 5
+_ALLOWED = 2.71  # in -2 log likelihood: a one-sided 95% bound
 _NOISE_RATIOS = (1e-6, 1e3)
 
 
@@ -75,10 +76,8 @@ def fit_covariance(
         )
     value, error = _departures(obs, table, background)
     rows = np.flatnonzero(np.isfinite(value))
-    if not fit_error and (bad := rows[~(error[rows] > 0) | np.isinf(error[rows])]).size:
-        raise InputError(
-            f"The observation error is zero, negative or missing in {table.name_rows(bad)}."
-        )
+    if not fit_error:
+        refuse_bad_errors(table, error, np.isfinite(value))
     noise = np.ones(len(table)) if fit_error else error**2
     blocks = []
     for part in _independent_sets(table, rows):
@@ -101,6 +100,10 @@ def _departures(
     observer = Observer(layout, obs)
     seen = observer.see(list(map(whole_columns, layout.columns(background))), lambda: background)
     seen = seen.compute() if is_lazy(seen) else seen
+    if (qc := observer.network.qc).all() and len(qc):
+        raise InputError(
+            f"No observation is usable, so nothing can be fitted: {count_reasons(qc)}."
+        )
     return observer.network.value - seen.mean(axis=1), observer.network.error
 
 
@@ -171,6 +174,19 @@ class _Likelihood:
             self._deviance, start, method="L-BFGS-B", bounds=bounds, options={"eps": 1e-6}
         )
         length, ratio = np.exp(best.x)
+        if self.fit_error and self._deviance(np.array([best.x[0], bounds[1, 0]])) < best.fun + 1e-3:
+            # An error of nothing would make the map certain at every station.
+            tried = np.linspace(*bounds[1], 80)
+            allowed = [
+                log
+                for log in tried
+                if self._deviance(np.array([best.x[0], log])) < best.fun + _ALLOWED
+            ]
+            ratio = np.exp(max(allowed))
+            warn(
+                "The observations cannot tell their error from zero, so the fit takes the largest "
+                "that they allow. Give the error if you know it."
+            )
         _, variance, mean = self._evaluate(length, ratio)
         covariance = Exponential(float(np.sqrt(variance)), float(length))
         return CovarianceFit(covariance, float(np.sqrt(variance * ratio)), mean, self.count)

@@ -17,22 +17,6 @@ if TYPE_CHECKING:
     from geoassim.covariance.models import Covariance
 
 
-def models_by_field(
-    covariance: "Covariance | Mapping[str, Covariance]", layout: Layout
-) -> "dict[str, Covariance]":
-    """Each field's covariance model."""
-    if not isinstance(covariance, Mapping):
-        return dict.fromkeys(layout.fields, covariance)
-    if len(covariance) == len(layout.fields) == 1:
-        return dict(zip(layout.fields, covariance.values(), strict=True))
-    if absent := [name for name in layout.fields if name not in covariance]:
-        raise InputError(
-            f"There is no covariance for {listing(absent)}, only for {listing(covariance)}. Give "
-            "one for each field, or leave those fields out of the background."
-        )
-    return {name: covariance[name] for name in layout.fields}
-
-
 def correlation_of_layers(model: "Covariance", layers: Layers, chosen: np.ndarray) -> np.ndarray:
     """Correlation (chosen, chosen) that level and time give to the layers of one family."""
     level, time = layers.level[chosen], layers.time_index[chosen]
@@ -48,7 +32,10 @@ def std_columns(models: "Mapping[str, Covariance]", layout: Layout) -> list[Arra
     """For each stack, the standard deviation (layer, point), or (layer, 1) if it is uniform."""
     stacks = []
     for stack in layout.stacks:
-        parts = [_std_of_field(models[field.name].std, field, layout) for field in stack.fields]
+        parts = [
+            _std_of_field(models[f.name].std if f.name in models else 0, f, layout)
+            for f in stack.fields
+        ]
         width = max(part.shape[1] for part in parts)
         stacks.append(np.concatenate([np.broadcast_to(p, (p.shape[0], width)) for p in parts]))
     return stacks

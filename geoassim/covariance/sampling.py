@@ -5,6 +5,7 @@ gives the part that is the same at the antipode, and its sine the part that chan
 parts of the wanted correlation are fitted as mixtures of such Gaussians.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -15,7 +16,7 @@ from geoassim.covariance.layers import correlation_of_layers, std_at, std_column
 from geoassim.errors import whole_number
 from geoassim.grids.blocks import map_blocks, whole_columns
 from geoassim.grids.grid import Grid
-from geoassim.grids.layout import Layers, Layout, State, with_members
+from geoassim.grids.layout import Array, Layers, Layout, State, with_members
 from geoassim.grids.sphere import chord_of_arc
 from geoassim.grids.winds import SCALAR, error_directions
 from geoassim.units import EARTH_RADIUS_KM
@@ -36,15 +37,31 @@ def draw(model: "Covariance", like: State, members: int, seed: int | None) -> St
     ).entropy
     like = Layout(like).without_members
     layout = Layout(like)
-    std = std_columns(dict.fromkeys(layout.fields, model), layout)
-    mixture = _Mixture.fitted_to(model)
-    stacks = []
-    for stack, columns, spread in zip(layout.stacks, layout.columns(like), std, strict=True):
-        sampler = _Sampler(
-            model, mixture, layout.layers, stack.layers, stack.grid, members, entropy
-        )
-        stacks.append(map_blocks(sampler, whole_columns(columns), members, spread))
+    models = dict.fromkeys(layout.fields, model)
+    stacks = draw_columns(models, layout, layout.columns(like), members, entropy)
     return Layout(with_members(like, members)).ensemble(stacks)
+
+
+def draw_columns(
+    models: "Mapping[str, Covariance]",
+    layout: Layout,
+    like: list[Array],
+    members: int,
+    entropy: object,
+) -> list[Array]:
+    """Each stack's columns (layer, member, *grid), which are zero for fields without a model."""
+    mixtures = {name: _Mixture.fitted_to(model) for name, model in models.items()}
+    return [
+        map_blocks(
+            _Sampler(models, mixtures, layout.layers, stack.layers, stack.grid, members, entropy),
+            whole_columns(columns),
+            members,
+            std,
+        )
+        for stack, columns, std in zip(
+            layout.stacks, like, std_columns(models, layout), strict=True
+        )
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +103,8 @@ class _Mixture:
 class _Sampler:
     """The block function that draws the members of one stack."""
 
-    model: "Covariance"
-    mixture: _Mixture
+    models: "Mapping[str, Covariance]"
+    mixtures: Mapping[str, _Mixture]
     layers: Layers
     own_layers: slice
     grid: Grid
@@ -97,22 +114,40 @@ class _Sampler:
     def __call__(self, block: np.ndarray, points: np.ndarray, std: np.ndarray) -> np.ndarray:
         valid = np.isfinite(block[:, 0])
         std = np.where(valid, std_at(std, points, valid), np.nan)
-        drawn = np.empty((len(block), self.members, len(points)), block.dtype)
-        families = self.layers.family[self.own_layers]
-        for first in range(0, self.members, _MEMBERS_A_SET):
-            members = slice(first, min(first + _MEMBERS_A_SET, self.members))
-            vectors, phase, amplitude = self.mixture.waves(self._random(0, first))
-            chosen = [np.flatnonzero(families == family) for family in dict.fromkeys(families)]
-            coefficients = [self._coefficients(self.own_layers.start + c, members) for c in chosen]
-            for start in range(0, len(points), _POINTS_AT_ONCE):
-                run = slice(start, start + _POINTS_AT_ONCE)
-                waves = amplitude * np.cos(self.grid.position[points[run]] @ vectors - phase)
-                waves /= np.linalg.norm(waves, axis=1, keepdims=True)
-                for layers, of_family in zip(chosen, coefficients, strict=True):
-                    for layer, of_layer in zip(layers.tolist(), of_family, strict=True):
-                        unit = self._combined(layer, of_layer @ waves.T, points[run])
-                        drawn[layer, members, run] = std[layer, run] * unit
+        drawn = np.zeros((len(block), self.members, len(points)), block.dtype)
+        fields, families = self.layers.field[self.own_layers], self.layers.family[self.own_layers]
+        for model in dict.fromkeys(self.models[name] for name in fields if name in self.models):
+            own = np.array([self.models.get(name) is model for name in fields])
+            chosen = [
+                np.flatnonzero(own & (families == name)) for name in dict.fromkeys(families[own])
+            ]
+            for first in range(0, self.members, _MEMBERS_A_SET):
+                members = slice(first, min(first + _MEMBERS_A_SET, self.members))
+                self._fill(drawn[:, members], fields[own][0], chosen, members, points)
+        drawn *= std[:, None]
         return drawn
+
+    def _fill(
+        self,
+        drawn: np.ndarray,
+        name: str,
+        families: list[np.ndarray],
+        members: slice,
+        points: np.ndarray,
+    ) -> None:
+        """Draw, with unit variance, the families of layers that share one field's model."""
+        vectors, phase, amplitude = self.mixtures[name].waves(self._random(0, members.start))
+        coefficients = [self._coefficients(self.own_layers.start + c, members) for c in families]
+        for start in range(0, len(points), _POINTS_AT_ONCE):
+            run = slice(start, start + _POINTS_AT_ONCE)
+            # In float32 a cosine is many times faster, once its angle is within one turn.
+            turns = (self.grid.position[points[run]] @ vectors - phase) / (2 * np.pi)
+            turns -= np.rint(turns)
+            waves = amplitude * np.cos(np.float32(2 * np.pi) * turns.astype(np.float32))
+            waves /= np.sqrt(np.einsum("pw,pw->p", waves, waves))[:, None]
+            for layers, of_family in zip(families, coefficients, strict=True):
+                for layer, of_layer in zip(layers.tolist(), of_family, strict=True):
+                    drawn[layer, :, run] = self._combined(layer, of_layer @ waves.T, points[run])
 
     def _random(self, *key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=key))  # type: ignore[arg-type]
@@ -122,7 +157,9 @@ class _Sampler:
         scalars = 1 if self.layers.component[chosen[0]] == SCALAR else 5
         # Both components of a wind are made of the same five scalar fields.
         own = chosen[self.layers.field[chosen] == self.layers.field[chosen[0]]]
-        values, vectors = np.linalg.eigh(correlation_of_layers(self.model, self.layers, own))
+        values, vectors = np.linalg.eigh(
+            correlation_of_layers(self.models[self.layers.field[own[0]]], self.layers, own)
+        )
         root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
         noise = [
             self._random(1, member, int(chosen[0])).normal(size=(len(own), scalars, _WAVES))

@@ -44,11 +44,17 @@ class StaticCovariance:
         self.family = np.zeros(len(layers.field), int)
         self.across = np.zeros((len(layers.field),) * 2)
         kinds = [
-            (family, type(model), model.length_km, model.vertical, getattr(model, "smoothness", 0))
+            model
+            and (
+                family,
+                type(model),
+                model.length_km,
+                model.vertical,
+                getattr(model, "smoothness", 0),
+            )
             for family, model in zip(layers.family, map(models.get, layers.field), strict=True)
-            if model is not None
         ]
-        for number, kind in enumerate(dict.fromkeys(kinds)):
+        for number, kind in enumerate(filter(None, dict.fromkeys(kinds))):
             chosen = np.flatnonzero([kind == other for other in kinds])
             model = models[layers.field[chosen[0]]]
             self.models.append(model)

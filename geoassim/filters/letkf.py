@@ -1,16 +1,20 @@
 """The local ensemble transform Kalman filter."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from geoassim.covariance.taper import cutoffs, gaspari_cohn, has_vertical, vertical_weights
+from geoassim.covariance.inflation import anomalies_of
+from geoassim.covariance.taper import Taper, cutoffs, gaspari_cohn, has_vertical, vertical_weights
 from geoassim.filters.method import INCREMENT, MEAN, SUMMARIES, VARIANCE, EnsembleMethod, Part
 from geoassim.grids.layout import Layers
-from geoassim.grids.neighbours import compact_order, near_tiles
+from geoassim.grids.neighbours import near_tiles, tiles_of
 from geoassim.grids.sphere import great_circle
 from geoassim.observations.innovations import Innovations
+from geoassim.squareroot import Transform
 from geoassim.units import EARTH_RADIUS_KM
 
 # Neighbours are listed for so many tiles at a time, which bounds their memory.
@@ -31,11 +35,11 @@ class LETKF(EnsembleMethod):
         A `GaspariCohn`, or a dict with one for each observed quantity. Its weight multiplies
         1 / error². With none, every observation reaches every point.
     inflation
-        A factor on the background's covariance.
+        A factor on the background's covariance, `RTPS`, `RTPP` or `AdaptiveInflation`.
     """
 
-    def _update(self, innovations: Innovations, layers: Layers) -> "_Update":
-        return _Update(self, innovations, layers)
+    def _update(self, innovations: Innovations, layers: Layers, key: Sequence[int]) -> "_Update":
+        return _Update(self.taper, innovations, layers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,47 +52,50 @@ class _Slab:
     tree: cKDTree
 
 
+def _slabs(taper: Taper, innovations: Innovations, layers: Layers) -> list[_Slab]:
+    level = layers.level.copy()
+    level["value"] = np.nan_to_num(level["value"], nan=np.inf)
+    if not has_vertical(taper):
+        level[:] = level[0]
+    distinct, which = np.unique(level, return_inverse=True)
+    weights = vertical_weights(taper, innovations.quantity, innovations.level, distinct)
+    return [
+        _Slab(np.flatnonzero(which == number), weight, rows, cKDTree(innovations.position[rows]))
+        for number, weight in enumerate(weights)
+        for rows in [np.flatnonzero(weight)]
+    ]
+
+
 class _Update:
-    def __init__(self, method: LETKF, innovations: Innovations, layers: Layers) -> None:
-        self.members = innovations.seen.shape[1]
-        self.stretch = np.sqrt(method._covariance_factor) if len(innovations.rows) else 1.0
+    def __init__(self, taper: Taper, innovations: Innovations, layers: Layers) -> None:
+        self.innovations, self.members = innovations, innovations.seen.shape[1]
         scale = 1 / (innovations.error * np.sqrt(self.members - 1))
-        anomalies = innovations.anomalies * (self.stretch * scale)[:, None]
-        departure = innovations.departure * scale
-        self.position = innovations.position
-        self.cutoff = cutoffs(method.taper, innovations.quantity)
-        self.everywhere = None
+        anomalies, departure = innovations.anomalies * scale[:, None], innovations.departure * scale
+        self.cutoff = innovations.once("cutoff", lambda: cutoffs(taper, innovations.quantity))
+        self.slabs, self.everywhere = [], None
         if np.isinf(self.cutoff).all():
-            self.everywhere = _Transform(anomalies, departure, self.stretch)
+            self.everywhere = Transform(anomalies, departure)
             return
         from geoassim.filters.letkf_kernel import padded
 
         self.table = padded(anomalies, departure)
-        level = layers.level.copy()
-        level["value"] = np.nan_to_num(level["value"], nan=np.inf)
-        if not has_vertical(method.taper):
-            level[:] = level[0]
-        distinct, which = np.unique(level, return_inverse=True)
-        weights = vertical_weights(method.taper, innovations.quantity, innovations.level, distinct)
-        self.slabs = [
-            _Slab(np.flatnonzero(which == number), weight, rows, cKDTree(self.position[rows]))
-            for number, weight in enumerate(weights)
-            for rows in [np.flatnonzero(weight)]
-        ]
+        self.slabs = innovations.once("slabs", lambda: _slabs(taper, innovations, layers))
 
     def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
         result = np.empty((len(block), SUMMARIES + self.members, len(points)), block.dtype)
-        if self.everywhere is None:
-            self._update_locally(block, part.grid.position[points], part.layers, result)
+        if self.slabs and part.grid.dims:
+            self._update_locally(block, points, part, result)
             return result
+        # Global parameters are within every observation's reach.
+        transform = self.everywhere or self._transform(self.table)
         for layer in range(len(block)):
             for start in range(0, len(points), _POINTS_AT_ONCE):
                 run = slice(start, start + _POINTS_AT_ONCE)
-                result[layer, :, run] = self.everywhere(block[layer, :, run])
+                result[layer, :, run] = _slots(transform, block[layer, :, run])
         return result
 
     def _update_locally(
-        self, block: np.ndarray, position: np.ndarray, own: slice, result: np.ndarray
+        self, block: np.ndarray, points: np.ndarray, part: Part, result: np.ndarray
     ) -> None:
         from geoassim.filters import letkf_kernel as kernel
 
@@ -96,60 +103,55 @@ class _Update:
         block = np.ascontiguousarray(block).view()
         block.flags.writeable = False
         # A point without a position is out of every observation's reach.
-        position = np.nan_to_num(position, nan=3.0)
-        order = compact_order(position, 4)
-        tiles = np.pad(order, (0, -len(order) % kernel.TILE), "edge").reshape(-1, kernel.TILE)
+        position = np.nan_to_num(part.grid.position[points], nan=3.0)
+        key, own = (part.number, points[0], len(points)), part.layers
+        tiles = self.innovations.once(key, lambda: tiles_of(position, kernel.TILE))
         radians = self.cutoff / EARTH_RADIUS_KM
         limit = np.where(radians < np.pi, np.sin(np.minimum(radians, np.pi) / 2) ** 2, 1 + 1e-9)
         for slab in self.slabs:
             layers = slab.layers[(slab.layers >= own.start) & (slab.layers < own.stop)] - own.start
             if not len(layers):
                 continue
-            observed = kernel.Observed(self.table, self.position, radians, slab.weight)
+            observed = kernel.Observed(self.table, self.innovations.position, radians, slab.weight)
             too_stiff = np.zeros(len(position), bool)
-            for first in range(0, len(tiles), _TILES_AT_ONCE):
-                some = tiles[first : first + _TILES_AT_ONCE]
-                start, found = near_tiles(slab.tree, position[some], self.cutoff.max())
+            search = partial(self._neighbours, slab, tiles, position)
+            for some, start, found in self.innovations.replayed((key, slab), search):
                 work = kernel.Work.sized(self.table.shape[1], int(np.diff(start).max()))
                 kernel.update_tiles(
-                    block, layers, some, position, start, slab.rows[found], observed, limit,
-                    float(self.stretch), kernel.rules(), work, result, too_stiff,
+                    block, layers, some, position, start, found, observed, limit, kernel.rules(),
+                    work, result, too_stiff,
                 )  # fmt: skip
             for point in np.flatnonzero(too_stiff):
                 transform = self._exact_transform(slab, position[point])
-                result[layers, :, point] = transform(block[layers, :, point].T).T
+                result[layers, :, point] = _slots(transform, block[layers, :, point].T).T
 
-    def _exact_transform(self, slab: _Slab, position: np.ndarray) -> "_Transform":
+    def _neighbours(
+        self, slab: _Slab, tiles: np.ndarray, position: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, ...]]:
+        for first in range(0, len(tiles), _TILES_AT_ONCE):
+            some = tiles[first : first + _TILES_AT_ONCE]
+            start, found = near_tiles(slab.tree, position[some], self.cutoff.max())
+            yield some, start, slab.rows[found]
+
+    def _exact_transform(self, slab: _Slab, position: np.ndarray) -> Transform:
         rows = slab.rows[near_tiles(slab.tree, position[None, None], self.cutoff.max())[1]]
-        distance = great_circle(self.position[rows], position)
+        distance = great_circle(self.innovations.position[rows], position)
         root = np.sqrt(gaspari_cohn(distance / self.cutoff[rows]) * slab.weight[rows])
-        table = self.table[rows] * root[:, None]
-        return _Transform(table[:, : self.members], table[:, self.members], self.stretch)
+        return self._transform(self.table[rows] * root[:, None])
+
+    def _transform(self, table: np.ndarray) -> Transform:
+        return Transform(table[:, : self.members], table[:, self.members])
 
 
-class _Transform:
-    """The update for one set of weights, by the SVD of Y, which never squares its condition."""
-
-    def __init__(self, anomalies: np.ndarray, departure: np.ndarray, stretch: float) -> None:
-        left, singular, self.directions = np.linalg.svd(anomalies, full_matrices=False)
-        # What is left of a zero by rounding would turn a large departure into an increment.
-        singular[singular < 1e-14 * singular.max(initial=0)] = 0
-        self.stretch = stretch
-        self.mean_weights = singular / (1 + singular**2) * (departure @ left)
-        self.shrink = 1 / np.sqrt(1 + singular**2) - 1
-
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        """The slots (slot, column) of the analysis of members (member, column)."""
-        valid = np.isfinite(values).all(axis=0)
-        known = np.where(valid, values, 0).astype(float, copy=False)
-        offset = (known - known[0]).mean(axis=0)
-        old = known - known[0] - offset
-        along = self.stretch * (self.directions @ old)
-        new = self.stretch * old + self.directions.T @ (self.shrink[:, None] * along)
-        result = np.empty((SUMMARIES + len(values), values.shape[1]))
-        result[INCREMENT] = self.mean_weights @ along
-        result[MEAN] = known[0] + offset + result[INCREMENT]
-        result[VARIANCE] = (new**2).sum(axis=0) / (len(values) - 1)
-        result[SUMMARIES:] = values + (new - old + result[INCREMENT])
-        result[:SUMMARIES, ~valid] = np.nan
-        return result
+def _slots(transform: Transform, values: np.ndarray) -> np.ndarray:
+    """The slots (slot, column) of the analysis of members (member, column)."""
+    old = anomalies_of(values[None])[0]
+    increment, new = transform(old.T)
+    valid = np.isfinite(values).all(axis=0)
+    result = np.empty((SUMMARIES + len(values), values.shape[1]))
+    result[INCREMENT] = increment
+    result[MEAN] = values[0] - old[0] + increment
+    result[VARIANCE] = (new**2).sum(axis=1) / (len(values) - 1)
+    result[SUMMARIES:] = values + (new.T - old + increment)
+    result[:SUMMARIES, ~valid] = np.nan
+    return result

@@ -6,6 +6,7 @@ is a short sum of shifted inverses (Hale, Higham and Trefethen 2008), each a tri
 Work arrays are (row, WIDTH). Numba renews its cache when this file changes, but not for lanes.py.
 """
 
+import itertools
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -105,7 +106,9 @@ class Work(NamedTuple):
     def sized(cls, width: int, most_near: int) -> "Work":
         solves = width * rules().shifts.shape[1]
         sizes = most_near, 3 * most_near, width * (width + 1), width, width, solves, solves, solves
-        arrays = map(aligned, (*sizes, *[width + SUMMARIES] * 5))
+        ends = list(itertools.accumulate((*sizes, *[width + SUMMARIES] * 5), initial=0))
+        space = aligned(ends[-1])
+        arrays = [space[start:stop] for start, stop in itertools.pairwise(ends)]
         return cls(np.zeros(most_near, np.int64), *arrays)
 
 
@@ -304,9 +307,7 @@ def _solve(work: Work, members: int, terms: int, weights: np.ndarray, x: np.ndar
 
 
 @_step
-def _update_layer(
-    work: Work, stride: int, members: int, weights: np.ndarray, reached: Any, stretch: float
-) -> None:
+def _update_layer(work: Work, stride: int, members: int, weights: np.ndarray, reached: Any) -> None:
     """Turn the members in work.values into the slots of the analysis."""
     values, anomalies, x = work.values, work.a, work.b
     first, offset = load(values, SUMMARIES), filled(0.0)
@@ -315,7 +316,7 @@ def _update_layer(
     offset = offset / members
     for i in range(members):
         store(anomalies, i, load(values, SUMMARIES + i) - first - offset)
-        store(x, i, stretch * load(anomalies, i))
+        store(x, i, load(anomalies, i))
     increment = filled(0.0)
     if any_less(0.0, reached):
         _to_tridiagonal_basis(work.matrix, stride, members, x)
@@ -327,7 +328,7 @@ def _update_layer(
     squares, size = filled(0.0), absolute(offset)
     for i in range(members):
         old, anomaly = load(values, SUMMARIES + i), load(anomalies, i)
-        new = where_less(0.0, reached, load(x, i), stretch * anomaly)
+        new = where_less(0.0, reached, load(x, i), anomaly)
         squares = fma(new, new, squares)
         # As a change to the old value, so that what nothing reaches keeps every bit.
         store(
@@ -348,7 +349,6 @@ def update_tiles(
     candidates: np.ndarray,
     observed: Observed,
     limit: np.ndarray,
-    stretch: float,
     rules: Rules,
     work: Work,
     result: np.ndarray,
@@ -357,7 +357,7 @@ def update_tiles(
     """Write the analysis of some layers of a block into result (layer, slot, point).
 
     Tile t has the points `tiles[t]` and the observations `candidates[start[t]:start[t + 1]]`.
-    `limit` is (chord / 2)² at each cutoff, and `stretch` multiplies the background's anomalies.
+    `limit` is (chord / 2)² at each cutoff.
     Points whose matrix is too ill-conditioned are marked in `too_stiff`.
     """
     members, stride = block.shape[1], observed.table.shape[1] + 1
@@ -392,7 +392,7 @@ def update_tiles(
                 for i in range(members):
                     for lane in range(WIDTH):
                         work.values[SUMMARIES + i, lane] = block[layer, i, np.uintp(points[lane])]
-                _update_layer(work, stride, members, weights, reached, stretch)
+                _update_layer(work, stride, members, weights, reached)
                 for slot in range(SUMMARIES + members):
                     for lane in range(WIDTH):
                         result[layer, slot, np.uintp(points[lane])] = work.values[slot, lane]

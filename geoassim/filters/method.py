@@ -1,16 +1,17 @@
 """What every method of analysis provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from geoassim.covariance.models import Covariance
+from geoassim.covariance.dense import Uncertainty, check_uncertainty
+from geoassim.covariance.inflation import Inflation, check_inflation
 from geoassim.covariance.static import StaticCovariance
 from geoassim.covariance.taper import Taper, check_taper
-from geoassim.errors import InputError, positive_number
+from geoassim.errors import positive_number
 from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Layers
 from geoassim.observations.innovations import Innovations
@@ -34,25 +35,73 @@ class Update(Protocol):
         """The analysis (layer, slot, point) of background values (layer, member, point)."""
 
 
-@dataclass(frozen=True)
-class FieldMethod(ABC):
-    """A method for one field, whose errors a covariance model describes."""
+class Linearisation(Protocol):
+    """The observation operators about the background plus a change, as a vector of its values."""
 
-    covariance: Covariance | Mapping[str, Covariance]
+    is_exact: bool
+    sites: Sites  # about the background itself
+
+    def seen(self, change: np.ndarray) -> np.ndarray:
+        """What each row sees."""
+
+    def about(self, change: np.ndarray) -> Sites:
+        """The derivative."""
+
+    def change_of(self, update: Update) -> np.ndarray:
+        """The increment that an update makes."""
+
+    def stacks_of(self, change: np.ndarray) -> list[np.ndarray]:
+        """A change as each stack's (layer, point)."""
+
+    def along(self, sites: Sites, change: np.ndarray) -> np.ndarray:
+        """The derivative times a change, for the rows that have a function; NaN for others."""
+
+
+@dataclass(frozen=True)
+class FieldMethod:
+    """A method for one field, whose errors a covariance describes."""
+
+    covariance: Uncertainty
 
     def __post_init__(self) -> None:
-        given = self.covariance
-        for model in given.values() if isinstance(given, Mapping) else [given]:
-            if not isinstance(model, Covariance):
-                hint = " Pass the fit's .covariance." * hasattr(model, "covariance")
-                raise InputError(
-                    f'{type(self).__name__} needs a covariance such as Exponential(20, "500 km"), '
-                    f"not a {type(model).__name__}.{hint}"
-                )
+        check_uncertainty(self.covariance, type(self).__name__)
+
+
+@dataclass(frozen=True)
+class StaticMethod(FieldMethod, ABC):
+    """The covariance is the same at every time."""
 
     @abstractmethod
-    def _update(self, innovations: Innovations, prior: StaticCovariance, sites: Sites) -> Update:
+    def _update(
+        self, innovations: Innovations, prior: StaticCovariance, linear: Linearisation
+    ) -> Update:
         """Solve for whatever all blocks share."""
+
+
+@dataclass(frozen=True)
+class ExactMethod(FieldMethod, ABC):
+    """The covariance is held whole, as a root, and carried through time."""
+
+    inflation: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.inflation is not None:
+            positive_number(self.inflation, "inflation")
+
+    @abstractmethod
+    def _through(
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        mean: np.ndarray,
+        root: np.ndarray,
+        scale: np.ndarray,
+        name: str,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and root of a function (value, state) -> (result, state) of the estimate.
+
+        The first columns answer to those of `root`. `scale` is each value's usual size.
+        """
 
 
 @dataclass(frozen=True)
@@ -60,20 +109,15 @@ class EnsembleMethod(ABC):
     """A method for an ensemble, whose spread describes its errors."""
 
     taper: Taper = None
-    inflation: float | None = None
+    inflation: Inflation = None
 
     def __post_init__(self) -> None:
         check_taper(self.taper)
-        if self.inflation is not None:
-            positive_number(self.inflation, "inflation")
-
-    @property
-    def _covariance_factor(self) -> float:
-        return 1.0 if self.inflation is None else float(self.inflation)
+        check_inflation(self.inflation)
 
     @abstractmethod
-    def _update(self, innovations: Innovations, layers: Layers) -> Update:
-        """Solve for whatever all blocks share."""
+    def _update(self, innovations: Innovations, layers: Layers, key: Sequence[int]) -> Update:
+        """Solve for whatever all blocks share. `key` tells this analysis's random numbers apart."""
 
 
-Method = FieldMethod | EnsembleMethod
+Method = StaticMethod | ExactMethod | EnsembleMethod

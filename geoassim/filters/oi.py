@@ -13,7 +13,15 @@ from scipy.sparse.csgraph import connected_components
 from geoassim.covariance.layers import std_at
 from geoassim.covariance.static import Places, StaticCovariance
 from geoassim.errors import InputError, listing, warn
-from geoassim.filters.method import INCREMENT, MEAN, SUMMARIES, VARIANCE, FieldMethod, Part
+from geoassim.filters.method import (
+    INCREMENT,
+    MEAN,
+    SUMMARIES,
+    VARIANCE,
+    Linearisation,
+    Part,
+    StaticMethod,
+)
 from geoassim.grids.winds import BLEND
 from geoassim.observations.innovations import Innovations
 from geoassim.observations.stencil import Sites
@@ -25,7 +33,7 @@ _FEWEST_POINTS = 768
 
 
 @dataclass(frozen=True)
-class OI(FieldMethod):
+class OI(StaticMethod):
     """Optimal interpolation: x + B Hᵀ (H B Hᵀ + R)⁻¹ (y - H x), with its error variance.
 
     This is simple kriging of the innovations. The covariance is evaluated at each observation's
@@ -34,7 +42,7 @@ class OI(FieldMethod):
     Parameters
     ----------
     covariance
-        The background's error covariance, or a dict with one for each field.
+        The background's error covariance, a dict with one for each field, or a matrix.
     estimate_mean
         Let each observed field be off by an unknown constant, and count that constant's
         uncertainty in the variance. This is ordinary kriging.
@@ -43,15 +51,31 @@ class OI(FieldMethod):
     _: KW_ONLY
     estimate_mean: bool = False
 
-    def _update(self, innovations: Innovations, prior: StaticCovariance, sites: Sites) -> "_Update":
-        sites = sites.take(np.isin(sites.row, innovations.rows))
-        of_layer, of_row = _independent_sets(prior, sites, innovations.rows, self.estimate_mean)
-        systems: list[_System | None] = [None] * len(of_layer)
-        for label in np.intersect1d(of_layer, of_row):
-            system = _System(prior, sites, innovations, of_row == label, self.estimate_mean)
-            for layer in np.flatnonzero(of_layer == label):
-                systems[layer] = system
-        return _Update(prior, systems)
+    def _update(
+        self, innovations: Innovations, prior: StaticCovariance, linear: Linearisation
+    ) -> "_Update":
+        return solve(innovations, prior, linear.sites, self.estimate_mean)
+
+
+def solve(
+    innovations: Innovations, prior: StaticCovariance, sites: Sites, estimate_mean: bool = False
+) -> "_Update":
+    """The update for linear operators."""
+    sites = sites.take(np.isin(sites.row, innovations.rows))
+    of_layer, of_row = _independent_sets(prior, sites, innovations.rows, estimate_mean)
+    if innovations.correlation is not None:
+        of_layer, of_row = (
+            np.where(np.isin(of_layer, of_row), -1, of_layer),
+            np.full(len(of_row), -1),
+        )
+    systems: list[_System | None] = [None] * len(of_layer)
+    weights = innovations.departure / innovations.error**2
+    for label in np.intersect1d(of_layer, of_row):
+        system = _System(prior, sites, innovations, of_row == label, estimate_mean)
+        weights[of_row == label] = system.weights
+        for layer in np.flatnonzero(of_layer == label):
+            systems[layer] = system
+    return _Update(prior, systems, weights)
 
 
 def _independent_sets(
@@ -89,11 +113,15 @@ class _System:
                 f"(at most {_MOST_OBSERVATIONS:,}). Thin them, or use LETKF."
             )
         matrix = self.loadings @ (self.loadings @ prior.correlation(self.places, self.places)).T
+        if innovations.correlation is not None:
+            error = innovations.whiten.error
+            matrix += (innovations.correlation - np.eye(len(rows))) * np.outer(error, error)
         self.whiten = _inverse_root(matrix, innovations.error[chosen] ** 2)
         self.residual = self.whiten @ innovations.departure[chosen]
         self.offset_fields: list[str] = []
         if estimate_mean:
             self._estimate_offsets(sites.take(np.isin(sites.row, rows)), rows)
+        self.weights = self.residual @ self.whiten
         # With one place a row, the loadings are a mere scaling, which the factor can carry.
         if (np.diff(self.loadings.indptr) == 1).all():
             self.places = self.places.take(self.loadings.indices)
@@ -156,6 +184,8 @@ def _inverse_root(matrix: np.ndarray, noise: np.ndarray) -> np.ndarray:
 class _Update:
     prior: StaticCovariance
     systems: list[_System | None]  # for each layer
+    weights: np.ndarray  # (H B Hᵀ + R)⁻¹ times the departure
+    increments: list[np.ndarray] | None = None  # for each stack, in place of the systems' own
 
     def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
         valid = np.isfinite(block[:, 0])
@@ -175,5 +205,7 @@ class _Update:
                 result[layer, INCREMENT, at], result[layer, VARIANCE, at] = system.gain(
                     places, std[layer, at]
                 )
+        if self.increments is not None:
+            result[:, INCREMENT] = np.where(valid, self.increments[part.number][:, points], np.nan)
         result[:, MEAN] = block[:, 0] + np.where(valid, result[:, INCREMENT], 0)
         return result

@@ -133,3 +133,10 @@ def _one_blas_thread() -> Iterator[None]:
         with _blas_lock:
             if (limit := _blas_limits.pop()) is not None:
                 limit.restore_original_limits()
+
+
+def settled(*arrays: Any) -> Any:
+    """Compute nested arrays in one pass. They stay in chunks, wherever those were computed."""
+    import dask
+
+    return dask.persist(*arrays)

@@ -87,6 +87,30 @@ class Grid:
                 steps.append(float(np.nanmedian(great_circle(rows[1:], rows[:-1]))))
         return max(steps)
 
+    def areas(self, south: float = -90, north: float = 90) -> np.ndarray:
+        """Each cell's area between two latitudes, up to a common factor."""
+        inside = (self.lat >= south) & (self.lat <= north)
+        if self.axes is None and len(self.shape) == 2 and min(self.shape) > 1:
+            steps = np.gradient(self.position.reshape(*self.shape, 3), axis=(0, 1))
+            return np.nan_to_num(np.linalg.norm(np.cross(steps[0], steps[1]), axis=-1)) * inside
+        if self.axes is None or len(self.axes[0]) == 1:
+            return inside.astype(float)
+        lats, lons, points = self.axes
+        edges = np.radians(np.clip(_cell_edges(lats), max(south, -90), min(north, 90)))
+        widths = np.abs(np.diff(_cell_edges(np.unwrap(lons, period=360))))
+        # A meridian that is there twice, as 0 and 360, counts once.
+        widths[-1] *= len(lons) == 1 or abs((lons[-1] - lons[0] + 180) % 360 - 180) > SAME_PLACE
+        areas = np.empty(self.lat.size)
+        areas[points] = np.abs(np.diff(np.sin(edges)))[:, None] * widths
+        return areas.reshape(self.shape)
+
+
+def _cell_edges(centres: np.ndarray) -> np.ndarray:
+    if len(centres) == 1:
+        return centres + np.array([-0.5, 0.5])
+    padded = np.pad(centres, 1, "reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
+
 
 def _fixed_in_time(field: xr.DataArray, name: Hashable) -> xr.Variable:
     coord = loaded(field[name])

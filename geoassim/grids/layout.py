@@ -6,6 +6,7 @@ columns are an array (layer, member, *grid), backed by numpy or dask.
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -130,7 +131,7 @@ def gridded_fields(state: State) -> dict[str, xr.DataArray]:
     return fields
 
 
-def with_members(state: State, count: int) -> State:
+def with_members(state: State, count: int, parameters: Sequence[str] = ()) -> State:
     """A state without members, repeated along a new first dimension `member`."""
     member = xr.Variable("member", np.arange(count), {"standard_name": "realization"})
     # A scalar `number` would label every member as the same one.
@@ -138,22 +139,27 @@ def with_members(state: State, count: int) -> State:
     state = state.drop_vars([n for n in scalars if axes.find_member(state[n].expand_dims(n))])
     if isinstance(state, xr.DataArray):
         return state.expand_dims(member=count).assign_coords(member=member)
-    fields = gridded_fields(state).values()
+    fields = [*gridded_fields(state).values(), *(state[name] for name in parameters)]
     repeated = {f.name: f.variable.set_dims({"member": count, **f.sizes}) for f in fields}
     return state.assign(repeated).assign_coords(member=member)
 
 
 class Layout:
-    """How a state's fields, levels, times and members map to columns."""
+    """How a state's fields, levels, times and members map to columns.
 
-    def __init__(self, state: State) -> None:
+    `parameters` names global scalars. They form a last stack, of one point that is nowhere.
+    """
+
+    def __init__(self, state: State, parameters: Sequence[str] = ()) -> None:
         state = _without_borrowed_attrs(state)
         templates = gridded_fields(state)
         self.template = state
         self.member_dim = axes.find_member(state)
         self.members = 1 if self.member_dim is None else state.sizes[self.member_dim]
+        self.parameters = tuple(parameters)
         self.stacks = list(self._stacks(templates))
         self.fields = {field.name: field for stack in self.stacks for field in stack.fields}
+        self.gridded = {name: field for name, field in self.fields.items() if name in templates}
         self.layers = _describe_layers(list(self.fields.values()))
 
     def _stacks(self, templates: dict[str, xr.DataArray]) -> Iterator[Stack]:
@@ -171,6 +177,13 @@ class Layout:
                 fields.append(Field(name, templates[name], grid, *described, first_layer, *wind))
                 first_layer = fields[-1].layers.stop
             yield Stack(grid, tuple(fields))
+        if self.parameters:
+            nowhere = Grid((), np.array(np.nan), np.array(np.nan))
+            scalars = (
+                Field(name, self.template[name], nowhere, None, None, {}, layer, SCALAR, None)
+                for layer, name in enumerate(self.parameters, first_layer)
+            )
+            yield Stack(nowhere, tuple(scalars))
 
     def columns(self, state: State) -> list[Array]:
         """The columns of each stack, from a state with this layout. They may share its memory."""
@@ -200,7 +213,7 @@ class Layout:
         """The state without members that columns (layer, *grid) stand for."""
         return self._labelled([array[:, None] for array in columns], self.without_members)
 
-    @property
+    @cached_property
     def without_members(self) -> State:
         if self.member_dim is None:
             return self.template
@@ -223,7 +236,9 @@ class Layout:
         if isinstance(like, xr.Dataset):
             return like.assign(fields)
         (variable,) = fields.values()
-        return xr.DataArray(variable, like.coords, name=like.name, attrs=variable.attrs)
+        field_like = like.copy(deep=False, data=variable.data)
+        field_like.attrs, field_like.encoding = variable.attrs, {}
+        return field_like
 
     def _like(self, model: xr.Variable, field: Field, part: Array) -> xr.Variable:
         sizes = dict(field.layer_sizes)

@@ -71,8 +71,17 @@ class Levels:
 def separation(a: np.ndarray, b: np.ndarray, scale: Distance) -> np.ndarray:
     """Vertical distance (len(a), len(b)) between LEVEL arrays, in multiples of `scale`.
 
+    Levels that cannot be compared are at 0.
+    """
+    apart = np.abs(scaled_levels(a, scale)[:, None] - scaled_levels(b, scale))
+    return np.where((a["kind"][:, None] == b["kind"]) & np.isfinite(apart), apart, 0.0)
+
+
+def scaled_levels(levels: np.ndarray, scale: Distance) -> np.ndarray:
+    """A LEVEL array in multiples of `scale`, NaN where that does not measure it.
+
     A scale with units is a difference of pressure or of height. A bare number is a difference of
-    ln(pressure), or of a coordinate that is neither. Levels that cannot be compared are at 0.
+    ln(pressure), or of a coordinate that is neither.
     """
     number, units = split_amount(scale, "vertical")
     if are_alike(units, "Pa"):
@@ -83,19 +92,14 @@ def separation(a: np.ndarray, b: np.ndarray, scale: Distance) -> np.ndarray:
         kinds = ["other"] + ["pressure"] * (number <= _MOST_SCALE_HEIGHTS)
     else:
         raise InputError(f"vertical={scale!r} is neither a pressure nor a height.")
-    present = sorted(set(a["kind"][np.isfinite(a["value"])].tolist()))
+    present = sorted(set(levels["kind"][np.isfinite(levels["value"])].tolist()))
     if present and not set(present) & set(kinds):
         raise InputError(
             f'vertical={scale!r} does not suit {present[0]} levels. Give "200 hPa" or a bare '
             'number of scale heights for pressure, "2 km" for height, and a bare number otherwise.'
         )
-
-    def measured(levels: np.ndarray) -> np.ndarray:
-        value = np.where(np.isin(levels["kind"], kinds), levels["value"], np.nan)
-        if not units:
-            pressure = levels["kind"] == "pressure"
-            value[pressure] = np.log(np.where(value[pressure] > 0, value[pressure], np.nan))
-        return value
-
-    apart = np.abs(measured(a)[:, None] - measured(b)) / number
-    return np.where((a["kind"][:, None] == b["kind"]) & np.isfinite(apart), apart, 0.0)
+    value = np.where(np.isin(levels["kind"], kinds), levels["value"], np.nan)
+    if not units:
+        pressure = levels["kind"] == "pressure"
+        value[pressure] = np.log(np.where(value[pressure] > 0, value[pressure], np.nan))
+    return value / number

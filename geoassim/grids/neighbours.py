@@ -28,6 +28,12 @@ def compact_order(position: np.ndarray, size: int) -> np.ndarray:
     return order.ravel()
 
 
+def tiles_of(position: np.ndarray, size: int) -> np.ndarray:
+    """Point numbers (tile, size) of compact patches. The last repeats its last point."""
+    order = compact_order(position, 4)
+    return np.pad(order, (0, -len(order) % size), "edge").reshape(-1, size)
+
+
 def near_tiles(tree: cKDTree, tiles: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """The tree's points that may be within `reach` km of any point of each tile.
 

@@ -98,3 +98,13 @@ def time_weights(axis: np.ndarray, times: np.ndarray) -> Weights:
     if len(np.unique(nodes[np.isfinite(nodes)])) < len(nodes):
         raise InputError(f"The state's times ({show_range(axis)}) must be distinct and present.")
     return linear_weights(nodes, targets, 1e-9 * np.ptp(nodes))
+
+
+def period(given: object, name: str) -> pd.Timedelta:
+    """A positive span of time, from such as "6h" or "2 days"."""
+    with suppress(ValueError, TypeError):
+        if not re.fullmatch(r"[\d.\s]*", str(given)) and (
+            span := pd.Timedelta(given)
+        ) > pd.Timedelta(0):
+            return span
+    raise InputError(f'{name} must be a span of time such as "6h" or "2 days", not {given!r}.')

@@ -1,12 +1,16 @@
 """The observations that a filter uses, beside what they see of the background."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
-from geoassim.grids.sphere import unit_vectors
 from geoassim.observations.network import Network
+from geoassim.squareroot import Whitener
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,10 +20,12 @@ class Innovations:
     rows: np.ndarray
     value: np.ndarray
     error: np.ndarray
+    correlation: np.ndarray | None  # of the errors
     seen: np.ndarray  # (row, member)
     position: np.ndarray
     level: np.ndarray
     quantity: np.ndarray
+    prepared: dict[Any, Any] | None  # what earlier cycles made of the same places
 
     @classmethod
     def of(cls, network: Network, seen: np.ndarray, rows: np.ndarray) -> "Innovations":
@@ -27,19 +33,42 @@ class Innovations:
             rows=rows,
             value=network.value[rows],
             error=network.error[rows],
-            seen=seen[rows],
-            position=unit_vectors(network.table.lat[rows], network.table.lon[rows]),
+            correlation=network.table.correlation_among(rows),
+            seen=seen if len(rows) == len(seen) else seen[rows],
+            position=network.position[rows],
             level=network.level[rows],
             quantity=network.quantity[rows],
+            prepared=network.prepared_for(rows),
         )
 
     @cached_property
     def departure(self) -> np.ndarray:
         """Observed less the background's mean."""
-        return self.value - self.seen.mean(axis=1)
+        return self.value - self.seen.mean(axis=1, dtype=float)
 
     @property
     def anomalies(self) -> np.ndarray:
         """Members less their mean (row, member): exactly zero where the members agree."""
         apart = self.seen - self.seen[:, :1]
         return apart - apart.mean(axis=1, keepdims=True)
+
+    @cached_property
+    def whiten(self) -> Whitener:
+        return Whitener(self.error, self.correlation)
+
+    def noise_times(self, vector: np.ndarray) -> np.ndarray:
+        """R times a vector."""
+        scaled = self.error * vector
+        return self.error * (scaled if self.correlation is None else self.correlation @ scaled)
+
+    def once(self, key: object, make: Callable[[], T]) -> T:
+        """Something that depends on the rows' places alone, kept while the network stays fixed."""
+        if self.prepared is None:
+            return make()
+        if key not in self.prepared:
+            self.prepared[key] = make()
+        return self.prepared[key]
+
+    def replayed(self, key: object, make: Callable[[], Iterator[T]]) -> Iterator[T]:
+        """Likewise for pieces that, unless they are kept, are made one at a time."""
+        return make() if self.prepared is None else iter(self.once(key, lambda: list(make())))

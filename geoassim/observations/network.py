@@ -1,6 +1,8 @@
 """Observations placed on a state's grid: which field each row sees, where, and in what units."""
 
+import copy
 from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,11 +22,11 @@ from geoassim.units import conversion, of_difference
 
 def field_named(layout: Layout, quantity: str) -> Field | None:
     """The field that a quantity names: exactly, in another letter case, or by standard name."""
-    if quantity in layout.fields:
-        return layout.fields[quantity]
+    if quantity in layout.gridded:
+        return layout.gridded[quantity]
     matches = [
         field
-        for name, field in layout.fields.items()
+        for name, field in layout.gridded.items()
         if quantity.lower() in (name.lower(), text_attribute(field.template, "standard_name"))
     ]
     return matches[0] if quantity and len(matches) == 1 else None
@@ -33,7 +35,7 @@ def field_named(layout: Layout, quantity: str) -> Field | None:
 def _paired_field(layout: Layout, quantity: str, others: Collection[str]) -> Field:
     if field := field_named(layout, quantity):
         return field
-    if len(layout.fields) == 1 and len(others) == 1:
+    if len(layout.gridded) == 1 and len(others) == 1:
         return next(iter(layout.fields.values()))
     fields = listing(layout.fields, 30)
     if not quantity:
@@ -44,12 +46,20 @@ def _paired_field(layout: Layout, quantity: str, others: Collection[str]) -> Fie
     )
 
 
-def own_flags(table: Table, grid_lon: np.ndarray | None = None) -> np.ndarray:
+def own_flags(table: Table) -> np.ndarray:
     """Flags for rows that are of no use on any grid."""
     qc = np.zeros(len(table), np.int8)
     add_flag(qc, ~np.isfinite(table.value), Flag.MISSING_VALUE)
-    add_flag(qc, ~_is_possible(table, grid_lon), Flag.IMPOSSIBLE_POSITION)
+    add_flag(qc, ~_is_possible(table, None), Flag.IMPOSSIBLE_POSITION)
     return qc
+
+
+def refuse_bad_errors(table: Table, error: np.ndarray, usable: np.ndarray) -> None:
+    if len(bad := np.flatnonzero(usable & ~(np.isfinite(error) & (error > 0)))):
+        raise InputError(
+            f"The observation error is zero, negative or missing in {table.name_rows(bad)}. Give a "
+            "positive standard deviation (error=, --error)."
+        )
 
 
 def _is_possible(table: Table, grid_lon: np.ndarray | None) -> np.ndarray:
@@ -64,8 +74,8 @@ class Network:
 
     Attributes
     ----------
-    qc
-        The flags that follow from the table and the geometry alone.
+    placed, qc
+        The flags that follow from the geometry, and from the values too.
     value, error, units
         In the units of what the row's operator gives.
     quantity, field
@@ -78,15 +88,20 @@ class Network:
 
     def __init__(self, layout: Layout, table: Table, with_operator: Collection[str]) -> None:
         self.table = table
-        self.qc = own_flags(table, layout.stacks[0].grid.lon)
-        self.value, self.error = table.value.copy(), table.error.copy()
+        self.placed = np.zeros(len(table), np.int8)
+        add_flag(
+            self.placed, ~_is_possible(table, layout.stacks[0].grid.lon), Flag.IMPOSSIBLE_POSITION
+        )
+        self.scale, self.offset, self.error_scale = np.repeat([[1.0], [0.0], [1.0]], len(table), 1)
+        self.position = unit_vectors(*np.where(self.placed, np.nan, [table.lat, table.lon]))
+        self.prepared: dict[bytes, dict[Any, Any]] | None = None
         self.units = table.units.astype(object)
         self.units_checked = np.zeros(len(table), bool)
         self.level, self.gap = no_levels(len(table)), np.zeros(len(table))
         self.quantity, self.field = table.quantity, np.full(len(table), "", object)
         self.looks_swapped = False
         if len(table) and not table.quantity.any():
-            known = with_operator if len(with_operator) == 1 else layout.fields
+            known = with_operator if len(with_operator) == 1 else layout.gridded
             self.quantity = np.full(len(table), next(iter(known)) if len(known) == 1 else "")
         self.rows_of = dict(groups(self.quantity))
         interpolated = [name for name in self.rows_of if name not in with_operator]
@@ -110,16 +125,43 @@ class Network:
             for stack in layout.stacks
         ]
 
+    @property
+    def value(self) -> np.ndarray:
+        return self.table.value * self.scale + self.offset
+
+    @property
+    def error(self) -> np.ndarray:
+        return self.table.error * self.error_scale
+
+    @property
+    def qc(self) -> np.ndarray:
+        return np.where(np.isfinite(self.table.value), self.placed, np.int8(Flag.MISSING_VALUE))
+
+    def refilled(self, table: Table) -> "Network":
+        """The same places and units with other values and errors, sharing all that is prepared."""
+        if self.prepared is None:
+            self.prepared = {}
+        other = copy.copy(self)
+        other.table = table
+        return other
+
+    def prepared_for(self, rows: np.ndarray) -> dict[Any, Any] | None:
+        if self.prepared is None:
+            return None
+        if len(self.prepared) > 4:
+            self.prepared.clear()
+        return self.prepared.setdefault(rows.tobytes(), {})
+
     def convert(self, rows: np.ndarray, target: str, quantity: str) -> None:
         """Express the values and errors of some rows in `target` units, if there are any."""
         for units, part in groups(self.table.units[rows]):
             at = rows[part]
             change = conversion(units, target, quantity)
-            self.value[at] = self.table.value[at] * change.scale + change.offset
+            self.scale[at], self.offset[at] = change.scale, change.offset
             self.units[at], self.units_checked[at] = target or units, bool(target and units)
             error_units = of_difference(str(self.table.error_units[at[0]]))
             change = conversion(error_units, of_difference(target or units), quantity)
-            self.error[at] = self.table.error[at] * change.scale
+            self.error_scale[at] = change.scale
         if not target and len(mixed := set(self.units[rows]) - {""}) > 1:
             raise InputError(
                 f"The observations of {quantity} mix the units {listing(sorted(mixed))}, and the "
@@ -130,14 +172,7 @@ class Network:
         return rows[self.qc[rows] == Flag.USED]
 
     def check_errors(self) -> None:
-        """Refuse usable rows whose error is not a positive number."""
-        usable = self.qc == Flag.USED
-        bad = np.flatnonzero(usable & ~(np.isfinite(self.error) & (self.error > 0)))
-        if len(bad):
-            raise InputError(
-                f"The observation error is zero, negative or missing in "
-                f"{self.table.name_rows(bad)}. Give a positive one (error=, --error)."
-            )
+        refuse_bad_errors(self.table, self.error, self.qc == Flag.USED)
 
     def _locate(
         self, layout: Layout, field: Field, rows: np.ndarray
@@ -153,7 +188,7 @@ class Network:
             return rows, None
         lat, lon = table.lat[rows], table.lon[rows]
         across = horizontal_weights(field.grid, lat, lon)
-        add_flag(self.qc, rows[~across.inside], Flag.OUTSIDE_GRID)
+        add_flag(self.placed, rows[~across.inside], Flag.OUTSIDE_GRID)
         nodes = field.grid.position[across.index]
         self.gap[rows] = great_circle(nodes, unit_vectors(lat, lon)[:, None]).min(axis=1)
         if not across.inside.any():
@@ -168,8 +203,8 @@ class Network:
             self.level[rows] = field.levels.plain(field.levels.values)
         levels = placing.level_weights(field, self.table, located)
         times = placing.weights_in_time(field, self.table, located)
-        add_flag(self.qc, located[~levels.inside], Flag.OUTSIDE_LEVELS)
-        add_flag(self.qc, located[~times.inside], Flag.OUTSIDE_TIMES)
+        add_flag(self.placed, located[~levels.inside], Flag.OUTSIDE_LEVELS)
+        add_flag(self.placed, located[~times.inside], Flag.OUTSIDE_TIMES)
         layers = placing.layer_weights(field, times, levels)
         lat, lon = self.table.lat[located], self.table.lon[located]
         sites = Sites.between_layers(located, lat, lon, across, layers)
@@ -179,3 +214,19 @@ class Network:
 def _any_inside(grid: Grid, lat: np.ndarray, lon: np.ndarray) -> bool:
     possible = np.abs(lat) <= 90
     return bool(horizontal_weights(grid, lat[possible], lon[possible]).inside.any())
+
+
+class Measured(NamedTuple):
+    """A table's rows as a state takes them: what a result reports of a `Network`."""
+
+    value: np.ndarray
+    error: np.ndarray
+    units: np.ndarray
+    field: np.ndarray
+    quantity: np.ndarray
+    named: np.ndarray  # the quantity that the table itself gave
+
+    @classmethod
+    def of(cls, network: Network) -> "Measured":
+        names = network.quantity.astype(object), network.table.quantity
+        return cls(network.value, network.error, network.units, network.field, *names)

@@ -1,5 +1,6 @@
 """What observations see of a state, through interpolation or the user's own functions."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,10 +9,10 @@ import xarray as xr
 
 from geoassim.errors import InputError, listing
 from geoassim.grids.axes import find_member, text_attribute
-from geoassim.grids.blocks import collect_blocks, defer
+from geoassim.grids.blocks import collect_blocks, defer, is_lazy
 from geoassim.grids.layout import Array, Layout, State
 from geoassim.observations.network import Network, field_named
-from geoassim.observations.stencil import partial_sums, total
+from geoassim.observations.stencil import Gather, Stencil, partial_sums, total
 from geoassim.observations.table import Table
 from geoassim.units import are_alike
 
@@ -22,44 +23,73 @@ class Observer:
     """A table of observations made ready for states of one layout."""
 
     def __init__(
-        self, layout: Layout, obs: xr.Dataset, operators: Mapping[str, Operator] | None = None
+        self,
+        layout: Layout,
+        obs: xr.Dataset,
+        operators: Mapping[str, Operator] | None = None,
+        part: tuple[np.ndarray, Table] | None = None,
     ) -> None:
-        operators = {} if operators is None else operators
-        if not isinstance(operators, Mapping) or not all(map(callable, operators.values())):
+        """`part` is some rows of `obs`, and their table; by default all."""
+        self.given = {} if operators is None else operators
+        if not isinstance(self.given, Mapping) or not all(map(callable, self.given.values())):
             raise InputError('operators must map quantities to functions: {"name": function}.')
         self.layout, self.obs = layout, obs
-        self.network = Network(layout, Table.of(obs), operators)
-        self.unused_operators = [name for name in operators if name not in self.network.rows_of]
-        self.operators = {
-            quantity: (operators[quantity], usable)
+        self.rows, table = (None, Table.of(obs)) if part is None else part
+        self.network = Network(layout, table, self.given)
+        self.gathers: dict[int, Gather] = {}
+
+    def refilled(self, rows: np.ndarray, table: Table) -> "Observer":
+        """For other rows of `obs` at the same places."""
+        other = copy.copy(self)
+        other.rows, other.network = rows, self.network.refilled(table)
+        return other
+
+    @property
+    def operators(self) -> dict[str, tuple[Operator, np.ndarray]]:
+        """The user's functions, each with its usable rows."""
+        return {
+            quantity: (self.given[quantity], usable)
             for quantity, rows in self.network.rows_of.items()
-            if quantity in operators and len(usable := self.network.usable(rows))
+            if quantity in self.given and len(usable := self.network.usable(rows))
         }
 
-    def see(self, columns: list[Array], state: Callable[[], State]) -> Any:
+    def see(self, columns: list[Array], state: Callable[[], State] | None) -> Any:
         """What each row sees (row, member) of columns, NaN where it sees nothing.
 
-        `state` gives the same values with labels, for the user's functions. The result is lazy
-        where the columns are.
+        `state` gives the same values with labels, for the user's functions, which are otherwise
+        left out. The result is lazy where the columns are.
         """
         parts = [
-            collect_blocks(partial_sums, array, stencil, stack.layers.start)
-            for array, stencil, stack in zip(
-                columns, self.network.stencils, self.layout.stacks, strict=True
+            self._parts(number, array, stencil)
+            for number, (array, stencil) in enumerate(
+                zip(columns, self.network.stencils, strict=True)
             )
             if stencil is not None
         ]
-        labelled = state() if self.operators else None
-        given = [self.call(quantity, labelled) for quantity in self.operators]
-        rows = [rows for _, rows in self.operators.values()]
+        operators = {} if state is None else self.operators
+        labelled = state() if state is not None and operators else None
+        given = [self.call(quantity, labelled) for quantity in operators]
+        rows = [rows for _, rows in operators.values()]
         shape = len(self.network.table), columns[0].shape[1]
         return defer(_gathered, shape, rows, *given, *parts)
+
+    def _parts(self, number: int, array: Array, stencil: Stencil) -> Any:
+        stack = self.layout.stacks[number]
+        if is_lazy(array):
+            return collect_blocks(partial_sums, array, stencil, stack.layers.start)
+        if number not in self.gathers:
+            self.gathers[number] = Gather(
+                stencil, np.arange(stack.grid.lat.size), stack.layers.start
+            )
+        return np.array([self.gathers[number](array.reshape(*array.shape[:2], -1))])
 
     def call(self, quantity: str, state: Any) -> Array:
         """What a user's function gives (row, member) for the usable rows of its quantity."""
         operator, rows = self.operators[quantity]
         # A function that changes its arguments must not reach the user's own arrays.
-        seen = operator(state.copy(), self.obs.isel(obs=rows))
+        seen = operator(
+            state.copy(), self.obs.isel(obs=rows if self.rows is None else self.rows[rows])
+        )
         member_dim = find_member(state)
         wanted = {"obs": len(rows)} | ({member_dim: state.sizes[member_dim]} if member_dim else {})
         if not isinstance(seen, xr.DataArray):
@@ -79,14 +109,16 @@ class Observer:
         return seen.transpose(*wanted).data.reshape(len(rows), -1)
 
     def _adopt_units(self, quantity: str, units: str) -> None:
-        # Arithmetic hands a field's units on to whatever is made of it, so they prove nothing.
-        rows = self.network.rows_of[quantity]
-        if units and all(units != field.units for field in self.layout.fields.values()):
-            self.network.convert(rows, units, quantity)
-        elif (field := field_named(self.layout, quantity)) and all(
-            are_alike(own, field.units) for own in set(self.network.table.units[rows].tolist())
+        network = self.network
+        rows, field = network.rows_of[quantity], field_named(self.layout, quantity)
+        target = units or (field.units if field else "")
+        # Arithmetic hands a field's units on to whatever is made of it, so they may be untrue.
+        is_inherited = any(target == field.units for field in self.layout.fields.values())
+        if not is_inherited or all(
+            are_alike(own, target) for own in set(network.table.units[rows].tolist())
         ):
-            self.network.convert(rows, field.units, quantity)
+            network.convert(rows, target, quantity)
+            network.units_checked[rows] &= not is_inherited
 
 
 def _gathered(shape: tuple[int, int], rows: list[np.ndarray], *results: np.ndarray) -> np.ndarray:

@@ -54,6 +54,12 @@ def _refuse_profiles(field: Field, table: Table, rows: np.ndarray) -> None:
             f"The observations are profiles, with the levels {levels}, but {field.name} has no "
             "levels. Keep the rows of one level (--level)."
         )
+    aloft = [not are_alike(units, "m") for units in set(table.level_units[rows].tolist())]
+    if any(aloft) and table.level[rows].max() > 1.6 * table.level[rows].min() > 0:
+        warn(
+            f"The observations are at levels from {table.level[rows].min():g} to "
+            f"{table.level[rows].max():g}, but {field.name} has none, so all are used as one."
+        )
 
 
 def plain_levels(levels: Levels | None, table: Table, rows: np.ndarray) -> np.ndarray:

@@ -96,20 +96,32 @@ class PartialSums:
     lost: np.ndarray  # the share that fell on masked points
 
 
+class Gather:
+    """The part of a stencil, sorted by point, on a block whose first layer is `first`."""
+
+    def __init__(self, stencil: Stencil, points: np.ndarray, first: int) -> None:
+        near = stencil.take(slice(*np.searchsorted(stencil.point, [points[0], points[-1] + 1])))
+        at = np.searchsorted(points, near.point)
+        inside = points[at] == near.point
+        near, at = near.take(inside), at[inside]
+        nodes, node = np.unique((near.layer - first) * len(points) + at, return_inverse=True)
+        self.layer, self.at = np.divmod(nodes, len(points))
+        self.rows, row = np.unique(near.row, return_inverse=True)
+        shape = len(self.rows), len(nodes)
+        self.weights = csr_array((near.weight, (row, node)), shape)
+        self.shares = csr_array((near.share, (row, node)), shape)
+
+    def __call__(self, block: np.ndarray) -> PartialSums:
+        values = block[self.layer, :, self.at].astype(float, copy=False)
+        masked = ~np.isfinite(values).all(axis=1)
+        values[masked] = 0
+        return PartialSums(self.rows, self.weights @ values, self.shares @ masked)
+
+
 def partial_sums(
     block: np.ndarray, points: np.ndarray, stencil: Stencil, first: int
 ) -> PartialSums:
-    """Apply a stencil, sorted by point, to a block whose first layer is `first`."""
-    near = stencil.take(slice(*np.searchsorted(stencil.point, [points[0], points[-1] + 1])))
-    at = np.searchsorted(points, near.point)
-    inside = points[at] == near.point
-    near, at = near.take(inside), at[inside]
-    values = block[near.layer - first, :, at].astype(float, copy=False)
-    masked = ~np.isfinite(values).all(axis=1)
-    values[masked] = 0
-    rows, which = np.unique(near.row, return_inverse=True)
-    weights = csr_array((near.weight, (which, np.arange(len(at)))), shape=(len(rows), len(at)))
-    return PartialSums(rows, weights @ values, np.bincount(which, near.share * masked, len(rows)))
+    return Gather(stencil, points, first)(block)
 
 
 def total(parts: list[PartialSums], count: int, members: int) -> np.ndarray:

@@ -13,10 +13,12 @@ from geoassim.errors import InputError, listing
 from geoassim.grids.axes import text_attribute
 from geoassim.grids.grid import LATITUDE_ATTRS, LONGITUDE_ATTRS
 from geoassim.grids.times import as_times
+from geoassim.squareroot import as_covariance
 
 _REQUIRED = ("value", "lat", "lon", "error")
 _NUMERIC = (*_REQUIRED, "level", "azimuth", "elevation")
 _TEXT = ("variable", "station", "units", "level_units")
+CORRELATION, _COLUMN = "error_correlation", "error_column"
 _ATTRS = {
     "value": {"long_name": "observed value"},
     "error": {"long_name": "standard deviation of the observation error"},
@@ -26,7 +28,11 @@ _ATTRS = {
 
 
 def make_observations(
-    value: ArrayLike, lat: ArrayLike, lon: ArrayLike, error: ArrayLike, **optional: Any
+    value: ArrayLike,
+    lat: ArrayLike,
+    lon: ArrayLike,
+    error: ArrayLike | None = None,
+    **optional: Any,
 ) -> xr.Dataset:
     """Build a table of observations. Scalars are repeated for every row.
 
@@ -38,14 +44,16 @@ def make_observations(
         Degrees north and east.
     **optional
         `variable` (the quantity measured), `time` (UTC), `level`, `station`, `units` (of value
-        and error), `level_units`, and any other column that an operator needs.
+        and error), `level_units`, and any other column that an operator needs. In place of
+        `error`, `error_covariance` gives a full matrix R (row, row).
     """
+    if (matrix := optional.pop("error_covariance", None)) is not None:
+        return _with_correlated_errors(value, lat, lon, error, matrix, optional)
     given = {"value": value, "lat": lat, "lon": lon, "error": error, **optional}
     for name, key in (("value", "units"), ("level", "level_units")):
         if given.get(key) is None and isinstance(given.get(name), xr.DataArray):
             given[key] = text_attribute(given[name], "units") or None
-    if given["error"] is None:
-        given["error"] = np.nan
+    given["error"] = np.nan if error is None else error
     columns = {name: _column(name, data) for name, data in given.items() if data is not None}
     if absent := [name for name in _REQUIRED if name not in columns]:
         raise InputError(f"Observations need {listing(absent)}.")
@@ -63,6 +71,26 @@ def make_observations(
     check_not_swapped(obs["lat"].values, obs["lon"].values)
     obs = with_units(obs, "units", ("value", "error"))
     return with_units(obs, "level_units", ("level",))
+
+
+def _with_correlated_errors(
+    value: ArrayLike,
+    lat: ArrayLike,
+    lon: ArrayLike,
+    error: object,
+    matrix: Any,
+    optional: dict[str, Any],
+) -> xr.Dataset:
+    if error is not None:
+        raise InputError("Give either error or error_covariance, not both.")
+    covariance = as_covariance(matrix, len(np.atleast_1d(matrix)), "error_covariance")
+    std = np.sqrt(covariance.diagonal())
+    obs = make_observations(value, lat, lon, std, **optional)
+    if obs.sizes["obs"] != len(std) or not std.all():
+        raise InputError("error_covariance must have a positive variance for each observation.")
+    # With its column named, a row keeps its correlations when the table is cut or reordered.
+    correlation = ("obs", "other_obs"), covariance / std / std[:, None]
+    return obs.assign({CORRELATION: correlation, _COLUMN: ("obs", np.arange(len(std)))})
 
 
 def with_units(obs: xr.Dataset, column: str, names: tuple[str, ...]) -> xr.Dataset:
@@ -136,12 +164,17 @@ class Table:
     lat: np.ndarray
     lon: np.ndarray
     level: np.ndarray
+    azimuth: np.ndarray
+    elevation: np.ndarray
     time: np.ndarray | None
     quantity: np.ndarray
     station: np.ndarray
     units: np.ndarray
     error_units: np.ndarray
     level_units: np.ndarray
+    # Rows of the errors' correlation matrix, and which of its columns each row is.
+    correlation: np.ndarray | None
+    correlation_column: np.ndarray
 
     @classmethod
     def of(cls, obs: xr.Dataset) -> "Table":
@@ -174,16 +207,35 @@ class Table:
             lat=lat,
             lon=lon,
             level=column("level", np.nan),
+            azimuth=column("azimuth", np.nan),
+            elevation=column("elevation", 0.0),
             time=column("time") if "time" in obs.variables else None,
             quantity=column("variable", ""),
             station=column("station", ""),
             units=column("units", units_of("value")),
             error_units=column("units", units_of("error") or units_of("value")),
             level_units=column("level_units", units_of("level")),
+            correlation=obs[CORRELATION].values if CORRELATION in obs.variables else None,
+            correlation_column=column(_COLUMN, np.arange(obs.sizes["obs"])),
         )
 
     def __len__(self) -> int:
         return len(self.value)
+
+    def take(self, rows: np.ndarray) -> "Table":
+        return Table(**{name: v if v is None else v[rows] for name, v in vars(self).items()})  # type: ignore[arg-type]
+
+    def correlation_among(self, rows: np.ndarray) -> np.ndarray | None:
+        """The correlation (row, row) of some rows' errors, if they have one."""
+        if self.correlation is None or not len(rows):
+            return None
+        columns = self.correlation_column[rows]
+        if not np.isfinite(columns).all() or len(np.unique(columns)) < len(rows):
+            raise InputError(
+                "These observations join tables with different error covariances. Give one "
+                "matrix for all the rows of a time."
+            )
+        return self.correlation[np.ix_(rows, columns.astype(int))]
 
     def name_rows(self, rows: np.ndarray) -> str:
         """Rows, counted from 0, with their stations."""

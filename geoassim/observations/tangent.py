@@ -1,12 +1,11 @@
-"""The derivative of the user's operators, found by nudging the state."""
+"""The operators as functions of vectors, and their derivative, found by nudging the state."""
 
 from collections.abc import Callable
 
 import numpy as np
-import xarray as xr
 
 from geoassim.errors import InputError
-from geoassim.grids.layout import Layout, with_members
+from geoassim.grids.vectors import Vectors
 from geoassim.observations.observer import Observer
 from geoassim.observations.stencil import Sites
 
@@ -16,49 +15,44 @@ _VALUES_AT_ONCE = 2 * 10**7
 _MOST_VALUES = 4 * 10**10
 
 
-def linearised(observer: Observer, columns: list[np.ndarray], std: list[np.ndarray]) -> Sites:
-    """The sites of all rows: their own for interpolation, and grid points for the user's functions.
-
-    `columns` are those of a state without members, and `std` is (layer, point) for each stack.
-    """
-    parts = [observer.network.sites]
-    if observer.operators:
-        values = np.concatenate([array.ravel() for array in columns]).astype(float)
-        sizes = [stack.grid.lat.size for stack in observer.layout.stacks]
-        spread = [np.broadcast_to(s, (len(s), n)).ravel() for s, n in zip(std, sizes, strict=True)]
-        step = np.nan_to_num(_NUDGE * np.concatenate(spread) * np.isfinite(values))
-        for quantity, (_, rows) in observer.operators.items():
-            see = _on_vectors(observer, quantity, np.stack([values, values + step]))
-            index, at, slope = _jacobian(see, values, step, quantity)
-            parts.append(_as_sites(observer.layout, rows[at], index, slope))
+def linearised(observer: Observer, vectors: Vectors, values: np.ndarray, std: np.ndarray) -> Sites:
+    """The sites, on grid points, of the rows that have a user's function."""
+    parts = [Sites.none()]
+    step = np.nan_to_num(_NUDGE * std * np.isfinite(values))
+    for quantity, (_, rows) in observer.operators.items():
+        see = on_vectors(observer, vectors, quantity, np.stack([values, values + step], axis=1))
+        index, at, slope = _jacobian(see, values, step, quantity)
+        parts.append(_on_nodes(vectors, rows[at], index, slope))
     return Sites.joined(parts)
 
 
-def _on_vectors(
-    observer: Observer, quantity: str, probes: np.ndarray
+def interpolation_on_nodes(observer: Observer, vectors: Vectors) -> Sites:
+    """The sites of interpolated rows, as the grid points around them."""
+    stencils = [stencil for stencil in observer.network.stencils if stencil is not None]
+    parts = [
+        _on_nodes(vectors, s.row, vectors.layer_starts[s.layer] + s.point, s.weight)
+        for s in stencils
+    ]
+    return Sites.joined([Sites.none(), *parts])
+
+
+def on_vectors(
+    observer: Observer, vectors: Vectors, quantity: str, probes: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """The operator as a function from (trial, value) to (row, trial)."""
-    template = observer.layout.without_members.astype(float)
+    """A user's function as one from (value, state) to (row, state)."""
 
-    def as_members(vectors: np.ndarray) -> xr.DataArray | xr.Dataset:
-        layout = Layout(with_members(template, len(vectors)))
-        shapes = [(s.layers.stop - s.layers.start, *s.grid.shape) for s in layout.stacks]
-        parts = np.split(vectors, np.cumsum([np.prod(shape) for shape in shapes])[:-1], axis=1)
-        stacks = [
-            p.reshape(-1, *shape).swapaxes(0, 1) for p, shape in zip(parts, shapes, strict=True)
-        ]
-        return layout.ensemble(stacks)
+    def together(matrix: np.ndarray) -> np.ndarray:
+        return np.asarray(observer.call(quantity, vectors.labelled(matrix)))
 
-    def together(vectors: np.ndarray) -> np.ndarray:
-        return np.asarray(observer.call(quantity, as_members(vectors)))
-
-    def one_by_one(vectors: np.ndarray) -> np.ndarray:
-        trials = as_members(vectors)
-        states = (trials.isel(member=i, drop=True) for i in range(len(vectors)))
+    def one_by_one(matrix: np.ndarray) -> np.ndarray:
+        states = (vectors.layout_of(None).ensemble(vectors.split(v[:, None])) for v in matrix.T)
         return np.hstack([np.asarray(observer.call(quantity, state)) for state in states])
 
     # A function written for one field may fail on members, or quietly mix them.
-    expected = one_by_one(probes)
+    try:
+        expected = one_by_one(probes)
+    except Exception:
+        return together
     try:
         takes_members = np.allclose(together(probes), expected, 1e-12, 0, equal_nan=True)
     except Exception:
@@ -92,7 +86,7 @@ def _jacobian(
                 run = slice(start, start + length)
                 trials[0, trial, run] += step[run]
                 trials[1, trial, run] -= step[run]
-            up, down = np.split(see(trials.reshape(-1, len(values))), 2, axis=1)
+            up, down = np.split(see(trials.reshape(-1, len(values)).T), 2, axis=1)
             change = np.nan_to_num(up - down)
             row, felt = np.nonzero(change)
             entries.append((batch[felt], row, change[row, felt]))
@@ -104,15 +98,8 @@ def _jacobian(
         starts = starts[starts < len(values)]
 
 
-def _as_sites(layout: Layout, rows: np.ndarray, index: np.ndarray, slope: np.ndarray) -> Sites:
-    parts, start = [], 0
-    for stack in layout.stacks:
-        count = stack.grid.lat.size
-        stop = start + count * (stack.layers.stop - stack.layers.start)
-        here = (index >= start) & (index < stop)
-        layer, point = np.divmod(index[here] - start, count)
-        place = stack.grid.lat.flat[point], stack.grid.lon.flat[point]
-        nodes = np.repeat(point[:, None], 4, axis=1), np.full((len(point), 4), 0.25)
-        parts.append(Sites(rows[here], stack.layers.start + layer, slope[here], *place, *nodes))
-        start = stop
-    return Sites.joined(parts)
+def _on_nodes(vectors: Vectors, rows: np.ndarray, index: np.ndarray, weight: np.ndarray) -> Sites:
+    layer = vectors.layer[index]
+    nodes = np.repeat((index - vectors.layer_starts[layer])[:, None], 4, axis=1)
+    lat, lon = (axis[index] for axis in vectors.places)
+    return Sites(rows, layer, weight, lat, lon, nodes, np.full(nodes.shape, 0.25))

@@ -5,15 +5,19 @@ on. Without one it makes a figure whose projection and extent follow from the da
 `level` and `time` choose the layer; by default it is the one that the analysis changed most.
 """
 
+from geoassim.plot.charts import animate, errors, series
 from geoassim.plot.figures import panels, summary
 from geoassim.plot.maps import field, increment, members, probability, stations, variance, wind
 
 __all__ = [
+    "animate",
+    "errors",
     "field",
     "increment",
     "members",
     "panels",
     "probability",
+    "series",
     "stations",
     "summary",
     "variance",

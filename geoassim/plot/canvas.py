@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import FuncFormatter
 
 from geoassim.errors import InputError
@@ -22,14 +23,16 @@ from geoassim.plot.region import Region, projected
 
 _MAP_AREA = 26.0  # square inches
 _GRATICULE_STEPS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30)
-_BASE = "geoassim-outlines"
+OUTLINES = "geoassim-outlines"
 
 
 def new_figure(region: Region, rows: int = 1, columns: int = 1, shared_bar: bool = False) -> Figure:
     height = np.sqrt(_MAP_AREA / region.aspect) * (rows * columns) ** -0.25
     bars = 1 if shared_bar else columns
     size = columns * (height * region.aspect + 0.65) + 1.05 * bars, rows * (height + 0.7)
-    return plt.figure(figsize=size, dpi=150, layout="compressed")
+    return plt.figure(
+        figsize=size, dpi=150, layout=ConstrainedLayoutEngine(w_pad=0.08, compress=True)
+    )
 
 
 def share_colour_bar(axes: list[Any]) -> None:
@@ -61,7 +64,7 @@ class Canvas:
             self.projection = ccrs.PlateCarree(self.shift)
         else:
             self.projection = ax.projection  # type: ignore[attr-defined]
-        if not any(artist.get_gid() == _BASE for artist in ax.collections):
+        if not any(artist.get_gid() == OUTLINES for artist in ax.collections):
             self._frame()
             self._draw_outlines()
             self._draw_graticule()
@@ -115,7 +118,7 @@ class Canvas:
             jumps = np.hypot(*np.diff(xy)) > np.ptp(self.projection.x_limits) / 30
             broken = np.insert(xy, np.flatnonzero(jumps) + 1, np.nan, axis=1).T
             collection = LineCollection(
-                [broken], colors="black", linewidths=width, zorder=2, gid=_BASE
+                [broken], colors="black", linewidths=width, zorder=2, gid=OUTLINES
             )
             self.ax.add_collection(collection, autolim=False)
 

@@ -62,7 +62,9 @@ def panels(
     axes = [
         figure.add_subplot(*shape, n + 1, projection=region.projection) for n in range(len(sources))
     ]
-    options.setdefault("levels", shared_levels(draw, sources.values(), *layer))
+    options.setdefault(
+        "levels", shared_levels(draw, (Selection(one, *layer) for one in sources.values()))
+    )
     for ax, (title, source) in zip(axes, sources.items(), strict=True):
         draw(source, ax=ax, **options).set_title(title, parse_math=False, fontsize="medium")
     share_colour_bar(axes)

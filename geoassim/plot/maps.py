@@ -174,7 +174,7 @@ def members(
 ) -> Axes:
     """Each member's contour at `value`, and that of their mean."""
     chosen = Selection(source, variable, level, time)
-    ensemble = _ensemble(chosen)
+    ensemble = chosen.ensemble
     if ensemble is None:
         raise InputError("There are no members to draw. A file has them if written with members.")
     canvas = Canvas(chosen.region, ax)
@@ -207,7 +207,7 @@ def probability(
 ) -> Axes:
     """The probability of exceeding `value`: the share of members, or else a Gaussian's."""
     chosen = Selection(source, variable, level, time)
-    if (ensemble := _ensemble(chosen)) is not None:
+    if (ensemble := chosen.ensemble) is not None:
         chance = np.where(np.isnan(ensemble), np.nan, ensemble > value).mean(axis=0)
     elif chosen.analysis is not None:
         excess = chosen.mean(chosen.state) - value
@@ -253,7 +253,16 @@ def wind(
     xy, place = xy[:, 1::2, 1::2], place[:, 1::2, 1::2]
     sample = Sampler(chosen.grid, place)
     vectors = np.stack([sample(u * east[..., k] + v * north[..., k]) for k in range(3)], axis=-1)
-    marks.arrows(canvas, xy, unit_vectors(*place), vectors, scale.levels[-1] * _ARROWS_ACROSS / 2.2)
+    typical = float(scale.levels[len(scale.levels) // 2])
+    key = typical, _amount(typical, chosen).replace("$", r"\$")
+    marks.arrows(
+        canvas,
+        xy,
+        unit_vectors(*place),
+        vectors,
+        np.nanpercentile(np.append(speed, 1e-9), 98) * _ARROWS_ACROSS / 1.1,
+        key,
+    )
     canvas.title(chosen.heading("Wind"))
     return canvas.ax
 
@@ -269,8 +278,8 @@ def _variance(chosen: Selection) -> np.ndarray:
     return values.var(axis=0, ddof=1) if len(values) > 1 else values[0]
 
 
-def shared_levels(draw: Callable[..., Axes], sources: Iterable[Source], *layer: Any) -> np.ndarray:
-    """Colour bands that cover what `draw` would show of each source."""
+def shared_levels(draw: Callable[..., Axes], selections: Iterable[Selection]) -> np.ndarray:
+    """Colour bands that cover what `draw` would show of each layer."""
     shown: dict[Any, Callable[[Selection], np.ndarray]] = {
         field: lambda chosen: chosen.mean(chosen.state),
         increment: _increment,
@@ -278,14 +287,8 @@ def shared_levels(draw: Callable[..., Axes], sources: Iterable[Source], *layer: 
     }
     if draw not in shown:
         raise InputError("draw must be plot.field, plot.increment or plot.variance.")
-    values = np.concatenate([shown[draw](Selection(one, *layer)).ravel() for one in sources])
+    values = np.concatenate([shown[draw](chosen).ravel() for chosen in selections])
     return scale_for(values, "viridis", None, centred=draw is increment).levels
-
-
-def _ensemble(chosen: Selection) -> np.ndarray | None:
-    state = chosen.state if chosen.analysis is None else chosen.analysis.ensemble
-    values = None if state is None else chosen.members(state)
-    return values if values is not None and len(values) > 1 else None
 
 
 def _amount(value: float, chosen: Selection) -> str:

@@ -99,13 +99,18 @@ def labelled_contours(canvas: Canvas, laid: Laid, edges: np.ndarray) -> None:
         lines.clabel(
             manual=[(x, y) for x, y in spots],
             fontsize="x-small",
-            fmt="{:.4g}".format,
+            fmt=_label,
             inline_spacing=2,
         )
 
 
 def arrows(
-    canvas: Canvas, xy: np.ndarray, position: np.ndarray, vectors: np.ndarray, scale: float
+    canvas: Canvas,
+    xy: np.ndarray,
+    position: np.ndarray,
+    vectors: np.ndarray,
+    scale: float,
+    key: tuple[float, str],
 ) -> None:
     """Vectors in space (..., 3), each pointing to where a short step along it lands on the map."""
     speed = np.linalg.norm(vectors, axis=-1)
@@ -125,4 +130,11 @@ def arrows(
         "width": 0.0022,
         "zorder": 4,
     }
-    Axes.quiver(canvas.ax, *xy, *along, **options)
+    drawn = Axes.quiver(canvas.ax, *xy, *along, **options)
+    canvas.ax.quiverkey(
+        drawn, 0.97, 1.03, key[0], key[1], labelpos="W", fontproperties={"size": "small"}
+    )
+
+
+def _label(value: float) -> str:
+    return f"{value:.7g}" if abs(value) < 1e6 else f"{value:.4g}"

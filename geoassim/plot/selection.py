@@ -20,7 +20,7 @@ from geoassim.result import Analysis
 Source = Analysis | State
 
 
-class Selection:
+class Choice:
     """One field at one level and time."""
 
     def __init__(
@@ -31,12 +31,6 @@ class Selection:
         self.layout = Layout(self.state)
         self.field = self._field(variable)
         self.grid = self.field.grid
-        if len(self.grid.shape) < 2 or min(self.grid.shape) < 2 or not has_cells(self.grid):
-            raise InputError(
-                f"A map needs several latitudes and longitudes, and {self.field.name} has the "
-                f"sizes {dict(self.field.template.sizes)}. Draw it as a line, with its own .plot()."
-            )
-        self.region = Region.around(self.grid.lat, self.grid.lon)
         candidates = _times(self.field, time)[:, None] * self.field.level_count
         self.layer = self._most_changed((candidates + _levels(self.field, level)).ravel())
         self.time_index, self.level_index = divmod(self.layer, self.field.level_count)
@@ -47,7 +41,7 @@ class Selection:
                 [] if self.analysis is None else Table.of(self.analysis.observations).quantity
             )
             fields = (field_named(self.layout, name) for name in np.unique(observed).tolist())
-            return next(filter(None, fields), next(iter(self.layout.fields.values())))
+            return next(filter(None, fields), next(iter(self.layout.gridded.values())))
         if field := field_named(self.layout, variable):
             return field
         raise InputError(
@@ -68,12 +62,37 @@ class Selection:
         """The layer's values (member, *grid) in a state like this one."""
         sizes = self.field.layer_sizes
         index = dict(zip(sizes, np.unravel_index(self.layer, tuple(sizes.values())), strict=True))
-        layer = self.of(state, key).variable.isel(index).transpose(..., *self.grid.dims)
+        layer = (
+            self.of(state, key)
+            .variable.isel(index, missing_dims="ignore")
+            .transpose(..., *self.grid.dims)
+        )
         values = layer.values.astype(float).reshape(-1, *self.grid.shape)
         return np.where(np.isfinite(values), values, np.nan)
 
     def mean(self, state: State, key: Hashable | None = None) -> np.ndarray:
         return self.members(state, key).mean(axis=0)
+
+    def through_time(self, state: State) -> xr.DataArray:
+        """The level's values (time, *grid) in a state like this one."""
+        field, levels = self.of(state), self.field.levels
+        if dict(field.sizes) != dict(self.field.template.sizes):
+            raise InputError(
+                f"The sizes {dict(field.sizes)} differ from {dict(self.field.template.sizes)}."
+            )
+        field = field.isel({levels.dim: self.level_index} if levels and levels.dim else {})
+        return field.transpose(..., *self.grid.dims)
+
+    @property
+    def ensemble(self) -> np.ndarray | None:
+        """The layer's members (member, *grid). A run has them for its last time only."""
+        state = self.state if self.analysis is None else self.analysis.ensemble
+        if state is None:
+            return None
+        is_last_only = any(dim not in self.of(state).dims for dim in self.field.layer_sizes)
+        if is_last_only and self.time_index < self.field.time_count - 1:
+            return None
+        return values if len(values := self.members(state)) > 1 else None
 
     @property
     def name(self) -> str:
@@ -95,7 +114,7 @@ class Selection:
                 parts.append(show_range(days.astype("datetime64[D]")))
         return ", ".join(part.strip() for part in parts)
 
-    def observations(self, same_quantity: bool) -> xr.Dataset | None:
+    def observations(self, same_quantity: bool, any_time: bool = False) -> xr.Dataset | None:
         """The analysis's rows that are nearer to this layer than to any other."""
         if self.analysis is None:
             return None
@@ -111,13 +130,33 @@ class Selection:
         if field.levels is not None and field.level_count > 1:
             levels = plain_levels(field.levels, table, np.arange(len(table)))["value"]
             nodes = field.levels.plain(field.levels.values)["value"]
-            keep &= _nearest(nodes, levels) == self.level_index
-        if field.times is not None and field.time_count > 1 and table.time is not None:
-            keep &= _nearest(*on_one_scale(field.times, table.time)) == self.time_index
+            keep &= nearest(nodes, levels) == self.level_index
+        if (
+            field.times is not None
+            and field.time_count > 1
+            and table.time is not None
+            and not any_time
+        ):
+            keep &= nearest(*on_one_scale(field.times, table.time)) == self.time_index
         return obs.isel(obs=keep)
 
 
-def _nearest(nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+class Selection(Choice):
+    """A layer that can be mapped."""
+
+    def __init__(
+        self, source: Source, variable: str | None, level: float | None, time: Time | None
+    ) -> None:
+        super().__init__(source, variable, level, time)
+        if len(self.grid.shape) < 2 or min(self.grid.shape) < 2 or not has_cells(self.grid):
+            raise InputError(
+                f"A map needs several latitudes and longitudes, and {self.field.name} has the "
+                f"sizes {dict(self.field.template.sizes)}. Draw it as a line, with its own .plot()."
+            )
+        self.region = Region.around(self.grid.lat, self.grid.lon)
+
+
+def nearest(nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
     order = np.argsort(nodes)
     between = (nodes[order][1:] + nodes[order][:-1]) / 2
     return np.where(np.isnan(values), -1, order[np.searchsorted(between, values)])

@@ -69,7 +69,7 @@ def test_an_ensemble_drawn_from_the_fit(geoassim):
         (f"analyze {DAY} -o stations.csv", "one of the inputs"),
         (f"analyze {DAY} -o no/o.nc", "folder no does not exist"),
         (f"analyze {DAY} -o o.nc --plot o.doc", ".png"),
-        (f"analyze {DAY} -o o.nc --method magic", "oi, letkf"),
+        (f"analyze {DAY} -o o.nc --method magic", "oi, var3d"),
         (f"analyze {DAY} -o o.nc --error 0", "positive"),
         (f"analyze {DAY} -o o.nc --members", "no members"),
         (f"analyze {DAY} -o o.nc --cutoff 500", "--method letkf"),
@@ -91,3 +91,12 @@ def test_demo(geoassim):
     written = list(Path("made/here").iterdir())
     assert sorted(path.suffix for path in written) == [".nc"] * 2 + [".png"] * 3
     assert all(str(path) in done.out for path in written)
+
+
+def test_std_is_in_the_observations_units_and_level_chooses_in_the_background(geoassim):
+    state = (cases.region() + 0.06).expand_dims(lev=[1, 2]).assign_attrs(units="ppm")
+    state.rename("ozone").to_netcdf("b.nc")
+    given = "--units ppb --error 6 --std 20 --length 500 --level 2"
+    assert geoassim(f"analyze {DAY} {given} --background b.nc -o o.nc").code == 0
+    variance = ga.open_analysis("o.nc").variance["ozone"]
+    assert (variance["lev"], float(variance.max())) == (2, pytest.approx(0.02**2, rel=0.05))

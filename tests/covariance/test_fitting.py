@@ -51,3 +51,8 @@ def test_what_cannot_be_fitted_is_refused():
         ga.fit_covariance(cases.scattered(3))
     with pytest.raises(ga.InputError, match="nothing to explain"):
         ga.fit_covariance(cases.scattered().assign(value=("obs", np.ones(25))))
+
+
+def test_an_error_that_cannot_be_seen_is_not_taken_for_zero():
+    with pytest.warns(ga.GeoassimWarning, match="largest"):
+        assert 0.05 < ga.fit_covariance(ga.datasets.radiosondes("temperature")).error < 2

@@ -127,3 +127,24 @@ def test_a_real_epa_file(outside):
     path = outside / "epa_aqs_daily_ozone_nc_2017.csv"
     obs = ga.read_observations(path, variable="ozone", time="2017-07-20", units="ppb")
     assert (obs.sizes["obs"], round(float(obs["value"].mean()), 3)) == (37, 55.649)
+
+
+@pytest.mark.parametrize("header", ["Parameter Name,Arithmetic Mean", "parameter,mean"])
+def test_quantities_in_a_long_table_stay_apart(read, header):
+    assert read(f"lat,lon,{header}\n1,2,Ozone,60\n1,2,NO2,7\n")["value"].values.tolist() == [60]
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("time (UTC+8)", "2020-06-02 09:00"),
+        ("time (EST)", "2020-06-01 20:00"),
+        ("time (EST)", "2020-06-01T20:00-05:00"),
+        ("Date Local,Time Local,Time GMT", "2020-06-01,20:00,01:00"),
+        ("Date Local,Time Local,Time GMT", "2020-06-02,09:00,01:00"),
+    ],
+)
+def test_time_zones_in_headers(read, header, cells):
+    assert read(f"lat,lon,{header},ozone\n1,2,{cells},60\n")["time"] == np.datetime64(
+        "2020-06-02T01"
+    )

@@ -23,13 +23,15 @@ _ROLES = {
     "day": ["day|dd"],
     "hour": [r"(time|hour) (utc|gmt)", r"hour|hr|hh|hhmm|time|time local"],
     "minute": ["minute"],
+    "variable": [r"variable|quantity|species|pollutant|parameter( name)?"],
     "station": [
         r"(station|site|stn|location) ?(id|code|number)?|stid|wmo( id)?",
         "id",
         r"(\w+ )?name",
     ],
-    "variable": [r"variable|quantity|species|pollutant|parameter( name)?"],
-    "value": [r"value|obs|observation|observed|(sample )?measurement|concentration"],
+    "value": [
+        r"value|obs|observation|observed|(sample )?measurement|concentration|arithmetic mean"
+    ],
     "error": [_VALUE_ERROR],
     "units": [r"units?( of measure)?"],
     "level": [r"(pressure )?level|lev|plev"],

@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 
+from geoassim.errors import InputError
 from geoassim.observations.readers.numbers import MISSING, each_distinct, is_numeric, read_numbers
 from geoassim.observations.readers.text import Cells
 
@@ -21,6 +22,10 @@ _CLOCK = re.compile(
     r"[t_, ]*(?:(\d\d?)(?::?(\d\d)(?::?(\d\d(?:[.,]\d+)?))?)?)?\s*([ap]m)?"
     r"\s*(?:z|utc|gmt)?\s*(?:([-+])(\d\d?):?(\d\d)?)?"
 )
+_ZONES = {
+    **{"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
+    **{"cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9, "kst": 9, "aest": 10},
+}
 _EXAMPLE = "Write it as 1987-06-19 or 1987-06-19T14:00-05:00."
 
 
@@ -41,7 +46,7 @@ def _clock(text: str) -> np.timedelta64:
 
 def _day(year: int, month: int, day: int) -> np.datetime64:
     if year < 100:
-        year += 1900 if year >= 69 else 2000
+        year += 1900 if year >= 50 else 2000
     if not (1 <= month <= 12 and 1 <= day <= calendar.monthrange(year, month)[1]):
         raise ValueError("is no date of the calendar.")
     return np.datetime64(datetime.date(year, month, day), "us")
@@ -115,3 +120,20 @@ def dates_from_parts(cells: Cells, year: int, month: int, day: int) -> np.ndarra
         except ValueError as problem:
             raise cells.error(day, first[number], str(problem)) from None
     return dates[which]
+
+
+def zone_of(cells: Cells, columns: list[int]) -> np.timedelta64:
+    """How far ahead of UTC the headers say that times are, unless the cells say so themselves."""
+    label = " ".join(f"{cells.header[c]} {cells.units[c]}" for c in columns).lower()
+    own = r"\d:\d\d(\.\d+)?\s*(z|utc|gmt|[-+]\d\d?:?(\d\d)?)$"
+    if any(re.search(own, cells.rows[0, column].lower()) for column in columns):
+        return np.timedelta64(0, "us")
+    if match := re.search(r"(?:utc|gmt)\s*([-+]\d\d?(:?\d\d)?)", label):
+        return -_clock(f"00:00{match[1]}")
+    words = re.findall("[a-z]+", label)
+    if unclear := {"cst", "ist", "bst", "ast"} & set(words):
+        raise InputError(
+            f"{cells.path}: the time zone {unclear.pop().upper()} has several meanings. Write its "
+            "offset in the header, as in 'time (UTC-6)'."
+        )
+    return np.timedelta64(next((_ZONES[word] for word in words if word in _ZONES), 0), "h")

@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 
 from geoassim.errors import InputError, listing
+from geoassim.grids.times import DAY
 from geoassim.observations.readers import columns as headers
-from geoassim.observations.readers.dates import dates_from_parts, read_dates, read_hours
+from geoassim.observations.readers.dates import dates_from_parts, read_dates, read_hours, zone_of
 from geoassim.observations.readers.numbers import MISSING, is_numeric, read_degrees, read_numbers
 from geoassim.observations.readers.text import Cells, read_cells
 from geoassim.units import conversion, of_difference
 
 Columns = dict[str, np.ndarray]
 _VERTICAL = ("pressure", "pres", "altitude", "height", "depth")
-_NO_QUANTITY = r"|index|unnamed \d+|(.* )?(id|code|flag|qc|elevation|elev|count)"
+_NO_QUANTITY = r"|index|unnamed \d+|(.* )?(id|code|flag|qc|elevation|elev|count|direction)"
 
 
 def read_table(
@@ -106,7 +107,26 @@ class _Sheet:
                 times = times + read_hours(cells, roles["hour"])
                 if "minute" in roles:
                     times += pd.to_timedelta(self._numbers(roles["minute"]), "min").to_numpy()
+                times = self._on_the_right_day(times)
+        if times.dtype.kind == "M":
+            times = times - zone_of(
+                cells, [roles[role] for role in ("time", "hour") if role in roles]
+            )
         return times
+
+    def _on_the_right_day(self, times: np.ndarray) -> np.ndarray:
+        """A local date with an hour in UTC is a day off in the evening or the morning."""
+        date, hour = (
+            headers.words(self.cells.header[self.roles.get(role, 0)]) for role in ("time", "hour")
+        )
+        if "local" not in date or not re.search("utc|gmt", hour):
+            return times
+        if not (local := headers.column_called(self.cells.header, "time local")):
+            raise InputError(
+                f"{self.cells.path} has local dates but hours in UTC. Add a column 'Date UTC'."
+            )
+        ahead = times.astype("M8[D]") + read_hours(self.cells, local[0]) - times
+        return times + np.nan_to_num(np.floor(ahead / DAY + 10.9 / 24)).astype("m8[D]")
 
     def _has_dates(self) -> bool:
         if "time" not in self.roles:
@@ -124,7 +144,11 @@ class _Sheet:
                     continue
                 levels = places.assign(level=self._numbers(column)).dropna().drop_duplicates()
                 one_surface = name.startswith("pres") and levels["level"].nunique() == 1
-                if one_surface or levels.duplicated(list(places)).mean() > 0.2:
+                # No ground is so high that its pressure is half that of other ground.
+                aloft = (
+                    name.startswith("pres") and levels["level"].max() > 1.6 * levels["level"].min()
+                )
+                if one_surface or aloft or levels.duplicated(list(places)).mean() > 0.2:
                     return column
         return None
 
@@ -147,6 +171,8 @@ class _Sheet:
             for column, name in names.items()
             if column not in errors and not re.fullmatch(_NO_QUANTITY, headers.words(name))
         }
+        if "variable" in roles and names:
+            return [(headers.only(header, list(names), "value"), "")]
         if variable is not None:
             if about := [c for c in headers.columns_about(header, variable) if c in names]:
                 return [(headers.only(header, about, "value"), variable)]
@@ -162,7 +188,7 @@ class _Sheet:
     def _measured(self, column: int, name: str) -> Columns:
         header, roles, count = self.cells.header, self.roles, len(self.cells.rows)
         units = np.full(count, self._units(column))
-        if "units" in roles:
+        if "units" in roles and not self._units(column):
             units = np.where(self._text("units") != "", self._text("units"), units)
         error = np.full(count, np.nan)
         own = headers.error_columns(header, headers.name_and_units(header[column])[0])

@@ -1,0 +1,117 @@
+"""Any covariance that a user gives, as a root over the values of a state.
+
+That is a covariance model, a number (the standard deviation of independent errors), a dict of
+those by field, or a matrix.
+"""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from geoassim.covariance.layers import std_columns
+from geoassim.covariance.models import Covariance
+from geoassim.covariance.static import Places, StaticCovariance
+from geoassim.errors import InputError, listing
+from geoassim.grids.layout import Layout
+from geoassim.grids.vectors import Vectors
+from geoassim.squareroot import as_covariance, root_of
+
+Uncertainty = Covariance | float | Mapping[str, Covariance | float] | np.ndarray
+MOST_VALUES = 12_000
+
+
+def is_matrix(given: object) -> bool:
+    return isinstance(given, np.ndarray | list)
+
+
+def check_uncertainty(given: Any, owner: str) -> None:
+    for one in given.values() if isinstance(given, Mapping) else [given]:
+        is_std = isinstance(one, numbers.Real) and 0 <= float(one) < np.inf
+        if not (is_std or isinstance(one, Covariance) or is_matrix(given)):
+            hint = " Pass the fit's .covariance." * hasattr(one, "covariance")
+            raise InputError(
+                f'{owner} needs a covariance such as Exponential(20, "500 km"), or a matrix, '
+                f"not {one!r:.60}.{hint}"
+            )
+
+
+def by_field(given: Uncertainty, layout: Layout) -> dict[str, Any]:
+    """Each field's covariance model or number. Fields that a dict leaves out have none."""
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(layout.gridded, given)
+    if len(given) == len(layout.fields) == 1:
+        return dict(zip(layout.fields, given.values(), strict=True))
+    if unknown := [name for name in given if name not in layout.fields]:
+        raise InputError(
+            f"There is a covariance for {listing(unknown)}, but the state has "
+            f"{listing(layout.fields)}."
+        )
+    if spatial := [n for n in layout.parameters if isinstance(given.get(n), Covariance)]:
+        raise InputError(f"{listing(spatial)} is one number, so give it a standard deviation.")
+    return dict(given)
+
+
+def matrix_over(given: Any, vectors: Vectors) -> np.ndarray:
+    """A user's matrix, in the order of the vectors."""
+    back = np.argsort(vectors.users_order)
+    return as_covariance(given, vectors.size, "The covariance matrix")[np.ix_(back, back)]
+
+
+def dense_root(given: Uncertainty, vectors: Vectors, valid: np.ndarray) -> np.ndarray:
+    """A root (value, column) that is zero where the state is not `valid`."""
+    if is_matrix(given):
+        return root_of(matrix_over(given, vectors) * np.outer(valid, valid))
+    layout = vectors.layout
+    own = by_field(given, layout)
+    field = layout.layers.field[vectors.layer]
+    models = {name: model for name, model in own.items() if isinstance(model, Covariance)}
+    rows = [np.flatnonzero(valid & (field == name)) for name in own if name not in models]
+    blocks = [own[field[at[0]]] * np.eye(len(at)) if len(at) else np.zeros((0, 0)) for at in rows]
+    if models:
+        rows.append(np.flatnonzero(valid & np.isin(field, list(models))))
+        blocks.append(_root_of_models(models, vectors, rows[-1]))
+    root = np.zeros((vectors.size, sum(block.shape[1] for block in blocks)))
+    if root.size:
+        root[np.concatenate(rows)] = block_diag(*blocks)
+    return root[:, root.any(axis=0)]
+
+
+def _root_of_models(
+    models: dict[str, Covariance], vectors: Vectors, rows: np.ndarray
+) -> np.ndarray:
+    layout = vectors.layout
+    stacks = [np.asarray(std) for std in std_columns(models, layout)]
+    spread = [
+        np.broadcast_to(s, (len(s), k.grid.lat.size))
+        for s, k in zip(stacks, layout.stacks, strict=True)
+    ]
+    std = np.concatenate([array.ravel() for array in spread])[rows]
+    if not (std >= 0).all():
+        raise InputError("std is negative or missing at points where the background has a value.")
+    places = Places(vectors.layer, *vectors.places).take(rows)
+    prior = StaticCovariance(models, layout.layers, stacks)
+    return std[:, None] * root_of(prior.correlation(places, places))
+
+
+class MatrixCovariance(StaticCovariance):
+    """A matrix, for the methods that ask for the covariance between places. These must be nodes."""
+
+    def __init__(self, given: Uncertainty, vectors: Vectors) -> None:
+        root = dense_root(given, vectors, np.ones(vectors.size, bool))
+        std = np.linalg.norm(root, axis=1)
+        stacks = [part.reshape(len(part), -1) for part in vectors.split(std[:, None])]
+        super().__init__({}, vectors.layout.layers, stacks)
+        self.across[:] = 1
+        self.root = root / np.where(std > 0, std, 1)[:, None]
+        keys = zip(vectors.layer.tolist(), *(axis.tolist() for axis in vectors.places), strict=True)
+        self.numbers = {key: number for number, key in enumerate(keys)}
+
+    def correlation(self, a: Places, b: Places) -> np.ndarray:
+        ours, theirs = (
+            self.root[[self.numbers[key] for key in zip(p.layer, p.lat, p.lon, strict=True)]]
+            for p in (a, b)
+        )
+        return ours @ theirs.T

@@ -1,0 +1,134 @@
+"""Ways to keep an ensemble's spread from collapsing. Blocks are (layer, member, point)."""
+
+import numbers
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+from scipy.spatial import cKDTree
+
+from geoassim.covariance.taper import Taper, cutoffs, gaspari_cohn
+from geoassim.errors import InputError, positive_number
+from geoassim.grids.sphere import arc_of_chord, chord_of_arc
+from geoassim.observations.innovations import Innovations
+from geoassim.units import EARTH_RADIUS_KM
+
+_POINTS_AT_ONCE = 2**14
+_LARGEST_FACTOR = 10.0
+# The share of its excess over 1 that the factor loses in a cycle with no observation in reach.
+_FADING = 0.1
+
+
+def anomalies_of(block: np.ndarray) -> np.ndarray:
+    """Members less their mean: exactly zero where the members agree, or are masked."""
+    with np.errstate(invalid="ignore"):
+        apart = np.subtract(block, block[:, :1], dtype=float)
+        apart -= apart.mean(axis=1, keepdims=True)
+    apart[~np.isfinite(apart)] = 0
+    return apart
+
+
+def variance_of(anomalies: np.ndarray) -> np.ndarray:
+    return np.einsum("lmp,lmp->lp", anomalies, anomalies) / (anomalies.shape[1] - 1)
+
+
+def widened(
+    block: np.ndarray, points: np.ndarray, factor: np.ndarray | float, ceiling: np.ndarray | None
+) -> np.ndarray:
+    """Multiply the variance by a number or a factor (point), up to a ceiling (layer, point)."""
+    anomalies = anomalies_of(block)
+    factor = factor[None, points] if isinstance(factor, np.ndarray) else np.full((1, 1), factor)
+    if ceiling is not None:
+        variance = variance_of(anomalies)
+        factor = np.clip(ceiling[:, points] / np.where(variance > 0, variance, np.inf), 1, factor)
+    return block + (np.sqrt(factor)[:, None] - 1) * anomalies
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    alpha: float
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.alpha, numbers.Real) and 0 <= self.alpha <= 1):
+            raise InputError(f"alpha must be between 0 and 1, not {self.alpha!r}.")
+
+    def _relaxed(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """The analysis's anomalies, drawn back towards the background's."""
+        return after + self.alpha * (before - after)
+
+
+class RTPP(Relaxation):
+    """Relaxation to prior perturbations: x'a becomes (1 - alpha) x'a + alpha x'b."""
+
+
+class RTPS(Relaxation):
+    """Relaxation to prior spread: σa becomes (1 - alpha) σa + alpha σb, at each point.
+
+    It gives back part of what the analysis took, so it adds nothing where there are no data.
+    """
+
+    def _relaxed(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        old, new = np.sqrt(variance_of(before)), np.sqrt(variance_of(after))
+        return after * (1 + self.alpha * (old - new) / np.where(new > 0, new, np.inf))[:, None]
+
+
+@dataclass(frozen=True)
+class AdaptiveInflation:
+    """A factor on the covariance at each point, learned from the innovations (Miyoshi 2011).
+
+    The factor λ starts at 1. Each cycle moves it towards the value for which the squared
+    innovations within the taper match λ × spread² + error². It fades where there are no data.
+    It widens no point beyond its first variance, times the growth that the innovations show.
+
+    Parameters
+    ----------
+    std
+        How uncertain λ is taken to be. A larger value adapts faster, and is noisier.
+    """
+
+    std: float = 0.15
+
+    def __post_init__(self) -> None:
+        positive_number(self.std, "std")
+
+    def _revised(self, factor: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        """The next factor (point), from the sums of `tapered_sums`."""
+        squares, spread, count = sums.T
+        informed = (count > 1e-9) & (spread > 0)
+        expected = np.where(informed, factor * spread + count, 1)
+        information = count * (spread / expected) ** 2 / 2
+        score = count * spread * (squares - expected) / (2 * expected**2)
+        step = np.minimum(score / (self.std**-2 + information), self.std)
+        return np.clip(
+            np.where(informed, factor + step, factor - _FADING * (factor - 1)), 1, _LARGEST_FACTOR
+        )
+
+
+Inflation = float | Relaxation | AdaptiveInflation | None
+
+
+def check_inflation(inflation: Inflation) -> None:
+    if not isinstance(inflation, Relaxation | AdaptiveInflation | None):
+        positive_number(inflation, "inflation")
+
+
+def tapered_sums(innovations: Innovations, taper: Taper, position: np.ndarray) -> np.ndarray:
+    """Around each position, the sums (point, 3) of innovation², spread² and 1, over error²."""
+    terms = [innovations.departure**2, innovations.seen.var(axis=1, ddof=1), innovations.error**2]
+    scaled = (np.array(terms) / innovations.error**2).T
+    reach = cutoffs(taper, innovations.quantity)
+    if np.isinf(reach).all() or np.isnan(position).all():
+        return np.tile(scaled.sum(axis=0), (len(position), 1))
+    key = "taper weights", id(position)
+    return innovations.once(key, lambda: _weights(position, innovations.position, reach)) @ scaled
+
+
+def _weights(position: np.ndarray, sites: np.ndarray, reach: np.ndarray) -> csr_array:
+    tree, parts = cKDTree(sites), []
+    for start in range(0, len(position), _POINTS_AT_ONCE):
+        some = cKDTree(np.nan_to_num(position[start : start + _POINTS_AT_ONCE], nan=3.0))
+        radius = chord_of_arc(reach.max()) / EARTH_RADIUS_KM + 1e-9
+        pairs = some.sparse_distance_matrix(tree, radius, output_type="ndarray")
+        weight = gaspari_cohn(arc_of_chord(pairs["v"] * EARTH_RADIUS_KM) / reach[pairs["j"]])
+        parts.append(csr_array((weight, (pairs["i"], pairs["j"])), (some.n, tree.n)))
+    return vstack(parts, format="csr")

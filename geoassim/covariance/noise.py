@@ -1,0 +1,90 @@
+"""Model error: a root of its covariance, or random draws from it."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from geoassim.covariance.dense import (
+    Uncertainty,
+    by_field,
+    check_uncertainty,
+    dense_root,
+    is_matrix,
+)
+from geoassim.covariance.models import Covariance
+from geoassim.covariance.sampling import draw_columns
+from geoassim.grids.blocks import is_lazy, map_blocks
+from geoassim.grids.layout import Array
+from geoassim.grids.vectors import Vectors
+
+# Up to here a root is made once, and is then much faster than waves.
+_MOST_DENSE = 3000
+
+
+class Noise:
+    def __init__(self, given: Uncertainty, vectors: Vectors, valid: np.ndarray) -> None:
+        check_uncertainty(given, "A model's noise")
+        self.given = copy.copy(given) if is_matrix(given) or isinstance(given, dict) else given
+        self.vectors, self.valid = vectors, valid
+
+    def stands_for(self, given: Uncertainty) -> bool:
+        """Whether this is the same noise. An array may have been changed in place."""
+        if is_matrix(given):
+            return is_matrix(self.given) and np.array_equal(given, self.given)  # type: ignore[arg-type]
+        return _settings(given) == _settings(self.given)
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        return dense_root(self.given, self.vectors, self.valid)
+
+    def added(self, columns: list[Array], key: Sequence[int]) -> list[Array]:
+        """Columns with noise, which leaves the mean of several members as it is."""
+        members = columns[0].shape[1]
+        if is_matrix(self.given) or self.vectors.size <= _MOST_DENSE:
+            normal = np.random.default_rng(key).normal(size=(self.root.shape[1], members))
+            draws = self.vectors.split(self.root @ normal)
+        else:
+            draws = self._drawn_by_blocks(columns, key)
+        draws = [d - d.mean(axis=1, keepdims=True) if members > 1 else d for d in draws]
+        noisy = [(c + d).astype(c.dtype) for c, d in zip(columns, draws, strict=True)]
+        return [
+            n.rechunk(c.chunks) if is_lazy(c) else n for n, c in zip(noisy, columns, strict=True)
+        ]
+
+    def _drawn_by_blocks(self, columns: list[Array], key: Sequence[int]) -> list[Array]:
+        layout = self.vectors.layout
+        own = by_field(self.given, layout)
+        models = {name: model for name, model in own.items() if isinstance(model, Covariance)}
+        members = columns[0].shape[1]
+        draws = draw_columns(models, layout, [c[:, :1] for c in columns], members, list(key))
+        std = np.array([0 if n in models else own.get(n, 0) for n in layout.layers.field], float)
+        return [
+            drawn
+            + map_blocks(_white, array, members, std[stack.layers], [*key, stack.layers.start])
+            if std[stack.layers].any()
+            else drawn
+            for drawn, array, stack in zip(draws, columns, layout.stacks, strict=True)
+        ]
+
+
+def _settings(given: object) -> object:
+    if isinstance(given, Mapping):
+        return {name: _settings(part) for name, part in given.items()}
+    if isinstance(given, Covariance):
+        return type(given), [
+            id(v) if isinstance(v, xr.DataArray) else v for v in vars(given).values()
+        ]
+    return None if is_matrix(given) else given
+
+
+def _white(block: np.ndarray, points: np.ndarray, std: np.ndarray, key: list[int]) -> np.ndarray:
+    """Independent noise, keyed by runs of points so that chunks do not change it."""
+    noise = np.empty(block.shape)
+    runs, within = np.divmod(points, 256)
+    for run in np.unique(runs):
+        normal = np.random.default_rng([*key, run]).normal(size=(*block.shape[:2], 256))
+        noise[..., runs == run] = normal[..., within[runs == run]]
+    return noise * std[:, None, None]

@@ -1,0 +1,1 @@
+"""Assimilation through time."""

@@ -1,0 +1,76 @@
+"""Digests that tell whether a store was made from the same inputs."""
+
+import dataclasses
+import functools
+import hashlib
+import types
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+_DEEPEST = 8
+
+
+def digest(*things: Any) -> str:
+    """The same text in every process for equal values."""
+    hashed = hashlib.sha256()
+    for part in _parts(things, 0):
+        hashed.update(len(part).to_bytes(8, "little") + part)
+    return hashed.hexdigest()
+
+
+def _parts(thing: Any, depth: int) -> Iterator[bytes]:
+    if isinstance(thing, xr.DataArray | xr.Dataset):
+        variables = dict(thing.coords.variables)
+        variables |= {"": thing.variable} if isinstance(thing, xr.DataArray) else thing.variables
+        for name in sorted(variables, key=str):
+            variable = variables[name]
+            yield f"{name} {variable.dims} {variable.attrs.get('units')}".encode()
+            # Slice by slice, a lazy state is never in memory whole, whatever its chunks.
+            for piece in variable if variable.ndim > 2 else [variable]:
+                yield from _parts(piece.values, depth)
+    elif isinstance(thing, np.ndarray | np.generic | int | float):
+        array = np.asarray(thing)
+        if array.dtype.kind in "biuf":
+            yield (
+                str(array.shape).encode()
+                + np.where(array == array, array + 0.0, np.nan).astype("<f8").tobytes()
+            )
+        else:
+            yield "\0".join(
+                array.astype("M8[us]" if array.dtype.kind == "M" else str).astype(str).flat
+            ).encode()
+    elif isinstance(thing, str | bytes | None):
+        yield repr(thing).encode()
+    elif depth < _DEEPEST and not isinstance(thing, types.ModuleType | type):
+        for item in _contents(thing):
+            yield from _parts(item, depth + 1)
+
+
+def _contents(thing: Any) -> list[Any]:
+    if isinstance(thing, Mapping):
+        return [part for key in sorted(thing, key=str) for part in (key, thing[key])]
+    if isinstance(thing, list | tuple):
+        return list(thing)
+    if isinstance(thing, functools.partial):
+        return [thing.func, thing.args, thing.keywords]
+    if isinstance(thing, types.MethodType):
+        return [thing.__func__, thing.__self__]
+    if isinstance(thing, types.CodeType):
+        return [thing.co_code, thing.co_names, thing.co_consts]
+    if isinstance(thing, types.FunctionType):
+        used = {name: thing.__globals__.get(name) for name in thing.__code__.co_names}
+        cells = [cell.cell_contents for cell in thing.__closure__ or ()]
+        return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, cells, used, vars(thing)]
+    if dataclasses.is_dataclass(thing):
+        # Settings at their defaults are left out, so that a later release may add some.
+        values = {f.name: (getattr(thing, f.name), f.default) for f in dataclasses.fields(thing)}
+        chosen = {name: value for name, (value, default) in values.items() if value is not default}
+        return [type(thing).__name__, chosen]
+    return [
+        type(thing).__name__,
+        vars(type(thing)).get("__call__"),
+        getattr(thing, "__dict__", None),
+    ]

@@ -1,0 +1,58 @@
+"""The records of a run as one `Analysis` along time."""
+
+from typing import Any
+
+import numpy as np
+
+from geoassim.cycling.archive import Memory, Store
+from geoassim.cycling.schedule import Schedule
+from geoassim.filters.method import INCREMENT, MEAN, VARIANCE
+from geoassim.grids.layout import Array, Layout, State, with_members
+from geoassim.labelling import labelled_analysis
+from geoassim.observations.flags import Flag
+from geoassim.result import Analysis
+from geoassim.screening import warn_of_idle_operators, warn_of_unusable
+from geoassim.steps.base import QC, Stepper
+
+
+def along_time(layout: Layout, columns: list[Array], times: np.ndarray) -> State:
+    """States from each stack's (layer, time, *grid)."""
+    like = with_members(layout.without_members, len(times), layout.parameters)
+    state = Layout(like, layout.parameters).ensemble(columns)
+    return state.rename(member="time").assign_coords(time=times)
+
+
+def result_of(
+    schedule: Schedule,
+    stepper: Stepper,
+    archive: Memory | Store,
+    smoothed: bool,
+    attrs: dict[str, Any],
+    sources: tuple[str, ...],
+) -> Analysis:
+    count, layout = len(schedule.times), stepper.layout
+    slots: dict[int, list[Array]] = {MEAN: [], VARIANCE: [], INCREMENT: []}
+    for stack in range(len(layout.stacks)):
+        filtered = archive.series("cycle", count, f"summary_{stack}").swapaxes(0, 1)
+        best = (
+            archive.series("smoothed", count, f"summary_{stack}").swapaxes(0, 1)
+            if smoothed
+            else filtered
+        )
+        slots[MEAN].append(best[:, :, MEAN])
+        slots[VARIANCE].append(best[:, :, VARIANCE])
+        slots[INCREMENT].append(
+            filtered[:, :, INCREMENT] + (best[:, :, MEAN] - filtered[:, :, MEAN])
+        )
+    rows = np.tile([np.nan, np.nan, np.nan, Flag.OUTSIDE_TIMES], (len(schedule.table), 1))
+    for number in range(count):
+        if len(own := schedule.rows(number)):
+            rows[own] = archive.get("cycle", number, "rows")["rows"]
+    unusable = np.where(rows[:, QC] >= Flag.BACKGROUND_CHECK, Flag.USED, rows[:, QC])
+    warn_of_unusable(unusable, False)
+    measured = schedule.measured()
+    warn_of_idle_operators(schedule.operators or (), set(measured.quantity.tolist()) - {""})
+    states = [
+        along_time(layout, slots[slot], schedule.times) for slot in (MEAN, VARIANCE, INCREMENT)
+    ]
+    return labelled_analysis(stepper, states, schedule.obs, measured, rows, attrs, sources)

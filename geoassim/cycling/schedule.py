@@ -1,0 +1,135 @@
+"""The times of a run, and the observations of each."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from geoassim.errors import InputError
+from geoassim.grids.axes import find_time
+from geoassim.grids.layout import Layout, State
+from geoassim.grids.times import DAY, as_times, on_one_scale, show_range
+from geoassim.observations.flags import Flag
+from geoassim.observations.network import Measured, own_flags, refuse_bad_errors
+from geoassim.observations.observer import Observer, Operator
+from geoassim.observations.table import Table
+
+# A few networks may take turns, as radiosondes and surface stations do.
+_NETWORKS_KEPT = 4
+_PLACE = (
+    "lat",
+    "lon",
+    "level",
+    "quantity",
+    "units",
+    "error_units",
+    "level_units",
+    "azimuth",
+    "elevation",
+)
+
+
+def checked_times(times: Any) -> np.ndarray:
+    checked = np.atleast_1d(as_times(times))
+    if (
+        checked.ndim > 1
+        or not len(checked)
+        or pd.isna(checked).any()
+        or (checked[1:] <= checked[:-1]).any()
+    ):
+        raise InputError("times must be one or more dates or numbers, each later than the last.")
+    return checked
+
+
+def as_given(time: np.generic) -> Any:
+    """A time as models get it: a numpy date, or a Python number."""
+    return time if isinstance(time, np.datetime64) else time.item()
+
+
+def at_one_time(state: State) -> State:
+    """A first state, without the time that it may be labelled with."""
+    if not isinstance(state, xr.DataArray | xr.Dataset) or (name := find_time(state)) is None:
+        return state
+    if state[name].size > 1:
+        raise InputError(
+            f"The background has {state[name].size} times, and a run starts from one. Select it, "
+            "or follow the series with models.DampedPersistence."
+        )
+    return state.squeeze(state[name].dims).drop_vars([name, "time"], errors="ignore")
+
+
+class Schedule:
+    """Each row belongs to the nearest time, unless it is over half a step beyond the ends."""
+
+    def __init__(
+        self, obs: xr.Dataset, times: Any, layout: Layout, operators: Mapping[str, Operator] | None
+    ) -> None:
+        self.obs, self.layout, self.operators = obs, layout, operators
+        table = Table.of(obs)
+        if table.time is None and (len(table) or times is None):
+            raise InputError("To cycle, the observations need a time.")
+        own = np.zeros(0) if table.time is None else table.time
+        self.times = checked_times(np.unique(own[~pd.isna(own)]) if times is None else times)
+        self.cycle_of = _nearest(self.times, own) if len(own) else np.zeros(0, int)
+        if len(own) and (self.cycle_of < 0).all():
+            raise InputError(
+                f"The observations ({show_range(own)}) are all outside the times "
+                f"({show_range(self.times)})."
+            )
+        self.order = np.argsort(self.cycle_of, kind="stable")
+        self.starts = np.searchsorted(self.cycle_of[self.order], np.arange(len(self.times) + 1))
+        self.table = dataclasses.replace(table, time=None)
+        self.observers: dict[bytes, Observer] = {}
+        texts = table.units, np.full(len(table), ""), table.quantity, table.quantity
+        self._measured = Measured(
+            table.value.copy(), table.error.copy(), *(t.astype(object) for t in texts)
+        )
+        self.is_noted = np.zeros(len(self.times), bool)
+
+    def rows(self, number: int) -> np.ndarray:
+        return self.order[self.starts[number] : self.starts[number + 1]]
+
+    def check_errors(self) -> None:
+        """Refuse bad errors before the run starts, and by their rows in the whole table."""
+        table = self.table
+        refuse_bad_errors(
+            table, table.error, (own_flags(table) == Flag.USED) & (self.cycle_of >= 0)
+        )
+
+    def note(self, number: int, observer: Observer) -> None:
+        """Keep how a cycle's rows were converted."""
+        for whole, part in zip(self._measured, Measured.of(observer.network), strict=True):
+            whole[self.rows(number)] = part
+        self.is_noted[number] = True
+
+    def measured(self) -> Measured:
+        for number in np.flatnonzero(~self.is_noted).tolist():
+            observer = self.observer(number)
+            for quantity in observer.operators:
+                # A function's units are known only from what it returns.
+                observer.call(quantity, self.layout.template)
+            self.note(number, observer)
+        return self._measured
+
+    def observer(self, number: int) -> Observer:
+        """A cycle's observations. The weights of a network that was met before are reused."""
+        rows = self.rows(number)
+        table = self.table.take(rows)
+        key = b"".join(getattr(table, name).tobytes() for name in _PLACE)
+        if key in self.observers:
+            return self.observers[key].refilled(rows, table)
+        if len(self.observers) == _NETWORKS_KEPT:
+            del self.observers[next(iter(self.observers))]
+        self.observers[key] = Observer(self.layout, self.obs, self.operators, (rows, table))
+        return self.observers[key]
+
+
+def _nearest(times: np.ndarray, own: np.ndarray) -> np.ndarray:
+    nodes, targets = on_one_scale(times, own)
+    lone = DAY / np.timedelta64(1, "s") if times.dtype.kind == "M" else 0.0
+    halves = np.diff(nodes) / 2 if len(nodes) > 1 else np.array([lone])
+    inside = (targets >= nodes[0] - halves[0]) & (targets <= nodes[-1] + halves[-1])
+    return np.where(inside, np.searchsorted((nodes[1:] + nodes[:-1]) / 2, targets), -1)

@@ -1,0 +1,97 @@
+"""Twin experiments: a true run, and observations of it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geoassim.cycling.results import along_time
+from geoassim.cycling.schedule import Schedule, as_given, at_one_time, checked_times
+from geoassim.errors import InputError, whole_number
+from geoassim.grids.axes import find_time
+from geoassim.grids.layout import Layout, State
+from geoassim.grids.vectors import Vectors
+from geoassim.observations.observer import Observer, Operator
+from geoassim.observations.table import Table
+from geoassim.steps.forecast import Forecast, ModelFunction, check_model
+
+
+def simulate(state: State, model: ModelFunction, times: Any, *, seed: int = 0) -> State:
+    """Run a model, with its noise, from a state without members at the first of `times`.
+
+    The result has a new first dimension `time`.
+    """
+    check_model(model)
+    state, times = at_one_time(state), checked_times(times)
+    scalars = [
+        str(n)
+        for n, v in getattr(state, "data_vars", {}).items()
+        if not v.dims and v.dtype.kind == "f"
+    ]
+    layout = Layout(state, scalars)
+    if layout.member_dim is not None:
+        raise InputError(
+            "simulate runs one state. For an ensemble, use cycle with no observations."
+        )
+    vectors, noise = Vectors(layout), None
+    run = [[np.asarray(array) for array in layout.columns(state)]]
+    for number in range(1, len(times)):
+        forecast = Forecast(model, as_given(times[number - 1]), as_given(times[number]))
+        columns = forecast(layout, run[-1])
+        noise = forecast.noise(vectors, lambda: np.ones(vectors.size, bool), noise)
+        run.append(
+            columns
+            if noise is None
+            else noise.added(columns, (whole_number(seed, "seed", 0), number, 2))
+        )
+    return along_time(
+        layout, [np.concatenate(stack, axis=1) for stack in zip(*run, strict=True)], times
+    )
+
+
+def simulate_observations(
+    truth: State,
+    network: xr.Dataset,
+    *,
+    operators: Mapping[str, Operator] | None = None,
+    seed: int = 0,
+) -> xr.Dataset:
+    """What a network would report of a true state, with random errors of the stated size.
+
+    `network` is a table of observations whose values do not matter. If the truth has times and the
+    network has none, every row reports at every time. Otherwise rows see the truth at their own.
+    """
+    Table.of(network)
+    name = find_time(truth)
+    if name is not None and truth[name].dims and "time" not in network.variables:
+        count, times = network.sizes["obs"], truth[name].values
+        network = network.isel(obs=np.tile(np.arange(count), len(times)))
+        network = network.assign(time=("obs", times.repeat(count)))
+    network = network.assign(value=network["value"].copy(data=np.zeros(network.sizes["obs"])))
+    table, random = Table.of(network), np.random.default_rng([whole_number(seed, "seed", 0), 3])
+    if operators and name is not None and truth[name].dims:
+        # A user's function is written for one time, as `cycle` gives it.
+        states = [
+            at_one_time(truth.isel({truth[name].dims[0]: n})) for n in range(truth[name].size)
+        ]
+        schedule = Schedule(network, truth[name].values, Layout(states[0]), operators)
+        parts = [(schedule.rows(n), schedule.observer(n), state) for n, state in enumerate(states)]
+    else:
+        parts = [(np.arange(len(table)), Observer(Layout(truth), network, operators), truth)]
+    value = np.full(len(table), np.nan)
+    for rows, observer, state in parts:
+        if observer.layout.members > 1:
+            raise InputError("The truth must be one state, not an ensemble.")
+        own, state = observer.network, state.compute()
+        own.check_errors()
+        seen = observer.see(observer.layout.columns(state), state.copy)[:, 0]
+        value[rows] = (seen - own.offset) / own.scale
+    errors = random.normal(size=len(table))
+    if table.correlation is not None:
+        for time in [None] if table.time is None else np.unique(table.time):
+            rows = np.arange(len(table)) if time is None else np.flatnonzero(table.time == time)
+            errors[rows] = (
+                np.linalg.cholesky(np.asarray(table.correlation_among(rows))) @ errors[rows]
+            )
+    return network.assign(value=network["value"].copy(data=value + table.error * errors))

@@ -1,0 +1,1 @@
+"""Scores, and checks that an analysis is as good as it says."""

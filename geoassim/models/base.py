@@ -1,0 +1,85 @@
+"""What models share."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geoassim.covariance.dense import Uncertainty
+from geoassim.errors import InputError, whole_number
+from geoassim.grids.axes import find_horizontal
+from geoassim.grids.grid import make_grid
+from geoassim.grids.layout import State
+
+ModelNoise = Uncertainty | Callable[[Any, Any], Uncertainty] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A forecast function with a tangent linear or an error.
+
+    Parameters
+    ----------
+    forecast
+        `(state, start, end) -> state`.
+    tangent
+        `(state, perturbations, start, end) -> perturbations`: the derivative about a state without
+        members, applied to perturbations along `member`. `EKF` uses it.
+    noise
+        The error added in each step: a covariance model, the standard deviation of independent
+        errors, a dict of those by field, a matrix Q, or a function `(start, end)` that returns
+        one of them. A field that the forecast leaves alone thus makes a random walk.
+    """
+
+    forecast: Callable[[Any, Any, Any], Any]
+    tangent: Callable[[Any, Any, Any, Any], Any] | None = None
+    noise: ModelNoise = None
+
+    def __call__(self, state: State, start: Any, end: Any) -> State:
+        return self.forecast(state, start, end)
+
+
+def ring(points: int) -> xr.DataArray:
+    """Zeros on a periodic line, which is the equator: one point is `360 / points` degrees."""
+    step = 360 / whole_number(points, "points", 2)
+    return make_grid(lat=(0, 0), lon=(0, 360 - step), step=step).isel(lat=0)
+
+
+def axis_of_ring(field: xr.DataArray) -> int:
+    name = find_horizontal(field, "longitude")
+    if name is None or field.coords.variables[name].ndim != 1:
+        raise InputError("This model needs a state along a circle of longitudes; see models.ring.")
+    return field.get_axis_num(field.coords.variables[name].dims[0])
+
+
+def duration(start: Any, end: Any) -> float:
+    if not isinstance(start, numbers.Real) or not isinstance(end, numbers.Real):
+        raise InputError("This model's times are plain numbers, not dates.")
+    return float(end) - float(start)
+
+
+def seconds(start: Any, end: Any) -> float:
+    """The time between dates in seconds, or between plain numbers as it is."""
+    span = end - start
+    return float(
+        span
+        if isinstance(span, numbers.Real) and not isinstance(span, np.timedelta64)
+        else span / np.timedelta64(1, "s")
+    )
+
+
+def only_field(state: State) -> xr.DataArray:
+    if not isinstance(state, xr.DataArray):
+        raise InputError("This model takes one field, as a DataArray.")
+    return state
+
+
+def runge_kutta(slope: Callable[[np.ndarray], np.ndarray], x: np.ndarray, dt: float) -> np.ndarray:
+    """One step of the classical fourth-order scheme."""
+    first = slope(x)
+    second = slope(x + dt / 2 * first)
+    third = slope(x + dt / 2 * second)
+    return x + dt / 6 * (first + 2 * (second + third) + slope(x + dt * third))

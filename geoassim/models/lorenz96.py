@@ -1,0 +1,104 @@
+"""The chaotic ring of Lorenz (1996)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from geoassim.errors import InputError, listing, positive_number
+from geoassim.grids.layout import State
+from geoassim.models.base import ModelNoise, axis_of_ring, duration, runge_kutta
+
+
+@dataclass(frozen=True, eq=False)
+class Lorenz96:
+    """dx[i]/dt = (x[i+1] - x[i-2]) x[i-1] - x[i] + F[i] on a `ring`, by fourth-order Runge-Kutta.
+
+    The state is a field, or a Dataset of `x` and a `forcing` that is to be estimated.
+
+    Parameters
+    ----------
+    forcing
+        F: one number, or one for each point. The state's own `forcing` replaces it.
+    dt
+        The longest time step.
+    noise
+        As in `Model`.
+    """
+
+    forcing: ArrayLike = 8.0
+    dt: float = 0.05
+    noise: ModelNoise = None
+
+    def __post_init__(self) -> None:
+        positive_number(self.dt, "dt")
+
+    def __call__(self, state: Any, start: float, end: float) -> Any:
+        x, forcing = _arrays(state, self.forcing)
+        return _with_x(
+            state, self._integrated(lambda x: _advection(x, x) - x + forcing, x, start, end)
+        )
+
+    def tangent(self, state: Any, perturbations: Any, start: float, end: float) -> Any:
+        """The exact derivative of the Runge-Kutta steps."""
+        like = perturbations if isinstance(perturbations, xr.DataArray) else perturbations["x"]
+        (x, forcing), (change, pushed) = (
+            _arrays(state, self.forcing, like),
+            _arrays(perturbations, 0.0),
+        )
+
+        def slope(both: np.ndarray) -> np.ndarray:
+            x, change = both
+            linear = _advection(x, change) + _advection(change, x) - change + pushed
+            return np.stack([_advection(x, x) - x + forcing, linear])
+
+        return _with_x(perturbations, self._integrated(slope, np.stack([x, change]), start, end)[1])
+
+    def _integrated(
+        self, slope: Callable[[np.ndarray], np.ndarray], x: np.ndarray, start: float, end: float
+    ) -> np.ndarray:
+        steps = max(int(np.ceil(abs(duration(start, end)) / self.dt - 1e-6)), 1)
+        # A run that blows up is reported by its caller, with the time and the member.
+        with np.errstate(over="ignore", invalid="ignore"):
+            for _ in range(steps):
+                x = runge_kutta(slope, x, (end - start) / steps)
+        return x
+
+
+def _advection(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    index = np.arange(a.shape[-1])
+    return (a[..., index + 1 - len(index)] - a[..., index - 2]) * b[..., index - 1]
+
+
+def _arrays(
+    state: State, forcing: ArrayLike, like: xr.DataArray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """x and F with the ring last, in the shape of `like` if that is given."""
+    if isinstance(state, xr.Dataset) and "x" not in state:
+        raise InputError(f"Lorenz96 needs a field x, and the state has {listing(state.data_vars)}.")
+    x = state if isinstance(state, xr.DataArray) else state["x"]
+    like = x if like is None else like
+    axis = axis_of_ring(like)
+
+    def ring_last(field: xr.DataArray) -> np.ndarray:
+        variable = (
+            field.variable if field.dims == like.dims else field.variable.set_dims(like.sizes)
+        )
+        return np.moveaxis(variable.values, axis, -1).astype(float, copy=False)
+
+    if isinstance(state, xr.Dataset) and "forcing" in state:
+        return ring_last(x), ring_last(state["forcing"])
+    if np.shape(forcing) not in ((), (like.shape[axis],)):
+        raise InputError(
+            f"forcing must be one number, or one for each of the {like.shape[axis]} points."
+        )
+    return ring_last(x), np.asarray(forcing, dtype=float)
+
+
+def _with_x(state: State, values: np.ndarray) -> State:
+    x = state if isinstance(state, xr.DataArray) else state["x"]
+    x = x.copy(deep=False, data=np.moveaxis(values, -1, axis_of_ring(x)))
+    return x if isinstance(state, xr.DataArray) else state.assign(x=x.variable)

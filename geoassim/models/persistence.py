@@ -1,0 +1,97 @@
+"""A model for those who have none: yesterday's anomaly, fading."""
+
+import dataclasses
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geoassim.covariance.models import Covariance
+from geoassim.errors import InputError, positive_number
+from geoassim.grids.axes import find_time
+from geoassim.grids.times import as_times, period, show_range, show_time, time_weights
+from geoassim.models.base import only_field, seconds
+
+
+@dataclass(frozen=True, eq=False)
+class DampedPersistence:
+    """x(end) = m(end) + ρ (x(start) - m(start)), with ρ = exp(-(end - start) / timescale).
+
+    Parameters
+    ----------
+    mean
+        m: a number, a field, or a series along time such as a model's run.
+    timescale
+        Such as "2 days", or a number if the times are numbers.
+    covariance
+        That of x about m. The noise is 1 - ρ² times it, so that without data the error returns
+        to it. By default there is no noise.
+    """
+
+    mean: float | xr.DataArray
+    timescale: str | float
+    covariance: Covariance | None = None
+
+    def __post_init__(self) -> None:
+        positive_number(self._timescale, "timescale")
+
+    @property
+    def _timescale(self) -> float:
+        if isinstance(self.timescale, numbers.Real) and not isinstance(
+            self.timescale, np.timedelta64
+        ):
+            return float(self.timescale)
+        return period(self.timescale, "timescale").total_seconds()
+
+    def _kept(self, start: Any, end: Any) -> float:
+        if isinstance(start, numbers.Real) != isinstance(self.timescale, int | float):
+            raise InputError(
+                'timescale must be such as "2 days" for dates, and a number for numbers.'
+            )
+        return float(np.exp(-seconds(start, end) / self._timescale))
+
+    def __call__(self, state: xr.DataArray, start: Any, end: Any) -> xr.DataArray:
+        kept = self._kept(start, end)
+        old, new = (self.mean_at(time, only_field(state)) for time in (start, end))
+        return state.copy(deep=False, data=kept * state.values + (new - kept * old))
+
+    def tangent(
+        self, state: xr.DataArray, perturbations: xr.DataArray, start: Any, end: Any
+    ) -> xr.DataArray:
+        return perturbations * self._kept(start, end)
+
+    def noise(self, start: Any, end: Any) -> Covariance | None:
+        if self.covariance is None:
+            return None
+        return dataclasses.replace(
+            self.covariance, std=self.covariance.std * np.sqrt(1 - self._kept(start, end) ** 2)
+        )
+
+    def mean_at(self, time: Any, like: xr.DataArray) -> Any:
+        """m at a time, as values that broadcast against a state."""
+        if not isinstance(self.mean, xr.DataArray):
+            return self.mean
+        try:
+            xr.align(self.mean, like, join="exact", copy=False)
+        except ValueError:
+            raise InputError("The mean of DampedPersistence is not on the state's grid.") from None
+        variable: Any = self.mean.variable
+        name = find_time(self.mean)
+        if name is not None and (dims := self.mean[name].dims):
+            index, weight, inside = time_weights(self.mean[name].values, as_times([time]))
+            if not inside[0]:
+                raise InputError(
+                    f"The mean covers {show_range(self.mean[name].values)}, not {show_time(time)}."
+                )
+            variable = sum(
+                w * variable.isel({dims[0]: i})
+                for i, w in zip(index[0], weight[0], strict=True)
+                if w
+            )
+        return (
+            variable.squeeze([d for d in variable.dims if d not in like.dims])
+            .set_dims(like.dims)
+            .values
+        )

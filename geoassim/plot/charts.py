@@ -1,0 +1,189 @@
+"""Runs through time."""
+
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.animation import PillowWriter
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+from geoassim.diagnostics.averages import area_mean
+from geoassim.errors import InputError, positive_number
+from geoassim.files import PathLike, written_whole
+from geoassim.grids.horizontal import horizontal_weights
+from geoassim.grids.layout import State
+from geoassim.grids.sphere import great_circle, unit_vectors
+from geoassim.grids.times import on_one_scale
+from geoassim.observations.flags import Flag
+from geoassim.plot import maps
+from geoassim.plot.canvas import OUTLINES, new_figure
+from geoassim.plot.labels import with_units
+from geoassim.plot.selection import Choice, Selection, nearest
+from geoassim.result import Analysis
+from geoassim.units import of_difference
+
+
+def series(
+    result: Analysis,
+    lat: float = 0.0,
+    lon: float = 0.0,
+    *,
+    variable: str | None = None,
+    level: float | None = None,
+    truth: State | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The estimate at a place, with a band of one standard error and the observations there."""
+    chosen = _run(result, variable, level)
+    index, weight, inside = horizontal_weights(chosen.grid, np.array([lat]), np.array([lon]))
+    if not inside[0]:
+        raise InputError(f"{lat:g}°N, {lon:g}°E is outside the grid.")
+
+    def here(state: State) -> np.ndarray:
+        values = chosen.through_time(state).data.reshape(len(times), -1)
+        return np.asarray(values[:, index[weight > 0]]) @ weight[weight > 0]
+
+    times, ax = np.asarray(chosen.field.times), _axes(ax)
+    mean, std = here(result.mean), np.sqrt(here(result.variance))
+    ax.fill_between(
+        times, mean - std, mean + std, alpha=0.25, linewidth=0, label="± standard error"
+    )
+    ax.plot(times, mean, linewidth=1.2, label="estimate")
+    if truth is not None:
+        ax.plot(times, here(truth), color="black", linewidth=1, linestyle="--", label="truth")
+    rows = _used(chosen)
+    rows = rows.isel(
+        obs=great_circle(unit_vectors(rows["lat"], rows["lon"]), unit_vectors(lat, lon)) < 1
+    )
+    if rows.sizes["obs"]:
+        ax.plot(rows["time"], rows["value"], ".", color="tab:red", markersize=4, label="observed")
+    title = f"{abs(lat):g}°{'NS'[int(lat < 0)]}, {abs(lon):g}°{'EW'[int(lon < 0)]}"
+    return _finished(ax, times, with_units(chosen.name, chosen.field.units), title)
+
+
+def errors(
+    result: Analysis,
+    *,
+    variable: str | None = None,
+    level: float | None = None,
+    truth: State | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The actual error beside the one that the filter claims. They should agree.
+
+    With a truth these are the analysis's, over the area. Without, they are the forecast's misfit
+    to the observations, and what its spread and their errors explain.
+    """
+    chosen, ax = _run(result, variable, level), _axes(ax)
+    times = np.asarray(chosen.field.times)
+    if truth is not None:
+        mean = chosen.through_time(result.mean)
+        squares = {
+            "rms error": area_mean((mean - chosen.through_time(truth).data) ** 2).values,
+            "spread": area_mean(chosen.through_time(result.variance)).values,
+        }
+    else:
+        rows = _used(chosen)
+        cycle = nearest(*on_one_scale(times, rows["time"].values))
+        counts = np.bincount(cycle, minlength=len(times))
+        terms = {
+            "observed less forecast, rms": (rows["value"] - rows["background"]) ** 2,
+            "expected from spread and error": rows["spread"] ** 2 + rows["error"] ** 2,
+        }
+        squares = {
+            k: np.bincount(cycle, v, len(times)) / np.where(counts, counts, np.nan)
+            for k, v in terms.items()
+        }
+    for label, values in squares.items():
+        ax.plot(
+            times,
+            np.sqrt(values),
+            ".-",
+            markersize=2 * np.isnan(values).any(),
+            linewidth=1,
+            label=label,
+        )
+    ax.set_ylim(bottom=0)
+    return _finished(
+        ax, times, with_units(f"{chosen.name} error", of_difference(chosen.field.units)), ""
+    )
+
+
+def animate(
+    result: Analysis,
+    path: PathLike,
+    *,
+    draw: Any = maps.field,
+    variable: str | None = None,
+    level: float | None = None,
+    fps: float = 4,
+) -> None:
+    """Write a GIF with one map a time, all on one colour scale. `draw` is as in `panels`."""
+    if Path(path).suffix.lower() != ".gif":
+        raise InputError(f"The name of the animation {path} must end in .gif.")
+    chosen = _run(result, variable, level)
+    level = None if chosen.field.levels is None else chosen.field.levels.values[chosen.level_index]
+    layers = [(chosen.field.name, level, time) for time in np.asarray(chosen.field.times)]
+    selections = [Selection(result, *layer) for layer in layers]
+    figure = new_figure(selections[0].region)
+    writer, levels = PillowWriter(positive_number(fps, "fps")), maps.shared_levels(draw, selections)  # type: ignore[arg-type]
+    with written_whole(path, result.sources, ".gif") as scratch, writer.saving(figure, scratch, 90):
+        ax = figure.add_subplot(projection=selections[0].region.projection)
+        for number, (name, level, time) in enumerate(layers):
+            bars, place = set(figure.axes), ax.get_position(original=True)
+            draw(result, variable=name, level=level, time=time, ax=ax, levels=levels)
+            if number:
+                # The first frame's colour bar and layout serve for all.
+                for bar in set(figure.axes) - bars:
+                    bar.remove()
+                ax.set_position(place)
+            writer.grab_frame()
+            figure.set_layout_engine("none")
+            for artist in list(ax.collections):
+                if artist.get_gid() != OUTLINES and artist.axes is not None:
+                    artist.remove()
+            if legend := ax.get_legend():
+                legend.remove()
+    plt.close(figure)
+
+
+def _run(result: Analysis, variable: str | None, level: float | None) -> Choice:
+    if (
+        not isinstance(result, Analysis)
+        or (chosen := Choice(result, variable, level, None)).field.time_count < 2
+    ):
+        raise InputError("This needs an analysis with several times, such as the result of cycle.")
+    return chosen
+
+
+def _used(chosen: Choice) -> xr.Dataset:
+    rows = chosen.observations(same_quantity=True, any_time=True)
+    assert rows is not None
+    return rows.isel(obs=rows["qc"].values == Flag.USED)
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return ax or plt.figure(figsize=(8, 3.4), dpi=150, layout="constrained").add_subplot()
+
+
+def _finished(ax: Axes, times: np.ndarray, label: str, title: str) -> Axes:
+    if times.dtype.kind == "M":
+        ax.xaxis.set_major_locator(locator := AutoDateLocator())
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    else:
+        ax.set_xlabel("time")
+    ax.set_ylabel(label, parse_math=False)
+    ax.set_title(title, fontsize="medium", loc="left")
+    ax.margins(x=0)
+    ax.legend(
+        fontsize="small",
+        ncols=4,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        borderaxespad=0,
+    )
+    return ax

@@ -1,0 +1,125 @@
+"""Algebra on covariances held as roots S, with P = S Sᵀ, which keeps them positive."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import LinAlgError, cholesky, qr, solve_triangular, svd
+from scipy.linalg.lapack import dpstrf
+
+from geoassim.errors import InputError
+
+
+def as_covariance(given: ArrayLike, size: int, name: str) -> np.ndarray:
+    """A checked matrix (size, size)."""
+    matrix = np.asarray(given, dtype=float)
+    if matrix.shape != (size, size):
+        raise InputError(f"{name} has the shape {matrix.shape}; it must be {(size, size)}.")
+    if not np.isfinite(matrix).all() or (matrix.diagonal() < 0).any():
+        raise InputError(f"{name} must be finite, with no negative variance.")
+    std = np.sqrt(matrix.diagonal())
+    if (np.abs(matrix - matrix.T) > 1e-6 * np.outer(std, std)).any():
+        raise InputError(f"{name} is not symmetric.")
+    return matrix
+
+
+def root_of(covariance: np.ndarray, name: str = "The covariance") -> np.ndarray:
+    """A root with as many columns as the matrix has rank, by pivoted Cholesky."""
+    std = np.sqrt(covariance.diagonal())
+    unit = np.where(std > 0, std, 1.0)
+    factor, order, rank, _ = dpstrf(covariance / unit / unit[:, None], 1e-14, lower=True)
+    root = np.empty((len(std), rank))
+    root[order - 1] = np.tril(factor[:, :rank])
+    # The factorisation stops short where the matrix is singular, but also where it is indefinite.
+    rest = order[rank:][:200] - 1
+    if (np.abs(root[rest] @ root.T - covariance[rest] / unit / unit[rest, None]) > 1e-5).any():
+        raise InputError(f"{name} is not positive semidefinite.")
+    return root * std[:, None]
+
+
+def compact(*roots: np.ndarray) -> np.ndarray:
+    """A root of the sum of covariances, with no more columns than rows."""
+    root = np.hstack(roots)
+    size = len(root)
+    return root if root.shape[1] <= size else qr(root.T, mode="r", check_finite=False)[0][:size].T
+
+
+class Whitener:
+    """Multiplies by R^(-1/2), for error standard deviations and their correlation, if any."""
+
+    def __init__(self, error: np.ndarray, correlation: np.ndarray | None = None) -> None:
+        self.error = error
+        try:
+            self.lower = None if correlation is None else cholesky(correlation, lower=True)
+        except LinAlgError:
+            raise InputError(
+                "The observations' error covariance is not positive definite."
+            ) from None
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        scaled = (values.T / self.error).T
+        return scaled if self.lower is None else solve_triangular(self.lower, scaled, lower=True)
+
+    def transposed(self, values: np.ndarray) -> np.ndarray:
+        if self.lower is not None:
+            values = solve_triangular(self.lower, values, lower=True, trans="T")
+        return (values.T / self.error).T
+
+
+class Transform:
+    """The Kalman update of a root's columns, from whitened Y = H S (obs, column) and departure.
+
+    It works in the smaller of the two spaces, by the SVD, which never squares Y's condition.
+    """
+
+    def __init__(self, seen: np.ndarray, departure: np.ndarray) -> None:
+        count, columns = seen.shape
+        if count > 2 * columns > 0:
+            both = np.empty((count, columns + 1), order="F")
+            both[:, :-1], both[:, -1] = seen, departure
+            upper = qr(both, mode="raw", overwrite_a=True, check_finite=False)[1][:columns]
+            seen, departure = upper[:, :-1], upper[:, -1]
+        try:
+            left, singular, self.directions = np.linalg.svd(seen, full_matrices=False)
+        except LinAlgError:
+            left, singular, self.directions = svd(seen, False, lapack_driver="gesvd")
+        # What is left of a zero by rounding would turn a large departure into an increment.
+        singular[singular < 1e-14 * singular.max(initial=0)] = 0
+        self.singular = singular
+        self.mean_weights = singular / (1 + singular**2) * (departure @ left)
+        self.shrink = 1 / np.sqrt(1 + singular**2) - 1
+
+    def __call__(self, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The increment, and the analysis's root."""
+        along = root @ self.directions.T
+        return along @ self.mean_weights, root + (along * self.shrink) @ self.directions
+
+    def gain(self, root: np.ndarray, seen: np.ndarray, whiten: Whitener) -> np.ndarray:
+        """K (value, obs), from the background's root and the whitened Y."""
+        weights = (seen @ self.directions.T) / (1 + self.singular**2)
+        return (root @ self.directions.T) @ whiten.transposed(weights).T
+
+
+class Link(NamedTuple):
+    """An analysis given the next state x: mean + gain (x - forecast), with the root `rest`."""
+
+    mean: np.ndarray
+    forecast: np.ndarray
+    gain: np.ndarray
+    rest: np.ndarray
+
+    @classmethod
+    def of(
+        cls, mean: np.ndarray, root: np.ndarray, forecast: np.ndarray, ahead: np.ndarray
+    ) -> "Link":
+        """`ahead` is the forecast's root, whose first columns are those of `root` carried on."""
+        padded = np.pad(root, ((0, 0), (0, ahead.shape[1] - root.shape[1])))
+        size = np.linalg.norm(ahead, axis=1)
+        size[size == 0] = 1
+        gain = padded @ np.linalg.pinv(ahead / size[:, None], rcond=1e-11) / size
+        return cls(mean, forecast, gain, compact(padded - gain @ ahead))
+
+    def back(self, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Rauch-Tung-Striebel step from the next time's smoothed estimate."""
+        change = self.gain @ np.nan_to_num(mean - self.forecast)
+        return self.mean + change, compact(self.rest, self.gain @ root)

@@ -1,0 +1,55 @@
+"""The two steps of assimilation, analysis and forecast, for each form that an estimate takes."""
+
+from collections.abc import Mapping
+
+import xarray as xr
+
+from geoassim.errors import InputError
+from geoassim.filters.method import EnsembleMethod, ExactMethod, Method
+from geoassim.grids.axes import find_member
+from geoassim.grids.layout import Layout, State
+from geoassim.steps.base import Stepper
+from geoassim.steps.ensemble import EnsembleStepper
+from geoassim.steps.exact import ExactStepper
+from geoassim.steps.static import StaticStepper
+
+
+def stepper_for(background: State, method: Method) -> Stepper:
+    if not isinstance(method, Method):
+        raise InputError(f"method must be such as OI(covariance) or LETKF(taper), not {method!r}.")
+    layout, name = Layout(background, _parameters(background, method)), type(method).__name__
+    if isinstance(method, EnsembleMethod):
+        if layout.members < 2:
+            has = "no member dimension" if layout.member_dim is None else "only one member"
+            raise InputError(
+                f"{name} needs an ensemble of at least 2 members, and the background has {has}. "
+                "Draw members with covariance.sample, or use OI."
+            )
+        return EnsembleStepper(layout, method)
+    if layout.members > 1:
+        raise InputError(
+            f"{name} takes one field, but the background has {layout.members} members. Use LETKF, "
+            f"or pass background.mean({layout.member_dim!r})."
+        )
+    return (
+        ExactStepper(layout, method)
+        if isinstance(method, ExactMethod)
+        else StaticStepper(layout, method)
+    )
+
+
+def _parameters(state: State, method: Method) -> list[str]:
+    """The global scalars to estimate: those that have members, or that the covariance names."""
+    if not isinstance(state, xr.Dataset):
+        return []
+    if isinstance(method, EnsembleMethod):
+        dims = (find_member(state),)
+        return [
+            str(n) for n, v in state.data_vars.items() if v.dims == dims and v.dtype.kind == "f"
+        ]
+    named = (
+        method.covariance
+        if isinstance(method, ExactMethod) and isinstance(method.covariance, Mapping)
+        else {}
+    )
+    return [name for name in named if name in state.data_vars and not state[name].dims]

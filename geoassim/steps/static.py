@@ -1,0 +1,146 @@
+"""An estimate that is one field, with a covariance that never changes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from geoassim.covariance.dense import MatrixCovariance, by_field, is_matrix
+from geoassim.covariance.layers import std_columns
+from geoassim.covariance.models import Covariance
+from geoassim.covariance.static import StaticCovariance
+from geoassim.errors import InputError, listing
+from geoassim.filters.method import INCREMENT, MEAN, SUMMARIES, StaticMethod, Update
+from geoassim.grids.blocks import defer, is_lazy, whole_columns
+from geoassim.grids.layout import Layout
+from geoassim.grids.vectors import Vectors
+from geoassim.observations.flags import Flag
+from geoassim.observations.innovations import Innovations
+from geoassim.observations.network import Network
+from geoassim.observations.observer import Observer
+from geoassim.observations.stencil import Sites
+from geoassim.observations.tangent import interpolation_on_nodes, linearised
+from geoassim.screening import Screening
+from geoassim.steps.base import Analysed, Arrays, Stepper, numbered, row_results, stacks_in, updated
+from geoassim.steps.forecast import Forecast
+
+
+class StaticStepper(Stepper):
+    def __init__(self, layout: Layout, method: StaticMethod) -> None:
+        self.layout, self.method, self.vectors = layout, method, Vectors(layout)
+        self.columns = list(map(whole_columns, layout.columns(layout.template)))
+        if is_matrix(method.covariance):
+            self.prior = MatrixCovariance(method.covariance, self.vectors)
+            return
+        models = by_field(method.covariance, layout)
+        if absent := [
+            name for name in layout.fields if not isinstance(models.get(name), Covariance)
+        ]:
+            raise InputError(
+                f'{type(method).__name__} needs a covariance such as Exponential(20, "500 km") for '
+                f"{listing(absent)}. Give one, or leave that out of the background."
+            )
+        self.prior = defer(StaticCovariance, models, layout.layers, std_columns(models, layout))
+
+    def analyse(self, observer: Observer, screening: Screening, key: Sequence[int]) -> Analysed:
+        layout, network, columns = self.layout, observer.network, self.columns
+        seen = observer.see(columns, lambda: layout.ensemble(columns))
+        linear: Any = _Interpolation(network.sites)
+        if isinstance(self.prior, MatrixCovariance):
+            linear = _Interpolation(interpolation_on_nodes(observer, self.vectors))
+        if observer.operators:
+            linear = defer(_Functions, linear.sites, observer, self.vectors, columns, self.prior)
+        screened = defer(_screen, screening, network, seen, self.prior, linear)
+        update = defer(_solve, self.method, network, seen, screened, self.prior, linear)
+        analysed = updated(layout, columns, SUMMARIES, update)
+        self.columns = means = [array[:, MEAN : MEAN + 1] for array in analysed]
+        after = observer.see(means, lambda: layout.ensemble(means))
+        return Analysed(analysed, defer(row_results, seen, screened, after))
+
+    def forecast(self, forecast: Forecast, key: Sequence[int]) -> None:
+        self.columns = forecast(self.layout, self.columns)
+
+    def saved(self) -> Arrays:
+        return numbered("mean", self.columns)
+
+    def restore(self, arrays: Arrays) -> None:
+        stacks = zip(stacks_in(arrays, "mean", self.layout), self.columns, strict=True)
+        self.columns = [
+            new.rechunk(old.chunks) if is_lazy(old) and is_lazy(new) else np.asarray(new)
+            for new, old in stacks
+        ]
+
+
+def _screen(
+    screening: Screening, network: Network, seen: np.ndarray, prior: StaticCovariance, linear: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    return screening(network, seen, lambda rows: prior.variance_seen(linear.sites, rows))
+
+
+def _solve(
+    method: StaticMethod,
+    network: Network,
+    seen: np.ndarray,
+    screened: Any,
+    prior: StaticCovariance,
+    linear: Any,
+) -> Update:
+    rows = np.flatnonzero(screened[0] == Flag.USED)
+    return method._update(Innovations.of(network, seen, rows), prior, linear)
+
+
+class _Interpolation:
+    """Operators that are their own linearisation."""
+
+    is_exact = True
+
+    def __init__(self, sites: Sites) -> None:
+        self.sites = sites
+
+
+class _Functions:
+    """The `Linearisation` of the user's functions, beside the sites of interpolated rows."""
+
+    is_exact = False
+
+    def __init__(
+        self,
+        fixed: Sites,
+        observer: Observer,
+        vectors: Vectors,
+        columns: list[np.ndarray],
+        prior: StaticCovariance,
+    ) -> None:
+        self.fixed, self.observer, self.vectors, self.columns = fixed, observer, vectors, columns
+        self.values = vectors.joined(columns)[:, 0]
+        sizes = [array[0, 0].size for array in columns]
+        self.std = np.concatenate(
+            [np.broadcast_to(s, (len(s), n)).ravel() for s, n in zip(prior.std, sizes, strict=True)]
+        )
+        self.rows = np.concatenate([rows for _, rows in observer.operators.values()])
+        self.sites = self.about(np.zeros(vectors.size))
+
+    def seen(self, change: np.ndarray) -> np.ndarray:
+        columns = self.vectors.split((self.values + change)[:, None])
+        return self.observer.see(columns, lambda: self.vectors.layout_of(None).ensemble(columns))[
+            :, 0
+        ]
+
+    def about(self, change: np.ndarray) -> Sites:
+        own = linearised(self.observer, self.vectors, self.values + change, self.std)
+        return Sites.joined([self.fixed, own])
+
+    def change_of(self, update: Update) -> np.ndarray:
+        exact = [array.astype(float) for array in self.columns]
+        analysed = updated(self.vectors.layout, exact, SUMMARIES, update)
+        return np.nan_to_num(self.vectors.joined(analysed)[:, INCREMENT])
+
+    def stacks_of(self, change: np.ndarray) -> list[np.ndarray]:
+        return [part.reshape(len(part), -1) for part in self.vectors.split(change[:, None])]
+
+    def along(self, sites: Sites, change: np.ndarray) -> np.ndarray:
+        own = sites.take(np.isin(sites.row, self.rows))
+        terms = own.weight * change[self.vectors.layer_starts[own.layer] + own.nodes[:, 0]]
+        result = np.full(len(self.observer.network.table), np.nan)
+        result[self.rows] = np.bincount(own.row, terms, len(result))[self.rows]
+        return result
