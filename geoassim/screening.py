@@ -93,9 +93,7 @@ def _suspect_units(
             continue
         # A large ratio means nothing where both are within the background's error of zero.
         std = np.sqrt(np.median(variance[rows]))
-        has_one_sign = ((seen > 0).all(axis=1) if expected > 0 else (seen < 0).all(axis=1))[
-            rows
-        ].all()
+        has_one_sign = ((seen > 0 if expected > 0 else seen < 0)[rows]).all()
         if (
             (has_one_sign and len(rows) > 2)
             or abs(expected) > 2 * std

@@ -85,7 +85,7 @@ def cycle_automatically(
     name = (choices.method or "kf").lower()
     if series is None:
         across = _STEPS_ACROSS * (1 if name in automatic.EXACT_METHODS else 2)
-        series = automatic.grid_around(*np.array(fit.bounds), choices.step, across) + fit.mean  # type: ignore[call-arg]
+        series = _grid(fit.bounds, choices.step, across) + fit.mean
     first = _first(series, times)
     name = "letkf" if choices.method is None and first.size > _MOST_FOR_KF else name
     automatic.refuse_idle_choices(choices, name, background is not None, False)
@@ -103,12 +103,16 @@ def cycle_automatically(
         )
         choices = dataclasses.replace(choices, cutoff=choices.cutoff or fit.cutoff)
         method = automatic.ensemble_method(name, Layout(state), places, choices, notes)
-        fit = dataclasses.replace(fit, cutoff=method.taper.cutoff)
+        fit = dataclasses.replace(fit, cutoff=vars(method)["taper"].cutoff)
     if store is not None and not Store(store).is_started:
         Store(store).note(fit=dataclasses.asdict(fit))
     lag = smooth and (_LAG if name in automatic.ENSEMBLE_METHODS else True)
     result = cycle(state, obs, method, model, times=times, store=store, smooth=lag)
     return dataclasses.replace(result, sources=sources), notes
+
+
+def _grid(bounds: list[list[float]], step: float | None, across: int) -> xr.DataArray:
+    return automatic.grid_around(np.array(bounds[0]), np.array(bounds[1]), step, across)
 
 
 def _observed_field(background: xr.Dataset, table: Table) -> xr.DataArray:
@@ -132,7 +136,7 @@ def _own_times(series: xr.DataArray | None) -> np.ndarray | None:
 
 
 def _first(series: xr.DataArray, times: np.ndarray) -> xr.DataArray:
-    blank = (
+    blank: Any = (
         series
         if _own_times(series) is None
         else series.isel({series[find_time(series)].dims[0]: 0})
@@ -142,7 +146,7 @@ def _first(series: xr.DataArray, times: np.ndarray) -> xr.DataArray:
         data=np.broadcast_to(
             DampedPersistence(series, 1).mean_at(times[0], blank), blank.shape
         ).copy()
-    )  # type: ignore[arg-type,return-value]
+    )
 
 
 def _times(table: Table, series: xr.DataArray | None, every: str | None) -> np.ndarray:
@@ -185,13 +189,9 @@ def _fitted(
         [table.lat[usable].min(), table.lat[usable].max()],
         list(longitude_span(table.lon[usable])),
     ]
-    bounds = [np.linspace(*ends, 9).tolist() for ends in bounds]
+    bounds = [np.linspace(low, high, 9).tolist() for low, high in bounds]
     mean = float(table.value[usable].mean()) if series is None else 0.0
-    series = (
-        automatic.grid_around(*np.array(bounds), None, 10) + mean
-        if series is None
-        else series.compute()
-    )  # type: ignore[call-arg]
+    series = _grid(bounds, None, 10) + mean if series is None else series.compute()
     untimed = obs if _own_times(series) is not None else obs.drop_vars("time")
     observer = Observer(Layout(series), untimed)
     departure = observer.network.value - observer.see(observer.layout.columns(series), None)[:, 0]

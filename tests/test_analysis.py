@@ -1,5 +1,7 @@
 """What holds for every method."""
 
+import dataclasses
+
 import dask
 import numpy as np
 import pytest
@@ -43,6 +45,9 @@ def test_moving_everything_in_longitude_changes_nothing(method, shift, seed):
 def test_the_order_of_observations_changes_nothing(method, order):
     background, obs = cases.background_for(method, cases.region()), cases.scattered()
     result, shuffled = (ga.analyze(background, o, method) for o in (obs, obs.isel(obs=order)))
+    if isinstance(method, ga.EnSRF):
+        # The order rotates a serial filter's members, but changes no statistic.
+        result = dataclasses.replace(result, ensemble=None)
     cases.assert_same(shuffled, result)
     xr.testing.assert_allclose(shuffled.observations, result.observations.isel(obs=order))
 

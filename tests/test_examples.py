@@ -3,6 +3,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -31,3 +32,37 @@ def test_era5(example):
     printed, _ = example("era5_radiosondes")
     before, after = re.search(r"t: .* ([\d.]+) before, ([\d.]+) after", printed).groups()
     assert float(after) < float(before)
+
+
+def beside_references(printed):
+    return np.array(re.findall(r"([\d.]+) \(reference (.*)\)", printed), float).T
+
+
+def test_autoregression(example):
+    found, reference = beside_references(example("autoregression")[0])
+    assert len(found) == 9
+    assert np.abs(found - reference).max() < 1e-5
+
+
+def test_evensen(example):
+    printed, figures = example("evensen_1992")
+    errors, traces = np.array(re.findall(r"error (.*), normalised trace (.*)", printed), float).T
+    assert figures == 3
+    assert (np.diff([errors, traces]) < 0).all()
+
+
+@pytest.mark.slow
+def test_lorenz(example):
+    found, reference = beside_references(example("lorenz96")[0])
+    assert len(found) == 5
+    assert (found <= reference + 0.02).all()
+
+
+@pytest.mark.slow
+def test_forcing(example):
+    assert beside_references(example("lorenz96_forcing")[0])[0] < 0.25
+
+
+def test_ozone_summer(example):
+    errors = re.findall(r"stations (.*) ppb", example("ozone_summer", "--days", "4")[0])
+    assert [float(error) < 12 for error in errors] == [True, True]

@@ -176,7 +176,7 @@ class _Likelihood:
         length, ratio = np.exp(best.x)
         if self.fit_error and self._deviance(np.array([best.x[0], bounds[1, 0]])) < best.fun + 1e-3:
             # An error of nothing would make the map certain at every station.
-            tried = np.linspace(*bounds[1], 80)
+            tried = np.linspace(bounds[1, 0], bounds[1, 1], 80)
             allowed = [
                 log
                 for log in tried

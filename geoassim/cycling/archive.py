@@ -5,8 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from geoassim.errors import InputError, listing
 from geoassim.files import PathLike, written_whole
@@ -134,7 +136,9 @@ def _write(path: Path, arrays: Arrays, attrs: Mapping[str, Any]) -> None:
 
 def _read(path: Path, *names: str) -> Arrays:
     try:
-        with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as dataset:
-            return {str(name): dataset[name].values for name in names or dataset}
-    except (OSError, KeyError, RuntimeError) as error:
+        # Tasks read records in threads, and xarray takes its lock for values but not for headers.
+        with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as dataset:
+            dataset.set_auto_mask(False)
+            return {name: dataset[name][...] for name in names or dataset.variables}
+    except (OSError, IndexError, RuntimeError) as error:
         raise InputError(f"The store is damaged: cannot read {path}.") from error

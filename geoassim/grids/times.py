@@ -36,7 +36,7 @@ def show_time(time: object) -> str:
     """A time at no more precision than it has."""
     if isinstance(time, np.datetime64):
         return str(np.datetime_as_string(time.astype("datetime64[s]"), unit="auto"))
-    return str(time).removesuffix(" 00:00:00")
+    return f"{time:.12g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
 
 
 def show_range(times: np.ndarray) -> str:

@@ -34,7 +34,8 @@ class Observer:
         if not isinstance(self.given, Mapping) or not all(map(callable, self.given.values())):
             raise InputError('operators must map quantities to functions: {"name": function}.')
         self.layout, self.obs = layout, obs
-        self.rows, table = (None, Table.of(obs)) if part is None else part
+        self.rows: np.ndarray | None = None if part is None else part[0]
+        table = Table.of(obs) if part is None else part[1]
         self.network = Network(layout, table, self.given)
         self.gathers: dict[int, Gather] = {}
 

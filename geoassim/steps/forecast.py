@@ -34,7 +34,7 @@ class Forecast:
     end: Any
 
     def __call__(self, layout: Layout, columns: list[Array]) -> list[Array]:
-        """The forecast of each stack's columns; as a task for every few members if they are lazy."""
+        """The forecast of each stack's columns. Lazy ones take a task for every few members."""
         if not is_lazy(columns):
             return self._checked(self.model, layout, columns)
         groups, parts = (
@@ -108,6 +108,7 @@ class Forecast:
         if layout.member_dim is None:
             return ""
         state = layout.ensemble([array.copy() for array in columns])
+        state = state.assign_coords({layout.member_dim: state[layout.member_dim].values})
         for number in range(layout.members):
             try:
                 model(state.isel({layout.member_dim: [number]}), self.start, self.end)

@@ -107,6 +107,7 @@ def test_ekf_about_a_given_trajectory_has_a_variance_that_no_value_changes():
     )
 
 
+@pytest.mark.slow
 def test_adaptive_inflation_is_near_the_best_constant():
     model, truth, obs, first = twins.lorenz(1500, 10)
 

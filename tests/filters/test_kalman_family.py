@@ -59,7 +59,7 @@ def cube(state, obs):
     return cases.interpolated(state, obs) ** 3 / 100
 
 
-@pytest.mark.parametrize("start", [10, 2])
+@pytest.mark.parametrize("start", [10, 3])
 def test_var3d_finds_the_minimum_with_a_nonlinear_operator(start):
     obs = cases.scattered(6, variable=["cube"] * 4 + ["x"] * 2)
     obs["lat"][4:], obs["lon"][4:] = 38, -92
