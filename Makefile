@@ -22,6 +22,7 @@ benchmark: .venv/installed-dev
 	$(BIN)/python -m pip install --quiet --editable '.[peers]'
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.cycling
+	$(BIN)/python -m benchmarks.propagation
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -4,17 +4,21 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from geoassim import kalman, models
+from geoassim import kalman, lidar, models
 from geoassim._version import __version__
 from geoassim.analysis import analyze
 from geoassim.checks import BackgroundCheck
+from geoassim.covariance.dense import Modes
 from geoassim.covariance.fitting import CovarianceFit, fit_covariance
 from geoassim.covariance.inflation import RTPP, RTPS, AdaptiveInflation
 from geoassim.covariance.models import Exponential, Gaussian, Matern
 from geoassim.covariance.taper import GaspariCohn
+from geoassim.covariance.wind import NondivergentWind
 from geoassim.cycling.loop import cycle
 from geoassim.cycling.twin import simulate, simulate_observations
 from geoassim.diagnostics.averages import area_mean
+from geoassim.diagnostics.design import best_sites, expected_error
+from geoassim.diagnostics.growth import bred_vectors, ensemble_from, pool
 from geoassim.errors import GeoassimWarning, InputError
 from geoassim.filters.exact import EKF, KF, UKF
 from geoassim.filters.letkf import LETKF
@@ -23,8 +27,10 @@ from geoassim.filters.serial import EnKF, EnSRF
 from geoassim.filters.var3d import Var3D
 from geoassim.grids.grid import make_grid
 from geoassim.grids.opening import open_state
-from geoassim.observations.readers import read_observations
-from geoassim.observations.table import make_observations
+from geoassim.observations.averaging import superobs, thin
+from geoassim.observations.operators import Column, LineOfSight
+from geoassim.observations.readers import read_observations, read_sites
+from geoassim.observations.table import join_observations, make_observations
 from geoassim.result import Analysis, open_analysis
 
 if TYPE_CHECKING:
@@ -41,6 +47,7 @@ __all__ = [
     "AdaptiveInflation",
     "Analysis",
     "BackgroundCheck",
+    "Column",
     "CovarianceFit",
     "EnKF",
     "EnSRF",
@@ -49,24 +56,37 @@ __all__ = [
     "Gaussian",
     "GeoassimWarning",
     "InputError",
+    "LineOfSight",
     "Matern",
+    "Modes",
+    "NondivergentWind",
     "Var3D",
     "__version__",
     "analyze",
     "area_mean",
+    "best_sites",
+    "bred_vectors",
     "cycle",
     "datasets",
+    "ensemble_from",
+    "expected_error",
     "fit_covariance",
+    "join_observations",
     "kalman",
+    "lidar",
     "make_grid",
     "make_observations",
     "models",
     "open_analysis",
     "open_state",
     "plot",
+    "pool",
     "read_observations",
+    "read_sites",
     "simulate",
     "simulate_observations",
+    "superobs",
+    "thin",
 ]
 
 

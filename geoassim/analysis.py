@@ -64,7 +64,7 @@ def analyze(
     summaries, rows = stepper.analyse(observer, screening, (secrets.randbits(63), 0, 1))
     states = [layout.summary([array[:, slot] for array in summaries]) for slot in range(SUMMARIES)]
     rows = as_array(rows, (len(network.table), 4), float)
-    attrs = settings_of(method, screening.checks, observer.operators, layout)
+    attrs = settings_of(method, screening.checks, observer.given, layout)
     return labelled_analysis(
         stepper, states, obs, Measured.of(network), rows, attrs, sources_of(background, obs)
     )

@@ -134,7 +134,7 @@ def fitted(
 ) -> tuple[xr.Dataset, dict[str, CovarianceFit]]:
     """Observations with an error in every row, and a fit for each field that they observe."""
     table = Table.of(obs)
-    network = None if background is None else Network(Layout(background), table, ())
+    network = None if background is None else Network(Layout(background), table, {})
     error, fits = table.error.copy(), {}
     if choices.std is not None and len(quantities := np.unique(table.quantity)) > 1:
         raise InputError(f"One --std cannot serve {listing(quantities)}. Choose a --variable.")
@@ -247,7 +247,7 @@ def ensemble_method(
 ) -> Method:
     cutoff = choices.cutoff
     if cutoff is None:
-        network = Network(layout, Table.of(obs), ())
+        network = Network(layout, Table.of(obs), {})
         fields = [layout.fields[field] for field in dict.fromkeys(network.field)]
         shortest = min(best_cutoff(layout, field) for field in fields)
         roomy = uncrowded_cutoff(

@@ -1,6 +1,6 @@
 """Decide which observations are used, and say what was left out or looks wrong."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,8 +59,14 @@ def checked(checks: Sequence[Check] | Check) -> tuple[Check, ...]:
     return given
 
 
-def warn_of_idle_operators(operators: Collection[str], quantities: Collection[str]) -> None:
-    if quantities and (idle := [name for name in operators if name not in quantities]):
+def warn_of_idle_operators(operators: Mapping[str, object], quantities: Collection[str]) -> None:
+    if quantities and (
+        idle := [
+            n
+            for n, one in operators.items()
+            if n not in quantities and not hasattr(one, "is_optional")
+        ]
+    ):
         warn(
             f"The operator for {listing(idle)} is not used: the observations are of "
             f"{listing(quantities)}."

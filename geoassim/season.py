@@ -78,7 +78,7 @@ def cycle_automatically(
         1
         if series is None
         else Network(
-            Layout(_first(series, times)), dataclasses.replace(table, time=None), ()
+            Layout(_first(series, times)), dataclasses.replace(table, time=None), {}
         ).scale[0]
     )
     covariance = Exponential(fit.std if std is None else std * scale, length or fit.length)

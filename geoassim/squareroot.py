@@ -9,6 +9,9 @@ from scipy.linalg.lapack import dpstrf
 
 from geoassim.errors import InputError
 
+# Rounding in Yᵀ Y is its trace times 1e-16, beside the identity that is added to it.
+_SAFE_TO_SQUARE = 1e6
+
 
 def as_covariance(given: ArrayLike, size: int, name: str) -> np.ndarray:
     """A checked matrix (size, size)."""
@@ -69,24 +72,31 @@ class Whitener:
 class Transform:
     """The Kalman update of a root's columns, from whitened Y = H S (obs, column) and departure.
 
-    It works in the smaller of the two spaces, by the SVD, which never squares Y's condition.
+    It works in the smaller of the two spaces, and forms Yᵀ Y only where that costs no accuracy.
     """
 
     def __init__(self, seen: np.ndarray, departure: np.ndarray) -> None:
         count, columns = seen.shape
+        if count > 2 * columns > 0 and np.einsum("oc,oc->", seen, seen) < _SAFE_TO_SQUARE:
+            squares, vectors = np.linalg.eigh(seen.T @ seen)
+            self._weigh(np.sqrt(squares.clip(0)), vectors.T, departure @ seen @ vectors)
+            return
         if count > 2 * columns > 0:
             both = np.empty((count, columns + 1), order="F")
             both[:, :-1], both[:, -1] = seen, departure
             upper = qr(both, mode="raw", overwrite_a=True, check_finite=False)[1][:columns]
             seen, departure = upper[:, :-1], upper[:, -1]
         try:
-            left, singular, self.directions = np.linalg.svd(seen, full_matrices=False)
+            left, singular, directions = np.linalg.svd(seen, full_matrices=False)
         except LinAlgError:
-            left, singular, self.directions = svd(seen, False, lapack_driver="gesvd")
+            left, singular, directions = svd(seen, False, lapack_driver="gesvd")
         # What is left of a zero by rounding would turn a large departure into an increment.
         singular[singular < 1e-14 * singular.max(initial=0)] = 0
-        self.singular = singular
-        self.mean_weights = singular / (1 + singular**2) * (departure @ left)
+        self._weigh(singular, directions, singular * (departure @ left))
+
+    def _weigh(self, singular: np.ndarray, directions: np.ndarray, pull: np.ndarray) -> None:
+        self.singular, self.directions = singular, directions
+        self.mean_weights = pull / (1 + singular**2)
         self.shrink = 1 / np.sqrt(1 + singular**2) - 1
 
     def __call__(self, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

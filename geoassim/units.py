@@ -11,6 +11,8 @@ import cf_units
 from geoassim.errors import InputError
 
 EARTH_RADIUS_KM = 6371.0
+EARTH_ROTATION = 7.292115e-5  # s⁻¹
+GRAVITY = 9.80665  # m s⁻²
 Distance = float | str
 
 _OZONE_KG_PER_MOLE = 0.0479982
@@ -74,6 +76,10 @@ def are_known(units: str) -> bool:
     return _parsed(units) is not None
 
 
+def is_mass_ratio(units: str) -> bool:
+    return _MASS_RATIO.fullmatch(spelled_for_cf(units)) is not None
+
+
 def are_alike(units: str, other: str) -> bool:
     """Whether two units measure the same kind of thing."""
     first, second = _parsed(units), _parsed(other)
@@ -93,7 +99,7 @@ def conversion(source: str, target: str, quantity: str = "") -> Conversion:
         unknown = source if old is None else target
         raise InputError(f"{problem}: {unknown!r} is not a known unit. Use a CF spelling.")
     spellings = [spelled_for_cf(source), spelled_for_cf(target)]
-    if any(map(_MASS_RATIO.fullmatch, spellings)) and any(map(_MOLE_RATIO.fullmatch, spellings)):
+    if any(map(is_mass_ratio, spellings)) and any(map(_MOLE_RATIO.fullmatch, spellings)):
         raise InputError(
             f"{problem}: a mass ratio and a mole ratio differ by the molar masses of the gas and "
             "of air. Convert one of the two first."

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -66,3 +67,50 @@ def test_forcing(example):
 def test_ozone_summer(example):
     errors = re.findall(r"stations (.*) ppb", example("ozone_summer", "--days", "4")[0])
     assert [float(error) < 12 for error in errors] == [True, True]
+
+
+@pytest.mark.slow
+def test_gauthier(example, tmp_path):
+    printed, figures = example("gauthier_1993")
+    table = pd.read_csv(tmp_path / "variance.csv")
+    assert ",".join(table) == "experiment,length_km,hour,global,north,south,largest"
+    assert (len(table), figures) == (40, 11)
+    found, reference = beside_references(printed)
+    assert (np.abs(found / reference - 1) < [0.03] * 8 + [0.15] * 4).all()
+    first, last = (
+        table[table["hour"] == h].set_index(["length_km", "experiment"]) for h in (0, 24)
+    )
+    at_start = [
+        first.loc[(length, "radiosondes"), ["north", "south"]].tolist() for length in (400, 1200)
+    ]
+    assert np.ravel(at_start) == pytest.approx([57.5, 104, 22.6, 40.7], rel=0.03)
+    start, sondes, frozen, low, high = (
+        first.loc[(1200, "radiosondes"), :],
+        *(
+            last.loc[(1200, name), :]
+            for name in ("radiosondes", "no_propagation", "lidar_400", "lidar_800")
+        ),
+    )
+    # Error grows where the flow is unstable and unobserved, which only propagation shows.
+    assert sondes["south"] > start["south"] > frozen["south"]
+    assert sondes["north"] < start["north"]
+    assert sondes["largest"] > 4 * max(start["largest"], frozen["largest"])
+    # A lidar stops the growth and helps the south most, and the lower one is better.
+    assert high["largest"] < first.loc[(1200, "lidar_800"), "largest"]
+    assert sondes["south"] / high["south"] > 2 * sondes["north"] / high["north"] > 2
+    assert low["global"] < high["global"] / 5
+    tropics, others = re.search(r"lidar_400: tropics (.*), north of 30° (.*)", printed).groups()
+    assert float(tropics) > float(others)
+
+
+def test_lidar_twin(example):
+    sondes, lidar = re.findall(
+        r"rms error (\S+)", example("lidar_twin", "--truncation", "16", "--cycles", "1")[0]
+    )
+    assert float(lidar) < float(sondes) < 3
+
+
+def test_radiosonde_winds(example):
+    printed, figures = example("radiosonde_winds", "--step", "5", "--lengths", "1400")
+    assert [float(error) < 8 for error in re.findall(r"stations (\S+)", printed)] == [True, True]
+    assert figures == 3

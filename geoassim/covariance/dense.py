@@ -6,6 +6,7 @@ those by field, or a matrix.
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,22 +16,34 @@ from geoassim.covariance.layers import std_columns
 from geoassim.covariance.models import Covariance
 from geoassim.covariance.static import Places, StaticCovariance
 from geoassim.errors import InputError, listing
-from geoassim.grids.layout import Layout
+from geoassim.grids.layout import Layout, State
 from geoassim.grids.vectors import Vectors
 from geoassim.squareroot import as_covariance, root_of
 
-Uncertainty = Covariance | float | Mapping[str, Covariance | float] | np.ndarray
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Modes:
+    """The covariance Σ p pᵀ of some perturbations p, which are states along `member`."""
+
+    perturbations: State
+
+    def __repr__(self) -> str:
+        return f"Modes({Layout(self.perturbations).members} perturbations)"
+
+
+Uncertainty = Covariance | float | Mapping[str, Covariance | float] | np.ndarray | Modes
 MOST_VALUES = 12_000
 
 
-def is_matrix(given: object) -> bool:
-    return isinstance(given, np.ndarray | list)
+def is_whole(given: object) -> bool:
+    """Whether a covariance is given for the state as a whole."""
+    return isinstance(given, np.ndarray | list | Modes)
 
 
 def check_uncertainty(given: Any, owner: str) -> None:
     for one in given.values() if isinstance(given, Mapping) else [given]:
         is_std = isinstance(one, numbers.Real) and 0 <= float(one) < np.inf
-        if not (is_std or isinstance(one, Covariance) or is_matrix(given)):
+        if not (is_std or isinstance(one, Covariance) or is_whole(given)):
             hint = " Pass the fit's .covariance." * hasattr(one, "covariance")
             raise InputError(
                 f'{owner} needs a covariance such as Exponential(20, "500 km"), or a matrix, '
@@ -62,7 +75,17 @@ def matrix_over(given: Any, vectors: Vectors) -> np.ndarray:
 
 def dense_root(given: Uncertainty, vectors: Vectors, valid: np.ndarray) -> np.ndarray:
     """A root (value, column) that is zero where the state is not `valid`."""
-    if is_matrix(given):
+    if isinstance(given, Modes):
+        own_layout, like = Layout(given.perturbations, vectors.layout.parameters), vectors.layout
+        pairs = zip(own_layout.stacks, like.stacks, strict=False)
+        if own_layout.layers.field.size != like.layers.field.size or not all(
+            a.grid.shape == b.grid.shape
+            and np.allclose(a.grid.position, b.grid.position, 0, 1e-6, True)
+            for a, b in pairs
+        ):
+            raise InputError("The covariance's modes must have the state's fields and grid.")
+        return np.where(valid[:, None], vectors.joined(own_layout.columns(given.perturbations)), 0)
+    if is_whole(given):
         return root_of(matrix_over(given, vectors) * np.outer(valid, valid))
     layout = vectors.layout
     own = by_field(given, layout)
@@ -84,11 +107,7 @@ def _root_of_models(
 ) -> np.ndarray:
     layout = vectors.layout
     stacks = [np.asarray(std) for std in std_columns(models, layout)]
-    spread = [
-        np.broadcast_to(s, (len(s), k.grid.lat.size))
-        for s, k in zip(stacks, layout.stacks, strict=True)
-    ]
-    std = np.concatenate([array.ravel() for array in spread])[rows]
+    std = vectors.spread(stacks)[rows]
     if not (std >= 0).all():
         raise InputError("std is negative or missing at points where the background has a value.")
     places = Places(vectors.layer, *vectors.places).take(rows)

@@ -30,6 +30,14 @@ def correlation_of_layers(model: "Covariance", layers: Layers, chosen: np.ndarra
 
 def std_columns(models: "Mapping[str, Covariance]", layout: Layout) -> list[Array]:
     """For each stack, the standard deviation (layer, point), or (layer, 1) if it is uniform."""
+    if scalars := [
+        n for n, m in models.items() if m._is_nondivergent and layout.fields[n].partner is None
+    ]:
+        raise InputError(
+            "NondivergentWind is for a pair of fields such as u and v, not for "
+            f"{listing(scalars)}. "
+            "Give a dict with a covariance for each field."
+        )
     stacks = []
     for stack in layout.stacks:
         parts = [

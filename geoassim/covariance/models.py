@@ -26,6 +26,7 @@ class Covariance(ABC):
     length: Distance
     _: KW_ONLY
     vertical: Distance | None = None
+    _is_nondivergent = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.std, xr.DataArray):

@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from geoassim.covariance.dense import (
+    Modes,
     Uncertainty,
     by_field,
     check_uncertainty,
     dense_root,
-    is_matrix,
+    is_whole,
 )
 from geoassim.covariance.models import Covariance
 from geoassim.covariance.sampling import draw_columns
@@ -27,13 +28,15 @@ _MOST_DENSE = 3000
 class Noise:
     def __init__(self, given: Uncertainty, vectors: Vectors, valid: np.ndarray) -> None:
         check_uncertainty(given, "A model's noise")
-        self.given = copy.copy(given) if is_matrix(given) or isinstance(given, dict) else given
+        self.given = copy.copy(given) if isinstance(given, np.ndarray | list | dict) else given
         self.vectors, self.valid = vectors, valid
 
     def stands_for(self, given: Uncertainty) -> bool:
         """Whether this is the same noise. An array may have been changed in place."""
-        if is_matrix(given):
-            return is_matrix(self.given) and np.array_equal(given, self.given)  # type: ignore[arg-type]
+        if isinstance(given, Modes):
+            return given is self.given
+        if is_whole(given):
+            return is_whole(self.given) and np.array_equal(given, self.given)  # type: ignore[arg-type]
         return _settings(given) == _settings(self.given)
 
     @cached_property
@@ -43,7 +46,7 @@ class Noise:
     def added(self, columns: list[Array], key: Sequence[int]) -> list[Array]:
         """Columns with noise, which leaves the mean of several members as it is."""
         members = columns[0].shape[1]
-        if is_matrix(self.given) or self.vectors.size <= _MOST_DENSE:
+        if is_whole(self.given) or self.vectors.size <= _MOST_DENSE:
             normal = np.random.default_rng(key).normal(size=(self.root.shape[1], members))
             draws = self.vectors.split(self.root @ normal)
         else:
@@ -77,7 +80,7 @@ def _settings(given: object) -> object:
         return type(given), [
             id(v) if isinstance(v, xr.DataArray) else v for v in vars(given).values()
         ]
-    return None if is_matrix(given) else given
+    return None if is_whole(given) else given
 
 
 def _white(block: np.ndarray, points: np.ndarray, std: np.ndarray, key: list[int]) -> np.ndarray:

@@ -7,7 +7,7 @@ parts of the wanted correlation are fitted as mixtures of such Gaussians.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.optimize import nnls
@@ -18,7 +18,7 @@ from geoassim.grids.blocks import map_blocks, whole_columns
 from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Array, Layers, Layout, State, with_members
 from geoassim.grids.sphere import chord_of_arc
-from geoassim.grids.winds import SCALAR, error_directions
+from geoassim.grids.winds import SCALAR, across_component, error_directions
 from geoassim.units import EARTH_RADIUS_KM
 
 if TYPE_CHECKING:
@@ -136,15 +136,25 @@ class _Sampler:
         points: np.ndarray,
     ) -> None:
         """Draw, with unit variance, the families of layers that share one field's model."""
-        vectors, phase, amplitude = self.mixtures[name].waves(self._random(0, members.start))
+        model: Any = self.models[name]
+        random, is_rotational = self._random(0, members.start), model._is_nondivergent
         coefficients = [self._coefficients(self.own_layers.start + c, members) for c in families]
+        if is_rotational:
+            # Each wave of the streamfunction has a slope along its own wave vector.
+            vectors, phase = model._wind_waves(random, _WAVES), random.uniform(0, 2 * np.pi, _WAVES)
+            amplitude = np.full(_WAVES, np.sqrt(6 / _WAVES))
+            directions = (vectors / np.linalg.norm(vectors, axis=0))[:, None]
+            coefficients = [of_family[:, :1] * directions for of_family in coefficients]
+        else:
+            vectors, phase, amplitude = self.mixtures[name].waves(random)
         for start in range(0, len(points), _POINTS_AT_ONCE):
             run = slice(start, start + _POINTS_AT_ONCE)
             # In float32 a cosine is many times faster, once its angle is within one turn.
             turns = (self.grid.position[points[run]] @ vectors - phase) / (2 * np.pi)
             turns -= np.rint(turns)
             waves = amplitude * np.cos(np.float32(2 * np.pi) * turns.astype(np.float32))
-            waves /= np.sqrt(np.einsum("pw,pw->p", waves, waves))[:, None]
+            if not is_rotational:
+                waves /= np.sqrt(np.einsum("pw,pw->p", waves, waves))[:, None]
             for layers, of_family in zip(families, coefficients, strict=True):
                 for layer, of_layer in zip(layers.tolist(), of_family, strict=True):
                     drawn[layer, :, run] = self._combined(layer, of_layer @ waves.T, points[run])
@@ -172,7 +182,6 @@ class _Sampler:
         if len(scalars) == 1:
             return scalars[0]
         component = self.layers.component[self.own_layers.start + layer]
-        loadings = error_directions(
-            component, self.grid.lat.flat[points], self.grid.lon.flat[points]
-        )
+        directions = across_component if len(scalars) == 3 else error_directions
+        loadings = directions(component, self.grid.lat.flat[points], self.grid.lon.flat[points])
         return np.einsum("smp,ps->mp", scalars, loadings)

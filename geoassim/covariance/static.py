@@ -8,10 +8,11 @@ from scipy.sparse import csr_array
 
 from geoassim.covariance.layers import correlation_of_layers
 from geoassim.covariance.models import Covariance
+from geoassim.covariance.wind import NondivergentWind
 from geoassim.errors import InputError
 from geoassim.grids.layout import Layers
 from geoassim.grids.sphere import unit_vectors
-from geoassim.grids.winds import SCALAR, error_directions
+from geoassim.grids.winds import SCALAR, across_component, error_directions
 from geoassim.observations.stencil import Sites
 
 
@@ -33,7 +34,7 @@ class Places:
 class StaticCovariance:
     """Covariance models over the layers of a state, with `std` (layer, point) for each stack.
 
-    Fields are uncorrelated, except for the two components of a wind near a pole.
+    Fields are uncorrelated, except for the two components of a wind near a pole, or nondivergent.
     """
 
     def __init__(
@@ -75,10 +76,17 @@ class StaticCovariance:
 
     def _within_family(self, a: Places, b: Places) -> np.ndarray:
         model = self.models[self.family[a.layer[0]]]
-        result = model._between(unit_vectors(a.lat, a.lon), unit_vectors(b.lat, b.lon))
+        here, there = unit_vectors(a.lat, a.lon), unit_vectors(b.lat, b.lon)
+        if isinstance(model, NondivergentWind):
+            ours, theirs = (
+                across_component(self.layers.component[p.layer], p.lat, p.lon) for p in (a, b)
+            )
+            result = model._of_winds(here, ours, there, theirs)
+        else:
+            result = model._between(here, there)
         if (self.across[np.ix_(np.unique(a.layer), np.unique(b.layer))] != 1).any():
             result *= self.across[np.ix_(a.layer, b.layer)]
-        if self.layers.component[a.layer[0]] != SCALAR:
+        if self.layers.component[a.layer[0]] != SCALAR and not model._is_nondivergent:
             ours, theirs = (
                 error_directions(self.layers.component[p.layer], p.lat, p.lon) for p in (a, b)
             )

@@ -62,13 +62,23 @@ def _contents(thing: Any) -> list[Any]:
         return [thing.co_code, thing.co_names, thing.co_consts]
     if isinstance(thing, types.FunctionType):
         used = {name: thing.__globals__.get(name) for name in thing.__code__.co_names}
+        # What it takes from the user's own modules counts too.
+        for name, module in list(used.items()):
+            if isinstance(module, types.ModuleType) and _is_the_users(module):
+                used[name] = {key: vars(module).get(key) for key in thing.__code__.co_names}
         cells = [cell.cell_contents for cell in thing.__closure__ or ()]
         return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, cells, used, vars(thing)]
+    if isinstance(thing, pd.Series | pd.DataFrame | pd.Index):
+        return [thing.to_numpy(), [axis.to_numpy() for axis in getattr(thing, "axes", [])]]
+    if isinstance(thing, datetime.date | datetime.timedelta | os.PathLike | range | complex):
+        return [str(thing)]
     if dataclasses.is_dataclass(thing):
         # Settings at their defaults are left out, so that a later release may add some.
-        values = {f.name: (getattr(thing, f.name), f.default) for f in dataclasses.fields(thing)}
+        values = {
+            f.name: (getattr(thing, f.name), f.default) for f in dataclasses.fields(thing) if f.init
+        }
         chosen = {name: value for name, (value, default) in values.items() if value is not default}
-        return [type(thing).__name__, chosen]
+        return [type(thing).__name__, chosen, _class_contents(thing)]
     return [
         type(thing).__name__,
         vars(type(thing)).get("__call__"),

@@ -51,7 +51,7 @@ def result_of(
     unusable = np.where(rows[:, QC] >= Flag.BACKGROUND_CHECK, Flag.USED, rows[:, QC])
     warn_of_unusable(unusable, False)
     measured = schedule.measured()
-    warn_of_idle_operators(schedule.operators or (), set(measured.quantity.tolist()) - {""})
+    warn_of_idle_operators(schedule.operators or {}, set(measured.quantity.tolist()) - {""})
     states = [
         along_time(layout, slots[slot], schedule.times) for slot in (MEAN, VARIANCE, INCREMENT)
     ]

@@ -119,7 +119,7 @@ class Schedule:
         rows = self.rows(number)
         table = self.table.take(rows)
         key = b"".join(getattr(table, name).tobytes() for name in _PLACE)
-        if key in self.observers:
+        if key in self.observers and not self.observers[key].network.reads_more:
             return self.observers[key].refilled(rows, table)
         if len(self.observers) == _NETWORKS_KEPT:
             del self.observers[next(iter(self.observers))]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from geoassim.cycling.results import along_time
@@ -13,6 +14,7 @@ from geoassim.grids.axes import find_time
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.vectors import Vectors
 from geoassim.observations.observer import Observer, Operator
+from geoassim.observations.operators import WeightedSum
 from geoassim.observations.table import Table
 from geoassim.steps.forecast import Forecast, ModelFunction, check_model
 
@@ -59,18 +61,36 @@ def simulate_observations(
 ) -> xr.Dataset:
     """What a network would report of a true state, with random errors of the stated size.
 
-    `network` is a table of observations whose values do not matter. If the truth has times and the
-    network has none, every row reports at every time. Otherwise rows see the truth at their own.
+    `network` is a table of observations whose values do not matter. If the truth has times,
+    rows see it at their own (a function at the nearest), and rows without one report at each.
     """
+    network = true_values(truth, network, operators)
+    table, random = Table.of(network), np.random.default_rng([whole_number(seed, "seed", 0), 3])
+    errors = random.normal(size=len(table))
+    if table.correlation is not None:
+        for time in [None] if table.time is None else np.unique(table.time):
+            rows = np.arange(len(table)) if time is None else np.flatnonzero(table.time == time)
+            errors[rows] = (
+                np.linalg.cholesky(np.asarray(table.correlation_among(rows))) @ errors[rows]
+            )
+    return network.assign(value=network["value"].copy(data=table.value + table.error * errors))
+
+
+def true_values(
+    truth: State,
+    network: xr.Dataset,
+    operators: Mapping[str, Operator] | None,
+    nearest: bool = False,
+) -> xr.Dataset:
+    """The network with what it sees of a truth: at the `nearest` of its times, or between them."""
     Table.of(network)
     name = find_time(truth)
-    if name is not None and truth[name].dims and "time" not in network.variables:
-        count, times = network.sizes["obs"], truth[name].values
-        network = network.isel(obs=np.tile(np.arange(count), len(times)))
-        network = network.assign(time=("obs", times.repeat(count)))
+    if name is not None and truth[name].dims:
+        network = _at_all(network, truth[name].values)
     network = network.assign(value=network["value"].copy(data=np.zeros(network.sizes["obs"])))
-    table, random = Table.of(network), np.random.default_rng([whole_number(seed, "seed", 0), 3])
-    if operators and name is not None and truth[name].dims:
+    table = Table.of(network)
+    has_functions = not all(isinstance(one, WeightedSum) for one in (operators or {}).values())
+    if (nearest or has_functions) and name is not None and truth[name].dims:
         # A user's function is written for one time, as `cycle` gives it.
         states = [
             at_one_time(truth.isel({truth[name].dims[0]: n})) for n in range(truth[name].size)
@@ -87,11 +107,15 @@ def simulate_observations(
         own.check_errors()
         seen = observer.see(observer.layout.columns(state), state.copy)[:, 0]
         value[rows] = (seen - own.offset) / own.scale
-    errors = random.normal(size=len(table))
-    if table.correlation is not None:
-        for time in [None] if table.time is None else np.unique(table.time):
-            rows = np.arange(len(table)) if time is None else np.flatnonzero(table.time == time)
-            errors[rows] = (
-                np.linalg.cholesky(np.asarray(table.correlation_among(rows))) @ errors[rows]
-            )
-    return network.assign(value=network["value"].copy(data=value + table.error * errors))
+    return network.assign(value=network["value"].copy(data=value))
+
+
+def _at_all(network: xr.Dataset, times: np.ndarray) -> xr.Dataset:
+    """Repeat for each time the rows that have none."""
+    own = Table.of(network).time
+    lacks = np.ones(network.sizes["obs"], bool) if own is None else pd.isna(own)
+    if not lacks.any():
+        return network
+    rows = np.concatenate([np.tile(np.flatnonzero(lacks), len(times)), np.flatnonzero(~lacks)])
+    stamps = [times.repeat(lacks.sum()), *([] if own is None or lacks.all() else [own[~lacks]])]
+    return network.isel(obs=rows).assign(time=("obs", np.concatenate(stamps)))

@@ -83,7 +83,10 @@ def _independent_sets(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Labels for layers and for rows, such that different labels share no information."""
     same_field = prior.layers.field[:, None] == prior.layers.field
-    linked = (prior.across != 0) & (same_field | (np.abs(sites.lat) > BLEND[0]).any())
+    is_vector = (np.abs(sites.lat) > BLEND[0]).any() or any(
+        m._is_nondivergent for m in prior.models
+    )
+    linked = (prior.across != 0) & (same_field | is_vector | (not prior.models))
     linked |= same_field & whole_fields
     entries = np.ones(len(sites.row)), (np.searchsorted(rows, sites.row), sites.layer)
     sees = csr_array(entries, shape=(len(rows), len(linked)))

@@ -20,6 +20,12 @@ def unit_vectors(lat: ArrayLike, lon: ArrayLike) -> np.ndarray:
     return np.stack(np.broadcast_arrays(ring * np.cos(lam), ring * np.sin(lam), np.sin(phi)), -1)
 
 
+def degrees_of_vectors(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The latitude and longitude that vectors (..., 3) point to."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
+
+
 def east_and_north(lat: ArrayLike, lon: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """The local axes, which at a pole are those of the given meridian."""
     phi, lam = np.broadcast_arrays(np.radians(lat), np.radians(lon))

@@ -23,6 +23,13 @@ class Vectors:
         parts = [np.moveaxis(np.asarray(c), 1, -1).reshape(-1, c.shape[1]) for c in columns]
         return np.concatenate(parts, dtype=float)
 
+    def spread(self, stacks: list[np.ndarray]) -> np.ndarray:
+        """A vector from each stack's (layer, point), or (layer, 1) if it is uniform."""
+        pairs = zip(stacks, self.layout.stacks, strict=True)
+        return np.concatenate(
+            [np.broadcast_to(a, (len(a), s.grid.lat.size)).ravel() for a, s in pairs]
+        )
+
     def split(self, matrix: np.ndarray) -> list[np.ndarray]:
         """Each stack's columns (layer, state, *grid) from (value, state)."""
         parts = zip(np.split(matrix, self.ends[:-1]), self.shapes, strict=True)

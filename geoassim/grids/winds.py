@@ -64,3 +64,9 @@ def error_directions(component: np.ndarray, lat: np.ndarray, lon: np.ndarray) ->
     east, north = east_and_north(lat, lon)
     own = np.hstack([~northward, northward])
     return np.hstack([np.cos(angle) * own, np.sin(angle) * np.where(northward, north, east)])
+
+
+def across_component(component: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """The direction (point, 3) in which a streamfunction's slope is this component of its wind."""
+    east, north = east_and_north(lat, lon)
+    return np.where(np.broadcast_to(component == NORTHWARD, lat.shape)[:, None], east, -north)

@@ -1,7 +1,8 @@
 """Observations placed on a state's grid: which field each row sees, where, and in what units."""
 
 import copy
-from collections.abc import Collection
+import dataclasses
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from geoassim.grids.levels import no_levels
 from geoassim.grids.sphere import great_circle, unit_vectors
 from geoassim.observations import placing
 from geoassim.observations.flags import Flag, add_flag
+from geoassim.observations.operators import LineOfSight, Term, WeightedSum
 from geoassim.observations.stencil import Sites, Stencil
 from geoassim.observations.table import Table, groups
 from geoassim.units import conversion, of_difference
@@ -86,7 +88,14 @@ class Network:
         For each stack of the layout, or None if no row is interpolated from it.
     """
 
-    def __init__(self, layout: Layout, table: Table, with_operator: Collection[str]) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        table: Table,
+        operators: Mapping[str, Any],
+        column: Callable[[str], Any] | None = None,
+    ) -> None:
+        """`column` gives further variables of the rows by name."""
         self.table = table
         self.placed = np.zeros(len(table), np.int8)
         add_flag(
@@ -101,29 +110,68 @@ class Network:
         self.quantity, self.field = table.quantity, np.full(len(table), "", object)
         self.looks_swapped = False
         if len(table) and not table.quantity.any():
-            known = with_operator if len(with_operator) == 1 else layout.gridded
+            known = operators if len(operators) == 1 else layout.gridded
             self.quantity = np.full(len(table), next(iter(known)) if len(known) == 1 else "")
         self.rows_of = dict(groups(self.quantity))
-        interpolated = [name for name in self.rows_of if name not in with_operator]
+        operators = dict(operators)
+        if "los_wind" in self.rows_of and "los_wind" not in layout.fields:
+            operators.setdefault("los_wind", LineOfSight())
+        interpolated = [name for name in self.rows_of if name not in operators]
+        self.constant = np.zeros(len(table))
+        self.reads_more = False  # whether the weights depend on more than the table
         sites = [Sites.none()]
         stencils: dict[Grid, list[Stencil]] = {}
         for quantity, rows in self.rows_of.items():
-            if quantity in with_operator:
+            if isinstance(operator := operators.get(quantity), WeightedSum):
+                terms = self._terms(layout, operator, quantity, column)
+            elif operator is not None:
                 field = field_named(layout, quantity) or next(iter(layout.fields.values()))
                 self._locate(layout, field, rows)
                 continue
-            field = _paired_field(layout, quantity, interpolated)
-            self.field[rows] = field.name
-            names = quantity if quantity == field.name else f"{quantity} ({field.name})"
-            self.convert(rows, field.units, names)
-            sites.append(self._interpolate(layout, field, rows))
-            partner = layout.fields.get(field.partner or "")
-            stencils.setdefault(field.grid, []).append(Stencil.of(sites[-1], field, partner))
+            else:
+                field = _paired_field(layout, quantity, interpolated)
+                self.field[rows] = field.name
+                self.convert(
+                    rows,
+                    field.units,
+                    quantity if quantity == field.name else f"{quantity} ({field.name})",
+                )
+                terms = [Term(field, np.ones(len(rows)))]
+            for field, weights in terms:
+                own = self._interpolate(layout, field, rows, all_levels=weights.ndim > 1)
+                level = (own.layer - field.first_layer) % field.level_count
+                at = np.searchsorted(rows, own.row)
+                factor = np.nan_to_num(weights[at, level] if weights.ndim > 1 else weights[at])
+                share = 1 / len(terms) / (field.level_count if weights.ndim > 1 else 1)
+                stencil = Stencil.of(
+                    own, factor, share, field, layout.fields.get(field.partner or "")
+                )
+                stencils.setdefault(field.grid, []).append(stencil)
+                sites.append(dataclasses.replace(own, weight=own.weight * factor))
         self.sites = Sites.joined(sites)
         self.stencils = [
             Stencil.joined(stencils[stack.grid]).by_point() if stack.grid in stencils else None
             for stack in layout.stacks
         ]
+
+    def _terms(self, layout: Layout, operator: WeightedSum, quantity: str, more: Any) -> list[Term]:
+        rows = self.rows_of[quantity]
+
+        def column(name: str) -> Any:
+            if name in ("azimuth", "elevation"):
+                return getattr(self.table, name)[rows]
+            self.reads_more = True
+            return None if more is None or (values := more(name)) is None else values[rows]
+
+        terms, units, constant = operator._sum(layout, len(rows), column)
+        self.convert(rows, units, f"{quantity} ({terms[0].field.name})")
+        self.constant[rows] = constant
+        known = np.isfinite(
+            np.column_stack([self.constant[rows], *(term.weights for term in terms)])
+        )
+        add_flag(self.placed, rows[~known.all(axis=1)], Flag.MISSING_VALUE)
+        self.constant[rows[~known.all(axis=1)]] = np.nan
+        return terms
 
     @property
     def value(self) -> np.ndarray:
@@ -175,7 +223,7 @@ class Network:
         refuse_bad_errors(self.table, self.error, self.qc == Flag.USED)
 
     def _locate(
-        self, layout: Layout, field: Field, rows: np.ndarray
+        self, layout: Layout, field: Field, rows: np.ndarray, is_interpolated: bool = False
     ) -> tuple[np.ndarray, Weights | None]:
         """Flag rows outside the grid. Returns the rows that have a position, and their weights."""
         table = self.table
@@ -184,7 +232,7 @@ class Network:
         self.level[rows] = placing.plain_levels(field.levels or with_levels.levels, table, rows)
         # A row without a value is still placed, so that it can report the analysis there.
         rows = rows[_is_possible(table, layout.stacks[0].grid.lon)[rows]]
-        if not (has_cells(field.grid) or self.field[rows].any()):
+        if not (has_cells(field.grid) or is_interpolated):
             return rows, None
         lat, lon = table.lat[rows], table.lon[rows]
         across = horizontal_weights(field.grid, lat, lon)
@@ -195,13 +243,19 @@ class Network:
             self.looks_swapped |= _any_inside(field.grid, lon, lat)
         return rows, across
 
-    def _interpolate(self, layout: Layout, field: Field, rows: np.ndarray) -> Sites:
-        located, across = self._locate(layout, field, rows)
+    def _interpolate(
+        self, layout: Layout, field: Field, rows: np.ndarray, all_levels: bool
+    ) -> Sites:
+        located, across = self._locate(layout, field, rows, True)
         if across is None:
             return Sites.none()
         if field.levels is not None and field.level_count == 1:
             self.level[rows] = field.levels.plain(field.levels.values)
-        levels = placing.level_weights(field, self.table, located)
+        if all_levels:
+            index = np.tile(np.arange(field.level_count), (len(located), 1))
+            levels = Weights(index, np.ones(index.shape), np.ones(len(located), bool))
+        else:
+            levels = placing.level_weights(field, self.table, located)
         times = placing.weights_in_time(field, self.table, located)
         add_flag(self.placed, located[~levels.inside], Flag.OUTSIDE_LEVELS)
         add_flag(self.placed, located[~times.inside], Flag.OUTSIDE_TIMES)

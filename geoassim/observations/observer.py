@@ -12,6 +12,7 @@ from geoassim.grids.axes import find_member, text_attribute
 from geoassim.grids.blocks import collect_blocks, defer, is_lazy
 from geoassim.grids.layout import Array, Layout, State
 from geoassim.observations.network import Network, field_named
+from geoassim.observations.operators import WeightedSum
 from geoassim.observations.stencil import Gather, Stencil, partial_sums, total
 from geoassim.observations.table import Table
 from geoassim.units import are_alike
@@ -36,8 +37,18 @@ class Observer:
         self.layout, self.obs = layout, obs
         self.rows: np.ndarray | None = None if part is None else part[0]
         table = Table.of(obs) if part is None else part[1]
-        self.network = Network(layout, table, self.given)
+        self.network = Network(layout, table, self.given, self._column)
         self.gathers: dict[int, Gather] = {}
+
+    def _column(self, name: str) -> np.ndarray | None:
+        if name not in self.obs.variables:
+            return None
+        values = (
+            self.obs[name]
+            .variable.set_dims({"obs": self.obs.sizes["obs"], **self.obs[name].sizes})
+            .values
+        )
+        return values if self.rows is None else values[self.rows]
 
     def refilled(self, rows: np.ndarray, table: Table) -> "Observer":
         """For other rows of `obs` at the same places."""
@@ -51,7 +62,9 @@ class Observer:
         return {
             quantity: (self.given[quantity], usable)
             for quantity, rows in self.network.rows_of.items()
-            if quantity in self.given and len(usable := self.network.usable(rows))
+            if quantity in self.given
+            and not isinstance(self.given[quantity], WeightedSum)
+            and len(usable := self.network.usable(rows))
         }
 
     def see(self, columns: list[Array], state: Callable[[], State] | None) -> Any:
@@ -72,7 +85,7 @@ class Observer:
         given = [self.call(quantity, labelled) for quantity in operators]
         rows = [rows for _, rows in operators.values()]
         shape = len(self.network.table), columns[0].shape[1]
-        return defer(_gathered, shape, rows, *given, *parts)
+        return defer(_gathered, shape, self.network.constant, rows, *given, *parts)
 
     def _parts(self, number: int, array: Array, stencil: Stencil) -> Any:
         stack = self.layout.stacks[number]
@@ -122,9 +135,13 @@ class Observer:
             network.units_checked[rows] &= not is_inherited
 
 
-def _gathered(shape: tuple[int, int], rows: list[np.ndarray], *results: np.ndarray) -> np.ndarray:
+def _gathered(
+    shape: tuple[int, int], constant: np.ndarray, rows: list[np.ndarray], *results: np.ndarray
+) -> np.ndarray:
     given, boxes = results[: len(rows)], results[len(rows) :]
     seen = total([part for box in boxes for part in box.flat], *shape)
+    if constant.any():
+        seen += constant[:, None]
     for at, values in zip(rows, given, strict=True):
         seen[at] = values
     return seen

@@ -64,19 +64,27 @@ class Stencil(_Entries):
     share: np.ndarray  # how much of the row is lost if this entry is masked
 
     @classmethod
-    def of(cls, sites: Sites, field: Field, partner: Field | None) -> "Stencil":
-        """The grid points behind sites on one field. Winds near a pole are turned to the site."""
+    def of(
+        cls, sites: Sites, factor: np.ndarray, part: float, field: Field, partner: Field | None
+    ) -> "Stencil":
+        """The grid points behind sites on one field. Winds near a pole are turned to the site.
+
+        Each site counts times its `factor`, and all together make up `part` of their rows.
+        """
         site, node = np.nonzero(sites.node_weights)
-        weight = sites.weight[site] * sites.node_weights[site, node]
-        plain = cls(sites.row[site], sites.layer[site], sites.nodes[site, node], weight, weight)
+        share = sites.weight[site] * sites.node_weights[site, node]
+        weight, share = share * factor[site], share * part
+        plain = cls(sites.row[site], sites.layer[site], sites.nodes[site, node], weight, share)
         if field.component == SCALAR:
             return plain
         lat, lon = field.grid.lat.flat[plain.point], field.grid.lon.flat[plain.point]
         cosine, sine = turning(lat, lon, sites.lat[site], sites.lon[site])
         polar = (np.abs(sites.lat[site]) > _POLAR_LATITUDE) | (cosine < 0)
         if partner is None:
-            return cls(plain.row, plain.layer, plain.point, np.copysign(weight, cosine), weight)
-        share = np.where(polar, weight / 2, weight)
+            return cls(
+                plain.row, plain.layer, plain.point, np.where(cosine < 0, -weight, weight), share
+            )
+        share = np.where(polar, share / 2, share)
         own = cls(plain.row, plain.layer, plain.point, weight * np.where(polar, cosine, 1), share)
         layer = plain.layer - field.first_layer + partner.first_layer
         sign = 1 if field.component == EASTWARD else -1

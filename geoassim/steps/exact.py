@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoassim.covariance.dense import MOST_VALUES, by_field, dense_root, is_matrix
+from geoassim.covariance.dense import MOST_VALUES, by_field, dense_root, is_whole
 from geoassim.covariance.noise import Noise
 from geoassim.errors import InputError, listing
 from geoassim.filters.exact import EKF
@@ -32,14 +32,18 @@ class ExactStepper(Stepper):
     def __init__(self, layout: Layout, method: ExactMethod) -> None:
         self.layout, self.method, self.vectors = layout, method, Vectors(layout)
         name = type(method).__name__
-        if self.vectors.size > MOST_VALUES:
+        modes = getattr(method.covariance, "perturbations", None)
+        if (
+            self.vectors.size * (self.vectors.size if modes is None else Layout(modes).members)
+            > MOST_VALUES**2
+        ):
             raise InputError(
                 f"{name} holds the whole covariance, which for {self.vectors.size:,} values takes "
                 f"{8e-9 * self.vectors.size**2:,.1f} GB; its limit is {MOST_VALUES:,} values. Use "
                 "LETKF, EnSRF or EnKF, or OI or Var3D with a fixed covariance."
             )
         named = (
-            layout.fields if is_matrix(method.covariance) else by_field(method.covariance, layout)
+            layout.fields if is_whole(method.covariance) else by_field(method.covariance, layout)
         )
         if absent := [field for field in layout.fields if field not in named]:
             raise InputError(
@@ -63,7 +67,8 @@ class ExactStepper(Stepper):
             extra = [np.sqrt(factor - 1) * ahead] if factor > 1 else []
             self.link, self.pending = Link.of(*analysis, np.hstack([ahead, *extra])), None  # type: ignore[call-arg]
         root = np.sqrt(factor) * self.root
-        before, seen = self._observed(observer, root)
+        self.gain = None
+        before, seen = self.observed(observer, root)
         screened = screening(
             network, before[:, None], lambda rows: np.einsum("rc,rc->r", seen, seen)[rows]
         )
@@ -85,12 +90,18 @@ class ExactStepper(Stepper):
         slots = np.column_stack([mean, np.einsum("vc,vc->v", root, root), *more])
         return self.vectors.split(np.where(self.valid[:, None], slots, np.nan))
 
-    def _observed(self, observer: Observer, root: np.ndarray) -> Carried:
+    def observed(self, observer: Observer, root: np.ndarray) -> Carried:
         """What the rows see of the mean and of the root."""
         masked = np.where(self.valid[:, None], np.column_stack([self.mean, root]), np.nan)
         both = observer.see(self.vectors.split(masked), None)
-        mean, seen = both[:, 0], both[:, 1:]
-        if not (operators := observer.operators):
+        both[:, 1:] -= observer.network.constant[:, None]
+        operators = observer.operators
+        for name in [
+            name for name, (one, _) in operators.items() if getattr(one, "is_linear", False)
+        ]:
+            both[operators.pop(name)[1]] = observer.call(name, self.vectors.labelled(masked))
+        mean, seen = both[:, 0].copy(), both[:, 1:]
+        if not operators:
             return mean, seen
         probes = np.column_stack([self.mean, self.mean + root.sum(axis=1) / 1e3])
         functions = [on_vectors(observer, self.vectors, name, probes) for name in operators]

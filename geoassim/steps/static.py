@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from geoassim.covariance.dense import MatrixCovariance, by_field, is_matrix
+from geoassim.covariance.dense import MatrixCovariance, by_field, is_whole
 from geoassim.covariance.layers import std_columns
 from geoassim.covariance.models import Covariance
 from geoassim.covariance.static import StaticCovariance
@@ -29,7 +29,7 @@ class StaticStepper(Stepper):
     def __init__(self, layout: Layout, method: StaticMethod) -> None:
         self.layout, self.method, self.vectors = layout, method, Vectors(layout)
         self.columns = list(map(whole_columns, layout.columns(layout.template)))
-        if is_matrix(method.covariance):
+        if is_whole(method.covariance):
             self.prior = MatrixCovariance(method.covariance, self.vectors)
             return
         models = by_field(method.covariance, layout)
@@ -113,10 +113,7 @@ class _Functions:
     ) -> None:
         self.fixed, self.observer, self.vectors, self.columns = fixed, observer, vectors, columns
         self.values = vectors.joined(columns)[:, 0]
-        sizes = [array[0, 0].size for array in columns]
-        self.std = np.concatenate(
-            [np.broadcast_to(s, (len(s), n)).ravel() for s, n in zip(prior.std, sizes, strict=True)]
-        )
+        self.std = vectors.spread(prior.std)
         self.rows = np.concatenate([rows for _, rows in observer.operators.values()])
         self.sites = self.about(np.zeros(vectors.size))
 

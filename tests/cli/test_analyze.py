@@ -100,3 +100,13 @@ def test_std_is_in_the_observations_units_and_level_chooses_in_the_background(ge
     assert geoassim(f"analyze {DAY} {given} --background b.nc -o o.nc").code == 0
     variance = ga.open_analysis("o.nc").variance["ozone"]
     assert (variance["lev"], float(variance.max())) == (2, pytest.approx(0.02**2, rel=0.05))
+
+
+@pytest.mark.slow
+def test_lidar_demo(geoassim):
+    done = geoassim("demo lidar -o here")
+    assert (done.code, done.err) == (0, "")
+    lidar, sondes = (
+        ga.open_analysis(f"here/{name}.nc").variance for name in ("lidar", "radiosondes")
+    )
+    assert (lidar < sondes).all()

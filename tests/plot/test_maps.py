@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from matplotlib.collections import PathCollection
 from matplotlib.contour import ContourSet
-from matplotlib.quiver import Quiver
+from matplotlib.quiver import Barbs, Quiver
 from numpy.testing import assert_allclose
 
 import geoassim as ga
@@ -159,3 +159,16 @@ def test_units_are_typeset():
         "degC": "°C",
     }
     assert {units: pretty_units(units) for units in typeset} == typeset
+
+
+def test_close_ups_over_another_field_and_barbs():
+    flow = ga.datasets.gfs().isel(time=0)
+    extent = 160, -160, 20, 50
+    ax = ga.plot.variance(flow["total_ozone"], over=flow["height"], extent=extent)
+    filled, lines = drawn(ax, ContourSet)
+    assert np.ptp(ax.get_xlim()) == pytest.approx(40 * 111.32e3, rel=0.04)
+    assert filled.levels.max() < 1000 < lines.levels.min()
+    uniform = flow.assign(u=0 * flow["u"] + 10, v=0 * flow["v"])
+    assert_allclose(
+        drawn(ga.plot.wind(uniform, extent=extent, barbs=True), Barbs)[0].u, 19.438, atol=0.01
+    )

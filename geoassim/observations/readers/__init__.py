@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from geoassim.errors import InputError, listing, positive_number, warn
 from geoassim.files import PathLike, existing
 from geoassim.grids.times import Time, matching, show_range
-from geoassim.observations.readers.tabular import Columns, read_table
-from geoassim.observations.table import groups, make_observations
+from geoassim.observations.readers.tabular import Columns, read_places, read_table
+from geoassim.observations.table import check_not_swapped, groups, make_observations
 from geoassim.units import conversion
 
 
@@ -94,3 +95,17 @@ def _express_in(table: Columns, units: str, quantity: str) -> None:
         table["value"][rows] = table["value"][rows] * change.scale + change.offset
         table["error"][rows] *= change.scale
     table["units"] = np.full(len(table["value"]), units)
+
+
+def read_sites(path: PathLike, *, columns: Mapping[str, str] | None = None) -> xr.Dataset:
+    """The distinct possible positions in a list of stations: `lat`, `lon` and any `station`."""
+    table = read_places(existing(path), columns or {})
+    possible = (np.abs(table["lat"]) <= 90) & (np.abs(table["lon"]) <= 360)
+    check_not_swapped(table["lat"], table["lon"])
+    if not possible.all():
+        warn(
+            f"{np.count_nonzero(~possible):,} rows of {path} have no possible position, and are "
+            "left out."
+        )
+    sites = pd.DataFrame(table)[possible].drop_duplicates()
+    return xr.Dataset({name: ("obs", table[name][sites.index]) for name in table})

@@ -29,6 +29,19 @@ def read_table(
     return _Sheet(cells, variable, columns, day_first).observations()
 
 
+def read_places(path: Path, columns: Mapping[str, str]) -> Columns:
+    """The positions and names alone."""
+    headers.check_roles(columns)
+    sheet = _Sheet(
+        read_cells(path, lambda header: headers.has_position(header, columns)), None, columns, None
+    )
+    sheet.roles = {
+        role: at for role, at in sheet.roles.items() if role in ("lat", "lon", "station")
+    }
+    table = sheet._where_and_when()
+    return {role: table[role] for role in sheet.roles if role in table}
+
+
 class _Sheet:
     def __init__(
         self, cells: Cells, variable: str | None, columns: Mapping[str, str], day_first: bool | None

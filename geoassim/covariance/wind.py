@@ -1,0 +1,65 @@
+"""The covariance of a wind that has a streamfunction."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geoassim.covariance.models import Covariance, Gaussian, Matern
+from geoassim.errors import InputError
+from geoassim.grids.sphere import chords
+from geoassim.units import EARTH_RADIUS_KM
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NondivergentWind(Covariance):
+    """The errors of u and v together, as those of the wind k × ∇ψ of an isotropic streamfunction.
+
+    Parameters
+    ----------
+    std
+        Of each wind component.
+    length, vertical
+        Of the streamfunction's correlation, which `correlation` gives.
+    smoothness
+        None for a `Gaussian` streamfunction, or 1.5 or 2.5 for a `Matern` one.
+    """
+
+    smoothness: float | None = None
+    _is_nondivergent = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.smoothness not in (None, 1.5, 2.5):
+            raise InputError(f"smoothness must be None, 1.5 or 2.5, not {self.smoothness!r}.")
+
+    def _of_lengths(self, distance: np.ndarray) -> np.ndarray:
+        return (
+            Gaussian(1, 1) if self.smoothness is None else Matern(1, 1, self.smoothness)
+        )._of_lengths(distance)
+
+    def _of_winds(
+        self, a: np.ndarray, across_a: np.ndarray, b: np.ndarray, across_b: np.ndarray
+    ) -> np.ndarray:
+        """With ψ's correlation f(a · b), this is (f' s · t + f'' (s · b)(t · a)) / f'(1)."""
+        r = chords(a, b) / self.length_km
+        if self.smoothness is None:
+            first = second = np.exp(-(r**2) / 2)
+        else:
+            r *= np.sqrt(2 * self.smoothness)
+            decay = np.exp(-r)
+            first = decay if self.smoothness == 1.5 else (1 + r) * decay
+            second = (
+                3 * decay / np.where(r > 1e-9, r, np.inf) if self.smoothness == 1.5 else 5 * decay
+            )
+        bend = (across_a @ b.T) * (a @ across_b.T) * (EARTH_RADIUS_KM / self.length_km) ** 2
+        return first * (across_a @ across_b.T) + second * bend
+
+    def _wind_waves(self, random: np.random.Generator, count: int) -> np.ndarray:
+        """Wave vectors (3, wave) on the unit sphere, drawn by their share of the kinetic energy."""
+        size = np.sqrt(random.chisquare(5, count))
+        if self.smoothness is not None:
+            size *= np.sqrt(2 * self.smoothness / random.chisquare(2 * self.smoothness - 2, count))
+        direction = random.normal(size=(3, count))
+        return (
+            direction / np.linalg.norm(direction, axis=0) * size * EARTH_RADIUS_KM / self.length_km
+        )

@@ -1,0 +1,138 @@
+"""Fewer observations from a dense swath: averaged, or thinned."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.sparse import csr_array
+
+from geoassim.errors import InputError, positive_number, warn
+from geoassim.grids.sphere import degrees_of_vectors, east_and_north, unit_vectors
+from geoassim.grids.times import period
+from geoassim.observations.flags import Flag, count_reasons
+from geoassim.observations.network import own_flags, refuse_bad_errors
+from geoassim.observations.operators import beam_of
+from geoassim.observations.table import Table
+from geoassim.units import EARTH_RADIUS_KM, Distance, kilometres
+
+_ELEVATION_STEP = 5.0
+
+
+def superobs(
+    obs: xr.Dataset,
+    size: Distance,
+    *,
+    window: Any = "1h",
+    sector: float = 20,
+    correlation: float = 0.0,
+) -> xr.Dataset:
+    """Average the observations in each box, weighted by 1 / error². `count` says how many.
+
+    Quantities, levels, time windows and beam directions stay apart. A mean of beams gets the
+    azimuth and elevation that see the same of a uniform wind. Further variables with numbers, such
+    as averaging kernels, are averaged alike.
+
+    Parameters
+    ----------
+    size
+        The side of a box, such as "100 km".
+    window
+        A span of time, or a number if the times are numbers (by default 3600).
+    sector
+        The width in degrees of the azimuths that go together.
+    correlation
+        Of the errors in a box. With 0, n equal errors shrink by √n; with 1 they do not shrink.
+    """
+    if not 0 <= correlation <= 1:
+        raise InputError(f"correlation must be between 0 and 1, not {correlation}.")
+    obs, table, box, _ = _boxed(obs, size, window, sector)
+    _, first, count = np.unique(box, return_index=True, return_counts=True)
+    share = table.error**-2 / np.bincount(box, table.error**-2)[box]
+    averaging = csr_array((share, (box, np.arange(len(box)))), (len(first), len(box)))
+    lat, lon = degrees_of_vectors(averaging @ unit_vectors(table.lat, table.lon))
+    variance = (1 - correlation) * (averaging @ (share * table.error**2)) + correlation * (
+        averaging @ table.error
+    ) ** 2
+    result = obs.isel(obs=first).drop_vars("station", errors="ignore")
+    means = {
+        name: (averaging @ variable.transpose("obs", ...).values.reshape(len(box), -1))
+        for name, variable in obs.variables.items()
+        if "obs" in variable.dims and variable.dtype.kind == "f" and name not in ("level", "obs")
+    }
+    means |= {"lat": lat, "lon": lon, "error": np.sqrt(variance)}
+    if table.time is not None and table.time.dtype.kind == "M":
+        means["time"] = table.time[first] + (
+            averaging @ (table.time - table.time[first][box]).astype(float)
+        ).astype("m8[us]")
+    if np.isfinite(table.azimuth).any():
+        east, north = (
+            (axis * (averaging @ _beams(table))).sum(axis=1) for axis in east_and_north(lat, lon)
+        )
+        means["azimuth"] = np.degrees(np.arctan2(east, north)) % 360
+        means["elevation"] = np.degrees(np.arccos(np.minimum(np.hypot(east, north), 1)))
+    for name, values in means.items():
+        old = (
+            result.variables[name].transpose("obs", ...)
+            if name in result.variables
+            else xr.Variable("obs", lat)
+        )
+        result[name] = old.copy(data=values.reshape(old.shape))
+    return result.assign(count=("obs", count))
+
+
+def thin(obs: xr.Dataset, size: Distance, *, window: Any = "1h", sector: float = 20) -> xr.Dataset:
+    """Keep, in each box of `superobs`, the row nearest to its centre."""
+    obs, table, box, centre = _boxed(obs, size, window, sector)
+    order = np.lexsort((-(unit_vectors(table.lat, table.lon) * centre).sum(axis=1), box))
+    return obs.isel(obs=np.sort(order[np.unique(box[order], return_index=True)[1]]))
+
+
+def _beams(table: Table) -> np.ndarray:
+    """Each beam's horizontal part as a vector in space, which stays true near a pole."""
+    (east, north), (along_east, along_north) = (
+        east_and_north(table.lat, table.lon),
+        beam_of(table.azimuth, table.elevation),
+    )
+    return along_east[:, None] * east + along_north[:, None] * north
+
+
+def _boxed(
+    obs: xr.Dataset, size: Distance, window: Any, sector: float
+) -> tuple[xr.Dataset, Table, np.ndarray, np.ndarray]:
+    """The usable rows, their table, each one's box number, and its box's centre."""
+    table = Table.of(obs)
+    if table.correlation is not None:
+        raise InputError("Observations with an error covariance matrix cannot be put in boxes.")
+    qc = own_flags(table)
+    refuse_bad_errors(table, table.error, qc == Flag.USED)
+    if qc.any():
+        warn(
+            f"{np.count_nonzero(qc):,} of {len(qc):,} observations are left out: "
+            f"{count_reasons(qc)}."
+        )
+    obs, table = obs.isel(obs=qc == Flag.USED), table.take(qc == Flag.USED)
+    bands = max(round(np.pi * EARTH_RADIUS_KM / kilometres(size, "size")), 1)
+    lat = (np.minimum((table.lat + 90) / 180 * bands // 1, bands - 1) + 0.5) * 180 / bands - 90
+    width = 360 / np.maximum(np.round(2 * bands * np.cos(np.radians(lat))), 1)
+    lon = (table.lon % 360 // width + 0.5) * width
+    keys = {
+        "lat": lat,
+        "lon": lon,
+        **{name: getattr(table, name) for name in ("quantity", "units", "level", "level_units")},
+    }
+    if table.time is not None and table.time.dtype.kind == "M":
+        keys["time"] = pd.DatetimeIndex(table.time).floor(period(window, "window")).to_numpy()
+    elif table.time is not None:
+        keys["time"] = table.time // (
+            period(window, "window").total_seconds()
+            if isinstance(window, str)
+            else positive_number(window, "window")
+        )
+    if np.isfinite(table.azimuth).any():
+        east, north = ((axis * _beams(table)).sum(axis=1) for axis in east_and_north(lat, lon))
+        sectors = max(round(360 / positive_number(sector, "sector")), 1)
+        keys["azimuth"] = np.round(np.arctan2(east, north) / (2 * np.pi) * sectors) % sectors
+        keys["elevation"] = np.round(table.elevation / _ELEVATION_STEP)
+    box = pd.DataFrame(keys).groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy()
+    return obs, table, box, unit_vectors(lat, lon)

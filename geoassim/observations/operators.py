@@ -1,0 +1,164 @@
+"""Operators that are weighted sums of interpolated values, and so as cheap as interpolation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from geoassim.errors import InputError, listing
+from geoassim.grids.layout import Field, Layout, State
+from geoassim.grids.winds import EASTWARD
+from geoassim.units import GRAVITY, are_alike, conversion, is_mass_ratio
+
+_AIR_KG_PER_MOLE = 0.0289647
+Columns = Callable[[str], Any]  # a variable of the rows, or None
+
+
+class Term(NamedTuple):
+    """A field at each row's own level times weights (row), or at all levels times (row, level)."""
+
+    field: Field
+    weights: np.ndarray
+
+
+class Sum(NamedTuple):
+    terms: list[Term]
+    units: str
+    constant: np.ndarray | float = 0.0
+
+
+class WeightedSum(ABC):
+    @abstractmethod
+    def _sum(self, layout: Layout, count: int, column: Columns) -> Sum: ...
+
+    def __call__(self, state: State, obs: xr.Dataset) -> xr.DataArray:
+        """What each row sees of a state, along `obs` and any members."""
+        from geoassim.observations.observer import Observer
+
+        layout, rows = (
+            Layout(state),
+            obs.assign(variable="", value=0.0).drop_vars("units", errors="ignore"),
+        )
+        observer = Observer(layout, rows, {"": self})
+        seen = observer.see(layout.columns(state.compute()), None)
+        labelled = xr.DataArray(seen, dims=("obs", layout.member_dim or "member"))
+        labelled.attrs = {"units": units} if (units := "".join(observer.network.units[:1])) else {}
+        return labelled if layout.member_dim else labelled[:, 0]
+
+
+def beam_of(azimuth: Any, elevation: Any) -> list[np.ndarray]:
+    """How much of u and of v a beam sees."""
+    if np.size(azimuth) and np.isnan(azimuth).all():
+        raise InputError("A line-of-sight wind needs each observation's azimuth.")
+    horizontal = np.cos(np.radians(elevation))
+    return [horizontal * np.sin(np.radians(azimuth)), horizontal * np.cos(np.radians(azimuth))]
+
+
+@dataclass(frozen=True)
+class LineOfSight(WeightedSum):
+    """The wind along a beam: (u sin azimuth + v cos azimuth) cos elevation.
+
+    The quantity `los_wind` uses it unasked. `u` and `v` name the fields; a state's only wind is
+    found under other usual names too.
+    """
+
+    u: str = "u"
+    v: str = "v"
+
+    def _sum(self, layout: Layout, count: int, column: Columns) -> Sum:
+        names: Any = self.u, self.v
+        pairs = [
+            (f.name, f.partner)
+            for f in layout.fields.values()
+            if f.component == EASTWARD and f.partner
+        ]
+        if self == LineOfSight() and len(pairs) == 1:
+            names = pairs[0]
+        if not set(names) <= set(layout.fields):
+            raise InputError(
+                f"A line-of-sight wind needs the fields {self.u} and {self.v}, and the state has "
+                f"{listing(layout.fields, 30)}. Name them with LineOfSight(u=..., v=...)."
+            )
+        u, v = (layout.fields[name] for name in names)
+        eastward, northward = beam_of(column("azimuth"), column("elevation"))
+        return Sum(
+            [Term(u, eastward), Term(v, northward * conversion(v.units, u.units, v.name).scale)],
+            u.units,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Column(WeightedSum):
+    """A retrieved column: Σ weight × (kernel × x + (1 - kernel) × prior) over the levels.
+
+    Parameters
+    ----------
+    field
+        The field x, if the state has several with levels.
+    weights
+        One for each level. By default x is a mixing ratio on pressure levels, and the weights are
+        the air in each layer, which gives DU (or kg m-2 for a mass ratio). The layers meet halfway
+        between levels, and run from the lowest level to the top of the atmosphere.
+    kernel, prior
+        The averaging kernel, and the retrieval's prior profile in the field's units.
+    units
+        Those of the sum, if the weights are given. By default the observations' own.
+
+    `weights`, `kernel` and `prior` follow the order of the state's levels. Each may also be the
+    name of a variable (obs, level) of the observations, and so differ from row to row.
+    """
+
+    field: str | None = None
+    _: KW_ONLY
+    weights: ArrayLike | str | None = None
+    kernel: ArrayLike | str = 1.0
+    prior: ArrayLike | str = 0.0
+    units: str = ""
+
+    def _sum(self, layout: Layout, count: int, column: Columns) -> Sum:
+        layered = [name for name, field in layout.fields.items() if field.level_count > 1]
+        if len(chosen := [name for name in layered if self.field in (None, name)]) != 1:
+            raise InputError(
+                f"Column needs one field with levels; the state has {listing(layered)}."
+            )
+        field = layout.fields[chosen[0]]
+
+        def profile(name: str, given: Any) -> np.ndarray:
+            values = column(given) if isinstance(given, str) else given
+            if values is None:
+                raise InputError(
+                    f"The observations have no variable {given!r} for Column's {name}."
+                )
+            if np.ndim(values) and np.shape(values)[-1] != field.level_count:
+                raise InputError(
+                    f"Column's {name} has {np.shape(values)[-1]} levels, and {field.name} "
+                    f"{field.level_count}."
+                )
+            return np.broadcast_to(np.asarray(values, dtype=float), (count, field.level_count))
+
+        given, units = _air_in_layers(field) if self.weights is None else (self.weights, self.units)
+        weights, kernel = profile("weights", given), profile("kernel", self.kernel)
+        constant = (weights * (1 - kernel) * profile("prior", self.prior)).sum(axis=1)
+        return Sum([Term(field, weights * kernel)], units, constant)
+
+
+def _air_in_layers(field: Field) -> tuple[np.ndarray, str]:
+    levels = field.levels
+    if levels is None or levels.kind != "pressure" or not are_alike(field.units, "1"):
+        raise InputError(
+            f"Column needs weights, unless {field.name} is a mixing ratio, with units, on pressure "
+            "levels."
+        )
+    pressure = levels.plain(levels.values)["value"]
+    rising = np.sort(pressure)
+    edges = np.concatenate([[0], (rising[1:] + rising[:-1]) / 2, rising[-1:]])
+    mass = np.diff(edges)[np.searchsorted(rising, pressure)] / GRAVITY
+    if is_mass_ratio(field.units):
+        return mass * conversion(field.units, "kg kg-1").scale, "kg m-2"
+    return mass / _AIR_KG_PER_MOLE * conversion(field.units, "1").scale * conversion(
+        "mol m-2", "DU"
+    ).scale, "DU"
