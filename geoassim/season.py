@@ -211,7 +211,8 @@ def _fitted(
         correlation = float(np.exp(-1))
     else:
         shared = (pairs["departure_x"] * pairs["departure_y"]).mean()
-        correlation = float(np.clip(shared / (now["departure"] ** 2).mean(), 0.01, 0.995))
+        total = (now["departure"] ** 2).mean()
+        correlation = float(np.clip(shared / max(total - fit.error**2, total / 10), 0.01, 0.995))
     error = fit.error / float(observer.network.error_scale[0])
     return _Fit(
         bounds, mean, float(fit.covariance.std), fit.covariance.length_km, error, correlation
@@ -237,5 +238,5 @@ def _describe(
             "  covariance",
             f"exponential, std {float(covariance.std):.4g}, length {covariance.length_km:,.0f} km",
         ),
-        ("  observation error", f"{fit.error:.4g}"),
+        ("  observation error", f"{fit.error:.4g}, in the observations' units"),
     ]

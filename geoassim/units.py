@@ -147,6 +147,11 @@ def squared(units: str) -> str:
     base = spelled_for_cf(of_difference(units))
     if base in ("", "1"):
         return base
+    # Such as m2 s-2 for m s-1.
+    if " " in base or "-" in base:
+        powers = [re.fullmatch(r"([A-Za-z]+)(?:\*\*|\^)?(-?\d+)?", part) for part in base.split()]
+        if all(powers):
+            return " ".join(f"{p[1]}{2 * int(p[2] or 1)}" for p in powers if p)
     return f"{base}^2" if base.isalpha() else f"({base})^2"
 
 

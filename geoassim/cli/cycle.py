@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from geoassim.automatic import Choices
+from geoassim.automatic import ENSEMBLE_METHODS, Choices
 from geoassim.cli import figures, options, report
 from geoassim.cli.inputs import column_names, open_inputs
 from geoassim.errors import InputError
@@ -62,6 +62,8 @@ def cycle(
     figures.check_outputs(output, plot, inputs)
     if animate is not None and check_output(animate, inputs).suffix.lower() != ".gif":
         raise InputError(f"The name of the animation {animate} must end in .gif.")
+    if members and (method or "").lower() not in ENSEMBLE_METHODS:
+        raise InputError("--members needs an ensemble: add --method letkf.")
     reading = {"variable": variable, "error": error, "units": units, "level": level}
     table, state = open_inputs(
         obs, background, field, None, columns=column_names(column), day_first=day_first, **reading

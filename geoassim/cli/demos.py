@@ -40,7 +40,46 @@ def _ozone(folder: Path) -> None:
     print(f"\nThe two analyses differ by {apart:.2g} ppb rms.")
 
 
-_DEMOS: dict[str, Callable[[Path], None]] = {"ozone": _ozone}
+def _lidar(folder: Path) -> None:
+    print("What a wind lidar in orbit adds to the radiosondes, after Gauthier et al. (1993).")
+    print("Their flow and network are not available, so the numbers are not the paper's.\n")
+    model, wind = ga.models.Barotropic(21, dt="30min"), ga.datasets.gfs().isel(time=0)
+    start, hour, sites = wind["time"].values, np.timedelta64(1, "h"), ga.datasets.radiosondes()
+    sondes = [ga.make_observations(np.nan, sites["lat"], sites["lon"], 3, variable=n) for n in "uv"]
+    shots = ga.lidar.conical_scan(
+        ga.lidar.Orbit("800 km"), start - 3 * hour, start + 27 * hour, error=4.3
+    )
+    report.show([("Model", "barotropic, T21, 24 h from the 500 hPa flow of 15 January 2011 (GFS)")])
+    report.show(
+        [("Observations", f"420 radiosondes every 6 h; {shots.sizes['obs']:,} shots from 800 km")]
+    )
+    method, times = ga.EKF(model.covariance(3, "1200 km")), start + 6 * hour * np.arange(5)
+    for name, tables in (("radiosondes", sondes), ("lidar", [*sondes, shots])):
+        network = ga.join_observations(tables)
+        result = ga.expected_error(
+            model.initial(wind), network, method, model, times=times, operators=model.operators
+        )
+        last = (1e12 * result.variance[-1]).assign_attrs(
+            long_name="vorticity error variance", units="1e-12 s-2"
+        )
+        north, south = (float(ga.area_mean(last, lat)) for lat in ((0, 90), (-90, 0)))
+        report.show(
+            [
+                (
+                    f"With {name}",
+                    f"vorticity error variance at 24 h: north {north:.3g}, south {south:.3g} "
+                    "(1e-12 s-2)",
+                )
+            ]
+        )
+        result.to_netcdf(folder / f"{name}.nc")
+        ax = ga.plot.variance(last)
+        ax.set_title(f"With {name}, after 24 h", fontsize="medium")
+        figures.save(ax.figure, folder / f"{name}.png")
+        report.show(("Wrote", str(folder / f"{name}.{suffix}")) for suffix in ("nc", "png"))
+
+
+_DEMOS: dict[str, Callable[[Path], None]] = {"ozone": _ozone, "lidar": _lidar}
 
 
 def demo(

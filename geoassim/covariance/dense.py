@@ -16,7 +16,7 @@ from geoassim.covariance.layers import std_columns
 from geoassim.covariance.models import Covariance
 from geoassim.covariance.static import Places, StaticCovariance
 from geoassim.errors import InputError, listing
-from geoassim.grids.layout import Layout, State
+from geoassim.grids.layout import UNNAMED, Layout, State
 from geoassim.grids.vectors import Vectors
 from geoassim.squareroot import as_covariance, root_of
 
@@ -55,7 +55,7 @@ def by_field(given: Uncertainty, layout: Layout) -> dict[str, Any]:
     """Each field's covariance model or number. Fields that a dict leaves out have none."""
     if not isinstance(given, Mapping):
         return dict.fromkeys(layout.gridded, given)
-    if len(given) == len(layout.fields) == 1:
+    if len(given) == 1 and list(layout.fields) == [UNNAMED]:
         return dict(zip(layout.fields, given.values(), strict=True))
     if unknown := [name for name in given if name not in layout.fields]:
         raise InputError(

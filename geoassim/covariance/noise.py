@@ -17,6 +17,7 @@ from geoassim.covariance.dense import (
 )
 from geoassim.covariance.models import Covariance
 from geoassim.covariance.sampling import draw_columns
+from geoassim.errors import InputError, listing
 from geoassim.grids.blocks import is_lazy, map_blocks
 from geoassim.grids.layout import Array
 from geoassim.grids.vectors import Vectors
@@ -29,7 +30,19 @@ class Noise:
     def __init__(self, given: Uncertainty, vectors: Vectors, valid: np.ndarray) -> None:
         check_uncertainty(given, "A model's noise")
         self.given = copy.copy(given) if isinstance(given, np.ndarray | list | dict) else given
-        self.vectors, self.valid = vectors, valid
+        layout = vectors.layout
+        # A field without members, such as the terrain, is no part of the estimate.
+        self.fixed = [
+            n
+            for n, f in layout.fields.items()
+            if layout.members > 1 and layout.member_dim not in f.template.dims
+        ]
+        if isinstance(given, Mapping) and (named := [name for name in self.fixed if name in given]):
+            raise InputError(
+                f"{listing(named)} has no members, and so can take no noise. Give it some."
+            )
+        self.vectors = vectors
+        self.valid = valid & ~np.isin(layout.layers.field, self.fixed)[vectors.layer]
 
     def stands_for(self, given: Uncertainty) -> bool:
         """Whether this is the same noise. An array may have been changed in place."""
@@ -59,7 +72,7 @@ class Noise:
 
     def _drawn_by_blocks(self, columns: list[Array], key: Sequence[int]) -> list[Array]:
         layout = self.vectors.layout
-        own = by_field(self.given, layout)
+        own = {n: v for n, v in by_field(self.given, layout).items() if n not in self.fixed}
         models = {name: model for name, model in own.items() if isinstance(model, Covariance)}
         members = columns[0].shape[1]
         draws = draw_columns(models, layout, [c[:, :1] for c in columns], members, list(key))

@@ -1,13 +1,17 @@
 """Digests that tell whether a store was made from the same inputs."""
 
 import dataclasses
+import datetime
 import functools
 import hashlib
+import os
+import sys
 import types
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 _DEEPEST = 8
@@ -79,8 +83,20 @@ def _contents(thing: Any) -> list[Any]:
         }
         chosen = {name: value for name, (value, default) in values.items() if value is not default}
         return [type(thing).__name__, chosen, _class_contents(thing)]
-    return [
-        type(thing).__name__,
-        vars(type(thing)).get("__call__"),
-        getattr(thing, "__dict__", None),
+    return [type(thing).__name__, _class_contents(thing), getattr(thing, "__dict__", None)]
+
+
+def _class_contents(thing: Any) -> list[Any]:
+    classes = [
+        kind for kind in type(thing).__mro__ if _is_the_users(sys.modules.get(kind.__module__))
     ]
+    return [
+        {k: v for k, v in vars(kind).items() if k == "__call__" or not k.startswith("__")}
+        for kind in classes
+    ]
+
+
+def _is_the_users(module: types.ModuleType | None) -> bool:
+    name = "__main__" if module is None else module.__name__.partition(".")[0]
+    is_library = name == "geoassim" or name in sys.stdlib_module_names
+    return not is_library and "site-packages" not in (getattr(module, "__file__", None) or "")

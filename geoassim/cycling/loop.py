@@ -12,7 +12,7 @@ from geoassim.checks import Check
 from geoassim.cycling.archive import Memory, Store
 from geoassim.cycling.fingerprint import digest
 from geoassim.cycling.results import result_of
-from geoassim.cycling.schedule import Schedule, as_given, at_one_time
+from geoassim.cycling.schedule import Schedule, as_given, at_one_time, warn_of_other_time
 from geoassim.cycling.smoothing import smoother_for
 from geoassim.errors import InputError, warn, whole_number
 from geoassim.files import PathLike
@@ -80,6 +80,7 @@ def cycle(
 
     run = start(Memory() if store is None else Store(store))
     count, first = len(run.schedule.times), 0
+    warn_of_other_time(background, run.schedule.times[0])
     if isinstance(run.archive, Store):
         inputs: dict[str, Any] = dict(
             zip(("method", "checks", "smooth", "seed"), settings, strict=True)
@@ -149,12 +150,19 @@ class _Run:
         self._watch(observer.network.value, observer.network.error, rows, times[number])
 
     def history_after(self, number: int) -> str:
-        table = self.schedule.table.take(self.schedule.rows(number))
+        time, rows = self.schedule.times[number], self.schedule.rows(number)
+        table = self.schedule.table.take(rows)
         columns = {
             name: column for name, column in vars(table).items() if "correlation" not in name
         }
-        correlation = table.correlation_among(np.arange(len(table)))
-        return digest(self.history, self.schedule.times[number], columns, correlation)
+        columns |= {name: values[rows] for name, values in self.schedule.further_columns.items()}
+        # A model that follows a series may get a longer one, but no other.
+        followed = getattr(self.model, "mean_at", lambda *_: None)(
+            as_given(time), self.stepper.layout.without_members
+        )
+        return digest(
+            self.history, time, columns, table.correlation_among(np.arange(len(rows))), followed
+        )
 
     def _watch(self, value: np.ndarray, error: np.ndarray, rows: np.ndarray, time: Any) -> None:
         # Rows that a check rejected count too: a lost filter rejects everything.
@@ -188,7 +196,9 @@ def _resume(run: _Run, store: Store, inputs: dict[str, str], start: Any) -> int:
     for number in range(min(done, len(run.schedule.times))):
         run.history = run.history_after(number)
     if run.history != attrs["history"]:
-        raise InputError(f"{problem} other times or observations in its {done} cycles. {cure}")
+        raise InputError(
+            f"{problem} other times, observations or series in its {done} cycles. {cure}"
+        )
     if code != manifest["code"]:
         # Code that was edited, say to mend a crash, is the same model if it gives the same.
         trial = start(Memory())

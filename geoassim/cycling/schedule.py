@@ -2,16 +2,17 @@
 
 import dataclasses
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoassim.errors import InputError
+from geoassim.errors import InputError, warn
 from geoassim.grids.axes import find_time
 from geoassim.grids.layout import Layout, State
-from geoassim.grids.times import DAY, as_times, on_one_scale, show_range
+from geoassim.grids.times import DAY, as_times, on_one_scale, show_range, show_time
 from geoassim.observations.flags import Flag
 from geoassim.observations.network import Measured, own_flags, refuse_bad_errors
 from geoassim.observations.observer import Observer, Operator
@@ -61,6 +62,16 @@ def at_one_time(state: State) -> State:
     return state.squeeze(state[name].dims).drop_vars([name, "time"], errors="ignore")
 
 
+def warn_of_other_time(state: State, first: np.generic) -> None:
+    if (name := find_time(state)) is not None and name in state.coords:
+        own = np.ravel(state[name].values)
+        if own.dtype.kind == first.dtype.kind == "M" and own[0] != first:
+            warn(
+                f"The background is labelled {show_range(own)}, but is taken as valid at the first "
+                f"time, {show_time(first)}. To forecast across the gap, start times= at its own."
+            )
+
+
 class Schedule:
     """Each row belongs to the nearest time, unless it is over half a step beyond the ends."""
 
@@ -88,6 +99,13 @@ class Schedule:
             table.value.copy(), table.error.copy(), *(t.astype(object) for t in texts)
         )
         self.is_noted = np.zeros(len(self.times), bool)
+
+    @cached_property
+    def further_columns(self) -> dict[str, np.ndarray]:
+        """What an operator may read besides the table."""
+        known = {*vars(self.table), "variable", "obs", "error_correlation", "error_column"}
+        names = [n for n, v in self.obs.variables.items() if "obs" in v.dims and n not in known]
+        return {str(name): self.obs[name].transpose("obs", ...).values for name in names}
 
     def rows(self, number: int) -> np.ndarray:
         return self.order[self.starts[number] : self.starts[number + 1]]
@@ -129,7 +147,7 @@ class Schedule:
 
 def _nearest(times: np.ndarray, own: np.ndarray) -> np.ndarray:
     nodes, targets = on_one_scale(times, own)
-    lone = DAY / np.timedelta64(1, "s") if times.dtype.kind == "M" else 0.0
+    lone = DAY / np.timedelta64(1, "s") - 1 if times.dtype.kind == "M" else 0.0
     halves = np.diff(nodes) / 2 if len(nodes) > 1 else np.array([lone])
     inside = (targets >= nodes[0] - halves[0]) & (targets <= nodes[-1] + halves[-1])
     return np.where(inside, np.searchsorted((nodes[1:] + nodes[:-1]) / 2, targets), -1)

@@ -41,7 +41,7 @@ def simulate(state: State, model: ModelFunction, times: Any, *, seed: int = 0) -
     for number in range(1, len(times)):
         forecast = Forecast(model, as_given(times[number - 1]), as_given(times[number]))
         columns = forecast(layout, run[-1])
-        noise = forecast.noise(vectors, lambda: np.ones(vectors.size, bool), noise)
+        noise = forecast.noise(vectors, lambda: vectors.valid(run[0]), noise)
         run.append(
             columns
             if noise is None

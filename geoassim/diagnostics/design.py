@@ -42,7 +42,7 @@ def expected_error(
     propagate: bool = True,
     operators: Mapping[str, Operator] | None = None,
 ) -> Analysis:
-    """The analysis that a network would give if it saw `state` exactly. Its `variance` is the point.
+    """The analysis, with its error variance, that a network would give if it saw `state`.
 
     The variance does not depend on the observed values, so the network needs none. With a `model`
     this is a `cycle` along the model's run from `state`, and rows without a time report at all
@@ -58,9 +58,11 @@ def expected_error(
         raise InputError("propagate=False needs EKF and a model.")
     if model is None:
         return analyze(state, true_values(truth, network, operators), method, operators=operators)
-    if times is None and (own := Table.of(network).time) is None:
-        raise InputError("Give times, or a network whose rows have them.")
-    times = checked_times(np.unique(own) if times is None else times)
+    if times is None:
+        if (own := Table.of(network).time) is None:
+            raise InputError("Give times, or a network whose rows have them.")
+        times = np.unique(own)
+    times = checked_times(times)
     run = simulate(at_one_time(truth), Model(model), times)
     if isinstance(method, EKF) and method.trajectory is None:
         method = dataclasses.replace(method, trajectory=run)

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
+from scipy.special import roots_legendre
 
 from geoassim.errors import InputError, positive_number
 from geoassim.grids.axes import find_horizontal, find_time, loaded, no_position_error
@@ -96,13 +97,22 @@ class Grid:
         if self.axes is None or len(self.axes[0]) == 1:
             return inside.astype(float)
         lats, lons, points = self.axes
-        edges = np.radians(np.clip(_cell_edges(lats), max(south, -90), min(north, 90)))
+        edges = np.radians(np.clip(_latitude_edges(lats), max(south, -90), min(north, 90)))
         widths = np.abs(np.diff(_cell_edges(np.unwrap(lons, period=360))))
         # A meridian that is there twice, as 0 and 360, counts once.
         widths[-1] *= len(lons) == 1 or abs((lons[-1] - lons[0] + 180) % 360 - 180) > SAME_PLACE
         areas = np.empty(self.lat.size)
         areas[points] = np.abs(np.diff(np.sin(edges)))[:, None] * widths
         return areas.reshape(self.shape)
+
+
+def _latitude_edges(lats: np.ndarray) -> np.ndarray:
+    """Halfway between rows, or on a Gaussian grid such that areas are the quadrature's weights."""
+    sines, weights = roots_legendre(len(lats))
+    for sign in (1, -1):
+        if np.allclose(sign * lats, np.degrees(np.arcsin(sines)), 0, 2e-3):
+            return sign * np.degrees(np.arcsin(np.clip(np.cumsum([-1, *weights]), -1, 1)))
+    return _cell_edges(lats)
 
 
 def _cell_edges(centres: np.ndarray) -> np.ndarray:

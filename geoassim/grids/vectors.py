@@ -7,6 +7,9 @@ import xarray as xr
 
 from geoassim.grids.layout import Layout, State, with_members
 
+# Marks members that a filter made up, and that so mean nothing to the user.
+PROBES = "geoassim_probes"
+
 
 class Vectors:
     """Values run layer by layer, and within a layer point by point."""
@@ -30,6 +33,10 @@ class Vectors:
             [np.broadcast_to(a, (len(a), s.grid.lat.size)).ravel() for a, s in pairs]
         )
 
+    def valid(self, columns: list[np.ndarray]) -> np.ndarray:
+        """Whether each value is unmasked."""
+        return np.isfinite(self.joined([array[:, :1] for array in columns])[:, 0])
+
     def split(self, matrix: np.ndarray) -> list[np.ndarray]:
         """Each stack's columns (layer, state, *grid) from (value, state)."""
         parts = zip(np.split(matrix, self.ends[:-1]), self.shapes, strict=True)
@@ -46,6 +53,8 @@ class Vectors:
                 state = state.assign({name: state[name].astype(float) for name in names})
             parameters = self.layout.parameters
             state = state if members is None else with_members(state, members, parameters)
+            if members is not None:
+                state["member"].attrs[PROBES] = 1
             if len(self._layouts) > 8:
                 self._layouts.clear()
             self._layouts[members] = Layout(state, parameters)

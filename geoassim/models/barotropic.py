@@ -26,7 +26,7 @@ _KEPT_MATRIX_VALUES = 2**24
 
 @dataclass(frozen=True, eq=False)
 class Barotropic:
-    """∂ζ/∂t + v·∇(ζ + f) = 0, by spherical harmonics free of aliasing, and fourth-order Runge-Kutta.
+    """∂ζ/∂t + v·∇(ζ + f) = 0, by spherical harmonics with no aliasing, and Runge-Kutta steps.
 
     A state is a relative vorticity field, or a Dataset with u and v, on any global grid of
     latitudes and longitudes that resolves the truncation. Only its rotational part is carried on.

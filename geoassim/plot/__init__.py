@@ -3,16 +3,28 @@
 Each function takes `ax=`, a cartopy or a plain matplotlib axes, and returns the axes that it drew
 on. Without one it makes a figure whose projection and extent follow from the data. `variable`,
 `level` and `time` choose the layer; by default it is the one that the analysis changed most.
+`extent=(west, east, south, north)` makes a close-up.
 """
 
-from geoassim.plot.charts import animate, errors, series
+from geoassim.plot.charts import animate, errors, hemispheres, series
 from geoassim.plot.figures import panels, summary
-from geoassim.plot.maps import field, increment, members, probability, stations, variance, wind
+from geoassim.plot.maps import (
+    coverage,
+    field,
+    increment,
+    members,
+    probability,
+    stations,
+    variance,
+    wind,
+)
 
 __all__ = [
     "animate",
+    "coverage",
     "errors",
     "field",
+    "hemispheres",
     "increment",
     "members",
     "panels",

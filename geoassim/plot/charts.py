@@ -23,7 +23,7 @@ from geoassim.plot.canvas import OUTLINES, new_figure
 from geoassim.plot.labels import with_units
 from geoassim.plot.selection import Choice, Selection, nearest
 from geoassim.result import Analysis
-from geoassim.units import of_difference
+from geoassim.units import of_difference, squared
 
 
 def series(
@@ -109,6 +109,40 @@ def errors(
     ax.set_ylim(bottom=0)
     return _finished(
         ax, times, with_units(f"{chosen.name} error", of_difference(chosen.field.units)), ""
+    )
+
+
+def hemispheres(
+    source: Analysis | xr.DataArray,
+    *,
+    variable: str | None = None,
+    level: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The global, northern and southern area means of a run's variance, or of a field with times."""
+    is_run = isinstance(source, Analysis)
+    chosen = (
+        _run(source, variable, level)
+        if isinstance(source, Analysis)
+        else Choice(source, variable, level, None)
+    )
+    values = chosen.through_time(source.variance if isinstance(source, Analysis) else source)
+    times, ax = np.asarray(chosen.field.times), _axes(ax)
+    for name, lat in (("global", (-90, 90)), ("north", (0, 90)), ("south", (-90, 0))):
+        ax.plot(
+            times,
+            area_mean(values, lat),
+            marker="o" if len(times) < 30 else "",
+            markersize=3,
+            label=name,
+        )
+    ax.set_ylim(bottom=min(0, ax.dataLim.y0))
+    label = f"{chosen.name} error variance" if is_run else chosen.name
+    return _finished(
+        ax,
+        times,
+        with_units(label, squared(chosen.field.units) if is_run else chosen.field.units),
+        "",
     )
 
 

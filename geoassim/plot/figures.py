@@ -54,7 +54,7 @@ def panels(
     """
     if not isinstance(sources, Mapping) or not sources:
         raise InputError("panels takes a dict from titles to fields or analyses.")
-    layer = [options.get(name) for name in ("variable", "level", "time")]
+    layer: list[Any] = [options.get(name) for name in ("variable", "level", "time", "extent")]
     region = Selection(next(iter(sources.values())), *layer).region
     columns = min(whole_number(columns, "columns", 1), len(sources))
     shape = -(-len(sources) // columns), columns

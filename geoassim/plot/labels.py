@@ -15,6 +15,7 @@ def pretty_units(units: str) -> str:
     """Such as m s⁻¹ for "m s-1" or "m s**-1"."""
     text = re.sub(r"[A-Za-z]+", lambda word: _SYMBOLS.get(word[0], word[0]), units)
     power = r"(?:\*\*|\^|(?<=[A-Za-z)])(?<!\de))(-?\d+)"
+    text = re.sub(r"^1e(-?\d+) ", lambda match: f"10{match[1].translate(_RAISED)} ", text)
     return "" if units == "1" else re.sub(power, lambda match: match[1].translate(_RAISED), text)
 
 

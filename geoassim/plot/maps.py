@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from geoassim.errors import InputError, listing
 from geoassim.grids.sphere import east_and_north, unit_vectors
-from geoassim.grids.times import Time, show_range
+from geoassim.grids.times import Time, show_range, show_time
 from geoassim.grids.winds import EASTWARD
 from geoassim.observations.placing import refuse_many_times
 from geoassim.observations.table import Table
@@ -23,7 +23,7 @@ from geoassim.plot.canvas import Canvas
 from geoassim.plot.labels import pretty_units, with_units
 from geoassim.plot.region import Region
 from geoassim.plot.scales import Scale, light_part, scale_for
-from geoassim.plot.selection import Selection, Source
+from geoassim.plot.selection import Extent, Selection, Source
 from geoassim.plot.surface import Sampler, Surface
 from geoassim.result import Analysis
 from geoassim.units import conversion, of_difference, squared
@@ -38,6 +38,7 @@ def field(
     variable: str | None = None,
     level: float | None = None,
     time: Time | None = None,
+    extent: Extent = None,
     ax: Axes | None = None,
     levels: ArrayLike | None = None,
     cmap: str | Colormap = "viridis",
@@ -47,9 +48,11 @@ def field(
 
     An ensemble shows its mean. `levels` are the edges of the colour bands.
     """
-    chosen = Selection(source, variable, level, time)
+    chosen = Selection(source, variable, level, time, extent)
     values, obs = chosen.mean(chosen.state), chosen.observations(True) if stations else None
-    shown = values if obs is None else np.append(values, marks.used_values(obs))
+    shown = values[chosen.in_view]
+    if obs is not None and extent is None:
+        shown = np.append(shown, marks.used_values(obs))
     canvas, scale = Canvas(chosen.region, ax), scale_for(shown, cmap, levels)
     filled = _fill(canvas, Surface(canvas, chosen.grid)(values), scale)
     filled.set_gid(_FIELD + chosen.field.units)
@@ -66,15 +69,19 @@ def increment(
     variable: str | None = None,
     level: float | None = None,
     time: Time | None = None,
+    extent: Extent = None,
     ax: Axes | None = None,
     levels: ArrayLike | None = None,
     cmap: str | Colormap = "RdBu_r",
     stations: bool = True,
 ) -> Axes:
     """The analysis less the background, on a scale centred at zero."""
-    chosen = Selection(result, variable, level, time)
+    chosen = Selection(result, variable, level, time, extent)
     values = _increment(chosen)
-    canvas, scale = Canvas(chosen.region, ax), scale_for(values, cmap, levels, centred=True)
+    canvas, scale = (
+        Canvas(chosen.region, ax),
+        scale_for(values[chosen.in_view], cmap, levels, centred=True),
+    )
     filled = _fill(canvas, Surface(canvas, chosen.grid)(values), scale)
     label = with_units(f"{chosen.name} increment", of_difference(chosen.field.units))
     ticks = scale.levels if levels is not None else _round_ticks(scale.levels)
@@ -97,29 +104,43 @@ def variance(
     variable: str | None = None,
     level: float | None = None,
     time: Time | None = None,
+    extent: Extent = None,
     ax: Axes | None = None,
     levels: ArrayLike | None = None,
     cmap: str | Colormap | None = None,
     stations: bool = True,
+    over: xr.DataArray | None = None,
 ) -> Axes:
     """The error variance of an analysis or an ensemble, filled and with labelled contours.
 
-    A field without members is taken to be a variance already.
+    A field without members is taken to be a variance already. `over` is another field, whose
+    contours are drawn in place of the variance's own.
     """
-    chosen = Selection(source, variable, level, time)
+    chosen = Selection(source, variable, level, time, extent)
     values, label = _variance(chosen), with_units(chosen.name, chosen.field.units)
     if chosen.analysis is not None or chosen.layout.members > 1:
         label = with_units(f"{chosen.name} error variance", squared(chosen.field.units))
     canvas, scale = (
         Canvas(chosen.region, ax),
-        scale_for(values, cmap or light_part("YlOrBr"), levels),
+        scale_for(values[chosen.in_view], cmap or light_part("YlOrBr"), levels),
     )
     surface = Surface(canvas, chosen.grid)
     canvas.colour_bar(_fill(canvas, surface(values), scale), label)
-    marks.labelled_contours(canvas, surface(values, for_lines=True), scale.levels)
+    subject = chosen.heading("Analysis error variance" if chosen.analysis else "Variance")
+    if over is None:
+        marks.labelled_contours(canvas, surface(values, for_lines=True), scale.levels)
+    else:
+        other = Selection(over, None, None, None, extent)
+        if other.field.time_count * other.field.level_count > 1:
+            raise InputError("over must be a field at one time and level.")
+        lines = other.mean(over)
+        edges = scale_for(lines[other.in_view], "gray", None).levels
+        laid = Surface(canvas, other.grid)(lines, for_lines=True)
+        marks.labelled_contours(canvas, laid, edges, "#08306b", every=1)
+        subject += f"\nwith contours of {with_units(other.name, other.field.units)}"
     if stations:
         marks.positions(canvas, chosen.observations(False))
-    canvas.title(chosen.heading("Analysis error variance" if chosen.analysis else "Variance"))
+    canvas.title(subject)
     return canvas.ax
 
 
@@ -160,6 +181,28 @@ def stations(
     )
     when = "" if table.time is None else f", {show_range(table.time)}"
     canvas.title(f"{len(table):,} observation{'s' * (len(table) > 1)}{when}")
+    return canvas.ax
+
+
+def coverage(obs: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Where a network or a swath observes, coloured by time if it has several."""
+    table = Table.of(obs)
+    canvas = Canvas(Region.around(table.lat, table.lon, margin=0.05), ax)
+    x, y = canvas.xy(table.lat, table.lon)
+    style: dict[str, Any] = {
+        "s": np.clip(4000 / len(table), 0.5, 12),
+        "linewidths": 0,
+        "zorder": 1.5,
+        "rasterized": len(table) > 5000,
+    }
+    if table.time is None or len(np.unique(table.time)) < 2:
+        Axes.scatter(canvas.ax, x, y, color="tab:red", **style)
+    else:
+        first, is_dated = np.nanmin(table.time), table.time.dtype.kind == "M"
+        when = (table.time - first) / np.timedelta64(1, "h") if is_dated else table.time
+        label = f"hours after {show_time(first).replace('T', ' ')}" if is_dated else "time"
+        canvas.colour_bar(Axes.scatter(canvas.ax, x, y, c=when, **style), label)
+    canvas.title(f"{len(table):,} observations")
     return canvas.ax
 
 
@@ -232,19 +275,27 @@ def wind(
     variable: str | None = None,
     level: float | None = None,
     time: Time | None = None,
+    extent: Extent = None,
     ax: Axes | None = None,
     levels: ArrayLike | None = None,
     cmap: str | Colormap | None = None,
+    barbs: bool = False,
 ) -> Axes:
-    """Wind speed, with arrows. Among several winds, `variable` names one's eastward component."""
-    chosen = Selection(source, variable, level, time)
+    """Wind speed, with arrows, or with barbs in knots.
+
+    Among several winds, `variable` names one's eastward component.
+    """
+    chosen = Selection(source, variable, level, time, extent)
     pairs = [f for f in chosen.layout.fields.values() if f.component == EASTWARD and f.partner]
     if not (pairs := [f for f in pairs if variable in (None, f.name)]):
         raise InputError(f"Found no pair such as u and v among {listing(chosen.layout.fields)}.")
-    chosen = Selection(source, pairs[0].name, level, time)
+    chosen = Selection(source, pairs[0].name, level, time, extent)
     u, v = chosen.mean(chosen.state), chosen.mean(chosen.state, chosen.field.partner)
     speed = np.hypot(u, v)
-    canvas, scale = Canvas(chosen.region, ax), scale_for(speed, cmap or light_part("GnBu"), levels)
+    canvas, scale = (
+        Canvas(chosen.region, ax),
+        scale_for(speed[chosen.in_view], cmap or light_part("GnBu"), levels),
+    )
     filled = _fill(canvas, Surface(canvas, chosen.grid)(speed), scale)
     canvas.colour_bar(filled, with_units("wind speed", chosen.field.units))
     # As a vector in space, a wind is smooth across the pole.
@@ -255,14 +306,18 @@ def wind(
     vectors = np.stack([sample(u * east[..., k] + v * north[..., k]) for k in range(3)], axis=-1)
     typical = float(scale.levels[len(scale.levels) // 2])
     key = typical, _amount(typical, chosen).replace("$", r"\$")
-    marks.arrows(
-        canvas,
-        xy,
-        unit_vectors(*place),
-        vectors,
-        np.nanpercentile(np.append(speed, 1e-9), 98) * _ARROWS_ACROSS / 1.1,
-        key,
-    )
+    where, along = marks.on_map(canvas, xy, unit_vectors(*place), vectors)
+    if barbs:
+        knots = along * conversion(chosen.field.units or "m s-1", "knot").scale
+        marks.barbs(canvas, where, knots, place[0][np.linalg.norm(vectors, axis=-1) > 0] < 0)
+    else:
+        marks.arrows(
+            canvas,
+            where,
+            along,
+            np.nanpercentile(np.append(speed, 1e-9), 98) * _ARROWS_ACROSS / 1.1,
+            key,
+        )
     canvas.title(chosen.heading("Wind"))
     return canvas.ax
 
@@ -287,7 +342,7 @@ def shared_levels(draw: Callable[..., Axes], selections: Iterable[Selection]) ->
     }
     if draw not in shown:
         raise InputError("draw must be plot.field, plot.increment or plot.variance.")
-    values = np.concatenate([shown[draw](chosen).ravel() for chosen in selections])
+    values = np.concatenate([shown[draw](chosen)[chosen.in_view] for chosen in selections])
     return scale_for(values, "viridis", None, centred=draw is increment).levels
 
 

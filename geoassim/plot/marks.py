@@ -10,6 +10,7 @@ from matplotlib.colors import Colormap
 from matplotlib.contour import ContourSet
 from numpy.typing import ArrayLike
 
+from geoassim.grids.sphere import degrees_of_vectors
 from geoassim.observations.flags import Flag
 from geoassim.plot.canvas import Canvas
 
@@ -77,10 +78,12 @@ def contour(
     return Axes.contour(canvas.ax, *laid, levels=wanted[crossed], zorder=3, **style)
 
 
-def labelled_contours(canvas: Canvas, laid: Laid, edges: np.ndarray) -> None:
+def labelled_contours(
+    canvas: Canvas, laid: Laid, edges: np.ndarray, color: str = "#67000d", every: int = 2
+) -> None:
     """Lines at the colour bands' edges, the longest of them with their values."""
-    inner = edges[2:-1:2] if len(edges) > 8 else edges[1:-1]
-    lines = contour(canvas, laid, inner, "#67000d", 0.5, 1.0)
+    inner = edges[every:-1:every] if len(edges) > 8 else edges[1:-1]
+    lines = contour(canvas, laid, inner, color, 0.5, 1.0)
     if lines is None:
         return
     limits = np.array([canvas.ax.get_xlim(), canvas.ax.get_ylim()])
@@ -104,36 +107,31 @@ def labelled_contours(canvas: Canvas, laid: Laid, edges: np.ndarray) -> None:
         )
 
 
-def arrows(
-    canvas: Canvas,
-    xy: np.ndarray,
-    position: np.ndarray,
-    vectors: np.ndarray,
-    scale: float,
-    key: tuple[float, str],
-) -> None:
-    """Vectors in space (..., 3), each pointing to where a short step along it lands on the map."""
+def on_map(
+    canvas: Canvas, xy: np.ndarray, position: np.ndarray, vectors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The places (2, n) of the vectors in space that are not zero, and the vectors on the map.
+
+    Each points to where a short step along it lands.
+    """
     speed = np.linalg.norm(vectors, axis=-1)
     shown = speed > 0
-    xy, position, speed = xy[:, shown], position[shown], speed[shown]
+    step = 1e-4 * vectors[shown] / speed[shown, None]
+    ahead, behind = (canvas.xy(*degrees_of_vectors(position[shown] + s)) for s in (step, -step))
+    return xy[:, shown], (ahead - behind) * speed[shown] / np.hypot(*(ahead - behind))
 
-    def after(step: float) -> np.ndarray:
-        x, y, z = (position + step * vectors[shown] / speed[:, None]).T
-        return canvas.xy(np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x)))
 
-    along = after(1e-4) - after(-1e-4)
-    along *= speed / np.hypot(*along)
-    options: dict[str, Any] = {
-        "angles": "xy",
-        "pivot": "middle",
-        "scale": scale,
-        "width": 0.0022,
-        "zorder": 4,
-    }
-    drawn = Axes.quiver(canvas.ax, *xy, *along, **options)
-    canvas.ax.quiverkey(
-        drawn, 0.97, 1.03, key[0], key[1], labelpos="W", fontproperties={"size": "small"}
-    )
+def arrows(
+    canvas: Canvas, xy: np.ndarray, along: np.ndarray, scale: float, key: tuple[float, str]
+) -> None:
+    options: dict[str, Any] = {"angles": "xy", "pivot": "middle", "width": 0.0022, "zorder": 4}
+    drawn = Axes.quiver(canvas.ax, *xy, *along, scale=scale, **options)
+    canvas.ax.quiverkey(drawn, 0.97, 1.03, *key, labelpos="W", fontproperties={"size": "small"})
+
+
+def barbs(canvas: Canvas, xy: np.ndarray, knots: np.ndarray, is_south: np.ndarray) -> None:
+    options: dict[str, Any] = {"length": 4, "linewidth": 0.4, "pivot": "middle", "zorder": 4}
+    Axes.barbs(canvas.ax, *xy, *knots, flip_barb=is_south, sizes={"emptybarb": 0.05}, **options)
 
 
 def _label(value: float) -> str:

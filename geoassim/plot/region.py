@@ -30,6 +30,7 @@ class Region:
     south: float
     north: float
     margin: float
+    is_close_up: bool = False
 
     @classmethod
     def around(cls, lat: np.ndarray, lon: np.ndarray, margin: float = 0.0) -> "Region":
@@ -61,7 +62,7 @@ class Region:
             return (ccrs.NorthPolarStereo if middle > 0 else ccrs.SouthPolarStereo)(centre)
         if self.is_global:
             return ccrs.Robinson(centre)
-        if max(width, height) <= 30:
+        if max(width, height) <= 30 or (self.is_close_up and max(-self.south, self.north) < 75):
             return ccrs.Mercator(centre, min_latitude=-86, max_latitude=86)
         if width <= 130 and abs(middle) >= 25 and self.south * self.north > 0:
             parallels = middle - height / 4, middle + height / 4

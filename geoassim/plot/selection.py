@@ -1,5 +1,6 @@
 """The one layer of a state or an analysis that a map shows, and the observations on it."""
 
+import dataclasses
 from collections.abc import Hashable
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from geoassim.errors import InputError, listing
-from geoassim.grids.horizontal import has_cells
+from geoassim.grids.grid import Grid, make_grid
+from geoassim.grids.horizontal import has_cells, horizontal_weights
 from geoassim.grids.layout import Field, Layout, State
 from geoassim.grids.times import Time, matching, on_one_scale, show_range, show_time
 from geoassim.observations.network import field_named
@@ -141,11 +143,19 @@ class Choice:
         return obs.isel(obs=keep)
 
 
+Extent = tuple[float, float, float, float] | None
+
+
 class Selection(Choice):
     """A layer that can be mapped."""
 
     def __init__(
-        self, source: Source, variable: str | None, level: float | None, time: Time | None
+        self,
+        source: Source,
+        variable: str | None,
+        level: float | None,
+        time: Time | None,
+        extent: Extent = None,
     ) -> None:
         super().__init__(source, variable, level, time)
         if len(self.grid.shape) < 2 or min(self.grid.shape) < 2 or not has_cells(self.grid):
@@ -154,6 +164,22 @@ class Selection(Choice):
                 f"sizes {dict(self.field.template.sizes)}. Draw it as a line, with its own .plot()."
             )
         self.region = Region.around(self.grid.lat, self.grid.lon)
+        self.in_view = np.ones(self.grid.shape, bool)
+        if extent is not None:
+            if np.shape(extent) != (4,):
+                raise InputError(f"extent must be (west, east, south, north), not {extent!r}.")
+            box = Grid.of(
+                make_grid(extent[2:], extent[:2], max(abs(extent[3] - extent[2]), 1e-3) / 60)
+            )
+            self.region = dataclasses.replace(Region.around(box.lat, box.lon), is_close_up=True)
+            index, _, inside = horizontal_weights(self.grid, box.lat.ravel(), box.lon.ravel())
+            self.in_view = (
+                self.grid.lon - self.region.west
+            ) % 360 <= self.region.east - self.region.west
+            self.in_view &= (self.grid.lat >= self.region.south) & (
+                self.grid.lat <= self.region.north
+            )
+            self.in_view.flat[index[inside]] = True
 
 
 def nearest(nodes: np.ndarray, values: np.ndarray) -> np.ndarray:

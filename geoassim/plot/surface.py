@@ -37,7 +37,7 @@ class Surface:
         self.xy = canvas.xy(grid.lat, grid.lon)
         self.sampler, self.off_earth = None, np.zeros(grid.shape, bool)
         region = canvas.region
-        if region.east - region.west > 270 or not _is_one_piece(self.xy):
+        if region.east - region.west > 270 or region.is_close_up or not _is_one_piece(self.xy):
             across = int(np.clip(2 * max(grid.shape), _FEWEST_ACROSS, _MOST_ACROSS))
             self.xy, place = canvas.lattice(across)
             # Points off the Earth copy the nearest on it, so that colour reaches the map's rim.

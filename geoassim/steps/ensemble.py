@@ -102,7 +102,7 @@ class EnsembleStepper(Stepper):
         self.earlier = [*self.earlier, self.members][-self.lag :] if self.lag else []
         self.members = forecast(self.layout, self.members)
         self.noise = forecast.noise(
-            self.vectors, lambda: np.ones(self.vectors.size, bool), self.noise
+            self.vectors, lambda: self.vectors.valid(self.members), self.noise
         )
         if self.noise is not None:
             self.members = self.noise.added(self.members, key)

@@ -12,7 +12,7 @@ from geoassim.errors import InputError, listing
 from geoassim.grids.blocks import as_array, defer, is_lazy
 from geoassim.grids.layout import Array, Layout, State
 from geoassim.grids.times import show_time
-from geoassim.grids.vectors import Vectors
+from geoassim.grids.vectors import PROBES, Vectors
 
 ModelFunction = Callable[[Any, Any, Any], Any]
 _MOST_TASKS = 64
@@ -102,7 +102,11 @@ class Forecast:
                     f"The model returned NaN or infinity in {listing(names)} {self._span}"
                     f"{_naming(layout, np.unique(members))}. Is its time step too long?"
                 )
-        return after
+        # What was masked stays so, whatever the model made of it.
+        return [
+            new if np.isfinite(old).all() else np.where(np.isfinite(old), new, old)
+            for old, new in zip(columns, after, strict=True)
+        ]
 
     def _failing_member(self, model: ModelFunction, layout: Layout, columns: list[Array]) -> str:
         if layout.member_dim is None:
@@ -140,6 +144,15 @@ class Forecast:
             result = (
                 result.assign({name: state[name].variable for name in kept}) if kept else result
             )
+            others = (name for name in state.data_vars if str(name) not in layout.fields)
+            if changed := [
+                n for n in others if not result[n].variable.equals(layout.template[n].variable)
+            ]:
+                raise InputError(
+                    f"{problem} a new {listing(changed)}, which is not estimated and so cannot be "
+                    "carried on. "
+                    "Make it a field, or a float with members or with a covariance of its own."
+                )
         for field in layout.fields.values():
             new = (
                 result.variable
@@ -159,7 +172,7 @@ class Forecast:
 
 
 def _naming(layout: Layout, members: np.ndarray) -> str:
-    if layout.member_dim is None:
+    if layout.member_dim is None or layout.template[layout.member_dim].attrs.get(PROBES):
         return ""
     if len(members) == layout.members > 1:
         return ", for every member"

@@ -204,3 +204,34 @@ def test_area_mean():
     field = grid + np.sin(np.radians(grid["lat"].values[:, None])) ** 2
     assert ga.area_mean(field) == pytest.approx(1 / 3, abs=1e-4)
     assert ga.area_mean(field, (30, 90)) == pytest.approx(7 / 12, abs=1e-3)
+
+
+def test_masks_and_fields_without_members_survive_the_model_and_its_noise():
+    sea = cases.region()["lon"] < -80
+    state = xr.Dataset(
+        {"x": cases.noise(cases.region(), 5).where(sea), "terrain": cases.region() + 1}
+    )
+    noise = ga.Exponential((cases.region() + 1).where(sea), 500)
+    obs = ga.make_observations(10, 40, -90, 1, time=[0, 1, 2], variable="x")
+    result = ga.cycle(
+        state, obs, cases.LETKF, ga.models.Model(lambda s, *_: s.fillna(0), noise=noise)
+    )
+    assert (result.mean["x"].notnull() == sea).all()
+    assert (result.mean["terrain"] == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (lambda s, *_: s.assign(c=s["c"] + 1), "new c, which is not estimated"),
+        (ga.models.Model(lambda s, *_: s, noise={"c": 1}), "covariance for c"),
+    ],
+)
+def test_a_scalar_that_is_not_estimated_cannot_change(model, message):
+    with pytest.raises(ga.InputError, match=message):
+        ga.cycle(
+            xr.Dataset({"x": RING, "c": 0.0}),
+            ga.make_observations(1, 0, 0, 1, time=[0, 1]),
+            ga.KF(1),
+            model,
+        )

@@ -1,3 +1,4 @@
+import datetime
 import subprocess
 import sys
 
@@ -112,3 +113,32 @@ def test_a_failing_model_is_named_and_loses_nothing(spoil, message, tmp_path):
         run("enkf", tmp_path, model=ga.models.Model(forecast, noise=MODEL.noise))
     assert len(list(tmp_path.glob("cycle_*.nc"))) == 4
     assert_identical(run("enkf", tmp_path), run("enkf", None))
+
+
+class Damping:
+    factor = 0.9
+
+    def __call__(self, state, start, end):
+        return self.factor * state
+
+
+def test_changes_inside_a_model_or_its_data_are_noticed(tmp_path, monkeypatch):
+    days = np.arange("2001-01-01", "2001-01-05", dtype="M8[D]")
+    ring, obs = ga.models.ring(4), ga.make_observations(3, 0, 0, 1, time=days, gain=1.0)
+    series, fading = (
+        ring + xr.DataArray([1.0, 2, 3, 4], {"time": days}),
+        ga.models.DampedPersistence,
+    )
+
+    def refused(name, model, other_model, other_obs=obs, between=lambda: None):
+        ga.cycle(ring, obs, ga.KF(1), model, store=tmp_path / name)
+        between()
+        with pytest.raises(ga.InputError, match="was made with"):
+            ga.cycle(ring, other_obs, ga.KF(1), other_model, store=tmp_path / name)
+
+    refused("span", fading(0, datetime.timedelta(1)), fading(0, datetime.timedelta(30)))
+    refused("series", fading(series, "1D"), fading(series.where(series < 4, 9), "1D"))
+    refused("column", Damping(), Damping(), obs.assign(gain=2 * obs["gain"]))
+    refused(
+        "class", Damping(), Damping(), between=lambda: monkeypatch.setattr(Damping, "factor", 0.5)
+    )

@@ -65,7 +65,7 @@ def test_each_map_returns_its_axes_and_keeps_text_as_text(result, draw, projecti
 def test_colour_bars_have_units_and_contours_have_labels(result):
     assert ga.plot.field(result).figure.axes[1].get_ylabel() == "$x^$ (m s⁻¹)"
     ax = ga.plot.variance(result)
-    assert ax.figure.axes[1].get_ylabel() == "$x^$ error variance [(m s⁻¹)²]"
+    assert ax.figure.axes[1].get_ylabel() == "$x^$ error variance (m² s⁻²)"
     filled, lines = drawn(ax, ContourSet)
     assert lines.labelTexts
     assert {round(float(t.get_text()), 9) for t in lines.labelTexts} <= set(filled.levels.round(9))
