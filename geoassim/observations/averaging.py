@@ -24,7 +24,7 @@ def superobs(
     size: Distance,
     *,
     window: Any = "1h",
-    sector: float = 20,
+    sector: float = 15,
     correlation: float = 0.0,
 ) -> xr.Dataset:
     """Average the observations in each box, weighted by 1 / error². `count` says how many.
@@ -81,7 +81,7 @@ def superobs(
     return result.assign(count=("obs", count))
 
 
-def thin(obs: xr.Dataset, size: Distance, *, window: Any = "1h", sector: float = 20) -> xr.Dataset:
+def thin(obs: xr.Dataset, size: Distance, *, window: Any = "1h", sector: float = 15) -> xr.Dataset:
     """Keep, in each box of `superobs`, the row nearest to its centre."""
     obs, table, box, centre = _boxed(obs, size, window, sector)
     order = np.lexsort((-(unit_vectors(table.lat, table.lon) * centre).sum(axis=1), box))

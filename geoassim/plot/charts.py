@@ -119,7 +119,7 @@ def hemispheres(
     level: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The global, northern and southern area means of a run's variance, or of a field with times."""
+    """Global, northern and southern means of a run's variance, or of a field with times."""
     is_run = isinstance(source, Analysis)
     chosen = (
         _run(source, variable, level)
