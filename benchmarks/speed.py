@@ -1,15 +1,18 @@
-"""The whole `analyze` call beside the plain loop and PyKrige: python -m benchmarks.speed"""
+"""The whole `analyze` call beside the plain loop and the peers: python -m benchmarks.speed"""
+
+from functools import partial
 
 import numpy as np
 from pykrige import OrdinaryKriging
 
 import geoassim as ga
+from benchmarks import peers
 from benchmarks.cases import CUTOFF, seen_by, standard_case, timed
 from tests.cases import points_of
 from tests.oracles import plain_letkf
 
-# The plain loop runs on this many columns, and its time is scaled to the whole grid.
-SAMPLE = 4000
+# The others run on this many columns, and their time is scaled to the whole grid.
+SAMPLE = 2000
 
 
 def report(name, ours, peer, theirs, apart):
@@ -18,7 +21,7 @@ def report(name, ours, peer, theirs, apart):
     assert apart < 1e-8, "the answers differ"
 
 
-def letkf(name, **sizes):
+def letkf(name, with_peers=False, **sizes):
     prior, obs = standard_case(**sizes)
     ours, result = timed(lambda: ga.analyze(prior, obs, ga.LETKF(ga.GaspariCohn(CUTOFF))))
     lat, lon = points_of(prior)
@@ -29,6 +32,11 @@ def letkf(name, **sizes):
         lambda: plain_letkf(before, lat[chosen], lon[chosen], seen, obs, CUTOFF)
     )
     report(name, ours, "plain loop", theirs * len(lat) / SAMPLE, np.abs(after - expected).max())
+    if with_peers:
+        near = peers.neighbours(lat[chosen], lon[chosen], obs)
+        for peer, solve in (("NEDAS", peers.nedas), ("DAPPER", peers.dapper)):
+            theirs, expected = timed(partial(solve, before, near, seen, obs), 2)
+            report(name, ours, peer, theirs * len(lat) / SAMPLE, np.abs(after - expected).max())
 
 
 def oi():
@@ -55,7 +63,8 @@ def oi():
 
 
 if __name__ == "__main__":
-    letkf("LETKF, standard")
+    letkf("LETKF, standard", with_peers=True)
     letkf("LETKF, 10 levels", levels=10)
     letkf("LETKF, 100 members", members=100)
+    letkf("LETKF, 2,000 observations", count=2000)
     oi()

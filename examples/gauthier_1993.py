@@ -162,6 +162,8 @@ for number, names in (
         ax.set(xlabel="hours", xticks=HOURS)
         ax.label_outer()
     axes[0, 0].set_ylim(0, 1.05 * max(ax.dataLim.y1 for ax in axes.flat))
+    if "lidar" in names[0]:
+        axes[0, 0].set(ylim=(0.03, 40), yscale="log")
     save(figure, f"{number}_series")
 
 figure, axes = stacked(2)

@@ -10,6 +10,7 @@ import xarray as xr
 from geoassim.checks import Check
 from geoassim.filters.method import Method
 from geoassim.grids.axes import text_attribute
+from geoassim.grids.blocks import is_lazy
 from geoassim.grids.layout import Array, Layout, State
 from geoassim.observations.flags import flag_attrs
 from geoassim.observations.network import Measured
@@ -35,10 +36,14 @@ def labelled_analysis(
         for state, describe in zip(states, (_as_it_is, as_variance, as_increment), strict=True)
     )
     ensemble = members and _each_field(layout, measured, layout.ensemble(members), _as_it_is)
+    extras = stepper.extras()
+    if members is not None and is_lazy(members):
+        by_columns = _each_field(
+            layout, measured, layout.ensemble(members, rechunk=False), _as_it_is
+        )
+        extras["_by_columns"] = ensemble, by_columns
     observations = _observations_with(obs, measured, rows)
-    return Analysis(
-        mean, variance, increment, ensemble, observations, attrs, sources, **stepper.extras()
-    )
+    return Analysis(mean, variance, increment, ensemble, observations, attrs, sources, **extras)
 
 
 def settings_of(

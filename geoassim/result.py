@@ -46,6 +46,8 @@ class Analysis:
     attrs: dict[str, Any] = field(default_factory=dict)
     sources: tuple[str, ...] = ()
     inflation: xr.DataArray | None = None
+    # The ensemble, and the same in the chunks that it is solved in, for writing.
+    _by_columns: tuple[Any, Any] = (None, None)
     _root: np.ndarray | None = None
     _gain: Callable[[], np.ndarray] | None = None
 
@@ -92,6 +94,8 @@ class Analysis:
         group `observations`, and the method and its settings as attributes.
         """
         parts = {name: getattr(self, name) for name in _PARTS}
+        if self.ensemble is self._by_columns[0]:
+            parts["ensemble"] = self._by_columns[1]
         netcdf.write(path, **parts, members=members, attrs=self.attrs, inputs=self.sources)
 
 

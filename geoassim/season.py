@@ -33,7 +33,7 @@ from geoassim.result import Analysis
 Notes = list[tuple[str, str]]
 # Up to here a cycle of the exact filter takes about a second.
 _MOST_FOR_KF, _STEPS_ACROSS = 2000, 40
-_MOST_CYCLES, _LAG = 10**6, 3
+_MOST_CYCLES, _LAG, _CHUNKS = 10**6, 3, 8
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,7 @@ def cycle_automatically(
     timescale: str | None,
     smooth: bool,
     store: PathLike | None,
+    in_chunks: bool = False,
 ) -> tuple[Analysis, Notes]:
     """Damped persistence of the departure from a constant, a field or a series."""
     table, sources = Table.of(obs), sources_of(obs, *([] if background is None else [background]))
@@ -107,6 +108,8 @@ def cycle_automatically(
     if store is not None and not Store(store).is_started:
         Store(store).note(fit=dataclasses.asdict(fit))
     lag = smooth and (_LAG if name in automatic.ENSEMBLE_METHODS else True)
+    if in_chunks and name not in automatic.EXACT_METHODS:
+        state = state.chunk({first.dims[0]: -(-first.shape[0] // _CHUNKS)})
     result = cycle(state, obs, method, model, times=times, store=store, smooth=lag)
     return dataclasses.replace(result, sources=sources), notes
 

@@ -2,6 +2,7 @@
 
 from geoassim.automatic import Choices, analyze_automatically
 from geoassim.cli import figures, options, report
+from geoassim.cli.cluster import cluster
 from geoassim.cli.inputs import column_names, open_inputs
 from geoassim.result import open_analysis
 
@@ -26,6 +27,9 @@ def analyze(
     length: options.Length = None,
     step: options.Step = None,
     members: options.Members = False,
+    workers: options.Workers = None,
+    memory_limit: options.MemoryLimit = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Make the best estimate from observations, and its error variance.
 
@@ -34,13 +38,20 @@ def analyze(
     inputs = [obs, *(background or ())]
     figures.check_outputs(output, plot, inputs)
     reading = {"variable": variable, "error": error, "units": units, "level": level}
-    table, state = open_inputs(
-        obs, background, field, time, columns=column_names(column), day_first=day_first, **reading
-    )
-    with report.progress():
-        choices = Choices(method, cutoff, inflation, step, std, length)
-        result, notes = analyze_automatically(table, state, choices)
-        result.to_netcdf(output, members=members)
+    with cluster(workers, memory_limit, scheduler):
+        table, state = open_inputs(
+            obs,
+            background,
+            field,
+            time,
+            columns=column_names(column),
+            day_first=day_first,
+            **reading,
+        )
+        with report.progress():
+            choices = Choices(method, cutoff, inflation, step, std, length)
+            result, notes = analyze_automatically(table, state, choices)
+            result.to_netcdf(output, members=members)
     # Read back, a lazy analysis is not computed again.
     saved = open_analysis(output)
     report.show([*report.inputs_of(saved), *notes, *report.findings_of(saved)])

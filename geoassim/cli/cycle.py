@@ -7,6 +7,7 @@ import typer
 
 from geoassim.automatic import ENSEMBLE_METHODS, Choices
 from geoassim.cli import figures, options, report
+from geoassim.cli.cluster import cluster
 from geoassim.cli.inputs import column_names, open_inputs
 from geoassim.errors import InputError
 from geoassim.files import check_output
@@ -56,6 +57,9 @@ def cycle(
     length: options.Length = None,
     step: options.Step = None,
     members: options.Members = False,
+    workers: options.Workers = None,
+    memory_limit: options.MemoryLimit = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Analyse every time of a file, each starting from the one before."""
     inputs = [obs, *(background or ())]
@@ -65,14 +69,28 @@ def cycle(
     if members and (method or "").lower() not in ENSEMBLE_METHODS:
         raise InputError("--members needs an ensemble: add --method letkf.")
     reading = {"variable": variable, "error": error, "units": units, "level": level}
-    table, state = open_inputs(
-        obs, background, field, None, columns=column_names(column), day_first=day_first, **reading
-    )
-    choices = Choices(method, cutoff, inflation, step, std, length)
-    result, notes = cycle_automatically(
-        table, state, choices, every=every, timescale=timescale, smooth=smooth, store=store
-    )
-    result.to_netcdf(output, members=members)
+    with cluster(workers, memory_limit, scheduler):
+        table, state = open_inputs(
+            obs,
+            background,
+            field,
+            None,
+            columns=column_names(column),
+            day_first=day_first,
+            **reading,
+        )
+        choices = Choices(method, cutoff, inflation, step, std, length)
+        result, notes = cycle_automatically(
+            table,
+            state,
+            choices,
+            every=every,
+            timescale=timescale,
+            smooth=smooth,
+            store=store,
+            in_chunks=bool(workers or scheduler),
+        )
+        result.to_netcdf(output, members=members)
     saved = open_analysis(output)
     report.show(
         [*report.inputs_of(saved), *notes, *report.findings_of(saved), ("Wrote", str(output))]

@@ -68,6 +68,9 @@ Length = Annotated[
     str | None,
     typer.Option(metavar="D", help='Its correlation length, as "300 mi". Default: fitted.'),
 ]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Run on so many local processes.")]
+MemoryLimit = Annotated[str | None, typer.Option(metavar="SIZE", help="For each of them, as 4GB.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this dask cluster.")]
 Members = Annotated[bool, typer.Option("--members", help="Also write the members.")]
 
 

@@ -8,6 +8,7 @@ from geoassim.grids.sphere import arc_of_chord, chords
 
 _POINTS = 1500
 _BINS = 400
+_MOST_VALUES = 2 * 10**7
 
 
 def best_cutoff(layout: Layout, field: Field) -> float:
@@ -18,8 +19,17 @@ def best_cutoff(layout: Layout, field: Field) -> float:
     """
     grid, members = field.grid, layout.members
     shortest = 3 * max(grid.spacing, 1e-3)
-    columns = layout.field_columns(field, field.template.variable, members)
-    layer = np.asarray(columns[len(columns) // 2]).reshape(members, -1)
+    middle = field.template.variable.isel(
+        {dim: size // 2 for dim, size in field.layer_sizes.items()}
+    )
+    # Of a large grid, a patch at its middle is enough, and is all that is read.
+    side = int((_MOST_VALUES / members) ** (1 / max(len(grid.shape), 1)))
+    patch = tuple(slice(max((size - side) // 2, 0), (size + side) // 2) for size in grid.shape)
+    ordered = middle.set_dims(
+        {layout.member_dim: members, **dict(zip(grid.dims, grid.shape, strict=True))}
+    )
+    layer = ordered[(slice(None), *patch)].values.reshape(members, -1)
+    position = grid.position.reshape(*grid.shape, 3)[patch].reshape(-1, 3)
     varied = np.flatnonzero(np.isfinite(layer).all(axis=0) & (np.ptp(layer, axis=0) > 0))
     if len(varied) < 2 or members < 3:
         return shortest
@@ -27,7 +37,7 @@ def best_cutoff(layout: Layout, field: Field) -> float:
     pairs = np.triu_indices(len(points), 1)
     sample = np.corrcoef(layer[:, points].T.astype(float))[pairs] ** 2
     true = 1 - (1 - sample) * (members - 1) / (members - 2)
-    distance = arc_of_chord(chords(grid.position[points], grid.position[points]))[pairs]
+    distance = arc_of_chord(chords(position[points], position[points]))[pairs]
     sample_sum, edges = np.histogram(distance, _BINS, weights=sample)
     true_sum, _ = np.histogram(distance, edges, weights=true)
     candidates = np.geomspace(shortest, max(3 * edges[-1], shortest), 60)

@@ -2,9 +2,9 @@
 
 import math
 
-import numba
 import numpy as np
 
+from geoassim.compiling import kernel
 from geoassim.grids.sphere import ARCSINE_SERIES
 
 # exp(-x) is exp(-x / 64) squared six times. Beyond x = 45 it is below rounding.
@@ -12,7 +12,7 @@ _SQUARINGS, _LARGEST = 6, 45.0
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(14, -1, -1))
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def exponential(a: np.ndarray, b: np.ndarray, radians: float, result: np.ndarray) -> None:
     """Fill result (a, b) from unit vectors a (point, 3) and b (3, point)."""
     for i in range(len(a)):

@@ -1,6 +1,7 @@
 """Estimate a covariance and the observation error from the observations, by likelihood."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.optimize import minimize
 
 from geoassim.covariance.models import Covariance, Exponential
 from geoassim.errors import InputError, listing, warn
-from geoassim.grids.blocks import is_lazy, whole_columns
+from geoassim.grids.blocks import defer, is_lazy, whole_columns
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.neighbours import compact_order
 from geoassim.grids.sphere import arc_of_chord, chords, unit_vectors
@@ -24,7 +25,8 @@ from geoassim.observations.table import Table
 FEWEST_OBSERVATIONS = 5
 # Larger sets are cut into compact tiles that count as independent, and some are left out.
 _TILE = 512
-_MOST_WORK = 12 * _TILE**3
+_MOST_TILES = 12
+_MOST_WORK = _MOST_TILES * _TILE**3
 # Beyond a few times the network's width, length and variance cannot be told apart.
 _MOST_WIDTHS = 5
 _ALLOWED = 2.71  # in -2 log likelihood: a one-sided 95% bound
@@ -99,12 +101,13 @@ def _departures(
         obs = obs.drop_vars("time", errors="ignore")
     observer = Observer(layout, obs)
     seen = observer.see(list(map(whole_columns, layout.columns(background))), lambda: background)
+    seen = defer(partial(np.mean, axis=1, dtype=float), seen)
     seen = seen.compute() if is_lazy(seen) else seen
     if (qc := observer.network.qc).all() and len(qc):
         raise InputError(
             f"No observation is usable, so nothing can be fitted: {count_reasons(qc)}."
         )
-    return observer.network.value - seen.mean(axis=1), observer.network.error
+    return observer.network.value - seen, observer.network.error
 
 
 def _independent_sets(table: Table, rows: np.ndarray) -> list[np.ndarray]:
@@ -120,7 +123,7 @@ def _independent_sets(table: Table, rows: np.ndarray) -> list[np.ndarray]:
         part = rows[at]
         part = part[np.lexsort((table.value[part], table.lon[part], table.lat[part]))]
         part = part[compact_order(unit_vectors(table.lat[part], table.lon[part]), _TILE)]
-        sets += [part[start : start + _TILE] for start in range(0, len(part), _TILE)]
+        sets += _tiles(part)
     sets = [part for part in sets if len(part) > 1]
     if sum(map(len, sets)) < FEWEST_OBSERVATIONS:
         raise InputError(
@@ -129,6 +132,18 @@ def _independent_sets(table: Table, rows: np.ndarray) -> list[np.ndarray]:
             "error (--error) yourself."
         )
     return sets[:: int(np.ceil(sum(float(len(part)) ** 3 for part in sets) / _MOST_WORK))]
+
+
+def _tiles(ordered: np.ndarray) -> list[np.ndarray]:
+    """Of a dense network, some tiles are compact and others spread, so that all scales are seen."""
+    if len(ordered) <= 4 * _TILE:
+        return [ordered[start : start + _TILE] for start in range(0, len(ordered), _TILE)]
+    random, count = np.random.default_rng(0), min(len(ordered) // _TILE, _MOST_TILES)
+    tiles = []
+    for width in np.geomspace(_TILE, len(ordered), count).astype(int):
+        start = random.integers(len(ordered) - width + 1)
+        tiles.append(ordered[start + random.choice(width, _TILE, replace=False)])
+    return tiles
 
 
 @dataclass(frozen=True, eq=False)

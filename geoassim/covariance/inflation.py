@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 from geoassim.covariance.taper import Taper, cutoffs, gaspari_cohn
 from geoassim.errors import InputError, positive_number
 from geoassim.grids.sphere import arc_of_chord, chord_of_arc
-from geoassim.observations.innovations import Innovations
+from geoassim.observations.innovations import Innovations, row_variance
 from geoassim.units import EARTH_RADIUS_KM
 
 _POINTS_AT_ONCE = 2**14
@@ -114,7 +114,7 @@ def check_inflation(inflation: Inflation) -> None:
 
 def tapered_sums(innovations: Innovations, taper: Taper, position: np.ndarray) -> np.ndarray:
     """Around each position, the sums (point, 3) of innovation², spread² and 1, over error²."""
-    terms = [innovations.departure**2, innovations.seen.var(axis=1, ddof=1), innovations.error**2]
+    terms = [innovations.departure**2, row_variance(innovations.seen), innovations.error**2]
     scaled = (np.array(terms) / innovations.error**2).T
     reach = cutoffs(taper, innovations.quantity)
     if np.isinf(reach).all() or np.isnan(position).all():

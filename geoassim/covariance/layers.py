@@ -38,6 +38,11 @@ def std_columns(models: "Mapping[str, Covariance]", layout: Layout) -> list[Arra
             f"{listing(scalars)}. "
             "Give a dict with a covariance for each field."
         )
+    for field in (layout.fields[name] for name, model in models.items() if model._is_nondivergent):
+        if conversion(layout.fields[str(field.partner)].units, field.units).scale != 1:
+            raise InputError(
+                f"NondivergentWind needs {field.name} and {field.partner} in the same units."
+            )
     stacks = []
     for stack in layout.stacks:
         parts = [

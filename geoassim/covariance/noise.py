@@ -18,7 +18,7 @@ from geoassim.covariance.dense import (
 from geoassim.covariance.models import Covariance
 from geoassim.covariance.sampling import draw_columns
 from geoassim.errors import InputError, listing
-from geoassim.grids.blocks import is_lazy, map_blocks
+from geoassim.grids.blocks import chunked_like, map_blocks
 from geoassim.grids.layout import Array
 from geoassim.grids.vectors import Vectors
 
@@ -66,9 +66,7 @@ class Noise:
             draws = self._drawn_by_blocks(columns, key)
         draws = [d - d.mean(axis=1, keepdims=True) if members > 1 else d for d in draws]
         noisy = [(c + d).astype(c.dtype) for c, d in zip(columns, draws, strict=True)]
-        return [
-            n.rechunk(c.chunks) if is_lazy(c) else n for n, c in zip(noisy, columns, strict=True)
-        ]
+        return [chunked_like(n, c) for n, c in zip(noisy, columns, strict=True)]
 
     def _drawn_by_blocks(self, columns: list[Array], key: Sequence[int]) -> list[Array]:
         layout = self.vectors.layout

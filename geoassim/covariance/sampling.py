@@ -14,11 +14,12 @@ from scipy.optimize import nnls
 
 from geoassim.covariance.layers import correlation_of_layers, std_at, std_columns
 from geoassim.errors import whole_number
-from geoassim.grids.blocks import map_blocks, whole_columns
+from geoassim.grids.blocks import is_lazy, map_blocks, whole_columns
 from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Array, Layers, Layout, State, with_members
 from geoassim.grids.sphere import chord_of_arc
 from geoassim.grids.winds import SCALAR, across_component, error_directions
+from geoassim.memory import require
 from geoassim.units import EARTH_RADIUS_KM
 
 if TYPE_CHECKING:
@@ -37,6 +38,12 @@ def draw(model: "Covariance", like: State, members: int, seed: int | None) -> St
     ).entropy
     like = Layout(like).without_members
     layout = Layout(like)
+    if not is_lazy(like):
+        require(
+            members * like.nbytes,
+            f"A sample of {members:,} members",
+            "Give `like` in chunks, with .chunk().",
+        )
     models = dict.fromkeys(layout.fields, model)
     stacks = draw_columns(models, layout, layout.columns(like), members, entropy)
     return Layout(with_members(like, members)).ensemble(stacks)

@@ -96,15 +96,20 @@ class StaticCovariance:
     def loadings(self, sites: Sites, rows: np.ndarray) -> tuple[Places, csr_array]:
         """The distinct places that some rows see, and weight times std (row, place)."""
         sites = sites.take(np.isin(sites.row, rows))
-        keys = np.rec.fromarrays([sites.layer, sites.lat, sites.lon])
-        _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+        order = np.lexsort((sites.lon, sites.lat, sites.layer))
+        keys = np.array([sites.layer, sites.lat, sites.lon])[:, order]
+        is_new = np.diff(keys, prepend=np.inf).any(axis=0)
+        first, which = order[is_new], (np.cumsum(is_new) - 1)[np.argsort(order)]
         entries = sites.weight * self._std_at(sites), (np.searchsorted(rows, sites.row), which)
         places = Places(sites.layer[first], sites.lat[first], sites.lon[first])
         return places, csr_array(entries, shape=(len(rows), len(places)))
 
     def variance_seen(self, sites: Sites, rows: np.ndarray) -> np.ndarray:
         """The background's error variance as each of some ascending rows sees it."""
-        places, loadings = self.loadings(sites, rows)
+        own = sites.take(np.isin(sites.row, rows))
+        if np.array_equal(np.sort(own.row), rows):
+            return ((own.weight * self._std_at(own)) ** 2)[np.argsort(own.row)]
+        places, loadings = self.loadings(own, rows)
         variance = np.zeros(len(rows))
         for start in range(0, len(rows), 256):
             part = loadings[start : start + 256]

@@ -133,14 +133,16 @@ class _Run:
         screening = Screening(self.checks, warn_of_rows=False, warn_of_units=not self.has_seen_data)
         self.has_seen_data |= not observer.network.qc.all()
         summaries, rows = stepper.analyse(observer, screening, (self.seed, number, 1))
+        record: Arrays = {**numbered("summary", summaries), "rows": rows}
         if is_lazy(rows):
             # Computed now, so that the next cycle's graph starts afresh.
-            rows = as_array(rows, (len(observer.network.table), 4), float)
-            summaries, rows, state = settled(summaries, rows, stepper.saved())
-            rows = rows.compute()
-            stepper.restore(state)
+            record["rows"] = as_array(rows, (len(observer.network.table), 4), float)
+            arrays = settled(record | stepper.saved())
+            # Only after this wait may the old chunks go, or a cluster drops them too soon.
+            rows = arrays["rows"].compute()
+            stepper.restore(arrays)
+            record = {name: arrays[name] for name in record} | {"rows": rows}
         self.schedule.note(number, observer)
-        record: Arrays = {**numbered("summary", summaries), "rows": rows}
         self.archive.put("cycle", number, record)
         if self.smoother is not None:
             self.smoother.note(self.archive, number)

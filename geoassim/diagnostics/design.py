@@ -125,7 +125,9 @@ def best_sites(
         np.nan_to_num(among) / np.outer(error, error),
     )
     offered = np.flatnonzero(usable[: candidates.sizes["obs"]])
-    places, which = np.unique([table.lat[offered], table.lon[offered]], axis=1, return_inverse=True)
+    places, which = np.unique(
+        [table.lat[offered], table.lon[offered] % 360], axis=1, return_inverse=True
+    )
     sites = {number: offered[which == number] for number in range(places.shape[1])}
     if whole_number(count, "count", 1) > len(sites):
         raise InputError(
@@ -148,7 +150,8 @@ def best_sites(
         scores = {number: removed_by(own) for number, own in sites.items()}
         best = max(scores, key=scores.__getitem__)
         chosen[best], taken = scores[best], sites.pop(best)
-    lat, lon = places[:, list(chosen)]
+    first = [offered[which == number][0] for number in chosen]
+    lat, lon = table.lat[first], table.lon[first]
     return xr.Dataset(
         {"lat": ("site", lat), "lon": ("site", lon), "removed": ("site", list(chosen.values()))}
     )
@@ -164,6 +167,10 @@ def _covariances(
     """H P W P Hᵀ with the area weights W, and H P Hᵀ, which is NaN for rows that see nothing."""
     state: Any = source
     if isinstance(source, Analysis):
+        if covariance is not None:
+            raise InputError(
+                "With covariance=, pass the background and its network=, not a result."
+            )
         state = source.ensemble
         if state is None:
             state = source.mean.isel(time=-1, drop=True) if "model" in source.attrs else source.mean

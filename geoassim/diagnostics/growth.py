@@ -9,10 +9,11 @@ import xarray as xr
 
 from geoassim.cycling.schedule import as_given, at_one_time, checked_times
 from geoassim.diagnostics.averages import area_mean
-from geoassim.errors import InputError, positive_number
-from geoassim.grids.axes import find_member
+from geoassim.errors import InputError, listing, positive_number
+from geoassim.grids.axes import find_member, find_time, text_attribute
 from geoassim.grids.layout import Layout, State, gridded_fields, with_members
 from geoassim.steps.forecast import Forecast, ModelFunction, check_model
+from geoassim.units import conversion, of_difference
 
 
 def bred_vectors(state: State, perturbations: State, model: ModelFunction, times: Any) -> Any:
@@ -66,12 +67,19 @@ def pool(ensembles: Sequence[State], *, recentre: bool = False) -> Any:
     parts = [_as_members(one).drop_vars("member") for one in ensembles]
     if not parts or len({type(part) for part in parts}) > 1:
         raise InputError("pool takes a list of ensembles that are all DataArrays or all Datasets.")
-    units = [
-        {name: field.attrs.get("units") for name, field in gridded_fields(part).items()}
-        for part in parts
-    ]
-    if any(list(own.values()) != list(units[0].values()) for own in units):
-        raise InputError(f"The ensembles differ in their fields or units: {units}.")
+    parts = [_in_units_of(parts[0], part, is_difference=False) for part in parts]
+    for name, label in parts[0].coords.items():
+        is_place = not label.dims and name not in (
+            "time",
+            "step",
+            "number",
+            "forecast_reference_time",
+        )
+        valid = not label.dims and name == find_time(parts[0])
+        if (is_place or valid) and any(
+            name in part.coords and part[name] != label for part in parts
+        ):
+            raise InputError(f"The ensembles differ in {name}. Drop it if they belong together.")
     options: dict[str, Any] = {"join": "exact", "coords": "minimal", "compat": "override"}
     options |= {"data_vars": "minimal"} if isinstance(parts[0], xr.Dataset) else {}
     try:
@@ -103,7 +111,24 @@ def _around(state: State, perturbations: Any) -> Any:
     layout = Layout(like)
     try:
         xr.align(state, perturbations, join="exact", copy=False)
-        apart = layout.columns(perturbations)
-    except (ValueError, KeyError) as error:
+        apart = layout.columns(_in_units_of(like, perturbations, is_difference=True))
+    except ValueError as error:
         raise InputError(f"The perturbations are not like the state: {error}") from error
     return layout.ensemble([a + b for a, b in zip(layout.columns(like), apart, strict=True)])
+
+
+def _in_units_of(like: Any, state: Any, is_difference: bool) -> Any:
+    """A state's fields in another's units. A field that perturbations lack is not perturbed."""
+    if isinstance(like, xr.DataArray):
+        units = [text_attribute(field, "units") for field in (state, like)]
+        source, target = map(of_difference, units) if is_difference else units
+        change = conversion(source, target, str(like.name))
+        return state.copy(data=state.data * change.scale + change.offset).assign_attrs(like.attrs)
+    ours, theirs = gridded_fields(like), gridded_fields(state)
+    if set(theirs) - set(ours) or (set(ours) - set(theirs) and not is_difference):
+        raise InputError(f"The fields differ: {listing(ours)} against {listing(theirs)}.")
+    fields = {
+        n: _in_units_of(f, theirs[n], is_difference) if n in theirs else 0 * f
+        for n, f in ours.items()
+    }
+    return state.assign({name: field.variable for name, field in fields.items()})

@@ -1,7 +1,7 @@
 """The local ensemble transform Kalman filter."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy.spatial import cKDTree
 
 from geoassim.covariance.inflation import anomalies_of
 from geoassim.covariance.taper import Taper, cutoffs, gaspari_cohn, has_vertical, vertical_weights
+from geoassim.errors import InputError, whole_number
 from geoassim.filters.method import INCREMENT, MEAN, SUMMARIES, VARIANCE, EnsembleMethod, Part
 from geoassim.grids.layout import Layers
 from geoassim.grids.neighbours import near_tiles, tiles_of
@@ -18,7 +19,7 @@ from geoassim.squareroot import Transform
 from geoassim.units import EARTH_RADIUS_KM
 
 # Neighbours are listed for so many tiles at a time, which bounds their memory.
-_TILES_AT_ONCE = 512
+_TILES_AT_ONCE = 128
 _POINTS_AT_ONCE = 2**14
 
 
@@ -36,10 +37,22 @@ class LETKF(EnsembleMethod):
         1 / error². With none, every observation reaches every point.
     inflation
         A factor on the background's covariance, `RTPS`, `RTPP` or `AdaptiveInflation`.
+    max_observations
+        A column uses only so many, those with the largest taper weights, and any that tie.
     """
 
+    _: KW_ONLY
+    max_observations: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.max_observations is not None:
+            whole_number(self.max_observations, "max_observations", 1)
+            if self.taper is None:
+                raise InputError("max_observations chooses by the taper's weight, so give a taper.")
+
     def _update(self, innovations: Innovations, layers: Layers, key: Sequence[int]) -> "_Update":
-        return _Update(self.taper, innovations, layers)
+        return _Update(self, innovations, layers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,18 +80,15 @@ def _slabs(taper: Taper, innovations: Innovations, layers: Layers) -> list[_Slab
 
 
 class _Update:
-    def __init__(self, taper: Taper, innovations: Innovations, layers: Layers) -> None:
+    def __init__(self, method: LETKF, innovations: Innovations, layers: Layers) -> None:
         self.innovations, self.members = innovations, innovations.seen.shape[1]
-        scale = 1 / (innovations.error * np.sqrt(self.members - 1))
-        anomalies, departure = innovations.anomalies * scale[:, None], innovations.departure * scale
+        self.most = method.max_observations or len(innovations.rows)
+        taper = method.taper
         self.cutoff = innovations.once("cutoff", lambda: cutoffs(taper, innovations.quantity))
         self.slabs, self.everywhere = [], None
         if np.isinf(self.cutoff).all():
-            self.everywhere = Transform(anomalies, departure)
+            self.everywhere = Transform(*innovations.scaled(slice(None)))
             return
-        from geoassim.filters.letkf_kernel import padded
-
-        self.table = padded(anomalies, departure)
         self.slabs = innovations.once("slabs", lambda: _slabs(taper, innovations, layers))
 
     def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
@@ -87,7 +97,7 @@ class _Update:
             self._update_locally(block, points, part, result)
             return result
         # Global parameters are within every observation's reach.
-        transform = self.everywhere or self._transform(self.table)
+        transform = self.everywhere or Transform(*self.innovations.scaled(slice(None)))
         for layer in range(len(block)):
             for start in range(0, len(points), _POINTS_AT_ONCE):
                 run = slice(start, start + _POINTS_AT_ONCE)
@@ -106,20 +116,26 @@ class _Update:
         position = np.nan_to_num(part.grid.position[points], nan=3.0)
         key, own = (part.number, points[0], len(points)), part.layers
         tiles = self.innovations.once(key, lambda: tiles_of(position, kernel.TILE))
-        radians = self.cutoff / EARTH_RADIUS_KM
-        limit = np.where(radians < np.pi, np.sin(np.minimum(radians, np.pi) / 2) ** 2, 1 + 1e-9)
         for slab in self.slabs:
             layers = slab.layers[(slab.layers >= own.start) & (slab.layers < own.stop)] - own.start
             if not len(layers):
                 continue
-            observed = kernel.Observed(self.table, self.innovations.position, radians, slab.weight)
             too_stiff = np.zeros(len(position), bool)
             search = partial(self._neighbours, slab, tiles, position)
-            for some, start, found in self.innovations.replayed((key, slab), search):
-                work = kernel.Work.sized(self.table.shape[1], int(np.diff(start).max()))
+            for some, start, found, near in self.innovations.replayed((key, slab), search):
+                # Only the rows near these tiles are made ready, so they stay in the cache.
+                table = kernel.padded(*self.innovations.scaled(near))
+                radians = self.cutoff[near] / EARTH_RADIUS_KM
+                limit = np.where(
+                    radians < np.pi, np.sin(np.minimum(radians, np.pi) / 2) ** 2, 1 + 1e-9
+                )
+                observed = kernel.Observed(
+                    table, self.innovations.position[near], radians, slab.weight[near]
+                )
+                work = kernel.Work.sized(table.shape[1], int(np.diff(start).max()))
                 kernel.update_tiles(
-                    block, layers, some, position, start, found, observed, limit, kernel.rules(),
-                    work, result, too_stiff,
+                    block, layers, some, position, start, found, observed, limit, self.most,
+                    kernel.rules(), work, result, too_stiff,
                 )  # fmt: skip
             for point in np.flatnonzero(too_stiff):
                 transform = self._exact_transform(slab, position[point])
@@ -128,19 +144,21 @@ class _Update:
     def _neighbours(
         self, slab: _Slab, tiles: np.ndarray, position: np.ndarray
     ) -> Iterator[tuple[np.ndarray, ...]]:
+        """Tiles, the lists of `near_tiles` as indices into the rows near any, and those rows."""
         for first in range(0, len(tiles), _TILES_AT_ONCE):
             some = tiles[first : first + _TILES_AT_ONCE]
             start, found = near_tiles(slab.tree, position[some], self.cutoff.max())
-            yield some, start, slab.rows[found]
+            near, found = np.unique(found, return_inverse=True)
+            yield some, start, found, slab.rows[near]
 
     def _exact_transform(self, slab: _Slab, position: np.ndarray) -> Transform:
         rows = slab.rows[near_tiles(slab.tree, position[None, None], self.cutoff.max())[1]]
         distance = great_circle(self.innovations.position[rows], position)
-        root = np.sqrt(gaspari_cohn(distance / self.cutoff[rows]) * slab.weight[rows])
-        return self._transform(self.table[rows] * root[:, None])
-
-    def _transform(self, table: np.ndarray) -> Transform:
-        return Transform(table[:, : self.members], table[:, self.members])
+        weight = gaspari_cohn(distance / self.cutoff[rows]) * slab.weight[rows]
+        if len(weight) > self.most:
+            weight[weight < np.sort(weight)[-self.most]] = 0
+        anomalies, departure = self.innovations.scaled(rows)
+        return Transform(anomalies * np.sqrt(weight)[:, None], departure * np.sqrt(weight))
 
 
 def _slots(transform: Transform, values: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ import numba
 import numpy as np
 from scipy.special import ellipj, ellipkm1
 
+from geoassim.compiling import OPTIONS, kernel
 from geoassim.filters.lanes import (
     WIDTH,
     absolute,
@@ -35,8 +36,7 @@ _MOST_OCTAVES = 27
 # Products are summed in blocks of 3 × 4, which fill the registers of AVX2.
 _PADDING = 12
 
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
-_step = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+_step = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
 
 
 class Rules(NamedTuple):
@@ -146,6 +146,42 @@ def _gather_near(
             total += weight
             count += 1
     return count, total
+
+
+@_step
+def _keep_strongest(work: Work, count: int, most: int) -> int:
+    """Drop in each lane all but the `most` largest weights, and list what any lane still has."""
+    weights = np.empty(count)
+    for lane in range(WIDTH):
+        for p in range(count):
+            weights[p] = work.taper[p, lane]
+        work.c[0, lane] = _nth_largest(weights, most)
+    least, kept = load(work.c, 0), 0
+    for p in range(count):
+        weight = where_less(load(work.taper, p), least, 0.0, load(work.taper, p))
+        if any_less(0.0, weight):
+            store(work.taper, kept, weight)
+            work.near[kept] = work.near[p]
+            kept += 1
+    return kept
+
+
+@_step
+def _nth_largest(values: np.ndarray, n: int) -> float:
+    """Hoare's selection, which reorders the values. np.partition takes seconds to compile."""
+    low, high = 0, len(values) - 1
+    while low < high:
+        pivot, i, j = values[n - 1], low, high
+        while i <= j:
+            while values[i] > pivot:
+                i += 1
+            while values[j] < pivot:
+                j -= 1
+            if i <= j:
+                values[i], values[j] = values[j], values[i]
+                i, j = i + 1, j - 1
+        low, high = i if j < n - 1 else low, j if n - 1 < i else high
+    return values[n - 1]
 
 
 @_step
@@ -339,7 +375,7 @@ def _update_layer(work: Work, stride: int, members: int, weights: np.ndarray, re
     store(values, INCREMENT, where_less(size, np.inf, increment, np.nan))
 
 
-@numba.njit(cache=True, **_OPTIONS)
+@kernel()
 def update_tiles(
     block: np.ndarray,
     layers: np.ndarray,
@@ -349,6 +385,7 @@ def update_tiles(
     candidates: np.ndarray,
     observed: Observed,
     limit: np.ndarray,
+    most: int,
     rules: Rules,
     work: Work,
     result: np.ndarray,
@@ -357,7 +394,7 @@ def update_tiles(
     """Write the analysis of some layers of a block into result (layer, slot, point).
 
     Tile t has the points `tiles[t]` and the observations `candidates[start[t]:start[t + 1]]`.
-    `limit` is (chord / 2)² at each cutoff.
+    `limit` is (chord / 2)² at each cutoff, and `most` the cap on a column's observations.
     Points whose matrix is too ill-conditioned are marked in `too_stiff`.
     """
     members, stride = block.shape[1], observed.table.shape[1] + 1
@@ -371,6 +408,8 @@ def update_tiles(
             count, reached = _gather_near(
                 work, observed, limit, candidates[start[tile] : start[tile + 1]]
             )
+            if count > most:
+                count = _keep_strongest(work, count, most)
             octave = 0
             if count:
                 _weighted_products(work, observed.table, count, members)

@@ -1,5 +1,6 @@
-"""Optimal interpolation, solved exactly."""
+"""Optimal interpolation."""
 
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -22,11 +23,12 @@ from geoassim.filters.method import (
     Part,
     StaticMethod,
 )
+from geoassim.filters.oi_tiles import Tiles
 from geoassim.grids.winds import BLEND
 from geoassim.observations.innovations import Innovations
 from geoassim.observations.stencil import Sites
 
-_MOST_OBSERVATIONS = 20_000
+_MOST_OBSERVATIONS, _TILED_ABOVE = 20_000, 5000
 # Correlations are made in pieces of about this many values, which stay in the cache.
 _PIECE = 2**18
 _FEWEST_POINTS = 768
@@ -46,19 +48,27 @@ class OI(StaticMethod):
     estimate_mean
         Let each observed field be off by an unknown constant, and count that constant's
         uncertainty in the variance. This is ordinary kriging.
+    tiles
+        Solve by overlapping tiles, each with some 500 observations, which is nearly exact. By
+        default that is done above 5,000 correlated observations.
     """
 
     _: KW_ONLY
     estimate_mean: bool = False
+    tiles: bool | None = None
 
     def _update(
         self, innovations: Innovations, prior: StaticCovariance, linear: Linearisation
     ) -> "_Update":
-        return solve(innovations, prior, linear.sites, self.estimate_mean)
+        return solve(innovations, prior, linear.sites, self.estimate_mean, self.tiles)
 
 
 def solve(
-    innovations: Innovations, prior: StaticCovariance, sites: Sites, estimate_mean: bool = False
+    innovations: Innovations,
+    prior: StaticCovariance,
+    sites: Sites,
+    estimate_mean: bool = False,
+    tiles: bool | None = False,
 ) -> "_Update":
     """The update for linear operators."""
     sites = sites.take(np.isin(sites.row, innovations.rows))
@@ -68,11 +78,18 @@ def solve(
             np.where(np.isin(of_layer, of_row), -1, of_layer),
             np.full(len(of_row), -1),
         )
-    systems: list[_System | None] = [None] * len(of_layer)
+    systems: list[_System | _Tiled | None] = [None] * len(of_layer)
     weights = innovations.departure / innovations.error**2
     for label in np.intersect1d(of_layer, of_row):
-        system = _System(prior, sites, innovations, of_row == label, estimate_mean)
-        weights[of_row == label] = system.weights
+        chosen = np.flatnonzero(of_row == label)
+        system: _System | _Tiled
+        if innovations.correlation is None and (
+            len(chosen) > _TILED_ABOVE if tiles is None else tiles
+        ):
+            system = _Tiled(prior, sites, innovations, chosen, estimate_mean)
+        else:
+            system = _System(prior, sites, innovations, chosen, estimate_mean)
+            weights[chosen] = system.weights
         for layer in np.flatnonzero(of_layer == label):
             systems[layer] = system
     return _Update(prior, systems, weights)
@@ -112,8 +129,8 @@ class _System:
         self.places, self.loadings = prior.loadings(sites, rows)
         if (size := max(self.loadings.shape)) > _MOST_OBSERVATIONS:
             raise InputError(
-                f"OI solves exactly, and {size:,} correlated observations are too many for that "
-                f"(at most {_MOST_OBSERVATIONS:,}). Thin them, or use LETKF."
+                f"{size:,} correlated observations are too many for one solve "
+                f"(at most {_MOST_OBSERVATIONS:,}). Use OI with tiles, or thin them."
             )
         matrix = self.loadings @ (self.loadings @ prior.correlation(self.places, self.places)).T
         if innovations.correlation is not None:
@@ -149,6 +166,12 @@ class _System:
         self.offsets = self.offset_covariance @ (self.offset_effect.T @ self.residual)
         self.residual -= self.offset_effect @ self.offsets
 
+    def pieces(self, position: np.ndarray) -> Iterator[tuple["_System", np.ndarray, Any]]:
+        """Systems, each with some of the points and its weight at them."""
+        step = max(_PIECE // len(self.places), _FEWEST_POINTS)
+        for start in range(0, len(position), step):
+            yield self, np.arange(start, min(start + step, len(position))), 1.0
+
     def gain(self, places: Places, std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The increment and the error variance at places on one layer."""
         seen = self.prior.correlation(places, self.places).T
@@ -163,6 +186,33 @@ class _System:
             increment += own @ self.offsets
             variance += (unexplained * (self.offset_covariance @ unexplained)).sum(axis=0)
         return increment, variance
+
+
+class _Tiled:
+    """A set of observations whose systems are made tile by tile, as points ask for them."""
+
+    def __init__(
+        self,
+        prior: StaticCovariance,
+        sites: Sites,
+        innovations: Innovations,
+        chosen: np.ndarray,
+        estimate_mean: bool,
+    ) -> None:
+        self.prior, self.innovations, self.chosen = prior, innovations, chosen
+        self.estimate_mean, self.tiles = estimate_mean, Tiles(innovations.position[chosen])
+        self.sites = sites.take(np.argsort(sites.row, kind="stable"))
+
+    def pieces(self, position: np.ndarray) -> Iterator[tuple[_System, np.ndarray, Any]]:
+        for near, at, weight in self.tiles.covering(position):
+            chosen = self.chosen[near]
+            rows = self.innovations.rows[chosen]
+            first, last = np.searchsorted(self.sites.row, [rows, rows + 1])
+            ends = np.cumsum(last - first)
+            sites = self.sites.take(np.arange(ends[-1]) + np.repeat(last - ends, last - first))
+            system = _System(self.prior, sites, self.innovations, chosen, self.estimate_mean)
+            for _, some, _ in system.pieces(position[at]):
+                yield system, at[some], weight[some]
 
 
 def _inverse_root(matrix: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -186,7 +236,7 @@ def _inverse_root(matrix: np.ndarray, noise: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True, eq=False)
 class _Update:
     prior: StaticCovariance
-    systems: list[_System | None]  # for each layer
+    systems: list["_System | _Tiled | None"]  # for each layer
     weights: np.ndarray  # (H B Hᵀ + R)⁻¹ times the departure
     increments: list[np.ndarray] | None = None  # for each stack, in place of the systems' own
 
@@ -196,17 +246,23 @@ class _Update:
         result = np.empty((len(block), SUMMARIES, len(points)))
         result[:, INCREMENT] = np.where(valid, 0, np.nan)
         result[:, VARIANCE] = np.where(valid, std**2, np.nan)
-        for layer, system in enumerate(self.systems[part.layers]):
-            if system is None:
-                continue
-            wanted = np.flatnonzero(valid[layer])
-            step = max(_PIECE // len(system.places), _FEWEST_POINTS)
-            for start in range(0, len(wanted), step):
-                at = wanted[start : start + step]
+        own = self.systems[part.layers]
+        for system in dict.fromkeys(filter(None, own)):
+            layers = [layer for layer, other in enumerate(own) if other is system]
+            wanted = np.flatnonzero(valid[layers].any(axis=0))
+            sums, total = np.zeros((len(layers), 2, len(wanted))), np.zeros(len(wanted))
+            for piece, some, weight in system.pieces(part.grid.position[points[wanted]]):
+                at = wanted[some]
                 where = part.grid.lat.flat[points[at]], part.grid.lon.flat[points[at]]
-                places = Places(np.full(len(at), part.layers.start + layer), *where)
-                result[layer, INCREMENT, at], result[layer, VARIANCE, at] = system.gain(
-                    places, std[layer, at]
+                total[some] += weight
+                for layer, of_layer in zip(layers, sums, strict=True):
+                    places = Places(np.full(len(at), part.layers.start + layer), *where)
+                    of_layer[:, some] += weight * np.array(piece.gain(places, std[layer, at]))
+            for layer, of_layer in zip(
+                layers, sums / np.where(total > 0, total, np.nan), strict=True
+            ):
+                result[layer, INCREMENT, wanted], result[layer, VARIANCE, wanted] = np.where(
+                    valid[layer, wanted], of_layer, np.nan
                 )
         if self.increments is not None:
             result[:, INCREMENT] = np.where(valid, self.increments[part.number][:, points], np.nan)

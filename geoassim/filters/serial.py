@@ -78,7 +78,7 @@ class _Update:
         radians = self.cutoff / EARTH_RADIUS_KM
         height = own[np.arange(len(kind)), kind]
         self.observed = kernel.Observed(innovations.position, radians, kind, height, slope, change)
-        seen = innovations.seen.copy()
+        seen = np.array(innovations.seen, dtype=float, order="C")
         for rows, start, found in self._neighbours(innovations.position, "observations", True):
             kernel.observe(
                 seen,

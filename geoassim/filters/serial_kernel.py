@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
+from geoassim.compiling import OPTIONS, kernel
 from geoassim.filters.method import INCREMENT, MEAN, SUMMARIES, VARIANCE
 
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
+_step = numba.njit(**OPTIONS)
 
 
 class Observed(NamedTuple):
@@ -21,7 +22,7 @@ class Observed(NamedTuple):
     change: np.ndarray
 
 
-@_compiled
+@_step
 def _gaspari_cohn(fraction: float) -> float:
     r = 2 * fraction
     if r < 1:
@@ -29,7 +30,7 @@ def _gaspari_cohn(fraction: float) -> float:
     return (2 - r) ** 4 * (r * (r + 2) - 0.5) / (12 * r) if r < 2 else 0.0
 
 
-@_compiled
+@_step
 def _weight(observed: Observed, j: int, x: float, y: float, z: float) -> float:
     site, cutoff = observed.position, observed.cutoff[j]
     chord = np.sqrt((x - site[j, 0]) ** 2 + (y - site[j, 1]) ** 2 + (z - site[j, 2]) ** 2)
@@ -38,7 +39,7 @@ def _weight(observed: Observed, j: int, x: float, y: float, z: float) -> float:
     return _gaspari_cohn(2 * np.arcsin(min(chord / 2, 1.0)) / cutoff)
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@numba.njit(**OPTIONS, fastmath={"reassoc", "contract"})
 def _regress(x: np.ndarray, slope: np.ndarray, change: np.ndarray, j: int, weight: float) -> None:
     along = 0.0
     for i in range(len(x)):
@@ -48,7 +49,7 @@ def _regress(x: np.ndarray, slope: np.ndarray, change: np.ndarray, j: int, weigh
         x[i] += along * change[j, i]
 
 
-@_compiled
+@kernel()
 def observe(
     seen: np.ndarray,
     value: np.ndarray,
@@ -89,7 +90,7 @@ def observe(
                 observed.change[row, i] = gain * (departure + drawn) - shrink * x[i]
 
 
-@_compiled
+@kernel()
 def update(
     result: np.ndarray,
     position: np.ndarray,

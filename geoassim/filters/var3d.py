@@ -35,7 +35,7 @@ class Var3D(StaticMethod):
     def _update(
         self, innovations: Innovations, prior: StaticCovariance, linear: Linearisation
     ) -> Update:
-        update = solve(innovations, prior, linear.sites)
+        update = solve(innovations, prior, linear.sites, tiles=None if linear.is_exact else False)
         if linear.is_exact or not len(innovations.rows):
             return update
         cost = _Cost(innovations, linear)

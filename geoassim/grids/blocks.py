@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from geoassim.grids.chunks import joined_columns, rechunked
 from geoassim.grids.layout import Array
 
 BlockFunction = Callable[..., Any]
@@ -31,6 +32,26 @@ def active_client() -> Any:
 
     owner = getattr(get_scheduler(), "__self__", None)
     return owner if hasattr(owner, "scheduler_info") else None
+
+
+def worker_bytes() -> float | None:
+    """The memory of the active cluster's smallest worker, if that is known."""
+    client = active_client()
+    workers = {} if client is None else client.scheduler_info()["workers"]
+    return min(filter(None, (worker["memory_limit"] for worker in workers.values())), default=None)
+
+
+def chunked_like(new: Array, old: Array) -> Array:
+    """An array in the other's chunks, or in memory if that is."""
+    if not is_lazy(old):
+        return np.asarray(new)
+    import dask.array
+
+    return (
+        rechunked(new, old.chunks)
+        if is_lazy(new)
+        else dask.array.from_array(new, old.chunks, name=False)
+    )
 
 
 def defer(function: Callable[..., Any], *args: Any) -> Any:
@@ -82,7 +103,7 @@ def _boxed(function: BlockFunction, block: np.ndarray, *args: Any) -> np.ndarray
 
 def whole_columns(columns: Array) -> Array:
     """Join the chunks along layers and members; the grid keeps its own."""
-    return columns.rechunk({0: -1, 1: -1}) if is_lazy(columns) else columns
+    return joined_columns(columns, 2) if is_lazy(columns) else columns
 
 
 def _shared(value: Any) -> Any:
@@ -135,8 +156,8 @@ def _one_blas_thread() -> Iterator[None]:
                 limit.restore_original_limits()
 
 
-def settled(*arrays: Any) -> Any:
-    """Compute nested arrays in one pass. They stay in chunks, wherever those were computed."""
+def settled(arrays: dict[str, Array]) -> dict[str, Array]:
+    """Compute arrays in one pass. They stay in chunks, wherever those were computed."""
     import dask
 
-    return dask.persist(*arrays)
+    return dict(zip(arrays, dask.persist(*arrays.values()), strict=True))

@@ -14,6 +14,7 @@ import xarray as xr
 
 from geoassim.errors import InputError
 from geoassim.grids import axes
+from geoassim.grids.chunks import joined_columns, rechunked
 from geoassim.grids.grid import Grid
 from geoassim.grids.levels import Levels, no_levels
 from geoassim.grids.winds import SCALAR, find_winds
@@ -202,12 +203,12 @@ class Layout:
         grid_sizes = dict(zip(field.grid.dims, field.grid.shape, strict=True))
         data = variable.set_dims({**across, **grid_sizes}).data
         if variable.chunks is not None:
-            data = data.rechunk(dict.fromkeys(range(len(across)), -1))
+            data = joined_columns(data, len(across))
         return data.reshape(-1, members, *field.grid.shape).astype(field.dtype, copy=False)
 
-    def ensemble(self, columns: Sequence[Array]) -> State:
+    def ensemble(self, columns: Sequence[Array], rechunk: bool = True) -> State:
         """The state with members that columns (layer, member, *grid) stand for."""
-        return self._labelled(columns, self.template)
+        return self._labelled(columns, self.template, rechunk)
 
     def summary(self, columns: Sequence[Array]) -> State:
         """The state without members that columns (layer, *grid) stand for."""
@@ -225,14 +226,14 @@ class Layout:
         along = [name for name, label in labels.items() if self.member_dim in label.dims]
         return self.template.drop_vars(along).isel({self.member_dim: 0})
 
-    def _labelled(self, columns: Sequence[Array], like: State) -> State:
+    def _labelled(self, columns: Sequence[Array], like: State, rechunk: bool = True) -> State:
         fields = {}
         for stack, array in zip(self.stacks, columns, strict=True):
             for field in stack.fields:
                 start = field.first_layer - stack.layers.start
                 part = array[start : start + field.layers.stop - field.layers.start]
                 model = like if isinstance(like, xr.DataArray) else like[field.template.name]
-                fields[field.template.name] = self._like(model.variable, field, part)
+                fields[field.template.name] = self._like(model.variable, field, part, rechunk)
         if isinstance(like, xr.Dataset):
             return like.assign(fields)
         (variable,) = fields.values()
@@ -240,7 +241,7 @@ class Layout:
         field_like.attrs, field_like.encoding = variable.attrs, {}
         return field_like
 
-    def _like(self, model: xr.Variable, field: Field, part: Array) -> xr.Variable:
+    def _like(self, model: xr.Variable, field: Field, part: Array, rechunk: bool) -> xr.Variable:
         sizes = dict(field.layer_sizes)
         if self.member_dim in model.dims:
             sizes[self.member_dim] = part.shape[1]
@@ -251,8 +252,8 @@ class Layout:
         stale = ("valid_range", "valid_min", "valid_max", "actual_range")
         attrs = {key: value for key, value in model.attrs.items() if key not in stale}
         variable = xr.Variable((*sizes, *field.grid.dims), data, attrs).transpose(*model.dims)
-        if model.chunks is not None and variable.chunks is not None:
-            return variable.chunk(model.chunksizes)
+        if rechunk and model.chunks is not None and variable.chunks is not None:
+            return variable.copy(data=rechunked(variable.data, model.chunks))
         return variable
 
 

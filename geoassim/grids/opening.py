@@ -3,6 +3,7 @@
 import glob
 import importlib.util
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,8 @@ import xarray as xr
 from geoassim.errors import InputError, listing
 from geoassim.files import PathLike, existing
 from geoassim.grids.axes import find_member, find_time
-from geoassim.grids.grid import SAME_PLACE
+from geoassim.grids.chunks import rows_a_block
+from geoassim.grids.grid import SAME_PLACE, Grid
 from geoassim.grids.layout import State, gridded_fields, with_position_coords
 from geoassim.grids.times import Time, matching, show_range
 
@@ -38,9 +40,12 @@ def open_state(
     time
         Keep this time only. A date keeps all the times of its day.
     chunks
-        As in `xarray.open_dataset`. By default dask follows the file's own chunks.
+        As in `xarray.open_dataset`. By default the file's own, cut into bands if need be so
+        that a chunk's columns, with all their members and levels, fit in memory easily.
     """
     paths = _expanded(path_or_paths)
+    if chunks is None:
+        chunks = _bands(_selected(open_dataset(paths[0]), paths[0], variable, time), len(paths))
     states = [_selected(open_dataset(path, chunks), path, variable, time) for path in paths]
     state = states[0] if len(states) == 1 else _as_members(states, paths)
     state.encoding["sources"] = [str(path) for path in paths]
@@ -49,6 +54,17 @@ def open_state(
     field = state[variable]
     field.encoding["sources"] = state.encoding["sources"]
     return field
+
+
+def _bands(first: xr.Dataset, files: int) -> dict[Any, int]:
+    fields = list(gridded_fields(first).values())
+    dims = [dim for dim in fields[0].dims if dim in Grid.of(fields[0]).dims]
+    if not dims or fields[0].chunks is None:
+        return {}
+    own = {dim: fields[0].chunksizes[dim][0] for dim in dims}
+    a_point = files * sum(f.nbytes for f in fields) / np.prod([first.sizes[dim] for dim in dims])
+    rows = rows_a_block(a_point * np.prod(list(own.values())[1:]))
+    return {dims[0]: rows} if own[dims[0]] > 2 * rows else {}
 
 
 def _expanded(given: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -83,9 +99,11 @@ def open_dataset(path: Path, chunks: Any = None, group: str | None = None) -> xr
         raise InputError(f"Reading {path} needs another package: pip install {engine}")
     options: dict[str, Any] = {"indexpath": ""} if engine == "cfgrib" else {"group": group}
     try:
-        dataset = xr.open_dataset(
-            path, engine=engine, chunks=chunks or {}, decode_timedelta=False, **options
-        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The specified chunks separate")
+            dataset = xr.open_dataset(
+                path, engine=engine, chunks=chunks or {}, decode_timedelta=False, **options
+            )
     except (OSError, ValueError, EOFError, KeyError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or str(error).splitlines()[0]
         raise InputError(f"Cannot read {path}; is it cut off or damaged? ({cause})") from error

@@ -16,6 +16,10 @@ _NAMES = re.compile(r"(?:\d+m?_?)?([uv])(?:\d*m?|as?|_?wi?nd\w*|grd\w*|_componen
 BLEND = (60.0, 80.0)
 
 
+def is_named_as_wind(name: str) -> bool:
+    return _NAMES.fullmatch(name.lower()) is not None
+
+
 def find_winds(fields: Mapping[str, xr.DataArray]) -> dict[str, tuple[int, str | None]]:
     """For each wind component, its direction and the name of the other component, if present."""
     found: dict[tuple[str, int], str] = {}

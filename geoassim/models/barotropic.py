@@ -18,6 +18,8 @@ from geoassim.models.base import ModelNoise, seconds
 from geoassim.models.spectral import UNITS, Flow, harmonics_on, inverse_laplacian, synthesis_of
 from geoassim.models.spectral_operator import SpectralOperator
 from geoassim.models.vorticity_equation import Equation, Linearised, equation_at
+from geoassim.observations.network import own_flags
+from geoassim.observations.table import Table, make_observations
 from geoassim.units import Distance, kilometres
 
 _MOST_TRUNCATION, _MOST_FOR_MODES = 340, 63
@@ -153,16 +155,21 @@ class Barotropic:
 
     def at(self, state: State, lat: ArrayLike, lon: ArrayLike) -> xr.Dataset:
         """The same fields at points, along `obs`, with no interpolation."""
-        lat, lon = np.broadcast_arrays(np.ravel(lat), np.ravel(lon))
-        points = xr.Dataset({"lat": ("obs", lat), "lon": ("obs", lon)})
+        points = make_observations(0, np.ravel(lat), np.ravel(lon))
+        if own_flags(Table.of(points)).any():
+            raise InputError("Some of the positions are not on the Earth.")
         return xr.Dataset(
             {name: SpectralOperator(name, self.truncation)(state, points) for name in UNITS}
         )
 
     @property
     def operators(self) -> dict[str, SpectralOperator]:
-        """Exact operators for those fields and for `los_wind`, to pass as `operators=`."""
-        return {name: SpectralOperator(name, self.truncation) for name in (*UNITS, "los_wind")}
+        """Exact operators to pass as `operators=`: u, v, los_wind, vorticity and streamfunction.
+
+        The height, whose global mean the model does not know, is the quantity `height_anomaly`.
+        """
+        names = {name: name for name in (*UNITS, "los_wind")} | {"height": "height_anomaly"}
+        return {key: SpectralOperator(name, self.truncation) for name, key in names.items()}
 
     def energy(self, state: State) -> xr.DataArray:
         """The global mean of (u² + v²) / 2, in m² s⁻²."""
@@ -229,6 +236,8 @@ class Barotropic:
             operator, count, tol=1e-4, v0=np.random.default_rng(0).normal(size=len(unit))
         )
         order = np.argsort(-growth)
+        if isinstance(state, xr.Dataset):
+            state = state[[field.name for field in Flow(state, self.truncation).fields.values()]]
         like = Flow(with_members(state, count), self.truncation)
         return like.labelled(self._unpacked(unit * rows[order].T)).assign_coords(
             growth=("member", growth[order])

@@ -63,6 +63,8 @@ def duration(start: Any, end: Any) -> float:
 
 def seconds(start: Any, end: Any) -> float:
     """The time between dates in seconds, or between plain numbers as it is."""
+    if isinstance(start, np.datetime64) != isinstance(end, np.datetime64):
+        raise InputError("start and end must both be dates, or both numbers.")
     span = end - start
     return float(
         span

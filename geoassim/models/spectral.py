@@ -1,5 +1,6 @@
 """Between a labelled global flow and the coefficients of its vorticity."""
 
+import re
 from functools import lru_cache
 from typing import Any
 
@@ -139,11 +140,20 @@ class Flow:
 
 def _flow_fields(state: State) -> dict[str, xr.DataArray]:
     fields = gridded_fields(state)
-    for name, (direction, partner) in find_winds(fields).items():
-        if direction == EASTWARD and partner is not None:
-            return {"u": fields[name], "v": fields[partner]}
+    pairs = {
+        u: v for u, (direction, v) in find_winds(fields).items() if direction == EASTWARD and v
+    }
+    if len(pairs) > 1 and "u" not in pairs:
+        raise InputError(f"The state has several winds ({listing(pairs)}). Keep one.")
+    for u in ["u"] if "u" in pairs else pairs:
+        return {"u": fields[u], "v": fields[pairs[u]]}
     field = state if isinstance(state, xr.DataArray) else fields.get("vorticity")
-    if field is None or not are_alike(text_attribute(field, "units") or "s-1", "s-1"):
+    label = "" if field is None else f"{field.name} {field.attrs.get('standard_name')}".lower()
+    if (
+        field is None
+        or re.search(r"abs|potential|^[uv] ", label)
+        or not are_alike(text_attribute(field, "units") or "s-1", "s-1")
+    ):
         raise InputError(
             "The model needs u and v, or a relative vorticity, and the state has "
             f"{listing(fields)}."

@@ -6,11 +6,14 @@ from functools import lru_cache
 import numpy as np
 import xarray as xr
 
+from geoassim.errors import InputError
 from geoassim.grids.harmonics import Harmonics, degrees_of
-from geoassim.grids.layout import State
+from geoassim.grids.layout import Layout, State
 from geoassim.models.spectral import UNITS, Flow, synthesis_of
 from geoassim.models.vorticity_equation import equation_at
 from geoassim.observations.operators import beam_of
+from geoassim.observations.placing import level_weights
+from geoassim.observations.table import Table
 
 _VALUES_AT_ONCE, _MOST_KEPT = 2**18, 2**25
 
@@ -28,6 +31,16 @@ class SpectralOperator:
 
     def __call__(self, state: State, obs: xr.Dataset) -> xr.DataArray:
         flow = Flow(state, self.truncation, may_be_coarse=True)
+        field = next(iter(Layout(flow.like).fields.values()))
+        if (
+            "level" in obs
+            and field.levels is not None
+            and not level_weights(field, Table.of(obs), np.arange(obs.sizes["obs"])).inside.all()
+        ):
+            raise InputError(
+                f"The flow is at {field.levels.values[0]:g} {field.levels.units}. Keep that "
+                "level's rows."
+            )
         modal = (
             flow.modal() if self.is_linear else equation_at(self.truncation).height(flow.modal())
         )

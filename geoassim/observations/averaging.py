@@ -1,5 +1,7 @@
 """Fewer observations from a dense swath: averaged, or thinned."""
 
+import dataclasses
+import re
 from typing import Any
 
 import numpy as np
@@ -10,13 +12,14 @@ from scipy.sparse import csr_array
 from geoassim.errors import InputError, positive_number, warn
 from geoassim.grids.sphere import degrees_of_vectors, east_and_north, unit_vectors
 from geoassim.grids.times import period
+from geoassim.grids.winds import is_named_as_wind
 from geoassim.observations.flags import Flag, count_reasons
 from geoassim.observations.network import own_flags, refuse_bad_errors
 from geoassim.observations.operators import beam_of
 from geoassim.observations.table import Table
 from geoassim.units import EARTH_RADIUS_KM, Distance, kilometres
 
-_ELEVATION_STEP = 5.0
+_ELEVATION_STEP, _WIDEST_TURN = 5.0, 10.0
 
 
 def superobs(
@@ -47,6 +50,10 @@ def superobs(
     if not 0 <= correlation <= 1:
         raise InputError(f"correlation must be between 0 and 1, not {correlation}.")
     obs, table, box, _ = _boxed(obs, size, window, sector)
+    if any(
+        re.search("direction|wdir", name, re.IGNORECASE) for name in set(table.quantity.tolist())
+    ):
+        raise InputError("Directions cannot be averaged as numbers. Give the wind as u and v.")
     _, first, count = np.unique(box, return_index=True, return_counts=True)
     share = table.error**-2 / np.bincount(box, table.error**-2)[box]
     averaging = csr_array((share, (box, np.arange(len(box)))), (len(first), len(box)))
@@ -58,7 +65,9 @@ def superobs(
     means = {
         name: (averaging @ variable.transpose("obs", ...).values.reshape(len(box), -1))
         for name, variable in obs.variables.items()
-        if "obs" in variable.dims and variable.dtype.kind == "f" and name not in ("level", "obs")
+        if "obs" in variable.dims
+        and (variable.dtype.kind == "f" or variable.ndim > 1)
+        and name not in ("level", "obs")
     }
     means |= {"lat": lat, "lon": lon, "error": np.sqrt(variance)}
     if table.time is not None and table.time.dtype.kind == "M":
@@ -70,7 +79,9 @@ def superobs(
             (axis * (averaging @ _beams(table))).sum(axis=1) for axis in east_and_north(lat, lon)
         )
         means["azimuth"] = np.degrees(np.arctan2(east, north)) % 360
-        means["elevation"] = np.degrees(np.arccos(np.minimum(np.hypot(east, north), 1)))
+        means["elevation"] = np.copysign(
+            np.degrees(np.arccos(np.minimum(np.hypot(east, north), 1))), table.elevation[first]
+        )
     for name, values in means.items():
         old = (
             result.variables[name].transpose("obs", ...)
@@ -104,7 +115,12 @@ def _boxed(
     table = Table.of(obs)
     if table.correlation is not None:
         raise InputError("Observations with an error covariance matrix cannot be put in boxes.")
-    qc = own_flags(table)
+    # A planned network has no values at all, and keeps its rows.
+    qc = own_flags(
+        table if np.isfinite(table.value).any() else dataclasses.replace(table, value=table.lat)
+    )
+    if qc.all():
+        raise InputError("No observation has both a value and a possible position.")
     refuse_bad_errors(table, table.error, qc == Flag.USED)
     if qc.any():
         warn(
@@ -121,6 +137,9 @@ def _boxed(
         "lon": lon,
         **{name: getattr(table, name) for name in ("quantity", "units", "level", "level_units")},
     }
+    # Near a pole, east and north turn within a box, so components of wind need narrow ones.
+    components = [name for name in set(table.quantity.tolist()) if is_named_as_wind(name)]
+    keys["meridian"] = np.isin(table.quantity, components) * (table.lon % 360 // _WIDEST_TURN)
     if table.time is not None and table.time.dtype.kind == "M":
         keys["time"] = pd.DatetimeIndex(table.time).floor(period(window, "window")).to_numpy()
     elif table.time is not None:

@@ -13,6 +13,12 @@ from geoassim.squareroot import Whitener
 T = TypeVar("T")
 
 
+def row_variance(seen: np.ndarray) -> np.ndarray:
+    """Over the members, in pieces, as a million rows leave no room for a copy."""
+    pieces = np.array_split(seen, seen.size // 2**20 + 1)
+    return np.concatenate([piece.var(axis=1, ddof=1, dtype=float) for piece in pieces])
+
+
 @dataclass(frozen=True, eq=False)
 class Innovations:
     """Arrays along the chosen `rows` of a table, in the units of the state."""
@@ -46,11 +52,17 @@ class Innovations:
         """Observed less the background's mean."""
         return self.value - self.seen.mean(axis=1, dtype=float)
 
-    @property
-    def anomalies(self) -> np.ndarray:
-        """Members less their mean (row, member): exactly zero where the members agree."""
-        apart = self.seen - self.seen[:, :1]
-        return apart - apart.mean(axis=1, keepdims=True)
+    def scaled(self, rows: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        """Some rows' anomalies (row, member) and departures, over error √(members - 1).
+
+        The anomalies are exactly zero where the members agree.
+        """
+        seen = self.seen[rows]
+        scale = 1 / (self.error[rows] * np.sqrt(seen.shape[1] - 1))
+        apart = np.subtract(seen, seen[:, :1], dtype=float)
+        apart -= apart.mean(axis=1, keepdims=True)
+        apart *= scale[:, None]
+        return apart, self.departure[rows] * scale
 
     @cached_property
     def whiten(self) -> Whitener:

@@ -193,6 +193,12 @@ class Network:
         other.table = table
         return other
 
+    def without_weights(self) -> "Network":
+        """The rows alone, which is all that travels to a cluster's workers with them."""
+        other = copy.copy(self)
+        other.sites, other.stencils = Sites.none(), []
+        return other
+
     def prepared_for(self, rows: np.ndarray) -> dict[Any, Any] | None:
         if self.prepared is None:
             return None

@@ -17,6 +17,7 @@ from geoassim.observations.stencil import Gather, Stencil, partial_sums, total
 from geoassim.observations.table import Table
 from geoassim.units import are_alike
 
+_MOST_IN_DOUBLE = 2**24
 Operator = Callable[[Any, xr.Dataset], xr.DataArray]
 
 
@@ -73,8 +74,12 @@ class Observer:
         `state` gives the same values with labels, for the user's functions, which are otherwise
         left out. The result is lazy where the columns are.
         """
+        shape = len(self.network.table), columns[0].shape[1]
+        # Where memory counts, what is seen of a float32 state is float32 too.
+        is_single = all(array.dtype == np.float32 for array in columns)
+        dtype = np.float32 if is_single and shape[0] * shape[1] > _MOST_IN_DOUBLE else np.float64
         parts = [
-            self._parts(number, array, stencil)
+            self._parts(number, array, stencil, dtype)
             for number, (array, stencil) in enumerate(
                 zip(columns, self.network.stencils, strict=True)
             )
@@ -84,18 +89,17 @@ class Observer:
         labelled = state() if state is not None and operators else None
         given = [self.call(quantity, labelled) for quantity in operators]
         rows = [rows for _, rows in operators.values()]
-        shape = len(self.network.table), columns[0].shape[1]
-        return defer(_gathered, shape, self.network.constant, rows, *given, *parts)
+        return defer(_gathered, shape, dtype, self.network.constant, rows, *given, *parts)
 
-    def _parts(self, number: int, array: Array, stencil: Stencil) -> Any:
+    def _parts(self, number: int, array: Array, stencil: Stencil, dtype: type) -> Any:
         stack = self.layout.stacks[number]
         if is_lazy(array):
-            return collect_blocks(partial_sums, array, stencil, stack.layers.start)
+            return collect_blocks(partial_sums, array, stencil, stack.layers.start, dtype)
         if number not in self.gathers:
             self.gathers[number] = Gather(
                 stencil, np.arange(stack.grid.lat.size), stack.layers.start
             )
-        return np.array([self.gathers[number](array.reshape(*array.shape[:2], -1))])
+        return np.array([self.gathers[number](array.reshape(*array.shape[:2], -1), dtype)])
 
     def call(self, quantity: str, state: Any) -> Array:
         """What a user's function gives (row, member) for the usable rows of its quantity."""
@@ -136,10 +140,14 @@ class Observer:
 
 
 def _gathered(
-    shape: tuple[int, int], constant: np.ndarray, rows: list[np.ndarray], *results: np.ndarray
+    shape: tuple[int, int],
+    dtype: type,
+    constant: np.ndarray,
+    rows: list[np.ndarray],
+    *results: np.ndarray,
 ) -> np.ndarray:
     given, boxes = results[: len(rows)], results[len(rows) :]
-    seen = total([part for box in boxes for part in box.flat], *shape)
+    seen = total([part for box in boxes for part in box.flat], *shape, dtype)
     if constant.any():
         seen += constant[:, None]
     for at, values in zip(rows, given, strict=True):

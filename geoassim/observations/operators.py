@@ -10,7 +10,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from geoassim.errors import InputError, listing
+from geoassim.grids.axes import text_attribute
 from geoassim.grids.layout import Field, Layout, State
+from geoassim.grids.levels import Levels
 from geoassim.grids.winds import EASTWARD
 from geoassim.units import GRAVITY, are_alike, conversion, is_mass_ratio
 
@@ -81,7 +83,8 @@ class LineOfSight(WeightedSum):
         if not set(names) <= set(layout.fields):
             raise InputError(
                 f"A line-of-sight wind needs the fields {self.u} and {self.v}, and the state has "
-                f"{listing(layout.fields, 30)}. Name them with LineOfSight(u=..., v=...)."
+                f"{listing(layout.fields, 30)}. Name them with LineOfSight(u=..., v=...), or pass "
+                "a model's own operators."
             )
         u, v = (layout.fields[name] for name in names)
         eastward, northward = beam_of(column("azimuth"), column("elevation"))
@@ -108,8 +111,9 @@ class Column(WeightedSum):
     units
         Those of the sum, if the weights are given. By default the observations' own.
 
-    `weights`, `kernel` and `prior` follow the order of the state's levels. Each may also be the
-    name of a variable (obs, level) of the observations, and so differ from row to row.
+    `weights`, `kernel` and `prior` follow the order of the state's levels, unless labelled. Each
+    may also be the name of a variable (obs, layer) of the observations,
+    and so differ from row to row.
     """
 
     field: str | None = None
@@ -129,6 +133,10 @@ class Column(WeightedSum):
 
         def profile(name: str, given: Any) -> np.ndarray:
             values = column(given) if isinstance(given, str) else given
+            if isinstance(values, xr.DataArray):
+                values = _labelled_profile(values, field, field.units if name == "prior" else "")
+            if isinstance(given, str) and np.ndim(values) == 1:
+                values = values[:, None].repeat(field.level_count, axis=1)
             if values is None:
                 raise InputError(
                     f"The observations have no variable {given!r} for Column's {name}."
@@ -146,6 +154,20 @@ class Column(WeightedSum):
         return Sum([Term(field, weights * kernel)], units, constant)
 
 
+def _labelled_profile(profile: xr.DataArray, field: Field, units: str) -> np.ndarray:
+    """In the order of the field's levels, and in some units."""
+    if field.levels is not None and field.levels.name in profile.indexes:
+        own = Levels.of(profile[field.levels.name])
+        index, weight, inside = own.weights(
+            field.levels.values * conversion(field.levels.units, own.units).scale
+        )
+        if not inside.all():
+            raise InputError(f"Column's profiles do not cover the levels of {field.name}.")
+        profile = xr.DataArray((profile.values[index] * weight).sum(axis=1), attrs=profile.attrs)
+    change = conversion(text_attribute(profile, "units"), units, field.name)
+    return profile.values * change.scale + change.offset
+
+
 def _air_in_layers(field: Field) -> tuple[np.ndarray, str]:
     levels = field.levels
     if levels is None or levels.kind != "pressure" or not are_alike(field.units, "1"):
@@ -157,7 +179,7 @@ def _air_in_layers(field: Field) -> tuple[np.ndarray, str]:
     rising = np.sort(pressure)
     edges = np.concatenate([[0], (rising[1:] + rising[:-1]) / 2, rising[-1:]])
     mass = np.diff(edges)[np.searchsorted(rising, pressure)] / GRAVITY
-    if is_mass_ratio(field.units):
+    if is_mass_ratio(field.units) or "mass_" in text_attribute(field.template, "standard_name"):
         return mass * conversion(field.units, "kg kg-1").scale, "kg m-2"
     return mass / _AIR_KG_PER_MOLE * conversion(field.units, "1").scale * conversion(
         "mol m-2", "DU"

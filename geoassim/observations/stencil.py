@@ -119,22 +119,25 @@ class Gather:
         self.weights = csr_array((near.weight, (row, node)), shape)
         self.shares = csr_array((near.share, (row, node)), shape)
 
-    def __call__(self, block: np.ndarray) -> PartialSums:
+    def __call__(self, block: np.ndarray, dtype: type) -> PartialSums:
         values = block[self.layer, :, self.at].astype(float, copy=False)
         masked = ~np.isfinite(values).all(axis=1)
         values[masked] = 0
-        return PartialSums(self.rows, self.weights @ values, self.shares @ masked)
+        return PartialSums(
+            self.rows, (self.weights @ values).astype(dtype, copy=False), self.shares @ masked
+        )
 
 
 def partial_sums(
-    block: np.ndarray, points: np.ndarray, stencil: Stencil, first: int
+    block: np.ndarray, points: np.ndarray, stencil: Stencil, first: int, dtype: type
 ) -> PartialSums:
-    return Gather(stencil, points, first)(block)
+    return Gather(stencil, points, first)(block, dtype)
 
 
-def total(parts: list[PartialSums], count: int, members: int) -> np.ndarray:
+def total(parts: list[PartialSums], count: int, members: int, dtype: type) -> np.ndarray:
     """What each row sees (row, member): NaN on a mask, and for rows that no stencil has."""
-    sums, lost, touched = np.zeros((count, members)), np.zeros(count), np.zeros(count, bool)
+    sums: np.ndarray = np.zeros((count, members), dtype)
+    lost, touched = np.zeros(count), np.zeros(count, bool)
     for part in parts:
         sums[part.rows] += part.sums
         lost[part.rows] += part.lost

@@ -265,6 +265,8 @@ def join_observations(tables: Sequence[xr.Dataset]) -> xr.Dataset:
         obs = obs.assign({n: obs[n].broadcast_like(obs["value"]) for n in obs if not obs[n].dims})
         texts = {"units": ("obs", table.units), "level_units": ("obs", table.level_units)}
         parts.append(obs.assign(error=obs["error"].copy(data=error), **texts))  # type: ignore[arg-type]
+    if len({part["time"].dtype.kind == "M" for part in parts if "time" in part}) > 1:
+        raise InputError("Some tables have dates as times, and others plain numbers.")
     names = {name: variable for part in parts for name, variable in part.data_vars.items()}
     for number, part in enumerate(parts):
         for name in names.keys() - part.keys():

@@ -300,7 +300,7 @@ def wind(
     canvas.colour_bar(filled, with_units("wind speed", chosen.field.units))
     # As a vector in space, a wind is smooth across the pole.
     east, north = east_and_north(chosen.grid.lat, chosen.grid.lon)
-    xy, place = canvas.lattice(2 * _ARROWS_ACROSS + 1)
+    xy, place = canvas.lattice(41 if barbs else 2 * _ARROWS_ACROSS + 1)
     xy, place = xy[:, 1::2, 1::2], place[:, 1::2, 1::2]
     sample = Sampler(chosen.grid, place)
     vectors = np.stack([sample(u * east[..., k] + v * north[..., k]) for k in range(3)], axis=-1)
@@ -318,7 +318,7 @@ def wind(
             np.nanpercentile(np.append(speed, 1e-9), 98) * _ARROWS_ACROSS / 1.1,
             key,
         )
-    canvas.title(chosen.heading("Wind"))
+    canvas.title(chosen.heading("Wind (barbs in knots)" if barbs else "Wind"))
     return canvas.ax
 
 

@@ -130,7 +130,7 @@ def arrows(
 
 
 def barbs(canvas: Canvas, xy: np.ndarray, knots: np.ndarray, is_south: np.ndarray) -> None:
-    options: dict[str, Any] = {"length": 4, "linewidth": 0.4, "pivot": "middle", "zorder": 4}
+    options: dict[str, Any] = {"length": 5.5, "linewidth": 0.5, "pivot": "middle", "zorder": 4}
     Axes.barbs(canvas.ax, *xy, *knots, flip_barb=is_south, sizes={"emptybarb": 0.05}, **options)
 
 

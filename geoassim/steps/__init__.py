@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import xarray as xr
 
 from geoassim.errors import InputError
-from geoassim.filters.method import EnsembleMethod, ExactMethod, Method
+from geoassim.filters.method import SUMMARIES, EnsembleMethod, ExactMethod, Method
 from geoassim.grids.axes import find_member
+from geoassim.grids.blocks import is_lazy, worker_bytes
 from geoassim.grids.layout import Layout, State
+from geoassim.memory import require
 from geoassim.steps.base import Stepper
 from geoassim.steps.ensemble import EnsembleStepper
 from geoassim.steps.exact import ExactStepper
@@ -18,6 +21,7 @@ def stepper_for(background: State, method: Method) -> Stepper:
     if not isinstance(method, Method):
         raise InputError(f"method must be such as OI(covariance) or LETKF(taper), not {method!r}.")
     layout, name = Layout(background, _parameters(background, method)), type(method).__name__
+    _check_fits(layout)
     if isinstance(method, EnsembleMethod):
         if layout.members < 2:
             has = "no member dimension" if layout.member_dim is None else "only one member"
@@ -53,3 +57,26 @@ def _parameters(state: State, method: Method) -> list[str]:
         else {}
     )
     return [name for name in named if name in state.data_vars and not state[name].dims]
+
+
+def _check_fits(layout: Layout) -> None:
+    """The background, the analysis and a copy of it must fit: whole, or else a block of columns."""
+    fields = layout.fields.values()
+    if not is_lazy(layout.template):
+        values = sum(
+            f.grid.lat.size * f.time_count * f.level_count * f.dtype.itemsize for f in fields
+        )
+        cure = "Give the background in chunks, with open_state or .chunk()."
+        require(values * (2 * layout.members + 2 * SUMMARIES), "This analysis", cure)
+        return
+    largest = max(
+        array.itemsize
+        * array.shape[0]
+        * (array.shape[1] + SUMMARIES)
+        * np.prod(array.chunksize[2:], dtype=float)
+        if is_lazy(array)
+        else 0
+        for array in layout.columns(layout.template)
+    )
+    cure = "Take smaller chunks along latitude and longitude (chunks=), or raise --memory-limit."
+    require(3 * largest, "One chunk of columns", cure, worker_bytes())

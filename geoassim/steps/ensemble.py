@@ -12,11 +12,21 @@ from geoassim.covariance import inflation as inflate
 from geoassim.covariance.noise import Noise
 from geoassim.errors import InputError
 from geoassim.filters.method import MEAN, SUMMARIES, VARIANCE, EnsembleMethod, Part, Update
-from geoassim.grids.blocks import collect_blocks, defer, is_lazy, map_blocks, whole_columns
+from geoassim.grids.blocks import (
+    chunked_like,
+    collect_blocks,
+    defer,
+    is_lazy,
+    map_blocks,
+    whole_columns,
+    worker_bytes,
+)
+from geoassim.grids.chunks import read_again
 from geoassim.grids.layout import Array, Layers, Layout
 from geoassim.grids.vectors import Vectors
+from geoassim.memory import require
 from geoassim.observations.flags import Flag
-from geoassim.observations.innovations import Innovations
+from geoassim.observations.innovations import Innovations, row_variance
 from geoassim.observations.network import Network
 from geoassim.observations.observer import Observer
 from geoassim.steps.base import Analysed, Arrays, Stepper, numbered, row_results, stacks_in, updated
@@ -29,7 +39,9 @@ class EnsembleStepper(Stepper):
     def __init__(self, layout: Layout, method: EnsembleMethod) -> None:
         self.layout, self.method, self.vectors = layout, method, Vectors(layout)
         self.members = list(map(whole_columns, layout.columns(layout.template)))
+        self.worker = worker_bytes() if is_lazy(self.members) else None
         self.is_checked = False
+        self.is_settled = False  # whether the members are held in memory anyway
         # The fixed-lag smoother's earlier ensembles, oldest first, and how many it keeps.
         self.earlier: list[list[Array]] = []
         self.lag = 0
@@ -39,12 +51,15 @@ class EnsembleStepper(Stepper):
     def analyse(
         self, observer: Observer, screening: screens.Screening, key: Sequence[int]
     ) -> Analysed:
-        layout, method, network = self.layout, self.method, observer.network
+        layout, method, network = self.layout, self.method, observer.network.without_weights()
         if network.table.correlation is not None:
             raise InputError(
                 f"{type(method).__name__} cannot take correlated observation errors. Use OI, "
                 "Var3D, KF, EKF or UKF, or give each row an error of its own."
             )
+        needed = 3 * len(network.table) * (layout.members * self.members[0].itemsize + 100)
+        cure = "Use fewer, with thin or superobs, or raise --memory-limit."
+        require(needed, f"What {len(network.table):,} observations see", cure, self.worker)
         checked = self._check_once(network, screening)
         prior = self._inflated(observer, screening) if not network.qc.all() else self.members
         seen = self._see(observer, prior)
@@ -56,6 +71,8 @@ class EnsembleStepper(Stepper):
         ]
         if isinstance(method.inflation, inflate.Relaxation):
             update = defer(_Relaxed, update, method.inflation)
+        if is_lazy(prior) and not self.is_settled:
+            prior = read_again(prior, update)
         analysed = updated(layout, prior, slots, update)
         self.members = [array[:, SUMMARIES:] for array in analysed]
         means = [array[:, MEAN : MEAN + 1] for array in analysed]
@@ -95,7 +112,9 @@ class EnsembleStepper(Stepper):
             self._see(observer, self.members),
             [s.grid.position for s in self.layout.stacks],
         )
-        self.adapted = defer(_adapt, self.method, before, grids, quiet, observer.network, seen)
+        self.adapted = defer(
+            _adapt, self.method, before, grids, quiet, observer.network.without_weights(), seen
+        )
         return [map_blocks(_widened, a, count, self.adapted, n) for n, a in enumerate(self.members)]
 
     def forecast(self, forecast: Forecast, key: Sequence[int]) -> None:
@@ -129,13 +148,10 @@ class EnsembleStepper(Stepper):
     def restore(self, arrays: Arrays) -> None:
         def chunked(name: str) -> list[Array]:
             stacks = zip(stacks_in(arrays, name, self.layout), self.members, strict=False)
-            return [
-                new.rechunk(old.chunks) if is_lazy(old) and is_lazy(new) else np.asarray(new)
-                for new, old in stacks
-            ]
+            return [chunked_like(new, old) for new, old in stacks]
 
         self.earlier = list(filter(None, (chunked(f"earlier_{n}") for n in range(self.lag))))
-        self.members = chunked("members")
+        self.members, self.is_settled = chunked("members"), True
         if "first_spread" in arrays:
             factors, first = (
                 [np.asarray(a) for a in stacks_in(arrays, n, self.layout)]
@@ -159,7 +175,7 @@ class EnsembleStepper(Stepper):
 def _screen(
     screening: screens.Screening, network: Network, seen: np.ndarray, _checked: None
 ) -> tuple[np.ndarray, np.ndarray]:
-    return screening(network, seen, lambda rows: seen[rows].var(axis=1, ddof=1, dtype=float))
+    return screening(network, seen, lambda rows: row_variance(seen)[rows])
 
 
 def _used(
@@ -219,7 +235,7 @@ def _adapt(
     count = max(len(used.rows), 1)
     if not isinstance(before, _Adapted):
         first = [variance.reshape(len(variance), -1) for variance in before]
-        spread = (used.seen.var(axis=1, ddof=1) / used.error**2).sum() / count
+        spread = (row_variance(used.seen) / used.error**2).sum() / count
         before = _Adapted([np.ones(len(position)) for position in grids], first, spread, 1.0)
     factors = [
         method.inflation._revised(factor, inflate.tapered_sums(used, method.taper, position))

@@ -10,6 +10,7 @@ import xarray as xr
 from geoassim.covariance.noise import Noise
 from geoassim.errors import InputError, listing
 from geoassim.grids.blocks import as_array, defer, is_lazy
+from geoassim.grids.chunks import rechunked
 from geoassim.grids.layout import Array, Layout, State
 from geoassim.grids.times import show_time
 from geoassim.grids.vectors import PROBES, Vectors
@@ -60,7 +61,7 @@ class Forecast:
             result = defer(self._checked, self.model, own, some)
             parts.append([as_array(result[n], a.shape, a.dtype) for n, a in enumerate(some)])
         return [
-            np.concatenate(stack, axis=1).rechunk(array.chunks if is_lazy(array) else -1)  # type: ignore[attr-defined]
+            rechunked(np.concatenate(stack, axis=1), array.chunks if is_lazy(array) else -1)
             for stack, array in zip(zip(*parts, strict=True), columns, strict=True)
         ]
 

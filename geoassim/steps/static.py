@@ -11,7 +11,8 @@ from geoassim.covariance.models import Covariance
 from geoassim.covariance.static import StaticCovariance
 from geoassim.errors import InputError, listing
 from geoassim.filters.method import INCREMENT, MEAN, SUMMARIES, StaticMethod, Update
-from geoassim.grids.blocks import defer, is_lazy, whole_columns
+from geoassim.grids.blocks import chunked_like, defer, is_lazy, whole_columns
+from geoassim.grids.chunks import read_again
 from geoassim.grids.layout import Layout
 from geoassim.grids.vectors import Vectors
 from geoassim.observations.flags import Flag
@@ -50,9 +51,12 @@ class StaticStepper(Stepper):
             linear = _Interpolation(interpolation_on_nodes(observer, self.vectors))
         if observer.operators:
             linear = defer(_Functions, linear.sites, observer, self.vectors, columns, self.prior)
+        network = network.without_weights()
         screened = defer(_screen, screening, network, seen, self.prior, linear)
         update = defer(_solve, self.method, network, seen, screened, self.prior, linear)
-        analysed = updated(layout, columns, SUMMARIES, update)
+        analysed = updated(
+            layout, read_again(columns, update) if is_lazy(columns) else columns, SUMMARIES, update
+        )
         self.columns = means = [array[:, MEAN : MEAN + 1] for array in analysed]
         after = observer.see(means, lambda: layout.ensemble(means))
         return Analysed(analysed, defer(row_results, seen, screened, after))
@@ -65,10 +69,7 @@ class StaticStepper(Stepper):
 
     def restore(self, arrays: Arrays) -> None:
         stacks = zip(stacks_in(arrays, "mean", self.layout), self.columns, strict=True)
-        self.columns = [
-            new.rechunk(old.chunks) if is_lazy(old) and is_lazy(new) else np.asarray(new)
-            for new, old in stacks
-        ]
+        self.columns = [chunked_like(new, old) for new, old in stacks]
 
 
 def _screen(

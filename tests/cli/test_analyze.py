@@ -110,3 +110,11 @@ def test_lidar_demo(geoassim):
         ga.open_analysis(f"here/{name}.nc").variance for name in ("lidar", "radiosondes")
     )
     assert (lidar < sondes).all()
+
+
+def test_workers(geoassim):
+    (6 * cases.noise(cases.region(), 5)).rename("o3").to_netcdf("b.nc")
+    for name, words in (("a", ""), ("c", "--workers 2 --memory-limit 2GB")):
+        assert geoassim(f"analyze {DAY} --background b.nc --error 6 {words} -o {name}.nc").code == 0
+    cases.assert_same(ga.open_analysis("c.nc"), ga.open_analysis("a.nc"))
+    assert "100MB" in geoassim(f"analyze {DAY} --memory-limit lots -o o.nc").err

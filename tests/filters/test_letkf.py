@@ -137,3 +137,15 @@ def test_too_few_members_and_empty_members_are_named():
         ga.analyze(cases.region().assign_coords(number=0), cases.scattered(), cases.LETKF)
     with pytest.raises(ga.InputError, match="member c is all NaN"):
         ga.analyze(prior.where(prior["member"] != "c"), cases.scattered(), cases.LETKF)
+
+
+@pytest.mark.parametrize("most", [1, 7, 500])
+def test_a_cap_keeps_each_columns_nearest_observations(most):
+    prior, obs = cases.noise(cases.region(4), 9), cases.scattered(150)
+    result = ga.analyze(prior, obs, ga.LETKF(ga.GaspariCohn(900), max_observations=most))
+    distance = oracles.haversine(*cases.points_of(prior), obs["lat"], obs["lon"])
+    for point in range(0, len(distance), 5):
+        expected = plain(prior, obs.isel(obs=np.argsort(distance[point])[:most]), 900)
+        assert_allclose(
+            result.ensemble.values.reshape(9, -1)[:, point], expected.reshape(9, -1)[:, point]
+        )

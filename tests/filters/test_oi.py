@@ -134,3 +134,29 @@ def test_variance_stays_finite_with_a_huge_prior_and_tiny_errors():
         result = ga.analyze(cases.region(), obs, ga.OI(ga.Exponential(1e4, 500)))
     assert (result.variance >= 0).all()
     assert_allclose(result.mean.sel(lat=[40, 42, 44], lon=-90), [1, 2, 3], atol=1e-6)
+
+
+def swaths():
+    random = np.random.default_rng(0)
+    lat = random.uniform(31, 49, 3000)
+    return lat, random.choice([-96, -89, -86], 3000) + 0.2 * (lat - 40) + random.uniform(
+        -1, 1, 3000
+    )
+
+
+@pytest.mark.parametrize("model", [ga.Exponential(2, 500), ga.Matern(2, 200)])
+@pytest.mark.parametrize(
+    "places",
+    [np.random.default_rng(0).uniform([31, -99], [49, -77], (3000, 2)).T, swaths()],
+    ids=["even", "swaths"],
+)
+def test_tiles_are_near_the_exact_answer(model, places):
+    grid = cases.region(0.4) + 10
+    truth = grid + model.sample(grid, 1, seed=0)[0].drop_vars("member")
+    obs = ga.simulate_observations(truth, ga.make_observations(0, *places, error=0.7))
+    exact, tiled = (ga.analyze(grid, obs, ga.OI(model, tiles=tiles)) for tiles in (False, True))
+    apart, ratio = (tiled.mean - exact.mean) / exact.variance**0.5, tiled.variance / exact.variance
+    print(float((apart**2).mean() ** 0.5), float(abs(apart).max()), float(ratio.max()))
+    assert float((apart**2).mean() ** 0.5) < 0.05
+    assert float(abs(apart).max()) < 0.3
+    assert ((ratio > 1 - 1e-9) & (ratio < 1.05)).all()

@@ -156,3 +156,21 @@ def test_a_large_ensembles_variance_approaches_the_ekfs():
 def test_refusals(call, message):
     with pytest.raises(ga.InputError, match=message):
         call()
+
+
+def test_only_the_wind_is_perturbed_and_in_the_states_units():
+    state = WIND.assign(
+        u=(3.6 * WIND["u"]).assign_attrs(units="km h-1"), height=0 * WIND["u"].drop_attrs() + 5500
+    )
+    vectors = MODEL.singular_vectors(WIND.assign(height=state["height"]), 0, 1800)
+    ensemble = ga.ensemble_from(state, vectors)
+    assert (ensemble["height"] == 5500).all()
+    assert_allclose(ensemble["u"][0] - state["u"], 3.6 * vectors["u"][0], atol=1e-9)
+
+
+def test_what_is_not_this_flow_is_refused():
+    with pytest.raises(ga.InputError, match="relative vorticity"):
+        MODEL.fields(ga.datasets.gfs()["absolute_vorticity"])
+    obs = ga.make_observations(5, 40, 10, 3, variable="u", level=[200, 500])
+    with pytest.raises(ga.InputError, match="at 500"):
+        MODEL.operators["u"](STATE.assign_coords(level=500), obs)

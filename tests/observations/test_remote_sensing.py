@@ -132,3 +132,20 @@ def test_joined_tables_keep_their_units():
     )
     rows = ga.analyze(cases.region().assign_attrs(units="ppb"), obs, cases.OI).observations
     assert_allclose([rows["value"], rows["error"]], [[1000, 1]] * 2)
+
+
+def test_labelled_profiles_are_aligned_and_converted():
+    state, obs = ozone_profile(), ga.make_observations(0, 42, -92, 5)
+    kernel, prior = (
+        xr.DataArray(v, {"level": state["level"]}).sortby("level")
+        for v in ([0.1, 0.5, 1], [1.0, 2, 3])
+    )
+    labelled = ga.Column(kernel=kernel, prior=prior.assign_attrs(units="ppm"))
+    assert_allclose(
+        labelled(state, obs), ga.Column(kernel=[0.1, 0.5, 1], prior=[1e3, 2e3, 3e3])(state, obs)
+    )
+
+
+def test_planned_shots_can_be_averaged():
+    shots = ga.lidar.sideways_beam(ga.lidar.Orbit(400), 0, 600, error=2)
+    assert ga.superobs(shots, "300 km")["count"].sum() == 1200

@@ -1,0 +1,40 @@
+"""The local analyses of NEDAS and DAPPER. They are given their neighbours and weights, untimed."""
+
+import numpy as np
+import scipy.sparse
+from dapper.da_methods.ensemble import local_analyses
+from dapper.tools.matrices import CovMat
+from NEDAS.assim_tools.assimilators.ETKF import core
+
+from benchmarks.cases import CUTOFF
+from tests import oracles
+
+
+def neighbours(lat, lon, obs):
+    near = []
+    for place in zip(lat, lon, strict=True):
+        weight = oracles.gaspari_cohn(oracles.haversine(*place, obs["lat"], obs["lon"])[0], CUTOFF)
+        near.append((np.flatnonzero(weight), weight[weight > 0]))
+    return near
+
+
+def nedas(columns, near, seen, obs):
+    value, error, analysed = obs["value"].values, obs["error"].values, np.empty(columns.shape)
+    for column, result, (rows, weight) in zip(columns, analysed, near, strict=True):
+        local = value[rows], error[rows], seen[rows].T.copy(), np.sqrt(weight)
+        transform = core.ensemble_transform_weights(*local, np.eye(seen.shape[1]), True)
+        result[:] = column @ transform
+    return analysed
+
+
+def dapper(columns, near, seen, obs):
+    class Diagonal(CovMat):
+        # DAPPER's own would be a dense matrix of all observations by all.
+        sym_sqrt_inv = scipy.sparse.diags(1 / obs["error"].values)
+
+    noise, batches = Diagonal(obs["error"].values ** 2, "diag"), np.arange(len(columns))[:, None]
+    members = columns[:, 0].T.copy()
+    analysed, _ = local_analyses(
+        members, seen.T, noise, obs["value"].values, batches, lambda at: near[at[0]]
+    )
+    return analysed.T[:, None]

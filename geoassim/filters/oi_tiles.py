@@ -1,0 +1,73 @@
+"""Which observations serve which part of the sphere, when there are too many for one solve.
+
+The faces of a cube are quartered until each tile is small beside the reach of its nearest
+observations. Tiles overlap and are blended, so there are no seams. They depend on the
+observations alone, and so chunks change nothing.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+NEAREST = 384
+# Each of a row of ever thinner networks adds so many, which stand in for all that is farther off.
+_FROM_EACH_THINNED = 40
+# A tile's side over the distance of its farthest near observation; its margin over its half side.
+_SIDE, _MARGIN = 0.8, 0.3
+_SMALLEST = 1e-6  # radians
+
+
+class Tiles:
+    def __init__(self, position: np.ndarray) -> None:
+        self.tree = cKDTree(position)
+        self.thinned: list[tuple[np.ndarray, cKDTree]] = []
+        rows = np.lexsort(position.T)
+        probes = position[rows[:: len(rows) // 200 + 1]]
+        side = max(
+            float(np.median(self.tree.query(probes, [min(NEAREST, len(rows))])[0])) / 2, _SMALLEST
+        )
+        while len(rows) > _FROM_EACH_THINNED and side < 2:
+            rows = rows[
+                np.sort(np.unique(np.floor(position[rows] / side), axis=0, return_index=True)[1])
+            ]
+            self.thinned.append((rows, cKDTree(position[rows])))
+            side *= 2
+
+    def covering(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each tile: its observations, the points that it covers, and its weight at each."""
+        for axis in range(3):
+            for sign in (1, -1):
+                frame = np.roll(np.eye(3), -axis, axis=0) * [[sign], [1], [1]]
+                own = points @ frame.T
+                at = np.flatnonzero(own[:, 0] > 0)
+                angles = np.arctan2(own[at, 1:], own[at, :1])
+                yield from self._quartered(frame, np.zeros(2), np.pi / 4, at, angles)
+
+    def _quartered(
+        self, frame: np.ndarray, centre: np.ndarray, half: float, at: np.ndarray, angles: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        inside = ((1 + _MARGIN) * half - np.abs(angles - centre)) / (2 * _MARGIN * half)
+        covered = (inside > 0).all(axis=1)
+        if not covered.any():
+            return
+        middle = np.array([1, *np.tan(centre)]) @ frame
+        middle /= np.linalg.norm(middle)
+        distance, near = self.tree.query(middle, min(NEAREST, self.tree.n))
+        if 2 * half > max(_SIDE * distance[-1], _SMALLEST):
+            at, angles = at[covered], angles[covered]
+            for corner in ((-1, -1), (-1, 1), (1, -1), (1, 1)):
+                yield from self._quartered(
+                    frame, centre + half / 2 * np.array(corner), half / 2, at, angles
+                )
+            return
+        far = [
+            rows[np.atleast_1d(tree.query(middle, min(_FROM_EACH_THINNED, tree.n))[1])]
+            for rows, tree in self.thinned
+        ]
+        ramp = np.minimum(inside[covered], 1)
+        yield (
+            np.unique(np.concatenate([near, *far])),
+            at[covered],
+            (ramp**2 * (3 - 2 * ramp)).prod(axis=1),
+        )

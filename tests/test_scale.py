@@ -1,0 +1,198 @@
+import os
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+
+import dask
+import numpy as np
+import psutil
+import pytest
+import xarray as xr
+from distributed import Client
+
+import geoassim as ga
+from geoassim.cli.cluster import cluster
+from geoassim.grids import chunks
+from tests import cases, twins
+
+PRIOR = cases.noise(cases.region(), 8, level=[1.0, 2.0]).rename("x")
+OBS = cases.scattered(60, level=np.linspace(1, 2, 60))
+METHODS = [
+    cases.LETKF,
+    ga.EnKF(ga.GaspariCohn(900), ga.RTPS(0.5), seed=0),
+    cases.OI,
+    ga.OI(cases.COVARIANCE, tiles=True),
+]
+
+
+@pytest.fixture
+def small_memory(monkeypatch):
+    """Make the sample ensemble count as one that is too large to keep."""
+    monkeypatch.setattr(chunks, "BLOCK_BYTES", 3000)
+    monkeypatch.setattr(chunks, "KEPT_BYTES", 7000)
+
+
+@pytest.fixture(scope="module")
+def running():
+    with cluster(2, "2GB", None):
+        address = Client.current().scheduler.address
+        with dask.config.set(scheduler="threads"):
+            yield address
+
+
+@pytest.fixture
+def client(running):
+    with Client(running) as client:
+        client.wait_for_workers(2)
+        yield client
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("sizes", [{"lat": 3, "lon": 5}, {"member": 1, "level": 1}])
+def test_numpy_threads_and_a_cluster_agree(client, small_memory, method, sizes, tmp_path):
+    prior = PRIOR[0] if isinstance(method, ga.OI) else PRIOR
+    expected = ga.analyze(prior, OBS, method)
+    with dask.config.set(scheduler=cases.forbid_compute):
+        lazy = ga.analyze(
+            prior.chunk({d: n for d, n in sizes.items() if d in prior.dims}), OBS, method
+        )
+    cases.assert_same(lazy.compute(scheduler="threads"), expected, 1e-11)
+    lazy.to_netcdf(tmp_path / "a.nc", members=lazy.ensemble is not None)
+    cases.assert_same(
+        saved := ga.open_analysis(tmp_path / "a.nc").compute(scheduler="threads"), expected, 1e-11
+    )
+    xr.testing.assert_allclose(saved.observations, expected.observations)
+
+
+def test_a_large_state_that_lives_on_the_cluster(client, small_memory):
+    lazy = ga.analyze(PRIOR.chunk(lat=3).persist(), OBS, cases.LETKF)
+    cases.assert_same(lazy.compute(), ga.analyze(PRIOR, OBS, cases.LETKF))
+
+
+def test_our_cluster_listens_on_loopback_only(client):
+    processes = [psutil.Process(pid) for pid in (os.getpid(), *client.run(os.getpid).values())]
+    listening = [c.laddr.ip for p in processes for c in p.net_connections() if c.status == "LISTEN"]
+    assert set(listening) == {"127.0.0.1"}
+
+
+def test_cycling_on_a_cluster_with_a_graph_that_does_not_grow(client, tmp_path, monkeypatch):
+    model, _, obs, first = twins.lorenz(5, 4)
+    sizes, persist = [], dask.persist
+
+    def counting(summary, *others):
+        sizes.append(len(summary.dask))
+        return persist(summary, *others)
+
+    monkeypatch.setattr(dask, "persist", counting)
+    method = ga.LETKF(twins.TAPER, 1.1)
+    ga.cycle(first.chunk(lon=20), obs.isel(obs=slice(160)), method, model, store=tmp_path)
+    assert sizes[1] == sizes[2] == sizes[3]
+    resumed = ga.cycle(first.chunk(lon=20), obs, method, model, store=tmp_path)
+    assert resumed.ensemble.chunks is not None
+    cases.assert_same(resumed, ga.cycle(first, obs, method, model))
+
+
+def test_a_killed_worker_changes_nothing(client, tmp_path):
+    marker, expected = str(tmp_path / "died"), ga.analyze(PRIOR, OBS, cases.LETKF)
+
+    def die_once(block):
+        if block.size and not Path(marker).exists():
+            Path(marker).touch()
+            os._exit(1)
+        return block
+
+    lazy = ga.analyze(PRIOR.chunk(lat=2), OBS, cases.LETKF)
+    lazy.variance.data = lazy.variance.data.map_blocks(die_once, meta=lazy.variance.data._meta)
+    lazy.to_netcdf(tmp_path / "a.nc", members=True)
+    assert Path(marker).exists()
+    cases.assert_same(ga.open_analysis(tmp_path / "a.nc").compute(scheduler="threads"), expected)
+
+
+def test_a_chunk_too_large_for_a_worker_is_refused(client):
+    huge = ga.make_grid(step=0.25).chunk().expand_dims(member=400).chunk(member=-1)
+    with pytest.raises(ga.InputError, match=r"about 10 GB.*worker has 2 GB.*chunks="):
+        ga.analyze(huge, cases.scattered(), cases.LETKF)
+
+
+def test_a_state_too_large_for_the_machine_is_refused():
+    with pytest.raises(ga.InputError, match=r"GB of memory.*\.chunk\(\)"):
+        ga.analyze(ga.make_grid().expand_dims(member=10**7), cases.scattered(), cases.LETKF)
+    with pytest.raises(ga.InputError, match=r"GB of memory.*\.chunk\(\)"):
+        cases.COVARIANCE.sample(ga.make_grid(), 10**7)
+
+
+@pytest.mark.parametrize("method", [cases.LETKF, cases.OI])
+def test_the_tasks_do_not_depend_on_the_observations(method):
+    prior = cases.background_for(method, cases.region()).chunk(lat=3)
+    assert (
+        len({len(ga.analyze(prior, cases.scattered(n), method).mean.data.dask) for n in (1, 3000)})
+        == 1
+    )
+
+
+@pytest.mark.parametrize("opened", ["by open_state", "a chunk a member"])
+def test_no_step_holds_the_ensemble(opened, tmp_path, monkeypatch):
+    monkeypatch.setattr(chunks, "BLOCK_BYTES", 3 * 2**20)
+    monkeypatch.setattr(chunks, "KEPT_BYTES", 2**23)
+    prior = cases.noise(cases.region(0.4), 24, level=np.arange(125.0)).rename("x")
+    for number, member in enumerate(prior):
+        member.to_netcdf(tmp_path / f"m{number:02}.nc")
+    lazy = ga.open_state(tmp_path / "m*.nc", chunks=None if opened == "by open_state" else -1)
+    obs = cases.scattered(level=3)
+    expected = ga.analyze(prior, obs, cases.LETKF).ensemble[5]
+    tracemalloc.start()
+    with dask.config.set(scheduler="threads", num_workers=2):
+        ga.analyze(lazy, obs, cases.LETKF).to_netcdf(tmp_path / "a.nc", members=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.75 * prior.nbytes
+    np.testing.assert_allclose(
+        ga.open_analysis(tmp_path / "a.nc").ensemble["x"][5].compute(scheduler="threads"), expected
+    )
+
+
+def python(code, **environment):
+    return subprocess.Popen(
+        [sys.executable, "-c", code], env=os.environ | environment, cwd=Path(__file__).parents[1]
+    )
+
+
+def test_a_client_killed_in_mid_write_leaves_no_finished_file(tmp_path):
+    code = f"""
+import os, geoassim as ga
+from tests import cases
+result = ga.analyze(cases.noise(cases.region()).chunk(lat=2), cases.scattered(), cases.OI)
+data = result.variance.data
+result.variance.data = data.map_blocks(lambda block: os._exit(9), meta=data._meta)
+result.to_netcdf({str(tmp_path / "a.nc")!r})
+"""
+    assert python(code).wait() == 9
+    assert [path.suffix for path in tmp_path.iterdir()] == [".partial"]
+
+
+COMPARE = """
+import numpy as np, geoassim as ga
+from tests import cases
+from tests.filters.test_letkf import plain
+prior, obs = cases.noise(cases.region(), 9).astype("{}"), cases.scattered()
+assert np.abs(ga.analyze(prior, obs, cases.LETKF).ensemble - plain(prior, obs, 1500)).max() < 1e-4
+"""
+
+
+@pytest.mark.slow
+def test_processes_that_compile_together(tmp_path):
+    for _ in range(2):
+        started = [
+            python(COMPARE.format(t), NUMBA_CACHE_DIR=str(tmp_path)) for t in ("float32", "float64")
+        ]
+        assert [process.wait() for process in started] == [0, 0]
+    assert len(list(tmp_path.rglob("*update_tiles*.nbc"))) == 2
+
+
+@pytest.mark.slow
+def test_no_writable_cache_and_no_vector_extensions():
+    # Permissions do not bind root, so the probe by which numba tests a folder is made to fail.
+    refuse = "import numba.core.caching as c, os\n"
+    refuse += "c._CacheLocator.ensure_cache_path = lambda self: os.mkdir('')\n"
+    assert python(refuse + COMPARE.format("float64"), NUMBA_CPU_NAME="generic").wait() == 0
