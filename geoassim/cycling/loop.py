@@ -119,6 +119,7 @@ class _Run:
         self.smoother = smoother_for(self.stepper, smooth)
         self.model, self.archive, self.checks, self.seed = model, archive, checks, seed
         self.has_seen_data = False
+        self.held: Arrays = {}
         self.history = ""  # a digest of the times and observations so far
         self.misfits: deque[float] | None = deque(maxlen=_WATCHED_CYCLES)
         self.schedule.check_errors()
@@ -138,9 +139,10 @@ class _Run:
             # Computed now, so that the next cycle's graph starts afresh.
             record["rows"] = as_array(rows, (len(observer.network.table), 4), float)
             arrays = settled(record | stepper.saved())
-            # Only after this wait may the old chunks go, or a cluster drops them too soon.
             rows = arrays["rows"].compute()
             stepper.restore(arrays)
+            # A cluster drops chunks that only the next cycle's graph refers to.
+            self.held = arrays
             record = {name: arrays[name] for name in record} | {"rows": rows}
         self.schedule.note(number, observer)
         self.archive.put("cycle", number, record)

@@ -63,15 +63,22 @@ class _Recipe:
 
     def __init__(self, array: Any) -> None:
         from dask.core import flatten
+        from dask.optimization import cull
 
-        self.keys = array.__dask_keys__()
-        self.graph = dict(array.dask.cull(set(flatten(self.keys))))
+        self.keys = list(flatten(array.__dask_keys__()))
+        self.graph = cull(dict(array.dask.cull(set(self.keys))), self.keys)[0]
+        self.chunks, self.dtype = array.chunks, array.dtype
 
     def __call__(self, after: object = None) -> np.ndarray:
         import dask
-        from dask.array.core import concatenate3
+        from dask.array.core import slices_from_chunks
+        from dask.optimization import cull
 
-        return concatenate3(dask.get(self.graph, self.keys))
+        result = np.empty([sum(sizes) for sizes in self.chunks], self.dtype)
+        # One by one, so that only one source chunk is in memory at a time.
+        for key, region in zip(self.keys, slices_from_chunks(self.chunks), strict=True):
+            result[region] = dask.get(cull(self.graph, [key])[0], key)
+        return result
 
 
 def _made_apart(array: Any, chunks: Any, after: Any) -> Any:
