@@ -22,6 +22,8 @@ benchmark: .venv/installed-dev
 	$(BIN)/python -m pip install --quiet --editable '.[peers]'
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.cycling
+	$(BIN)/python -m benchmarks.workers
+	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.propagation
 
 $(BIN)/python:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from geoassim import kalman, lidar, models
 from geoassim._version import __version__
 from geoassim.analysis import analyze
-from geoassim.checks import BackgroundCheck
+from geoassim.checks import BackgroundCheck, NeighbourCheck, RangeCheck, suspect_stations
 from geoassim.covariance.dense import Modes
 from geoassim.covariance.fitting import CovarianceFit, fit_covariance
 from geoassim.covariance.inflation import RTPP, RTPS, AdaptiveInflation
@@ -29,7 +29,9 @@ from geoassim.grids.grid import make_grid
 from geoassim.grids.opening import open_state
 from geoassim.observations.averaging import superobs, thin
 from geoassim.observations.operators import Column, LineOfSight
-from geoassim.observations.readers import read_observations, read_sites
+from geoassim.observations.readers import read_observations
+from geoassim.observations.readers.dart import write_obs_seq
+from geoassim.observations.readers.sites import read_sites
 from geoassim.observations.table import join_observations, make_observations
 from geoassim.result import Analysis, open_analysis
 
@@ -59,7 +61,9 @@ __all__ = [
     "LineOfSight",
     "Matern",
     "Modes",
+    "NeighbourCheck",
     "NondivergentWind",
+    "RangeCheck",
     "Var3D",
     "__version__",
     "analyze",
@@ -86,7 +90,9 @@ __all__ = [
     "simulate",
     "simulate_observations",
     "superobs",
+    "suspect_stations",
     "thin",
+    "write_obs_seq",
 ]
 
 

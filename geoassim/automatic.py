@@ -1,17 +1,19 @@
 """An analysis with every setting that was not given taken from the data."""
 
 import dataclasses
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
 
 from geoassim.analysis import analyze
+from geoassim.checks import BackgroundCheck, Check, NeighbourCheck
 from geoassim.covariance.cutoff import best_cutoff, uncrowded_cutoff
 from geoassim.covariance.fitting import CovarianceFit, fit_covariance
 from geoassim.covariance.models import Exponential
 from geoassim.covariance.taper import GaspariCohn
-from geoassim.errors import InputError, listing
+from geoassim.errors import GeoassimWarning, InputError, listing
 from geoassim.filters.exact import EKF, KF, UKF
 from geoassim.filters.letkf import LETKF
 from geoassim.filters.method import Method
@@ -48,6 +50,11 @@ class Choices:
     step: float | None = None
     std: float | None = None
     length: Distance | None = None
+    check: bool = True
+
+    @property
+    def checks(self) -> tuple[Check, ...]:
+        return (NeighbourCheck(), BackgroundCheck()) if self.check else ()
 
 
 @dataclass
@@ -64,8 +71,28 @@ def analyze_automatically(
     obs: xr.Dataset, background: State | None, choices: Choices
 ) -> tuple[Analysis, list[tuple[str, str]]]:
     """The analysis, and what was chosen for it as (topic, text)."""
-    setup = set_up(obs, background, choices)
-    result = analyze(setup.background, setup.obs, setup.method)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", GeoassimWarning)
+        setup = set_up(obs, background, choices)
+        result = analyze(setup.background, setup.obs, setup.method, checks=choices.checks)
+        is_fitted = choices.check and any(topic == "Fit" for topic, _ in setup.notes)
+        rejected = (
+            result.observations["qc"].values >= Flag.BACKGROUND_CHECK
+            if is_fitted
+            else np.zeros(1, bool)
+        )
+    if 0 < rejected.mean() < 0.5:
+        # Gross errors have widened the first fit, so it is made again without them.
+        setup = set_up(obs.assign(value=obs["value"].where(~rejected)), background, choices)
+        result = analyze(
+            setup.background,
+            setup.obs.assign(value=obs["value"]),
+            setup.method,
+            checks=choices.checks,
+        )
+    else:
+        for warning in caught:
+            warnings.warn(warning.message, stacklevel=2)
     sources = sources_of(obs, *([] if background is None else [background]))
     return dataclasses.replace(result, sources=sources), setup.notes
 

@@ -45,6 +45,9 @@ def as_cf(dataset: xr.Dataset, observations: bool = False) -> xr.Dataset:
     if not observations:
         _describe_axes(dataset)
     for name, variable in dataset.variables.items():
+        if variable.dtype.kind == "O" and variable.chunks is not None:
+            # Only the values tell text from dates.
+            variable.load(scheduler="synchronous")
         attrs = {k: variable.encoding[k] for k in _REFERENCES if k in variable.encoding}
         attrs |= {k: storable(v) for k, v in variable.attrs.items() if k not in _STALE}
         for key in set(_REFERENCES) & set(attrs):

@@ -1,14 +1,23 @@
 """Quality control: the only way in which a usable observation is rejected."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.spatial import cKDTree
 
-from geoassim.errors import positive_number
+from geoassim.covariance.fitting import fit_values
+from geoassim.errors import InputError, listing, positive_number
+from geoassim.grids.neighbours import tiles_of
 from geoassim.observations.flags import Flag
 from geoassim.observations.innovations import Innovations
+from geoassim.observations.table import Table, groups
+
+_FEWEST_NEIGHBOURS, _TILE, _HALO, _MOST_ROUNDS = 10, 256, 48, 3
 
 
 class Check(ABC):
@@ -19,6 +28,28 @@ class Check(ABC):
     @abstractmethod
     def _rejects(self, innovations: Innovations, background_variance: np.ndarray) -> np.ndarray:
         """Whether each row fails."""
+
+
+@dataclass(frozen=True)
+class RangeCheck(Check):
+    """Reject values below `low` or above `high`, in the state's units, of one `variable` or all."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    variable: str | None = None
+    flag = Flag.RANGE_CHECK
+
+    def __post_init__(self) -> None:
+        if not self.low < self.high:
+            raise InputError(f"low must be below high, not {self.low} and {self.high}.")
+
+    def _rejects(self, innovations: Innovations, background_variance: np.ndarray) -> np.ndarray:
+        if self.variable is None and len(names := np.unique(innovations.quantity)) > 1:
+            raise InputError(
+                f"One range cannot serve {listing(names)}. Give RangeCheck a variable."
+            )
+        applies = self.variable is None or innovations.quantity == self.variable
+        return applies & ((innovations.value < self.low) | (innovations.value > self.high))
 
 
 @dataclass(frozen=True)
@@ -34,3 +65,127 @@ class BackgroundCheck(Check):
     def _rejects(self, innovations: Innovations, background_variance: np.ndarray) -> np.ndarray:
         expected = np.sqrt(background_variance + innovations.error**2)
         return np.abs(innovations.departure) > self.sigmas * expected
+
+
+@dataclass(frozen=True)
+class NeighbourCheck(Check):
+    """Reject values more than `sigmas` standard errors from what all the others predict.
+
+    The prediction kriges the departures from the background, with a covariance fitted to them.
+    The worst value goes first, so that it cannot condemn its neighbours. Where those scatter more
+    than usual, as in a plume, the limit widens with them. It takes ten values of a quantity.
+    """
+
+    sigmas: float = 5
+    flag = Flag.NEIGHBOUR_CHECK
+
+    def __post_init__(self) -> None:
+        positive_number(self.sigmas, "sigmas")
+
+    def _rejects(self, innovations: Innovations, background_variance: np.ndarray) -> np.ndarray:
+        rejected = np.zeros(len(innovations.rows), bool)
+        for _, rows in groups(innovations.quantity):
+            levels = np.nan_to_num(innovations.level["value"][rows])
+            is_layered = len(np.unique(levels)) <= len(rows) / _FEWEST_NEIGHBOURS
+            for _, part in groups(levels * is_layered):
+                at = rows[part]
+                # Gross errors widen the fit and so hide each other: it is made again without them.
+                for _ in range(_MOST_ROUNDS):
+                    if len(at) < _FEWEST_NEIGHBOURS:
+                        break
+                    own = innovations.position[at], innovations.departure[at], innovations.error[at]
+                    rejected[at] = wrong = self._outliers(*own)
+                    at = at[~wrong] if wrong.mean() > 1e-3 else at[:0]
+        return rejected
+
+    def _outliers(
+        self, position: np.ndarray, departure: np.ndarray, error: np.ndarray
+    ) -> np.ndarray:
+        rejected = np.zeros(len(departure), bool)
+        if not np.ptp(departure) or not np.ptp(position, axis=0).any():
+            return rejected
+        # A wild value would widen the fit until it passed, so the fit sees it cut down.
+        middle, tree = np.median(departure), cKDTree(position)
+        low, high = np.percentile(departure, [10, 90])
+        fit = fit_values(
+            position,
+            departure.clip(middle - 3 * (high - low), middle + 3 * (high - low))
+            if high > low
+            else departure,
+        )
+        whole = len(departure) <= 4 * _TILE
+        for tile in [np.arange(len(departure))] if whole else tiles_of(position, _TILE):
+            at = tile if whole else np.unique(tree.query(position[tile], _HALO)[1])
+            variance = float(fit.covariance.std) ** 2
+            # The constant stands for a mean that is all but unknown.
+            matrix = variance * (fit.covariance._between(position[at], position[at]) + 100)
+            matrix += np.diag(np.maximum(error[at], fit.error) ** 2 + 1e-8 * variance)
+            wrong = at[
+                self._one_by_one(np.linalg.inv(matrix), departure[at] - middle, position[at])
+            ]
+            rejected[np.intersect1d(wrong, tile)] = True
+        return rejected
+
+    def _one_by_one(
+        self, inverse: np.ndarray, departure: np.ndarray, position: np.ndarray
+    ) -> np.ndarray:
+        kept = np.ones(len(departure), bool)
+        near = cKDTree(position).query(position, min(_FEWEST_NEIGHBOURS, len(position)))[1]
+
+        def misfits(inverse: np.ndarray, kept: np.ndarray) -> np.ndarray:
+            return np.where(kept, inverse @ departure, 0) / np.sqrt(
+                np.where(kept, inverse.diagonal(), 1)
+            )
+
+        cleared = np.zeros(len(departure), bool)
+        while (scores := np.abs(misfits(inverse, kept)) * ~cleared).max() > self.sigmas:
+            worst = int(scores.argmax())
+            without = inverse - np.outer(inverse[worst], inverse[worst]) / inverse[worst, worst]
+            others = kept & (np.arange(len(kept)) != worst)
+            around = misfits(without, others)[near[worst][others[near[worst]]]]
+            if scores[worst] > self.sigmas * 1.48 * np.median(np.abs(np.append(around, 0))):
+                inverse, kept = without, others
+            cleared[worst] = True
+        return ~kept
+
+
+def suspect_stations(obs: xr.Dataset) -> dict[str, str]:
+    """Stations whose records look faulty, with the reason. Nothing is rejected.
+
+    Two faulty neighbours back each other at any one time, so this looks at ten or more values of a
+    station: for one that repeats far more than elsewhere, and for a mean unlike all the others.
+    """
+    table = Table.of(obs)
+    names = ("station", "quantity", "units", "level", "value")
+    rows = pd.DataFrame({name: getattr(table, name) for name in names})[
+        np.isfinite(table.value) & (table.station != "")
+    ]
+    suspects: dict[str, str] = {}
+    if rows["level"].nunique() > len(rows) / 100:
+        rows = rows[rows.groupby("station")["level"].transform("nunique") < 2].assign(level=0)
+    for (quantity, units, _), own in rows.groupby(["quantity", "units", "level"], dropna=False):
+        records = own.groupby("station")["value"].agg(["size", "mean"]).query("size >= 10")
+        if len(records) < 5:
+            continue
+        counts = (
+            own.value_counts(["station", "value"])
+            .reset_index()
+            .drop_duplicates("station")
+            .set_index("station")
+        )
+        share = counts["count"].reindex(records.index) / records["size"]
+        apart = (records["mean"] - records["mean"].median()).abs()
+        is_stuck, is_off = (
+            (share > 0.2) & (share > 4 * share.median()),
+            apart > 6 * 1.48 * apart.median(),
+        )
+        for station in records.index[is_stuck | (is_off & (apart > own["value"].std()))]:
+            reason = (
+                f"{quantity} averages {records.at[station, 'mean']:.3g} {units}".strip()
+                + f" where most have {records['mean'].median():.3g}"
+            )
+            if is_stuck[station]:
+                value = counts.at[station, "value"]
+                reason += f", and {share[station]:.0%} of its values are exactly {value:g}"
+            suspects[station] = reason
+    return suspects

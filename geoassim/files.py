@@ -1,12 +1,13 @@
 """Checks on paths, and writing that leaves a whole file or none."""
 
+import glob
 import os
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from geoassim.errors import InputError
+from geoassim.errors import InputError, listing
 
 PathLike = str | os.PathLike[str]
 BUNDLED = Path(__file__).parent / "data"
@@ -58,3 +59,17 @@ def written_whole(
         ) from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def expanded(given: PathLike | Sequence[PathLike]) -> list[Path]:
+    """The inputs that a path, a pattern or a list of those names."""
+    paths = []
+    for one in given if isinstance(given, list | tuple) else [given]:
+        is_pattern = isinstance(one, str | os.PathLike) and not Path(one).exists()
+        matches = sorted(glob.glob(str(one))) if is_pattern else []  # noqa: PTH207
+        paths += [existing(path) for path in matches or [one]]  # type: ignore[list-item]
+    if not paths:
+        raise InputError("No file was given to open.")
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError(f"A file is given twice among the inputs: {listing(paths)}.")
+    return paths

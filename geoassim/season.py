@@ -110,7 +110,9 @@ def cycle_automatically(
     lag = smooth and (_LAG if name in automatic.ENSEMBLE_METHODS else True)
     if in_chunks and name not in automatic.EXACT_METHODS:
         state = state.chunk({first.dims[0]: -(-first.shape[0] // _CHUNKS)})
-    result = cycle(state, obs, method, model, times=times, store=store, smooth=lag)
+    result = cycle(
+        state, obs, method, model, times=times, checks=choices.checks, store=store, smooth=lag
+    )
     return dataclasses.replace(result, sources=sources), notes
 
 

@@ -117,7 +117,7 @@ def test_a_chunk_too_large_for_a_worker_is_refused(client):
 
 def test_a_state_too_large_for_the_machine_is_refused():
     with pytest.raises(ga.InputError, match=r"GB of memory.*\.chunk\(\)"):
-        ga.analyze(ga.make_grid().expand_dims(member=10**7), cases.scattered(), cases.LETKF)
+        ga.analyze(ga.make_grid(step=0.1).expand_dims(member=10**5), cases.scattered(), cases.LETKF)
     with pytest.raises(ga.InputError, match=r"GB of memory.*\.chunk\(\)"):
         cases.COVARIANCE.sample(ga.make_grid(), 10**7)
 

@@ -12,6 +12,7 @@ from geoassim.cli.analyze import analyze
 from geoassim.cli.cycle import cycle
 from geoassim.cli.demos import demo
 from geoassim.cli.figures import plot
+from geoassim.cli.inspect import inspect
 from geoassim.cli.options import ManyBackgrounds
 from geoassim.errors import GeoassimWarning, InputError
 
@@ -24,6 +25,7 @@ _app = typer.Typer(
 )
 _app.command(cls=ManyBackgrounds)(analyze)
 _app.command(cls=ManyBackgrounds)(cycle)
+_app.command()(inspect)
 _app.command()(plot)
 _app.command()(demo)
 

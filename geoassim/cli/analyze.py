@@ -1,5 +1,7 @@
 """`geoassim analyze`"""
 
+from typing import Any
+
 from geoassim.automatic import Choices, analyze_automatically
 from geoassim.cli import figures, options, report
 from geoassim.cli.cluster import cluster
@@ -20,6 +22,10 @@ def analyze(
     units: options.Units = None,
     column: options.Column = None,
     day_first: options.DayFirst = None,
+    stations: options.Stations = None,
+    sheet: options.Sheet = None,
+    exclude: options.Exclude = None,
+    checks: options.Checks = True,
     method: options.Method = None,
     cutoff: options.Cutoff = None,
     inflation: options.Inflation = None,
@@ -35,11 +41,19 @@ def analyze(
 
     With no background it makes a grid, and fits the mean, the covariance and the observation error.
     """
-    inputs = [obs, *(background or ())]
+    inputs = [*obs, *(background or ()), *filter(None, [stations])]
     figures.check_outputs(output, plot, inputs)
-    reading = {"variable": variable, "error": error, "units": units, "level": level}
+    reading: dict[str, Any] = {
+        "variable": variable,
+        "error": error,
+        "units": units,
+        "level": level,
+        "stations": stations,
+        "sheet": sheet,
+        "exclude": exclude or (),
+    }
     with cluster(workers, memory_limit, scheduler):
-        table, state = open_inputs(
+        table, state, suspects = open_inputs(
             obs,
             background,
             field,
@@ -49,12 +63,12 @@ def analyze(
             **reading,
         )
         with report.progress():
-            choices = Choices(method, cutoff, inflation, step, std, length)
+            choices = Choices(method, cutoff, inflation, step, std, length, checks)
             result, notes = analyze_automatically(table, state, choices)
             result.to_netcdf(output, members=members)
     # Read back, a lazy analysis is not computed again.
     saved = open_analysis(output)
-    report.show([*report.inputs_of(saved), *notes, *report.findings_of(saved)])
+    report.show([*report.inputs_of(saved), *suspects, *notes, *report.findings_of(saved)])
     report.show([("Wrote", str(output))])
     if plot is not None:
         figures.save(figures.summary_of(saved), plot)

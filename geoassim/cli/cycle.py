@@ -1,7 +1,7 @@
 """`geoassim cycle`"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -38,6 +38,10 @@ def cycle(
     units: options.Units = None,
     column: options.Column = None,
     day_first: options.DayFirst = None,
+    stations: options.Stations = None,
+    sheet: options.Sheet = None,
+    exclude: options.Exclude = None,
+    checks: options.Checks = True,
     every: Annotated[
         str | None, typer.Option(metavar="SPAN", help="The time between cycles, as 6h.")
     ] = None,
@@ -62,15 +66,23 @@ def cycle(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Analyse every time of a file, each starting from the one before."""
-    inputs = [obs, *(background or ())]
+    inputs = [*obs, *(background or ()), *filter(None, [stations])]
     figures.check_outputs(output, plot, inputs)
     if animate is not None and check_output(animate, inputs).suffix.lower() != ".gif":
         raise InputError(f"The name of the animation {animate} must end in .gif.")
     if members and (method or "").lower() not in ENSEMBLE_METHODS:
         raise InputError("--members needs an ensemble: add --method letkf.")
-    reading = {"variable": variable, "error": error, "units": units, "level": level}
+    reading: dict[str, Any] = {
+        "variable": variable,
+        "error": error,
+        "units": units,
+        "level": level,
+        "stations": stations,
+        "sheet": sheet,
+        "exclude": exclude or (),
+    }
     with cluster(workers, memory_limit, scheduler):
-        table, state = open_inputs(
+        table, state, suspects = open_inputs(
             obs,
             background,
             field,
@@ -79,7 +91,7 @@ def cycle(
             day_first=day_first,
             **reading,
         )
-        choices = Choices(method, cutoff, inflation, step, std, length)
+        choices = Choices(method, cutoff, inflation, step, std, length, checks)
         result, notes = cycle_automatically(
             table,
             state,
@@ -93,7 +105,13 @@ def cycle(
         result.to_netcdf(output, members=members)
     saved = open_analysis(output)
     report.show(
-        [*report.inputs_of(saved), *notes, *report.findings_of(saved), ("Wrote", str(output))]
+        [
+            *report.inputs_of(saved),
+            *suspects,
+            *notes,
+            *report.findings_of(saved),
+            ("Wrote", str(output)),
+        ]
     )
     if plot is not None:
         figures.save(figures.charts_of(saved), plot)

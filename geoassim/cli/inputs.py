@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geoassim.cli import report
 from geoassim.errors import InputError, listing
 from geoassim.grids.axes import find_time
 from geoassim.grids.layout import Layout
 from geoassim.grids.opening import at_time, open_state
 from geoassim.observations.network import field_named
-from geoassim.observations.readers import read_observations
+from geoassim.observations.readers import read_observations, selected
 from geoassim.observations.table import Table
 
 
@@ -23,35 +24,34 @@ def column_names(given: Sequence[str] | None) -> dict[str, str]:
 
 
 def open_inputs(
-    path: Path,
+    paths: Sequence[Path],
     backgrounds: Sequence[Path] | None,
     field: str | None,
     time: str | None,
+    level: float | None,
     **reading: Any,
-) -> tuple[xr.Dataset, xr.Dataset | None]:
-    """The observations and the background, each at the chosen time."""
+) -> tuple[xr.Dataset, xr.Dataset | None, list[report.Line]]:
+    """The observations and the background at the chosen time, and the stations that look faulty."""
+    if field is not None and not backgrounds:
+        raise InputError("--field names a field of the background: give a --background.")
+    obs = read_observations(list(paths), **reading)
+    suspects = list(report.suspects_in(obs))
     if not backgrounds:
-        if field is not None:
-            raise InputError("--field names a field of the background: give a --background.")
-        return read_observations(path, time=time, **reading), None
+        return selected(obs, time, level), None, suspects
     background: Any = open_state(list(backgrounds))
-    axis = find_time(background)
-    chooses_background = time is not None and axis is not None and background[axis].size > 1
-    if time is not None and chooses_background:
-        background = at_time(background, time, str(backgrounds[0]))
-    level = reading.pop("level", None)
-    choices: dict[str, Any] = {"time": time, "level": level}
-    try:
-        obs = read_observations(path, **choices, **reading)
-    except InputError:
-        # Observations that have no time or no level are taken to be at the chosen one.
-        whole = read_observations(path, **reading)
-        choices["time"] = None if chooses_background and "time" not in whole else time
-        choices["level"] = level if "level" in whole else None
-        obs = read_observations(path, **choices, **reading)
+    # Observations that have no time or no level are taken to be at the chosen one.
+    if (
+        time is not None
+        and (axis := find_time(background)) is not None
+        and background[axis].size > 1
+    ):
+        background, time = (
+            at_time(background, time, str(backgrounds[0])),
+            time if "time" in obs else None,
+        )
     if level is not None and "level" not in obs:
-        background = _at_level(background, level)
-    return _paired(obs, Layout(background), field), background
+        background, level = _at_level(background, level), None
+    return _paired(selected(obs, time, level), Layout(background), field), background, suspects
 
 
 def _paired(obs: xr.Dataset, layout: Layout, field: str | None) -> xr.Dataset:

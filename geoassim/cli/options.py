@@ -7,7 +7,7 @@ import typer
 from typer.core import TyperCommand
 
 Observations = Annotated[
-    Path, typer.Argument(metavar="OBS", help="A CSV file with latitude, longitude and values.")
+    list[Path], typer.Argument(metavar="OBS...", help="Text, Excel, netCDF, IODA or DART files.")
 ]
 Output = Annotated[
     Path, typer.Option("--output", "-o", metavar="OUT.nc", help="The netCDF file to write.")
@@ -37,7 +37,9 @@ Error = Annotated[
 Units = Annotated[str | None, typer.Option(metavar="U", help="The units of the values, E and S.")]
 Column = Annotated[
     list[str] | None,
-    typer.Option(metavar="ROLE=NAME", help="Name a column, such as lat=Y or value=O3."),
+    typer.Option(
+        metavar="ROLE=NAME", help="Name a column, as lat=Y or value=O3; level= names none."
+    ),
 ]
 DayFirst = Annotated[
     bool | None,
@@ -67,6 +69,17 @@ Std = Annotated[
 Length = Annotated[
     str | None,
     typer.Option(metavar="D", help='Its correlation length, as "300 mi". Default: fitted.'),
+]
+Stations = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A list of the stations' positions.")
+]
+Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")]
+Exclude = Annotated[list[str] | None, typer.Option(metavar="ID", help="Leave out this station.")]
+Checks = Annotated[
+    bool,
+    typer.Option(
+        "--checks/--no-checks", help="Reject what the neighbours or the background contradict."
+    ),
 ]
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Run on so many local processes.")]
 MemoryLimit = Annotated[str | None, typer.Option(metavar="SIZE", help="For each of them, as 4GB.")]

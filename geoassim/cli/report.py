@@ -7,19 +7,24 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 import xarray as xr
 
+from geoassim.checks import suspect_stations
+from geoassim.errors import warn
+from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Layout
-from geoassim.grids.times import show_range
+from geoassim.grids.times import show_range, show_time
 from geoassim.observations.flags import Flag, count_reasons
 from geoassim.observations.network import field_named
 from geoassim.observations.table import Table, groups
 from geoassim.result import Analysis
 
 Line = tuple[str, str]
+_MOST_LISTED = 20
 
 
 def show(lines: Iterable[Line]) -> None:
     for topic, text in lines:
-        print(f"{topic:<21}{text}")
+        # A file's own text must not steer the terminal.
+        print(f"{topic:<21}{''.join(c if c.isprintable() else '?' for c in text)}")
 
 
 def progress() -> AbstractContextManager[object]:
@@ -39,10 +44,37 @@ def inputs_of(result: Analysis) -> Iterator[Line]:
         yield "Observations", f"{quantity or 'values'}{when}: {used:,} of {len(rows):,} used"
         if used < len(rows):
             yield "  not used", count_reasons(qc[rows])
-    grid = Layout(result.mean).stacks[0].grid
-    west, east = np.nanmin(grid.lon), np.nanmax(grid.lon)
-    bounds = f"lat {np.nanmin(grid.lat):g} to {np.nanmax(grid.lat):g}, lon {west:g} to {east:g}"
-    yield "Grid", f"{' × '.join(map(str, grid.shape))} points {grid.spacing:.3g} km apart; {bounds}"
+    rejected = np.flatnonzero(qc >= Flag.BACKGROUND_CHECK)
+    for row in rejected[:_MOST_LISTED]:
+        when = "" if table.time is None else f", {show_time(table.time[row])}"
+        place = f"{table.station[row]} at {table.lat[row]:g}, {table.lon[row]:g}".strip()
+        yield (
+            "  rejected",
+            f"{place}{when}: {table.value[row]:.6g} "
+            f"({Flag(qc[row]).name.lower().replace('_', ' ')})",
+        )
+    if len(rejected) > _MOST_LISTED:
+        yield "", f"and {len(rejected) - _MOST_LISTED:,} more, flagged by qc in the file"
+    if len(rejected) > max(len(qc) / 10, 2):
+        warn(
+            "The checks rejected over a tenth of the observations. Is the spread or the error too "
+            "small? --no-checks keeps all."
+        )
+    yield "Grid", grid_text(Layout(result.mean).stacks[0].grid)
+
+
+def grid_text(grid: Grid) -> str:
+    axes = {"lat": grid.lat, "lon": grid.lon}
+    bounds = ", ".join(f"{name} {np.nanmin(a):g} to {np.nanmax(a):g}" for name, a in axes.items())
+    return f"{' × '.join(map(str, grid.shape))} points {grid.spacing:.3g} km apart; {bounds}"
+
+
+def suspects_in(obs: xr.Dataset) -> Iterator[Line]:
+    suspects = list(suspect_stations(obs).items())
+    for station, reason in suspects[:_MOST_LISTED]:
+        yield "Suspect station", f"{station}: {reason}"
+    if suspects:
+        yield "", f"{len(suspects):,} in all. They are used unless you name them with --exclude."
 
 
 def findings_of(result: Analysis) -> Iterator[Line]:

@@ -88,6 +88,18 @@ def fit_covariance(
     return _Likelihood(blocks, fit_mean=background is None, fit_error=fit_error).maximised()
 
 
+def fit_values(position: np.ndarray, value: np.ndarray) -> CovarianceFit:
+    """The same for one set of values about an unknown constant, with no word on its error."""
+    order = np.lexsort((value, *position.T))
+    tiles = _tiles(order[compact_order(position[order], _TILE)])
+    blocks = [
+        _Block(arc_of_chord(chords(position[at], position[at])), value[at], np.ones(len(at)))
+        for at in tiles
+        if len(at) > 1
+    ]
+    return _Likelihood(blocks, fit_mean=True, fit_error=True).maximised(quietly=True)
+
+
 def _departures(
     obs: xr.Dataset, table: Table, background: State | None
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -167,7 +179,7 @@ class _Likelihood:
         self.typical_noise = float(np.concatenate([block.noise for block in blocks]).mean())
         self.arcs = [block.arc for block in blocks]
 
-    def maximised(self) -> CovarianceFit:
+    def maximised(self, quietly: bool = False) -> CovarianceFit:
         widest = max(arc.max() for arc in self.arcs)
         spreads = [np.ptp(b.value) if self.fit_mean else np.abs(b.value).max() for b in self.blocks]
         if widest == 0 or max(spreads) == 0:
@@ -198,10 +210,12 @@ class _Likelihood:
                 if self._deviance(np.array([best.x[0], log])) < best.fun + _ALLOWED
             ]
             ratio = np.exp(max(allowed))
-            warn(
-                "The observations cannot tell their error from zero, so the fit takes the largest "
-                "that they allow. Give the error if you know it."
-            )
+            if not quietly:
+                warn(
+                    "The observations cannot tell their error from zero, so the fit takes the "
+                    "largest "
+                    "that they allow. Give the error if you know it."
+                )
         _, variance, mean = self._evaluate(length, ratio)
         covariance = Exponential(float(np.sqrt(variance)), float(length))
         return CovarianceFit(covariance, float(np.sqrt(variance * ratio)), mean, self.count)

@@ -11,13 +11,13 @@ from scipy.special import roots_legendre
 from geoassim.errors import InputError, positive_number
 from geoassim.grids.axes import find_horizontal, find_time, loaded, no_position_error
 from geoassim.grids.sphere import great_circle, unit_vectors
+from geoassim.limits import LIMITS, within_limit
 
 LATITUDE_ATTRS = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}
 LONGITUDE_ATTRS = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}
 
 # Degrees within which two coordinates are one: what float32 makes of a longitude near 360.
 SAME_PLACE = 4e-5
-_MOST_POINTS = 10**9
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,13 @@ class Grid:
         names = find_horizontal(field, "latitude"), find_horizontal(field, "longitude")
         if None in names:
             raise no_position_error(field)
+        within_limit(
+            np.prod(
+                [field.sizes[d] for d in {d for n in names for d in field[n].dims}], dtype=float
+            ),
+            "grid points",
+            "The state",
+        )
         lat, lon = (_fixed_in_time(field, name) for name in names)
         sizes = {**lat.sizes, **lon.sizes}
         if 0 in sizes.values():
@@ -170,7 +177,7 @@ def make_grid(
     rows, columns = (
         int(np.ceil(span / step - 1e-9)) + 1 for span in (abs(last - first), east - west)
     )
-    if rows * columns > _MOST_POINTS:
+    if rows * columns > LIMITS["grid points"]:
         raise InputError(f"step={step:g} makes {rows:,} × {columns:,} points. Take a larger step.")
     lats = np.round(first + np.copysign(step, last - first) * np.arange(rows), 10).clip(-90, 90)
     lons = np.round(west + step * np.arange(columns), 10)

@@ -18,6 +18,7 @@ from geoassim.grids.chunks import joined_columns, rechunked
 from geoassim.grids.grid import Grid
 from geoassim.grids.levels import Levels, no_levels
 from geoassim.grids.winds import SCALAR, find_winds
+from geoassim.limits import within_limit
 
 State = xr.DataArray | xr.Dataset
 Array = Any  # numpy or dask
@@ -157,6 +158,7 @@ class Layout:
         self.template = state
         self.member_dim = axes.find_member(state)
         self.members = 1 if self.member_dim is None else state.sizes[self.member_dim]
+        within_limit(self.members, "members", "The state")
         self.parameters = tuple(parameters)
         self.stacks = list(self._stacks(templates))
         self.fields = {field.name: field for stack in self.stacks for field in stack.fields}

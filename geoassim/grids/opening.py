@@ -1,10 +1,9 @@
 """Open gridded files as states."""
 
-import glob
 import importlib.util
-import os
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +11,13 @@ import numpy as np
 import xarray as xr
 
 from geoassim.errors import InputError, listing
-from geoassim.files import PathLike, existing
+from geoassim.files import PathLike, expanded
 from geoassim.grids.axes import find_member, find_time
 from geoassim.grids.chunks import rows_a_block
 from geoassim.grids.grid import SAME_PLACE, Grid
 from geoassim.grids.layout import State, gridded_fields, with_position_coords
-from geoassim.grids.times import Time, matching, show_range
+from geoassim.grids.times import Time, as_times, matching, show_range
+from geoassim.limits import within_limit
 
 _OPTIONAL_ENGINES = ("zarr", "cfgrib")
 
@@ -43,7 +43,7 @@ def open_state(
         As in `xarray.open_dataset`. By default the file's own, cut into bands if need be so
         that a chunk's columns, with all their members and levels, fit in memory easily.
     """
-    paths = _expanded(path_or_paths)
+    paths = expanded(path_or_paths)
     if chunks is None:
         chunks = _bands(_selected(open_dataset(paths[0]), paths[0], variable, time), len(paths))
     states = [_selected(open_dataset(path, chunks), path, variable, time) for path in paths]
@@ -67,46 +67,119 @@ def _bands(first: xr.Dataset, files: int) -> dict[Any, int]:
     return {dims[0]: rows} if own[dims[0]] > 2 * rows else {}
 
 
-def _expanded(given: PathLike | Sequence[PathLike]) -> list[Path]:
-    paths = []
-    for one in given if isinstance(given, list | tuple) else [given]:
-        is_pattern = isinstance(one, str | os.PathLike) and not Path(one).exists()
-        matches = sorted(glob.glob(str(one))) if is_pattern else []  # noqa: PTH207
-        paths += [existing(path) for path in matches or [one]]  # type: ignore[list-item]
-    if not paths:
-        raise InputError("No file was given to open.")
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise InputError(f"A file is given twice among the members: {listing(paths)}.")
-    return paths
-
-
-def _engine(path: Path) -> str:
+def engine_of(path: Path) -> str | None:
+    """xarray's name for the file's format, by its content."""
     if path.is_dir():
         return "zarr"
-    with path.open("rb") as file:
-        start = file.read(1024)
+    try:
+        with path.open("rb") as file:
+            start = file.read(1024)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    if b"\0" not in start:
+        return None
     if start.startswith(b"CDF") or b"\x89HDF" in start:
         return "netcdf4"
-    if b"GRIB" in start:
-        return "cfgrib"
-    raise InputError(f"{path} is not a netCDF, Zarr or GRIB file.")
+    return "cfgrib" if b"GRIB" in start else None
+
+
+def _handle(path: Path) -> Any:
+    """One for all who read a file: with several, the netCDF library crashes on text variables."""
+    import netCDF4
+
+    state = path.stat()
+    version = state.st_ino, state.st_mtime_ns, state.st_size
+    return xr.backends.CachingFileManager(
+        netCDF4.Dataset, str(path.resolve()), mode="r", manager_id=version
+    )
+
+
+def groups_of(path: Path) -> list[str]:
+    """A netCDF file's groups, after a check of the sizes that its header claims."""
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+    handle = _handle(path)
+    try:
+        with NETCDF4_PYTHON_LOCK:
+            groups = [handle.acquire()]
+            for group in groups:
+                groups += group.groups.values()
+                for dimension in group.dimensions.values():
+                    within_limit(len(dimension), "values along one dimension", path)
+            return [group.path for group in groups]
+    except (OSError, RuntimeError, UnicodeError, AttributeError) as error:
+        raise _damaged(path, error) from error
+
+
+def _damaged(path: Path, error: Exception) -> InputError:
+    cause = getattr(error, "strerror", None) or (str(error).splitlines() or [""])[0]
+    return InputError(f"Cannot read {path}; is it cut off or damaged? ({cause})")
+
+
+def _open_grib(path: Path, chunks: Any) -> xr.Dataset:
+    """All of a file's fields. Where their levels or steps differ, each keeps axes of its own."""
+    import cfgrib
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            options = {"indexpath": "", "errors": "raise"}
+            parts = cfgrib.open_datasets(
+                str(path), options, chunks=chunks or {}, decode_timedelta=True
+            )
+    except Exception as error:
+        # ecCodes has a class of its own for each way in which a message can be wrong.
+        raise _damaged(path, error) from error
+    if not parts:
+        raise InputError(f"{path} has no field that cfgrib can read.")
+    merged = parts[0]
+    for number, part in enumerate(parts[1:], 2):
+        differing = [
+            n
+            for n in part.variables
+            if n in merged.variables
+            and (n in part.data_vars or not part.variables[n].equals(merged.variables[n]))
+        ]
+        part = part.rename({name: f"{name}_{number}" for name in differing})
+        merged = merged.merge(part, compat="override", join="exact")
+    # A Dataset would label every field with each one's single level.
+    shared = set.intersection(*(set(part.coords) for part in parts))
+    lone = [
+        n
+        for n, c in merged.coords.items()
+        if not c.dims and (n not in shared or f"{n}_2" in merged.coords)
+    ]
+    return merged.drop_vars([name for name in lone if name not in ("time", "valid_time")])
 
 
 def open_dataset(path: Path, chunks: Any = None, group: str | None = None) -> xr.Dataset:
     """Open a file of any of the three formats, or say why it cannot be."""
-    engine = _engine(path)
+    if (engine := engine_of(path)) is None:
+        raise InputError(f"{path} is not a netCDF, Zarr or GRIB file.")
     if engine in _OPTIONAL_ENGINES and importlib.util.find_spec(engine) is None:
         raise InputError(f"Reading {path} needs another package: pip install {engine}")
-    options: dict[str, Any] = {"indexpath": ""} if engine == "cfgrib" else {"group": group}
+    if engine == "cfgrib":
+        return _open_grib(path, chunks)
+    source: Any = path
+    if engine == "netcdf4":
+        handle = _handle(path)
+        groups_of(path)
+        source, engine = xr.backends.NetCDF4DataStore(handle, group, "r"), "store"
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The specified chunks separate")
             dataset = xr.open_dataset(
-                path, engine=engine, chunks=chunks or {}, decode_timedelta=False, **options
+                source, engine=engine, chunks=chunks or {}, decode_timedelta=False
             )
-    except (OSError, ValueError, EOFError, KeyError, RuntimeError) as error:
-        cause = getattr(error, "strerror", None) or str(error).splitlines()[0]
-        raise InputError(f"Cannot read {path}; is it cut off or damaged? ({cause})") from error
+    except (
+        OSError,
+        ValueError,
+        EOFError,
+        KeyError,
+        RuntimeError,
+        AttributeError,
+        OverflowError,
+    ) as error:
+        raise _damaged(path, error) from error
     _check_classic_is_whole(path)
     return dataset
 
@@ -130,7 +203,7 @@ def _check_classic_is_whole(path: Path) -> None:
 def _selected(
     dataset: xr.Dataset, path: Path, variable: str | Sequence[str] | None, time: Time | None
 ) -> xr.Dataset:
-    dataset = with_position_coords(dataset)
+    dataset = _with_wrf_times(with_position_coords(dataset))
     fields = gridded_fields(dataset)
     if variable is not None:
         names = [variable] if isinstance(variable, str) else list(variable)
@@ -140,6 +213,21 @@ def _selected(
             )
         dataset = dataset[names]
     return dataset if time is None else at_time(dataset, time, str(path))
+
+
+def _with_wrf_times(dataset: xr.Dataset) -> xr.Dataset:
+    """WRF writes its times as text, and all zeros where there is none."""
+    if (
+        "Times" not in dataset
+        or dataset["Times"].ndim != 1
+        or dataset["Times"].dtype.kind not in "SUO"
+    ):
+        return dataset
+    texts = np.char.replace(dataset["Times"].values.astype(str), "_", "T")
+    with suppress(InputError):
+        if not texts[0].startswith("0000"):
+            dataset = dataset.assign_coords(valid_time=(dataset["Times"].dims, as_times(texts)))
+    return dataset.drop_vars("Times")
 
 
 def at_time(state: xr.Dataset, time: Time, source: str) -> xr.Dataset:

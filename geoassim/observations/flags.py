@@ -17,6 +17,8 @@ class Flag(IntEnum):
     OUTSIDE_TIMES = 5
     MASKED = 6
     BACKGROUND_CHECK = 7
+    RANGE_CHECK = 8
+    NEIGHBOUR_CHECK = 9
 
 
 _REASONS = {
@@ -27,6 +29,8 @@ _REASONS = {
     Flag.OUTSIDE_TIMES: "outside the times",
     Flag.MASKED: "where the background is masked",
     Flag.BACKGROUND_CHECK: "rejected by the background check",
+    Flag.RANGE_CHECK: "rejected by the range check",
+    Flag.NEIGHBOUR_CHECK: "rejected by the neighbour check",
 }
 
 

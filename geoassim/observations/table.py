@@ -96,8 +96,9 @@ def _with_correlated_errors(
 
 def with_units(obs: xr.Dataset, column: str, names: tuple[str, ...]) -> xr.Dataset:
     """Turn a column of units into attributes where all rows agree."""
-    if column not in obs or len(distinct := set(obs[column].values.tolist())) > 1:
+    if column not in obs or (obs[column].values != obs[column].values[:1]).any():
         return obs
+    distinct = set(obs[column].values[:1].tolist())
     units = {"units": distinct.pop()} if distinct - {""} else {}
     return obs.drop_vars(column).assign(
         {name: obs[name].assign_attrs(units) for name in names if name in obs}
@@ -129,7 +130,9 @@ def _numbers(name: str, data: Any) -> np.ndarray:
 
 def _text(data: Any) -> np.ndarray:
     array = np.asarray(data)
-    return (np.where(pd.isna(array), "", array) if array.dtype.kind == "O" else array).astype(str)
+    return (np.where(pd.isna(array), "", array) if array.dtype.kind == "O" else array).astype(
+        str, copy=False
+    )
 
 
 def check_not_swapped(lat: np.ndarray, lon: np.ndarray) -> None:

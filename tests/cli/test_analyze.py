@@ -38,7 +38,10 @@ def test_one_file_a_member(geoassim, words):
     for number, member in enumerate(prior):
         member.to_netcdf(f"m{number}.nc")
     words = words.format(day=DAY, files="m0.nc m1.nc m2.nc")
-    assert geoassim(f"analyze {words} --error 6 --cutoff 1500km --members -o o.nc").code == 0
+    assert (
+        geoassim(f"analyze {words} --error 6 --no-checks --cutoff 1500km --members -o o.nc").code
+        == 0
+    )
     expected = ga.analyze(prior, ga.datasets.ozone("1987-06-19"), cases.LETKF)
     assert_allclose(ga.open_analysis("o.nc").ensemble["o3"], expected.ensemble)
 

@@ -156,7 +156,6 @@ def test_tiles_are_near_the_exact_answer(model, places):
     obs = ga.simulate_observations(truth, ga.make_observations(0, *places, error=0.7))
     exact, tiled = (ga.analyze(grid, obs, ga.OI(model, tiles=tiles)) for tiles in (False, True))
     apart, ratio = (tiled.mean - exact.mean) / exact.variance**0.5, tiled.variance / exact.variance
-    print(float((apart**2).mean() ** 0.5), float(abs(apart).max()), float(ratio.max()))
     assert float((apart**2).mean() ** 0.5) < 0.05
     assert float(abs(apart).max()) < 0.3
     assert ((ratio > 1 - 1e-9) & (ratio < 1.05)).all()

@@ -48,3 +48,10 @@ def test_a_cut_off_file_is_refused(tmp_path, ensemble, format_, share):
     path.write_bytes(data[: int(share * len(data))])
     with pytest.raises(ga.InputError, match=r"t\.nc"):
         ga.open_state(path)
+
+
+def test_a_file_with_text_can_be_opened_again_and_again(tmp_path, ensemble):
+    ensemble.assign_coords(name=("member", ["a", "b", "c"])).to_netcdf(tmp_path / "t.nc")
+    held = ga.open_state(tmp_path / "t.nc")
+    for _ in range(6):
+        xr.testing.assert_equal(ga.open_state(tmp_path / "t.nc"), held)

@@ -1,22 +1,30 @@
 """Read observations from files."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from geoassim.errors import InputError, listing, positive_number, warn
-from geoassim.files import PathLike, existing
+from geoassim.files import PathLike, existing, expanded
 from geoassim.grids.times import Time, matching, show_range
-from geoassim.observations.readers.tabular import Columns, read_places, read_table
-from geoassim.observations.table import check_not_swapped, groups, make_observations
+from geoassim.observations.readers.arrays import tables_in
+from geoassim.observations.readers.cells import Cells, Columns, Notes
+from geoassim.observations.readers.dart import read_obs_seq
+from geoassim.observations.readers.formats import kind_of
+from geoassim.observations.readers.sites import is_igra_list, with_positions
+from geoassim.observations.readers.tabular import NoValuesError, Request, Sheet, read_table
+from geoassim.observations.readers.winds import with_wind_components
+from geoassim.observations.table import groups, join_observations, make_observations
 from geoassim.units import conversion
 
 
 def read_observations(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike] | pd.DataFrame,
     *,
     variable: str | None = None,
     time: Time | None = None,
@@ -25,11 +33,16 @@ def read_observations(
     columns: Mapping[str, str] | None = None,
     level: float | None = None,
     day_first: bool | None = None,
+    stations: PathLike | None = None,
+    exclude: Iterable[str] = (),
+    sheet: str | None = None,
 ) -> xr.Dataset:
-    """Read observations from a CSV file, as people and spreadsheets save them.
+    """Read delimited text, Excel, netCDF, IODA or DART's obs_seq, told apart by their content.
 
     Parameters
     ----------
+    path
+        A file, several files, a pattern such as "*.csv", or a pandas DataFrame.
     variable
         The quantity to keep: a column's name, or a value of the column `variable`. By default all.
     time, level
@@ -42,51 +55,167 @@ def read_observations(
         Names for columns that cannot be recognised, such as {"value": "O3", "lat": "Y"}.
     day_first
         Whether 01/02/1987 is 1 February, for files that leave it open.
+    stations
+        A table of stations, or the IGRA list, for rows that have a station but no position.
+    exclude
+        Stations to leave out.
+    sheet
+        The sheet of a workbook that has several tables.
     """
-    found = existing(path)
-    if found.is_dir():
-        raise InputError(f"{found} is a folder, not a file of observations.")
-    table = read_table(found, variable, columns or {}, day_first)
-    table = _selected(table, found, variable, time, level)
-    if units is not None:
-        _express_in(table, units, variable or "")
+    sources: list[Any] = [path] if isinstance(path, pd.DataFrame) else expanded(path)
+    request, notes = Request(variable, columns or {}, day_first, sheet, stations is None), Notes()
+    parts, problems = [], []
+    for source in sources:
+        try:
+            table = _of_variable(source, request, notes)
+        except NoValuesError as problem:
+            problems.append(problem)
+            continue
+        if stations is not None:
+            table = with_positions(table, existing(stations))
+        if units is not None:
+            _express_in(table, units, variable or "")
+        parts.append(make_observations(**table))
+    if not parts:
+        raise problems[0]
+    for skipped in problems:
+        warn(f"A file is left out. {skipped}")
+    obs = parts[0] if len(parts) == 1 else join_observations(parts)
+    if not obs.sizes["obs"]:
+        raise InputError(f"{_name(sources)} has no observations.")
+    obs.encoding = {
+        "sources": [str(one) for one in (*sources, stations) if isinstance(one, Path | str)],
+        "notes": list(dict.fromkeys(notes)),
+    }
+    obs = selected(_without(obs, exclude), time, level)
     if error is not None:
-        lacking = np.isnan(table["error"])
-        table["error"][lacking] = positive_number(error, "error")
+        lacking = obs["error"].isnull().values
+        obs["error"].values[lacking] = positive_number(error, "error")
         if not lacking.any():
-            warn(f"{found} has an error for every row, so the error {error:g} is not used.")
-    obs = make_observations(**table)
-    obs.encoding["sources"] = [str(found)]
+            warn(
+                f"{_name(sources)} has an error for every row, so the error {error:g} is not used."
+            )
     return obs
 
 
-def _selected(
-    table: Columns, path: Path, variable: str | None, time: Time | None, level: float | None
-) -> Columns:
-    def keep(chosen: np.ndarray, wanted: object, present: str) -> Columns:
-        if not chosen.any():
-            raise InputError(f"{path} has no observations of {wanted}. It has {present}.")
-        return {key: values[chosen] for key, values in table.items()}
+def _name(sources: Sequence[Any]) -> str:
+    return (
+        "The table" if not sources or isinstance(sources[0], pd.DataFrame) else listing(sources, 3)
+    )
 
+
+def _of_variable(source: Any, request: Request, notes: Notes) -> Columns:
+    variable = request.variable
+    try:
+        table = _table_of(source, request, notes)
+    except NoValuesError:
+        if variable not in ("u", "v"):
+            raise
+        table = _table_of(source, replace(request, variable=None), notes)
+    if variable in (None, "u", "v"):
+        table = with_wind_components(table, notes)
+    if (
+        variable is None
+        or "variable" not in table
+        or (names := table["variable"] == variable).all()
+    ):
+        return table
+    names = names if names.any() else np.char.lower(table["variable"]) == variable.lower()
+    if not names.any():
+        raise NoValuesError(
+            f"{_name([source])} has no observations of {variable!r}. It has "
+            f"{listing(np.unique(table['variable']), 30)}."
+        )
+    return {key: values[names] for key, values in table.items()} | {
+        "variable": np.full(names.sum(), variable)
+    }
+
+
+def _table_of(source: Any, request: Request, notes: Notes) -> Columns:
+    if isinstance(source, pd.DataFrame):
+        frame = source.reset_index(
+            [name for name in source.index.names if name and name not in source]
+        )
+        return Sheet(Cells.of_frame(frame, "The DataFrame"), request).observations(notes)
+    kind = kind_of(source)
+    if kind == "DART":
+        return read_obs_seq(source, notes)
+    if kind == "text" and is_igra_list(source):
+        raise InputError(
+            f"{source} lists stations, and has no values. Give it as stations= (--stations)."
+        )
+    if kind != "netCDF":
+        return read_table(source, request, notes)
+    tables, problem = [], NoValuesError(f"{source} has no variable of numbers at its positions.")
+    for cells, roles in tables_in(source, request.variable, request.columns):
+        try:
+            tables.append(Sheet(cells, replace(request, columns=roles)).observations(notes))
+        except NoValuesError as absent:
+            problem = absent
+    if not tables:
+        raise problem
+    return _stacked(tables)
+
+
+def _stacked(tables: list[Columns]) -> Columns:
+    kinds = {key: values.dtype.kind for table in tables for key, values in table.items()}
+    blank = {"U": "", "M": np.datetime64("NaT", "us")}
+    return {
+        key: np.concatenate(
+            [
+                t[key] if key in t else np.full(len(t["value"]), blank.get(kind, np.nan))
+                for t in tables
+            ]
+        )
+        for key, kind in kinds.items()
+    }
+
+
+def _without(obs: xr.Dataset, exclude: Iterable[str]) -> xr.Dataset:
+    names = [exclude] if isinstance(exclude, str) else [str(name) for name in exclude]
+    if not names:
+        return obs
+    known = obs["station"].values if "station" in obs else np.zeros(0, str)
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(
+            f"There is no station {listing(unknown)} to exclude; there are "
+            f"{listing(np.unique(known), 5)}."
+        )
+    keep = ~np.isin(known, names)
+    obs.encoding["notes"].append(
+        ("Excluded", f"{np.count_nonzero(~keep):,} rows of {listing(names)}")
+    )
+    return obs.isel(obs=keep)
+
+
+def selected(obs: xr.Dataset, time: Time | None, level: float | None) -> xr.Dataset:
+    """The rows of a table that was read, at a time and a level."""
+    source = _name(obs.encoding.get("sources", ()))
     for name, choice in (("time", time), ("level", level)):
-        if choice is not None and name not in table:
+        if choice is None:
+            continue
+        if name not in obs:
             raise InputError(
-                f"{path} has no {name} column to select {choice} from. Name it with "
+                f"{source} has no {name} column to select {choice} from. Name it with "
                 f'columns={{"{name}": ...}} (--column {name}=...), or choose no {name}.'
             )
-    if variable is not None and "variable" in table:
-        names = table["variable"]
+        values = obs[name].values
         chosen = (
-            names == variable if variable in names else np.char.lower(names) == variable.lower()
+            matching(values, choice)
+            if name == "time"
+            else np.isclose(values, float(str(choice)), atol=0)
         )
-        table = keep(chosen, repr(variable), listing(np.unique(names), 30))
-        table["variable"] = np.full(chosen.sum(), variable)
-    if time is not None:
-        table = keep(matching(table["time"], time), time, show_range(table["time"]))
-    if level is not None:
-        levels = listing(f"{one:g}" for one in np.unique(table["level"]))
-        table = keep(np.isclose(table["level"], level, atol=0), f"the level {level:g}", levels)
-    return table
+        if not chosen.any():
+            present = (
+                show_range(values)
+                if name == "time"
+                else listing(f"{one:g}" for one in np.unique(values))
+            )
+            raise InputError(
+                f"{source} has no observations at the {name} {choice}. It has {present}."
+            )
+        obs = obs.isel(obs=chosen)
+    return obs
 
 
 def _express_in(table: Columns, units: str, quantity: str) -> None:
@@ -95,17 +224,3 @@ def _express_in(table: Columns, units: str, quantity: str) -> None:
         table["value"][rows] = table["value"][rows] * change.scale + change.offset
         table["error"][rows] *= change.scale
     table["units"] = np.full(len(table["value"]), units)
-
-
-def read_sites(path: PathLike, *, columns: Mapping[str, str] | None = None) -> xr.Dataset:
-    """The distinct possible positions in a list of stations: `lat`, `lon` and any `station`."""
-    table = read_places(existing(path), columns or {})
-    possible = (np.abs(table["lat"]) <= 90) & (np.abs(table["lon"]) <= 360)
-    check_not_swapped(table["lat"], table["lon"])
-    if not possible.all():
-        warn(
-            f"{np.count_nonzero(~possible):,} rows of {path} have no possible position, and are "
-            "left out."
-        )
-    sites = pd.DataFrame(table)[possible].drop_duplicates()
-    return xr.Dataset({name: ("obs", table[name][sites.index]) for name in table})

@@ -30,7 +30,8 @@ _ROLES = {
         r"(\w+ )?name",
     ],
     "value": [
-        r"value|obs|observation|observed|(sample )?measurement|concentration|arithmetic mean"
+        "value",
+        r"obs|observation|observed|(sample )?measurement|concentration|arithmetic mean",
     ],
     "error": [_VALUE_ERROR],
     "units": [r"units?( of measure)?"],
@@ -85,6 +86,19 @@ def check_roles(columns: Mapping[str, str]) -> None:
         raise InputError(f"columns has {listing(unknown)}; the roles are {listing(_ROLES, 30)}.")
 
 
+def candidates(header: list[str], role: str) -> list[int]:
+    return _matching(header, "|".join(f"(?:{pattern})" for pattern in _ROLES[role]))
+
+
+def has_station(header: list[str], columns: Mapping[str, str]) -> bool:
+    named = (
+        column_called(header, columns["station"])
+        if "station" in columns
+        else candidates(header, "station")
+    )
+    return bool(named) and len(header) > 1
+
+
 def has_position(header: list[str], columns: Mapping[str, str]) -> bool:
     lat, lon = (
         {*_matching(header, _ROLES[role][0]), *column_called(header, columns.get(role, role))}
@@ -109,11 +123,13 @@ def find_roles(
     """The column for each role that has one. `reserved` columns get only the roles given them."""
     roles = {}
     for role, name in columns.items():
-        if not (candidates := column_called(header, name)):
+        if not name:
+            continue
+        if not (called := column_called(header, name)):
             raise InputError(f"There is no column {name!r}; there are {listing(header, 30)}.")
-        roles[role] = only(header, candidates, role)
+        roles[role] = only(header, called, role)
     for role, patterns in _ROLES.items():
-        for pattern in patterns if role not in roles else []:
+        for pattern in patterns if role not in columns else []:
             free = [c for c in _matching(header, pattern) if c not in (*roles.values(), *reserved)]
             if free:
                 # Which of two labels a station goes by changes no number.

@@ -7,8 +7,8 @@ import re
 import numpy as np
 
 from geoassim.errors import InputError
+from geoassim.observations.readers.cells import Cells
 from geoassim.observations.readers.numbers import MISSING, each_distinct, is_numeric, read_numbers
-from geoassim.observations.readers.text import Cells
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?!\d)(.*)")
@@ -84,7 +84,7 @@ def _day_comes_first(texts: set[str]) -> bool | None:
 
 def read_dates(cells: Cells, column: int, day_first: bool | None) -> np.ndarray:
     """Dates, or plain numbers where the column holds nothing like a date."""
-    texts = set(cells.rows[:, column])
+    texts = set(cells.texts(column))
     dated = (_COMPACT, _YEAR_LAST, _YEAR_FIRST)
     if is_numeric(cells, column) and not any(p.fullmatch(t) for t in texts for p in dated):
         numbers = read_numbers(cells, column, [])
@@ -98,7 +98,7 @@ def read_dates(cells: Cells, column: int, day_first: bool | None) -> np.ndarray:
 
 def read_hours(cells: Cells, column: int) -> np.ndarray:
     """Times of day: 14, 14.5, 1430, 14:30 or 2:30 PM."""
-    packed = any(re.fullmatch(r"\d{3,6}", text) for text in set(cells.rows[:, column]))
+    packed = any(re.fullmatch(r"\d{3,6}", text) for text in set(cells.texts(column)))
 
     def hours(text: str) -> np.timedelta64:
         if text.lower() in MISSING:
@@ -126,7 +126,7 @@ def zone_of(cells: Cells, columns: list[int]) -> np.timedelta64:
     """How far ahead of UTC the headers say that times are, unless the cells say so themselves."""
     label = " ".join(f"{cells.header[c]} {cells.units[c]}" for c in columns).lower()
     own = r"\d:\d\d(\.\d+)?\s*(z|utc|gmt|[-+]\d\d?:?(\d\d)?)$"
-    if any(re.search(own, cells.rows[0, column].lower()) for column in columns):
+    if any(re.search(own, max(cells.texts(column)[:50], key=len).lower()) for column in columns):
         return np.timedelta64(0, "us")
     if match := re.search(r"(?:utc|gmt)\s*([-+]\d\d?(:?\d\d)?)", label):
         return -_clock(f"00:00{match[1]}")

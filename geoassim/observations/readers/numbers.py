@@ -5,9 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from geoassim.observations.readers.text import Cells
+from geoassim.observations.readers.cells import Cells
 
 MISSING = {
     "",
@@ -26,6 +25,7 @@ MISSING = {
     ".",
 }
 _SENTINELS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -888888)
+_FILL = 9.9e29
 _PLAIN = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
 _HEMISPHERE = re.compile(r"([NSEW]?)\s*(.*?)\s*°?\s*([NSEW]?)", re.IGNORECASE)
 _SEXAGESIMAL = re.compile(r"([-+]?)(\d+)\s*°\s*([\d.]+)\s*['′](?:\s*([\d.]+)\s*(?:\"|″|''))?")
@@ -33,7 +33,7 @@ _SEXAGESIMAL = re.compile(r"([-+]?)(\d+)\s*°\s*([\d.]+)\s*['′](?:\s*([\d.]+)\
 
 def each_distinct(cells: Cells, column: int, read: Callable[[str], Any], dtype: Any) -> np.ndarray:
     """Read a column's cells. A ValueError from `read` says what is wrong with the cell."""
-    which, distinct = pd.factorize(cells.rows[:, column])
+    which, distinct = cells.distinct(column)
     values = np.empty(len(distinct), dtype)
     for number, text in enumerate(distinct):
         try:
@@ -52,7 +52,11 @@ def _grouped(text: str, separator: str) -> bool:
 def decimal_mark(cells: Cells, columns: list[int], positions: list[int]) -> str:
     """The decimal mark that some columns prove, or else the positions; empty if none does."""
     for chosen in (columns, positions):
-        texts = {text for column in chosen for text in cells.rows[:, column]}
+        texts = {
+            text
+            for column in chosen
+            for text in (["0.5"] if cells.numbers(column) is not None else cells.texts(column))
+        }
         for mark, other in (".,", ",."):
             decimals = re.compile(rf"[^{mark}]*[{mark}]\d+[^\d{mark}{other}]*(\d+)?")
             sure = chosen is positions
@@ -73,18 +77,28 @@ def _number(text: str, mark: str) -> float:
     if not _PLAIN.fullmatch(text := text.replace(",", ".")):
         raise ValueError("is not a number. Correct it, or leave the cell empty.")
     number = float(text)
-    return np.nan if number in _SENTINELS or 1e30 <= abs(number) < np.inf else number
+    return np.nan if number in _SENTINELS or _FILL <= abs(number) < np.inf else number
 
 
 def read_numbers(cells: Cells, column: int, positions: list[int]) -> np.ndarray:
     """A column as floats, NaN where a value is missing."""
+    if (numbers := cells.numbers(column)) is not None:
+        size = np.abs(numbers)
+        is_fill = np.isin(
+            numbers.clip(-1e9, 1e9).astype(np.float32), np.array(_SENTINELS, np.float32)
+        )
+        return np.where(is_fill | ((size >= _FILL) & (size < np.inf)), np.nan, numbers)
     mark = decimal_mark(cells, [column], positions)
     return each_distinct(cells, column, lambda text: _number(text, mark), float)
 
 
 def is_numeric(cells: Cells, column: int) -> bool:
     """Whether most of a column's values are numbers."""
-    texts = [text for text in cells.rows[:1000, column] if text.lower() not in MISSING]
+    if cells.numbers(column) is not None:
+        return True
+    which, distinct = cells.distinct(column)
+    is_known = np.array([text.lower() not in MISSING for text in distinct])
+    texts = [distinct[number] for number in which[is_known[which]][:1000]]
     numbers = [re.fullmatch(r"[-+−]?[\d.,\s']+(e[-+]?\d+)?", text.lower()) for text in texts]
     return sum(map(bool, numbers)) > len(texts) / 2
 
@@ -108,4 +122,6 @@ def read_degrees(cells: Cells, column: int, hemispheres: str) -> np.ndarray:
             )
         return -number if letter == hemispheres[1] else number
 
+    if cells.numbers(column) is not None:
+        return read_numbers(cells, column, [])
     return each_distinct(cells, column, degrees, float)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -9,88 +10,157 @@ import pandas as pd
 
 from geoassim.errors import InputError, listing
 from geoassim.grids.times import DAY
+from geoassim.limits import within_limit
 from geoassim.observations.readers import columns as headers
+from geoassim.observations.readers.cells import CellError, Cells, Columns, Notes
 from geoassim.observations.readers.dates import dates_from_parts, read_dates, read_hours, zone_of
+from geoassim.observations.readers.excel import read_sheet
+from geoassim.observations.readers.formats import kind_of, text_of
 from geoassim.observations.readers.numbers import MISSING, is_numeric, read_degrees, read_numbers
-from geoassim.observations.readers.text import Cells, read_cells
+from geoassim.observations.readers.text import cells_of
+from geoassim.observations.table import groups
 from geoassim.units import conversion, of_difference
 
-Columns = dict[str, np.ndarray]
 _VERTICAL = ("pressure", "pres", "altitude", "height", "depth")
-_NO_QUANTITY = r"|index|unnamed \d+|(.* )?(id|code|flag|qc|elevation|elev|count|direction)"
+_NO_QUANTITY = r"|index|unnamed \d+|(.* )?(id|code|flag|qc|elevation|elev|count)"
 
 
-def read_table(
-    path: Path, variable: str | None, columns: Mapping[str, str], day_first: bool | None
-) -> Columns:
-    """The arguments of `make_observations`, one value a row."""
-    headers.check_roles(columns)
-    cells = read_cells(path, lambda header: headers.has_position(header, columns))
-    return _Sheet(cells, variable, columns, day_first).observations()
+class NoValuesError(InputError):
+    """A file lacks the quantity that was asked for."""
 
 
-def read_places(path: Path, columns: Mapping[str, str]) -> Columns:
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `read_observations` that decide how a table is read."""
+
+    variable: str | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+    day_first: bool | None = None
+    sheet: str | None = None
+    needs_position: bool = True
+
+    def __post_init__(self) -> None:
+        headers.check_roles(self.columns)
+
+    def is_header(self, cells: list[str]) -> bool:
+        is_enough = not self.needs_position and headers.has_station(cells, self.columns)
+        return is_enough or headers.has_position(cells, self.columns)
+
+
+def _cells(path: Path, request: Request, quickly: bool = True) -> Cells:
+    if kind_of(path) == "Excel":
+        return read_sheet(path, request.sheet, request.is_header)
+    text, encoding = text_of(path)
+    cells = cells_of(text, path, request.is_header, quickly)
+    cells.notes.append(("Encoding", encoding))
+    return cells
+
+
+def read_table(path: Path, request: Request, notes: Notes) -> Columns:
+    try:
+        return Sheet(_cells(path, request), request).observations(notes)
+    except CellError:
+        # Only the slow reader knows on which line.
+        return Sheet(_cells(path, request, quickly=False), request).observations(notes)
+
+
+def read_places(path: Path, request: Request) -> Columns:
     """The positions and names alone."""
-    headers.check_roles(columns)
-    sheet = _Sheet(
-        read_cells(path, lambda header: headers.has_position(header, columns)), None, columns, None
-    )
+    sheet = Sheet(_cells(path, request), request)
     sheet.roles = {
         role: at for role, at in sheet.roles.items() if role in ("lat", "lon", "station")
     }
-    table = sheet._where_and_when()
-    return {role: table[role] for role in sheet.roles if role in table}
+    return {role: values for role, values in sheet.where_and_when().items() if "level" not in role}
 
 
-class _Sheet:
-    def __init__(
-        self, cells: Cells, variable: str | None, columns: Mapping[str, str], day_first: bool | None
-    ) -> None:
-        self.cells, self.variable, self.day_first = cells, variable, day_first
-        self.value_was_named = "value" in columns
+class Sheet:
+    """Cells, and what each column of them means."""
+
+    def __init__(self, cells: Cells, request: Request) -> None:
+        self.cells, self.variable, self.day_first = cells, request.variable, request.day_first
+        variable, columns = request.variable, request.columns
+        self.value_was_named, self.has_no_level = "value" in columns, columns.get("level") == ""
         named = [] if variable is None else headers.column_called(cells.header, variable)
         self.roles = headers.find_roles(cells.header, columns, named if variable != "value" else [])
         self.named = [column for column in named if column not in self.roles.values()]
-        if not {"lat", "lon"} <= set(self.roles):
-            raise InputError(f"{cells.path} needs a latitude and a longitude besides its values.")
+        self.positions = [self.roles[role] for role in ("lat", "lon") if role in self.roles]
+        if len(self.positions) < 2 and request.needs_position:
+            raise InputError(
+                f"{cells.path} needs a latitude and a longitude besides its values; it has "
+                f"{listing(cells.header, 30)}."
+            )
+        if not len(cells):
+            raise InputError(f"{cells.path} has no rows.")
 
-    def observations(self) -> Columns:
-        shared = self._where_and_when()
-        parts = [
-            {**shared, **self._measured(column, name)} for column, name in self._value_columns()
-        ]
-        table = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-        if not table["variable"].any():
+    def observations(self, notes: Notes) -> Columns:
+        shared, values, header = self.where_and_when(), self._value_columns(), self.cells.header
+        within_limit(len(self.cells) * len(values), "rows", self.cells.path)
+        parts = [{**shared, **self._measured(column, name)} for column, name in values]
+        table = (
+            {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+            if len(parts) > 1
+            else parts[0]
+        )
+        if not (any(name for _, name in values) or "variable" in self.roles):
             del table["variable"]
+        roles = [
+            f"{role} = {header[column]}" for role, column in self.roles.items() if role != "value"
+        ]
+        notes += [
+            *self.cells.notes,
+            (
+                "Columns",
+                "; ".join([*roles, f"value = {listing((header[c] for c, _ in values), 30)}"]),
+            ),
+        ]
+        errors = {
+            c
+            for column, _ in values
+            for c in headers.error_columns(header, headers.name_and_units(header[column])[0])
+        }
+        if unused := [
+            name
+            for at, name in enumerate(header)
+            if at not in {*self.roles.values(), *dict(values), *errors}
+        ]:
+            notes.append(("  not read", listing(unused, 30)))
+        if "time" in table and table["time"].dtype.kind == "M":
+            notes.append(("Assumed", "times are UTC unless they or their header name a zone"))
         return table
 
     def _numbers(self, column: int) -> np.ndarray:
-        return read_numbers(self.cells, column, [self.roles["lat"], self.roles["lon"]])
+        return read_numbers(self.cells, column, self.positions)
 
     def _text(self, role: str) -> np.ndarray:
-        return self.cells.rows[:, self.roles[role]].astype(str)
+        return self.cells.text(self.roles[role])
 
     def _units(self, column: int) -> str:
         units = self.cells.units[column] or headers.name_and_units(self.cells.header[column])[1]
         return "" if units.lower() in MISSING else re.sub(r"^[(\[](.*)[)\]]$", r"\1", units)
 
-    def _where_and_when(self) -> Columns:
+    def where_and_when(self) -> Columns:
         cells, roles = self.cells, self.roles
         table = {
             role: self._degrees(roles[role], letters)
+            if role in roles
+            else np.full(len(cells), np.nan)
             for role, letters in (("lat", "NS"), ("lon", "EW"))
         }
         if (time := self._times()) is not None:
             table["time"] = time
         if "station" in roles:
             table["station"] = self._text("station")
-        if "level" not in roles and (level := self._profile_column(table)) is not None:
+        if (
+            "level" not in roles
+            and not self.has_no_level
+            and (level := self._profile_column(table)) is not None
+        ):
             roles["level"] = level
         for role in ("level", "azimuth", "elevation"):
             if role in roles:
                 table[role] = self._numbers(roles[role])
         if "level" in roles:
-            table["level_units"] = np.full(len(cells.rows), self._units(roles["level"]))
+            table["level_units"] = np.full(len(cells), self._units(roles["level"]))
         return table
 
     def _degrees(self, column: int, letters: str) -> np.ndarray:
@@ -144,7 +214,10 @@ class _Sheet:
     def _has_dates(self) -> bool:
         if "time" not in self.roles:
             return False
-        return any(re.search(r"\d{8}|\d[-/.]\w+[-/.]\d", text) for text in self._text("time")[:100])
+        return any(
+            re.search(r"\d{8}|\d[-/.]\w+[-/.]\d", text)
+            for text in self.cells.texts(self.roles["time"])[:100]
+        )
 
     def _profile_column(self, table: Columns) -> int | None:
         """Pressure or height is a level, and no quantity, if it varies at one place and time."""
@@ -184,6 +257,15 @@ class _Sheet:
             for column, name in names.items()
             if column not in errors and not re.fullmatch(_NO_QUANTITY, headers.words(name))
         }
+        # A table with one column of units has one of values, as the EPA's have.
+        if (
+            "units" in roles
+            and len(
+                only := [c for c in headers.columns_about(header, "concentration") if c in names]
+            )
+            == 1
+        ):
+            names = {only[0]: names[only[0]]} if variable is None else names
         if "variable" in roles and names:
             return [(headers.only(header, list(names), "value"), "")]
         if variable is not None:
@@ -192,14 +274,14 @@ class _Sheet:
         elif names:
             return list(names.items())
         wanted = "numbers" if variable is None else repr(variable)
-        raise InputError(
+        raise NoValuesError(
             f"{self.cells.path} has no column of {wanted}"
             f" besides the positions. Its columns are {listing(header, 30)}. Name the one to use "
             'with columns={"value": ...} (--column value=...).'
         )
 
     def _measured(self, column: int, name: str) -> Columns:
-        header, roles, count = self.cells.header, self.roles, len(self.cells.rows)
+        header, roles, count = self.cells.header, self.roles, len(self.cells)
         units = np.full(count, self._units(column))
         if "units" in roles and not self._units(column):
             units = np.where(self._text("units") != "", self._text("units"), units)
@@ -209,7 +291,7 @@ class _Sheet:
             source := headers.only(header, own, "error") if own else roles.get("error")
         ) is not None:
             error, error_units = self._numbers(source), self._units(source)
-            for target in np.unique(units):
+            for target, _ in groups(units):
                 if error_units == "%" and target != "%":
                     error[units == target] *= np.abs(self._numbers(column))[units == target] / 100
                 else:

@@ -1,75 +1,31 @@
-"""Split a delimited text file into a header and columns of cells."""
+"""Split delimited text into a header and columns of cells."""
 
-import codecs
 import csv
 import io
 import re
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from geoassim.errors import InputError, listing, warn
+from geoassim.limits import within_limit
+from geoassim.observations.readers.cells import Cells
 
-_DELIMITERS = ",;\t| "
+IsHeader = Callable[[list[str]], bool]
+_DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _LINES_ABOVE_HEADER = 500
 _NUMBER_START = re.compile(r"\s*[-+−]?[.,]?\d")
-_SIGNATURES = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "compressed with gzip",
-    b"\x89HDF": "a netCDF file",
-    b"CDF\x01": "a netCDF file",
-    b"CDF\x02": "a netCDF file",
-    b"GRIB": "a GRIB file",
-    b"%PDF": "a PDF document",
-}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# So much of a long file is read line by line, to learn its form.
+_SAMPLE_CHARACTERS = 200_000
 
 
-@dataclass(frozen=True, eq=False)
-class Cells:
-    """The text of a table. `units` is its row of units, or empty strings."""
-
-    path: Path
-    header: list[str]
-    units: list[str]
-    rows: np.ndarray  # (row, column)
-    lines: np.ndarray
-
-    def error(self, column: int, row: int, problem: str) -> InputError:
-        cell = self.rows[row, column][:60]
-        return InputError(
-            f"{self.path}, line {self.lines[row]}: {cell!r} in the column "
-            f"{self.header[column]!r} {problem}"
-        )
-
-
-def _decoded(path: Path) -> str:
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    for signature, kind in _SIGNATURES.items():
-        if data.startswith(signature):
-            raise InputError(f"{path} is {kind}. Observations are read from CSV text.")
-    encodings = [name for mark, name in _MARKS.items() if data.startswith(mark)][:1]
-    if not encodings and data[:200].count(0) > len(data[:200]) / 3:
-        encodings = ["utf-16-le" if data[0] else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(encoding)
-        except UnicodeError:
-            continue
-        if "\0" not in text:
-            return text.replace("\ufeff", "").rstrip("\x1a")
-    raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252, or it is cut off.")
+class NoHeaderError(InputError):
+    """The text holds no table of observations."""
 
 
 def _reader(lines: list[str], delimiter: str) -> Any:
@@ -78,9 +34,7 @@ def _reader(lines: list[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _find_header(
-    path: Path, lines: list[str], is_header: Callable[[list[str]], bool]
-) -> tuple[int, str, list[str]]:
+def _find_header(path: object, lines: list[str], is_header: IsHeader) -> tuple[int, str, list[str]]:
     """The line that names the columns: the best fit to the lines below, as a title may mimic it."""
     found = []
     for number, line in enumerate(lines[:_LINES_ABOVE_HEADER]):
@@ -96,10 +50,12 @@ def _find_header(
     if not found:
         first = next((line.strip() for line in lines if line.strip()), None)
         if first is None:
-            raise InputError(f"{path} is empty.")
-        raise InputError(
+            raise NoHeaderError(f"{path} is empty.")
+        raise NoHeaderError(
             f"Found no header with a latitude and a longitude in {path}, which starts "
-            f'{first[:80]!r}. Name them with columns={{"lat": ..., "lon": ...}} (--column lat=...).'
+            f'{first[:80]!r}. Name them with columns={{"lat": ..., "lon": ...}} (--column '
+            "lat=...), "
+            "or give a list of stations (stations=, --stations)."
         )
     return min(found)[2:]
 
@@ -109,14 +65,72 @@ def is_data(row: list[str]) -> bool:
     return sum(bool(_NUMBER_START.match(cell)) for cell in row) >= 2
 
 
-def read_cells(path: Path, is_header: Callable[[list[str]], bool]) -> Cells:
-    """Read the table under the first line that `is_header` accepts."""
-    lines = io.StringIO(_decoded(path), newline=None).readlines()
+def cells_of(text: str, path: object, is_header: IsHeader, quickly: bool = True) -> Cells:
+    """The table under the line that `is_header` accepts. Read `quickly`, it may misnumber lines."""
+    end = text.rfind("\n", 0, _SAMPLE_CHARACTERS) + 1
+    if quickly and len(text) > 2 * _SAMPLE_CHARACTERS and end:
+        # Whatever is in any way irregular is left to the slow reader, which can name it.
+        with suppress(ValueError, Warning), warnings.catch_warnings(action="error"):
+            return _by_pandas(text, end, *_line_by_line(text[:end], path, is_header))
+    return _line_by_line(text, path, is_header)[0]
+
+
+def _by_pandas(text: str, end: int, sample: Cells, delimiter: str) -> Cells:
+    types = {}
+    for column, name in enumerate(sample.header):
+        texts = sample.texts(column)
+        is_label = re.search(
+            r"station|site|id\b|name|code|date|time", name.lower()
+        ) and not re.search("lat|lon", name.lower())
+        is_plain = all(re.fullmatch(r"(-?\d+(\.\d+)?(e[-+]?\d+)?)?", one) for one in texts)
+        types[column] = (
+            "float64" if is_plain and not is_label and "." in "".join(texts) else "object"
+        )
+    if delimiter == " " or any(
+        "," in one for column in types for one in sample.texts(column) if _NUMBER_START.match(one)
+    ):
+        types = dict.fromkeys(types, "object")
+    start = sum(map(len, text[:end].splitlines(keepends=True)[: sample.lines[0] - 1]))
+    data = text[start:].encode()
+    empty = {column: [""] for column, kind in types.items() if kind == "float64"}
+    options = {
+        "keep_default_na": False,
+        "na_values": empty,
+        "skipinitialspace": True,
+        "index_col": False,
+    }
+    frame = pd.read_csv(
+        io.BytesIO(data), sep=delimiter, header=None, names=list(types), dtype=types, **options
+    )
+    columns = [frame[c].to_numpy() if c in empty else _coded(frame[c].to_numpy()) for c in types]
+    cells, quoted = (
+        replace(sample, columns=columns, lines=sample.lines[0] + np.arange(len(frame))),
+        0,
+    )
+    for column in types.keys() - empty.keys():
+        which, texts = cells.distinct(column)
+        is_odd = sample.header[column] in texts or (
+            column == 0 and any(t.startswith("#") for t in texts)
+        )
+        if which.min() < 0 or is_odd:
+            raise ValueError
+        within_limit(max(map(len, texts)), "characters in a line", sample.path)
+        quoted += int(np.bincount(which, minlength=len(texts)) @ np.char.count(texts, delimiter))
+    has_blank_rows = f"\n{delimiter * (len(types) - 1)}\n" in text
+    if data.count(delimiter.encode()) - quoted != len(frame) * (len(types) - 1) or has_blank_rows:
+        raise ValueError
+    return cells
+
+
+def _line_by_line(text: str, path: object, is_header: IsHeader) -> tuple[Cells, str]:
+    lines = io.StringIO(text).readlines()
+    within_limit(max(map(len, lines), default=0), "characters in a line", path)
     rows, numbers, notes = [], [], []
     try:
         start, delimiter, header = _find_header(path, lines, is_header)
         while not header[-1]:
             header.pop()
+        within_limit(len(header), "columns", path)
         reader = _reader(lines[start + 1 :], delimiter)
         for raw in reader:
             row, number = [cell.strip() for cell in raw], start + 1 + reader.line_num
@@ -149,4 +163,10 @@ def read_cells(path: Path, is_header: Callable[[list[str]], bool]) -> Cells:
         units, numbers = rows.pop(0), numbers[1:]
     if not rows:
         raise InputError(f"{path} has a header but no rows.")
-    return Cells(path, header, units, np.array(rows, dtype=object), np.array(numbers))
+    columns: list[Any] = [_coded(np.array(one, object)) for one in zip(*rows, strict=True)]
+    form = "Format", f"text with {_DELIMITERS[delimiter]}, the header on line {start + 1}"
+    return Cells(path, header, units, columns, np.array(numbers), [form]), delimiter
+
+
+def _coded(texts: np.ndarray) -> pd.Categorical:
+    return pd.Categorical.from_codes(*pd.factorize(texts), validate=False)

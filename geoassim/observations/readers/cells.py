@@ -1,0 +1,75 @@
+"""A table as it was written: a header, and columns of text or of numbers."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from geoassim.errors import InputError
+from geoassim.limits import within_limit
+
+Columns = dict[str, np.ndarray]  # the arguments of `make_observations`, one value a row
+Notes = list[tuple[str, str]]  # what was recognised or assumed, as (topic, text)
+
+
+class CellError(InputError):
+    """One cell cannot be read."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """`units` is the row of units, or empty strings. `lines` numbers the rows for messages."""
+
+    path: object
+    header: list[str]
+    units: list[str]
+    columns: list[pd.Categorical | np.ndarray]
+    lines: np.ndarray
+    notes: Notes = field(default_factory=list)
+
+    @classmethod
+    def of_frame(cls, frame: pd.DataFrame, path: object, units: list[str] | None = None) -> "Cells":
+        within_limit(frame.shape[1], "columns", path)
+        header = [str(name).strip() for name in frame.columns]
+        columns = [_column_of(series) for _, series in frame.items()]
+        return cls(path, header, units or [""] * len(header), columns, np.arange(len(frame)))
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def numbers(self, column: int) -> np.ndarray | None:
+        """The column, if it is already numbers."""
+        values = self.columns[column]
+        return values if isinstance(values, np.ndarray) else None
+
+    def distinct(self, column: int) -> tuple[np.ndarray, list[str]]:
+        """Which of the column's distinct texts each row has, and those texts."""
+        values = self.columns[column]
+        if not isinstance(values, np.ndarray):
+            return values.codes, [text.strip() for text in values.categories.tolist()]
+        which, numbers = pd.factorize(values, use_na_sentinel=False)
+        return which, ["" if n != n else repr(n).removesuffix(".0") for n in numbers.tolist()]
+
+    def texts(self, column: int) -> list[str]:
+        return self.distinct(column)[1]
+
+    def text(self, column: int) -> np.ndarray:
+        which, texts = self.distinct(column)
+        return np.array(texts, dtype=str)[which]
+
+    def error(self, column: int, row: int, problem: str) -> CellError:
+        cell = str(self.text(column)[row])[:60]
+        return CellError(
+            f"{self.path}, line {self.lines[row]}: {cell!r} in the column {self.header[column]!r} "
+            f"{problem}"
+        )
+
+
+def _column_of(series: pd.Series) -> pd.Categorical | np.ndarray:
+    if series.dtype.kind == "f":
+        return series.to_numpy(float, na_value=np.nan)
+    which, distinct = pd.factorize(series)
+    texts = [value.decode() if isinstance(value, bytes) else str(value) for value in distinct]
+    # The last text stands for what is missing, whose code is -1.
+    codes, unique = pd.factorize(np.array([*texts, ""], object))
+    return pd.Categorical.from_codes(codes[which], unique).remove_unused_categories()
