@@ -20,7 +20,7 @@ def as_times(values: object) -> np.ndarray:
     if array.dtype.kind in "iuf":
         return array
     if array.dtype.kind == "M":
-        return array.astype("datetime64[us]")
+        return array.astype("datetime64[us]", copy=False)
     flat = [v.isoformat() if hasattr(v, "calendar") else v for v in array.ravel().tolist()]
     try:
         dates = pd.to_datetime(flat, utc=True, format="ISO8601")

@@ -55,6 +55,11 @@ def make_observations(
         if given.get(key) is None and isinstance(given.get(name), xr.DataArray):
             given[key] = text_attribute(given[name], "units") or None
     given["error"] = np.nan if error is None else error
+    return table_of(given, copy=True)
+
+
+def table_of(given: dict[str, Any], copy: bool) -> xr.Dataset:
+    """A table from its columns. A reader's own arrays need no copy."""
     columns = {name: _column(name, data) for name, data in given.items() if data is not None}
     if absent := [name for name in _REQUIRED if name not in columns]:
         raise InputError(f"Observations need {listing(absent)}.")
@@ -65,7 +70,11 @@ def make_observations(
     count = next(iter(lengths.values()), 1)
     obs = xr.Dataset(
         {
-            name: ("obs", np.broadcast_to(data, count).copy(), _ATTRS.get(name))
+            name: (
+                "obs",
+                np.broadcast_to(data, count).copy() if copy or len(data) < count else data,
+                _ATTRS.get(name),
+            )
             for name, data in columns.items()
         }
     )
@@ -137,6 +146,8 @@ def _text(data: Any) -> np.ndarray:
 
 def check_not_swapped(lat: np.ndarray, lon: np.ndarray) -> None:
     """Refuse positions most of which cannot be latitude and longitude."""
+    if not (np.abs(lat) > 90).any():
+        return
     size = np.abs(lat[np.isfinite(lat)])
     if ((size > 90) & (size <= 360)).sum() > len(size) / 2:
         raise InputError("Most latitudes are beyond 90 degrees. Are lat and lon swapped?")

@@ -9,7 +9,7 @@ from tests import cases
 
 GRIDDED = {
     "cams_total_ozone_hawaii.nc": ("gtco3", "--time 2022-11-20T00:00"),
-    "era5_cds_new_wind10m.nc": ("u10", "--time 2025-05-10"),
+    "era5_cds_new_wind10m.nc": ("u10", "--time 2025-05-23T00:00"),
     "gfs_subset.nc": ("UGRD_10maboveground", "--time 2020-03-01T06:00"),
     "ncep_flux_gaussian.grb": ("tmax", ""),
     "raqms_ozone_global.nc": ("o3vmr", "--level 233.2"),

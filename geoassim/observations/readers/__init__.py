@@ -19,7 +19,7 @@ from geoassim.observations.readers.formats import kind_of
 from geoassim.observations.readers.sites import is_igra_list, with_positions
 from geoassim.observations.readers.tabular import NoValuesError, Request, Sheet, read_table
 from geoassim.observations.readers.winds import with_wind_components
-from geoassim.observations.table import groups, join_observations, make_observations
+from geoassim.observations.table import groups, join_observations, table_of
 from geoassim.units import conversion
 
 
@@ -75,7 +75,7 @@ def read_observations(
             table = with_positions(table, existing(stations))
         if units is not None:
             _express_in(table, units, variable or "")
-        parts.append(make_observations(**table))
+        parts.append(table_of(table, copy=False))
     if not parts:
         raise problems[0]
     for skipped in problems:

@@ -67,7 +67,7 @@ class Cells:
 
 def _column_of(series: pd.Series) -> pd.Categorical | np.ndarray:
     if series.dtype.kind == "f":
-        return series.to_numpy(float, na_value=np.nan)
+        return series.to_numpy(float, na_value=np.nan, copy=True)
     which, distinct = pd.factorize(series)
     texts = [value.decode() if isinstance(value, bytes) else str(value) for value in distinct]
     # The last text stands for what is missing, whose code is -1.

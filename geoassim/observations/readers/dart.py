@@ -39,7 +39,7 @@ def _units_of(name: str) -> str:
 
 
 def read_obs_seq(path: Path, notes: Notes) -> Columns:
-    text, _ = text_of(path)
+    text = text_of(path)
     head, *records = re.split(r"\n\s*OBS\s+\d+[ \t]*\n", text)
     if (header := _HEADER.match(head)) is None:
         raise InputError(f"{path} does not have the header of an obs_seq file; is it cut off?")

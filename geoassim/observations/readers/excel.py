@@ -35,7 +35,7 @@ def read_sheet(path: Path, sheet: str | None, is_header: IsHeader) -> Cells:
     tables, problems = {}, []
     for name in texts if sheet is None else [sheet]:
         try:
-            tables[name] = cells_of(texts[name], f"{path} (sheet {name})", is_header)
+            tables[name] = cells_of(texts[name].encode(), f"{path} (sheet {name})", is_header)
         except NoHeaderError as problem:
             problems.append(problem)
     if len(tables) > 1:

@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import zipfile
 import zlib
@@ -73,6 +74,8 @@ def _unpacked(path: Path) -> bytes:
     within_limit(path.stat().st_size, "bytes of text", path)
     with _opened(path) as file:
         start = file.read(6)
+        if not start.startswith((*_COMPRESSED, b"PK\x03\x04")):
+            return path.read_bytes()
     opener = next(
         (o for signature, o in _COMPRESSED.items() if start.startswith(signature)), _opened
     )
@@ -109,9 +112,16 @@ def _unpacked(path: Path) -> bytes:
     return b"".join(pieces)
 
 
-def text_of(path: Path) -> tuple[str, str]:
-    """A file's text with plain line ends, and its encoding."""
+def text_of(path: Path) -> str:
+    """A file's text with plain line ends."""
+    return io.StringIO(utf8_of(path)[0].decode(), newline=None).read()
+
+
+def utf8_of(path: Path) -> tuple[bytes, str]:
+    """A file's text in UTF-8, and its own encoding."""
     data = _unpacked(path)
+    if data.isascii() and b"\0" not in data:
+        return data.rstrip(b"\x1a"), "ascii"
     encodings = [name for mark, name in _MARKS.items() if data.startswith(mark)][:1]
     if not encodings and data[:200].count(0) > len(data[:200]) / 3:
         encodings = ["utf-16-le" if data[0] else "utf-16-be"]
@@ -121,6 +131,5 @@ def text_of(path: Path) -> tuple[str, str]:
         except UnicodeError:
             continue
         if "\0" not in text:
-            text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
-            return text.replace("\ufeff", "").rstrip("\x1a"), encoding
+            return text.replace("\ufeff", "").rstrip("\x1a").encode(), encoding
     raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252, or it is cut off.")

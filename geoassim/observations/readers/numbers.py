@@ -83,6 +83,8 @@ def _number(text: str, mark: str) -> float:
 def read_numbers(cells: Cells, column: int, positions: list[int]) -> np.ndarray:
     """A column as floats, NaN where a value is missing."""
     if (numbers := cells.numbers(column)) is not None:
+        if np.fmin.reduce(numbers) > max(_SENTINELS) and np.fmax.reduce(numbers) < _FILL:
+            return numbers if numbers.flags.writeable else numbers.copy()
         size = np.abs(numbers)
         is_fill = np.isin(
             numbers.clip(-1e9, 1e9).astype(np.float32), np.array(_SENTINELS, np.float32)

@@ -26,7 +26,7 @@ def is_igra_list(path: Path) -> bool:
 def _listed(path: Path, columns: Mapping[str, str]) -> Columns:
     if kind_of(path) != "text" or not is_igra_list(path):
         return read_places(path, Request(columns=columns))
-    lines = [line for line in text_of(path)[0].splitlines() if line.strip()]
+    lines = [line for line in text_of(path).splitlines() if line.strip()]
     if wrong := [number for number, line in enumerate(lines, 1) if not _IGRA_LINE.match(line)]:
         raise InputError(f"{path}, line {wrong[0]} is not a line of the IGRA station list.")
     station, lat, lon = np.array(

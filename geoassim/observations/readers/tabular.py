@@ -15,7 +15,7 @@ from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers.cells import CellError, Cells, Columns, Notes
 from geoassim.observations.readers.dates import dates_from_parts, read_dates, read_hours, zone_of
 from geoassim.observations.readers.excel import read_sheet
-from geoassim.observations.readers.formats import kind_of, text_of
+from geoassim.observations.readers.formats import kind_of, utf8_of
 from geoassim.observations.readers.numbers import MISSING, is_numeric, read_degrees, read_numbers
 from geoassim.observations.readers.text import cells_of
 from geoassim.observations.table import groups
@@ -50,7 +50,7 @@ class Request:
 def _cells(path: Path, request: Request, quickly: bool = True) -> Cells:
     if kind_of(path) == "Excel":
         return read_sheet(path, request.sheet, request.is_header)
-    text, encoding = text_of(path)
+    text, encoding = utf8_of(path)
     cells = cells_of(text, path, request.is_header, quickly)
     cells.notes.append(("Encoding", encoding))
     return cells

@@ -21,7 +21,7 @@ _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ":
 _LINES_ABOVE_HEADER = 500
 _NUMBER_START = re.compile(r"\s*[-+−]?[.,]?\d")
 # So much of a long file is read line by line, to learn its form.
-_SAMPLE_CHARACTERS = 200_000
+_SAMPLE_BYTES = 20_000
 
 
 class NoHeaderError(InputError):
@@ -65,65 +65,68 @@ def is_data(row: list[str]) -> bool:
     return sum(bool(_NUMBER_START.match(cell)) for cell in row) >= 2
 
 
-def cells_of(text: str, path: object, is_header: IsHeader, quickly: bool = True) -> Cells:
-    """The table under the line that `is_header` accepts. Read `quickly`, it may misnumber lines."""
-    end = text.rfind("\n", 0, _SAMPLE_CHARACTERS) + 1
-    if quickly and len(text) > 2 * _SAMPLE_CHARACTERS and end:
+def cells_of(data: bytes, path: object, is_header: IsHeader, quickly: bool = True) -> Cells:
+    """The table in UTF-8 text. Read `quickly`, a long one may misnumber its lines."""
+    end = data.rfind(b"\n", 0, _SAMPLE_BYTES) + 1
+    if quickly and len(data) > 4 * _SAMPLE_BYTES and end:
         # Whatever is in any way irregular is left to the slow reader, which can name it.
         with suppress(ValueError, Warning), warnings.catch_warnings(action="error"):
-            return _by_pandas(text, end, *_line_by_line(text[:end], path, is_header))
-    return _line_by_line(text, path, is_header)[0]
+            return _by_arrow(data, *_line_by_line(data[:end], path, is_header))
+    return _line_by_line(data, path, is_header)[0]
 
 
-def _by_pandas(text: str, end: int, sample: Cells, delimiter: str) -> Cells:
-    types = {}
-    for column, name in enumerate(sample.header):
-        texts = sample.texts(column)
-        is_label = re.search(
-            r"station|site|id\b|name|code|date|time", name.lower()
-        ) and not re.search("lat|lon", name.lower())
-        is_plain = all(re.fullmatch(r"(-?\d+(\.\d+)?(e[-+]?\d+)?)?", one) for one in texts)
-        types[column] = (
-            "float64" if is_plain and not is_label and "." in "".join(texts) else "object"
-        )
-    if delimiter == " " or any(
-        "," in one for column in types for one in sample.texts(column) if _NUMBER_START.match(one)
-    ):
-        types = dict.fromkeys(types, "object")
-    start = sum(map(len, text[:end].splitlines(keepends=True)[: sample.lines[0] - 1]))
-    data = text[start:].encode()
-    empty = {column: [""] for column, kind in types.items() if kind == "float64"}
-    options = {
-        "keep_default_na": False,
-        "na_values": empty,
-        "skipinitialspace": True,
-        "index_col": False,
+def _by_arrow(data: bytes, sample: Cells, delimiter: str) -> Cells:
+    import pyarrow as arrow
+    import pyarrow.csv
+
+    names, label = (
+        list(map(str, range(len(sample.header)))),
+        arrow.dictionary(arrow.int32(), arrow.string()),
+    )
+    types = {
+        name: arrow.float64() if _is_plain_numbers(sample, int(name)) else label for name in names
     }
-    frame = pd.read_csv(
-        io.BytesIO(data), sep=delimiter, header=None, names=list(types), dtype=types, **options
+    start = sum(map(len, data[:_SAMPLE_BYTES].splitlines(keepends=True)[: sample.lines[0] - 1]))
+    table = pyarrow.csv.read_csv(
+        arrow.BufferReader(arrow.py_buffer(data)[start:]),
+        pyarrow.csv.ReadOptions(column_names=names, block_size=2**22),
+        pyarrow.csv.ParseOptions(delimiter=delimiter),
+        pyarrow.csv.ConvertOptions(column_types=types, null_values=["", "NA", "N/A", "null"]),
     )
-    columns = [frame[c].to_numpy() if c in empty else _coded(frame[c].to_numpy()) for c in types]
-    cells, quoted = (
-        replace(sample, columns=columns, lines=sample.lines[0] + np.arange(len(frame))),
-        0,
-    )
-    for column in types.keys() - empty.keys():
+    columns: list[Any] = [
+        column.to_pandas().array if column.type == label else column.to_numpy()
+        for column in table.columns
+    ]
+    cells = replace(sample, columns=columns, lines=sample.lines[0] + np.arange(len(table)))
+    is_blank = np.ones(len(table), bool)
+    for column, name in enumerate(sample.header):
+        if (numbers := cells.numbers(column)) is not None:
+            is_blank &= np.isnan(numbers)
+            continue
         which, texts = cells.distinct(column)
-        is_odd = sample.header[column] in texts or (
-            column == 0 and any(t.startswith("#") for t in texts)
-        )
-        if which.min() < 0 or is_odd:
-            raise ValueError
+        is_blank &= np.equal(texts, "")[which] if "" in texts else False
         within_limit(max(map(len, texts)), "characters in a line", sample.path)
-        quoted += int(np.bincount(which, minlength=len(texts)) @ np.char.count(texts, delimiter))
-    has_blank_rows = f"\n{delimiter * (len(types) - 1)}\n" in text
-    if data.count(delimiter.encode()) - quoted != len(frame) * (len(types) - 1) or has_blank_rows:
-        raise ValueError
+        if name in texts or any(text.startswith(('"', "#")[: 2 - bool(column)]) for text in texts):
+            raise ValueError("a repeated header, a comment, or a quote after a space")
+    if is_blank.any() or delimiter == " ":
+        raise ValueError("a row of empty cells, or columns that are lined up")
     return cells
 
 
-def _line_by_line(text: str, path: object, is_header: IsHeader) -> tuple[Cells, str]:
-    lines = io.StringIO(text).readlines()
+def _is_plain_numbers(sample: Cells, column: int) -> bool:
+    name, texts = sample.header[column].lower(), sample.texts(column)
+    if re.search(r"station|site|id\b|name|code|date|time", name) and not re.search("lat|lon", name):
+        return False
+    # Beside decimal commas, 1.234 would be a thousand and more.
+    has_commas = any(
+        re.match(r"-?\d+,\d", t) for c in range(len(sample.header)) for t in sample.texts(c)[:50]
+    )
+    is_plain = all(re.fullmatch(r"(-?\d+(\.\d+)?(e[-+]?\d+)?|NA)?", text) for text in texts)
+    return is_plain and not has_commas and "." in "".join(texts)
+
+
+def _line_by_line(data: bytes, path: object, is_header: IsHeader) -> tuple[Cells, str]:
+    lines = io.StringIO(data.decode(), newline=None).readlines()
     within_limit(max(map(len, lines), default=0), "characters in a line", path)
     rows, numbers, notes = [], [], []
     try:
