@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -66,10 +67,17 @@ def expanded(given: PathLike | Sequence[PathLike]) -> list[Path]:
     paths = []
     for one in given if isinstance(given, list | tuple) else [given]:
         is_pattern = isinstance(one, str | os.PathLike) and not Path(one).exists()
-        matches = sorted(glob.glob(str(one))) if is_pattern else []  # noqa: PTH207
+        matches = sorted(glob.glob(str(one)), key=_naturally) if is_pattern else []  # noqa: PTH207
         paths += [existing(path) for path in matches or [one]]  # type: ignore[list-item]
     if not paths:
         raise InputError("No file was given to open.")
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError(f"A file is given twice among the inputs: {listing(paths)}.")
     return paths
+
+
+def _naturally(name: str) -> list[tuple[int, str]]:
+    """A key that puts m_2 before m_10."""
+    return [
+        (int(part), "") if part.isdecimal() else (-1, part) for part in re.split(r"(\d+)", name)
+    ]

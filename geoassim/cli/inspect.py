@@ -13,6 +13,7 @@ from geoassim.cli.inputs import column_names
 from geoassim.errors import InputError
 from geoassim.files import existing
 from geoassim.grids.axes import find_horizontal
+from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Layout, gridded_fields
 from geoassim.grids.opening import engine_of, open_state
 from geoassim.grids.times import show_range
@@ -74,13 +75,10 @@ def _is_gridded(path: Path) -> bool:
         if any(word in str(error) for word in ("rotated", "projected", "limit")):
             raise
         return False
-    field = next(iter(gridded_fields(state).values()))
-    dims = {
-        dim
-        for kind in ("latitude", "longitude")
-        for dim in field[find_horizontal(field, kind)].dims
-    }
-    return len(dims) == 2 and "featureType" not in state.attrs
+    return (
+        len(Grid.of(next(iter(gridded_fields(state).values()))).dims) == 2
+        and "featureType" not in state.attrs
+    )
 
 
 def _of_state(state: xr.Dataset) -> Iterator[report.Line]:

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 # One set of waves has the correlation to about 0.02, well within its members' noise.
 _WAVES = 2048
 _MEMBERS_A_SET = 128
-_POINTS_AT_ONCE = 512
+_POINTS_AT_ONCE = 48
 
 
 def draw(model: "Covariance", like: State, members: int, seed: int | None) -> State:

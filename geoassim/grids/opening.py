@@ -268,7 +268,15 @@ def _as_members(states: list[xr.Dataset], paths: list[Path]) -> xr.Dataset:
         compat="override",
         join="override",
     )
-    numbers = np.arange(joined.sizes[dim])
+    # The files' own labels stay, if they tell the members apart.
+    own = [
+        np.ravel(state[labels[0]].values)
+        for state in states
+        if labels and labels[0] in state.coords
+    ]
+    numbers = np.concatenate(own) if own else np.zeros(0)
+    if len(np.unique(numbers)) != joined.sizes[dim] or numbers.dtype.kind not in "iu":
+        numbers = np.arange(joined.sizes[dim])
     return joined.assign_coords({dim: (dim, numbers, {"standard_name": "realization"})})
 
 

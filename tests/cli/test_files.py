@@ -36,7 +36,9 @@ def test_real_gridded_files(geoassim, outside, name):
     before = (saved.mean - saved.increment)[variable].transpose(..., *grid.dims).values.ravel()[at]
     np.testing.assert_allclose(saved.observations["background"], before, atol=1e-3 * std)
     assert geoassim("plot o.nc").code == 0
-    assert f"{variable}: " in geoassim("inspect", outside / name).out
+    assert all(
+        text in geoassim("inspect", outside / name).out for text in (f"{variable}: ", "gridded")
+    )
 
 
 def test_inspect_every_real_file(geoassim, outside):

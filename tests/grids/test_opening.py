@@ -55,3 +55,10 @@ def test_a_file_with_text_can_be_opened_again_and_again(tmp_path, ensemble):
     held = ga.open_state(tmp_path / "t.nc")
     for _ in range(6):
         xr.testing.assert_equal(ga.open_state(tmp_path / "t.nc"), held)
+
+
+def test_members_keep_their_order_and_numbers(tmp_path, ensemble):
+    for number, member in zip((1, 2, 10), ensemble, strict=True):
+        member.assign_coords(member=number).to_netcdf(tmp_path / f"m_{number}.nc")
+    opened = ga.open_state(tmp_path / "m_*.nc", variable="t")
+    xr.testing.assert_equal(opened, ensemble.assign_coords(member=[1, 2, 10]))

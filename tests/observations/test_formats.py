@@ -327,3 +327,62 @@ def test_the_igra_list(outside):
     assert float((abs(obs["lat"] - ga.datasets.radiosondes()["lat"]) < 0.3).mean()) > 0.9
     with pytest.warns(ga.GeoassimWarning, match="99 rows"):
         assert ga.read_sites(outside / "igra2-station-list.txt").sizes["obs"] == 2788 - 99
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "time"),
+    [
+        ("year,month", "2020,7", "2020-07-01"),
+        ("year,day", "2020,170", "2020-06-18"),
+        ("YY,MM,DD,hh,mm", "20,7,15,3,40", "2020-07-15T03:40"),
+        ("time (AEDT)", "2020-01-15 12:00", "2020-01-15T01"),
+        ("time (UTC+5.5)", "2020-01-15 12:00", "2020-01-15T06:30"),
+        ("time,timezone", "2020-01-15 12:00,PST", "2020-01-15T20"),
+        ("date (CET)", "2020-01-15", "2020-01-15"),
+        ("timestamp", "1601011200", "2020-09-25T05:20"),
+    ],
+)
+def test_further_forms_of_time(header, cells, time, tmp_path):
+    (path := tmp_path / "a.csv").write_text(f"lat,lon,{header},t\n1,2,{cells},5\n")
+    obs = ga.read_observations(path)
+    assert (obs["time"].values, obs["variable"].item()) == (np.datetime64(time), "t")
+
+
+def test_columns_that_could_mislead(tmp_path):
+    def read(text, **options):
+        (tmp_path / "a.csv").write_text(text)
+        return ga.read_observations(tmp_path / "a.csv", **options)
+
+    assert (
+        read("lat,lon,o3,o3_sd,unc\n1,2,50,20,2\n", variable="o3", columns={"error": "unc"})[
+            "error"
+        ]
+        == 2
+    )
+    assert read("station,lat,lon,o3\nA,NA,NA,5\nB,41,-81,2\n").sizes["obs"] == 2
+    assert read('lat,lon,t[unit="Celsius"]\n1,2,M\n1,3,4\n')["value"].attrs["units"] == "Celsius"
+    epa = "State Code,County Code,Site Num,Latitude,Longitude,Sample Measurement,Method Name"
+    epa += "\n1,3,10,30,-87,4,UV\n"
+    assert read(epa)["station"] == "010030010"
+    with pytest.raises(ga.InputError, match="one column of units"):
+        read("lat,lon,ozone,temperature,units\n1,2,3,4,ppb\n")
+
+
+def test_netcdf_validity_profiles_and_directions(tmp_path):
+    packing = {"scale_factor": 0.01, "add_offset": 273.15, "valid_max": np.int16(4500)}
+    wind = {
+        "ws": ("n", [10.0, 10]),
+        "wd": ("n", [270.0, 90], {"standard_name": "wind_to_direction"}),
+    }
+    series(
+        sst=("n", np.int16([30000, 100]), packing), rh=("n", np.int16([50, -32767])), **wind
+    ).to_netcdf(path := tmp_path / "a.nc")
+    for name, expected in {"sst": [np.nan, 274.15], "rh": [50, np.nan], "u": [-10, 10]}.items():
+        assert_allclose(ga.read_observations(path, variable=name)["value"], expected)
+    pressure = (
+        ("n", "z"),
+        [[900.0, 500], [910, 510]],
+        {"standard_name": "air_pressure", "units": "hPa"},
+    )
+    series(temp=(("n", "z"), VALUES), pres=pressure).to_netcdf(path := tmp_path / "b.nc")
+    assert_array_equal(ga.read_observations(path, variable="temp")["level"], [900, 500, 910, 510])

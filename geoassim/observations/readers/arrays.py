@@ -18,7 +18,15 @@ from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers.cells import Cells
 
 Table = tuple[Cells, dict[str, str]]  # and the columns whose roles are sure
-_IODA_LEVELS = ("pressure", "air_pressure", "depth", "depthBelowWaterSurface")
+_IODA_LEVELS = (
+    "pressure",
+    "air_pressure",
+    "depth",
+    "depthBelowWaterSurface",
+    "height",
+    "geopotentialHeight",
+)
+_VERTICAL = ("air_pressure", "sea_water_pressure", "altitude", "height", "depth")
 _STATION = (
     r"(station|site|stn|platform|profile|trajectory) ?(id|ids|identification|name|code|number)?"
     r"|stid|wmo( id)?"
@@ -191,7 +199,12 @@ def _flattened(
                 dataset, {**labels, **{n: dataset.variables[n] for n in by_dims[dims]}}, place
             ),
         }
-        told = {dim for name in roles.values() for dim in dataset[name].dims}
+        roles |= {
+            role: name for role, name in columns.items() if name in labels or name in by_dims[dims]
+        }
+        told = {
+            dim for role, name in roles.items() if role != "value" for dim in dataset[name].dims
+        }
         if unknown := [dim for dim in dims - told if sizes[dim] > 1]:
             if named or len(by_dims) == 1:
                 raise InputError(
@@ -242,6 +255,12 @@ def _roles(
     rest = {n: v for n, v in variables.items() if n in dataset.coords and not set(v.dims) <= place}
     for name in variables:
         is_vertical = axes.text_attribute(dataset[name], "axis") == "Z" or name == "level"
+        is_profile = not set(variables[name].dims) <= place and not any(
+            set(variables[name].dims) - place <= set(variables[n].dims) for n in dated
+        )
+        is_vertical |= (
+            is_profile and axes.text_attribute(dataset[name], "standard_name") in _VERTICAL
+        )
         if is_vertical or (
             name in rest
             and axes.find_level(xr.DataArray(dataset[name], {name: rest[name]})) == name
@@ -254,10 +273,27 @@ def _values(field: xr.DataArray, sizes: dict[Hashable, int]) -> Any:
     values = field.variable.to_base_variable().compute(scheduler="synchronous")
     if axes.holds_dates(field):
         values = values.copy(data=as_times(values.values))
-    elif values.dtype.kind == "f" and "scale_factor" not in field.encoding:
-        low, high = field.attrs.get(
-            "valid_range",
-            (field.attrs.get("valid_min", -np.inf), field.attrs.get("valid_max", np.inf)),
-        )
-        values = values.where((values >= low) & (values <= high))
+    elif values.dtype.kind in "iuf":
+        values = _without_invalid(values, field)
+    if axes.text_attribute(field, "standard_name") == "wind_to_direction":
+        # Directions are read as where the wind comes from.
+        values = values.copy(data=(values.values + 180) % 360)
     return values.set_dims(sizes).values.ravel()
+
+
+def _without_invalid(values: xr.Variable, field: xr.DataArray) -> xr.Variable:
+    """Mask what xarray leaves: values beyond the valid range, and cells that were never written."""
+    import netCDF4
+
+    scale, offset = field.encoding.get("scale_factor", 1), field.encoding.get("add_offset", 0)
+    stored, attrs = np.dtype(field.encoding.get("dtype", values.dtype)), field.attrs
+    raw = np.round((values - offset) / scale) if stored.kind in "iu" else values
+    low, high = attrs.get(
+        "valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf))
+    )
+    # Bounds of the packed type are packed, and others are not.
+    bounded = raw if "i" in (np.asarray(low).dtype.kind, np.asarray(high).dtype.kind) else values
+    valid = (bounded >= low) & (bounded <= high)
+    if stored.kind in "iu" and stored.itemsize > 1:
+        valid = valid & (raw != netCDF4.default_fillvals[stored.str[1:]])
+    return values if valid.all() else values.where(valid)

@@ -18,16 +18,17 @@ _ROLES = {
         r"date|date ?time|time ?stamp|valid( time)?|(obs|observation|sample) date|date local",
         r"((obs|observation) )?time( utc| gmt)?",
     ],
-    "year": ["year|yyyy|yr"],
+    "year": ["year|yyyy|yr|yy"],
     "month": ["month|mo"],
-    "day": ["day|dd"],
+    "day": ["day|dd|doy|day of year"],
     "hour": [r"(time|hour) (utc|gmt)", r"hour|hr|hh|hhmm|time|time local"],
-    "minute": ["minute"],
+    "minute": ["minutes?"],
+    "zone": ["time ?zone|tz"],
     "variable": [r"variable|quantity|species|pollutant|parameter( name)?"],
     "station": [
         r"(station|site|stn|location) ?(id|code|number)?|stid|wmo( id)?",
         "id",
-        r"(\w+ )?name",
+        r"((station|site|stn|location) )?name",
     ],
     "value": [
         "value",
@@ -51,7 +52,7 @@ def words(text: str) -> str:
 def name_and_units(header: str) -> tuple[str, str]:
     """Split "ozone (ppb)" or "ozone_ppb"."""
     if match := _BRACKETS.fullmatch(header):
-        return match[1], match[2].strip()
+        return match[1], re.sub(r'^units?="?|"$', "", match[2].strip())
     match = re.fullmatch(r"(.+)[_ ](pp[mbt]v?|hPa|degC|degF|DU)", header, re.IGNORECASE)
     return (match[1], match[2]) if match and are_known(match[2]) else (header, "")
 
@@ -135,6 +136,15 @@ def find_roles(
                 # Which of two labels a station goes by changes no number.
                 roles[role] = free[0] if role == "station" else only(header, free, role)
                 break
+    # Beside a year or an hour, and only there, "mm" and "min" are a month and a minute.
+    for role, beside, pattern in (("month", "year", "mm"), ("minute", "hour", "mm|min")):
+        free = [
+            c
+            for c in _matching(header, pattern)
+            if c == roles.get(beside, -2) + 1 and c not in roles.values()
+        ]
+        if free and role not in roles:
+            roles[role] = free[0]
     if "azimuth" not in roles and "elevation" not in columns:
         roles.pop("elevation", None)  # a station's height, not a beam's angle
     return roles

@@ -24,7 +24,8 @@ _CLOCK = re.compile(
 )
 _ZONES = {
     **{"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
-    **{"cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9, "kst": 9, "aest": 10},
+    **{"cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11},
+    **{"akst": -9, "akdt": -8, "hst": -10, "nzst": 12, "nzdt": 13, "utc": 0, "gmt": 0, "z": 0},
 }
 _EXAMPLE = "Write it as 1987-06-19 or 1987-06-19T14:00-05:00."
 
@@ -85,6 +86,11 @@ def _day_comes_first(texts: set[str]) -> bool | None:
 def read_dates(cells: Cells, column: int, day_first: bool | None) -> np.ndarray:
     """Dates, or plain numbers where the column holds nothing like a date."""
     texts = set(cells.texts(column))
+    # Ten digits are seconds since 1970, unless all are hours of dates that instruments have seen.
+    digits = [text.removesuffix(".0") for text in texts if text.lower() not in MISSING]
+    if digits and all(re.fullmatch(r"1[0-7]\d{8}(\d{3})?", text) for text in digits):
+        seconds = read_numbers(cells, column, []) / (1000 if len(digits[0]) > 10 else 1)
+        return np.datetime64("1970-01-01", "us") + np.round(1e6 * seconds).astype("m8[us]")
     dated = (_COMPACT, _YEAR_LAST, _YEAR_FIRST)
     if is_numeric(cells, column) and not any(p.fullmatch(t) for t in texts for p in dated):
         numbers = read_numbers(cells, column, [])
@@ -98,42 +104,65 @@ def read_dates(cells: Cells, column: int, day_first: bool | None) -> np.ndarray:
 
 def read_hours(cells: Cells, column: int) -> np.ndarray:
     """Times of day: 14, 14.5, 1430, 14:30 or 2:30 PM."""
-    packed = any(re.fullmatch(r"\d{3,6}", text) for text in set(cells.texts(column)))
+    digits = max((len(text) for text in cells.texts(column) if text.isdigit()), default=0)
 
     def hours(text: str) -> np.timedelta64:
         if text.lower() in MISSING:
             return np.timedelta64("NaT", "us")
         if re.fullmatch(r"\d\d?[.,]\d+", text):
             return np.timedelta64(round(3.6e9 * float(text.replace(",", "."))), "us")
-        return _clock(text.zfill(4) if packed else text.lower())
+        return _clock(text.zfill(digits + digits % 2) if text.isdigit() else text.lower())
 
     return each_distinct(cells, column, hours, "timedelta64[us]")
 
 
-def dates_from_parts(cells: Cells, year: int, month: int, day: int) -> np.ndarray:
-    parts = np.stack([read_numbers(cells, column, []) for column in (year, month, day)], axis=1)
+def dates_from_parts(cells: Cells, year: int, month: int | None, day: int | None) -> np.ndarray:
+    """Without a month, the day is that of the year. Without a day, it is the first."""
+    columns = (
+        np.ones(len(cells)) if c is None else read_numbers(cells, c, []) for c in (year, month, day)
+    )
+    parts = np.stack(list(columns), axis=1)
     distinct, first, which = np.unique(parts, axis=0, return_index=True, return_inverse=True)
     dates = np.full(len(distinct), "NaT", "datetime64[us]")
     for number in np.flatnonzero(np.isfinite(distinct).all(axis=1)):
         try:
-            dates[number] = _day(*map(int, distinct[number]))
-        except ValueError as problem:
-            raise cells.error(day, first[number], str(problem)) from None
+            own = [int(part) for part in distinct[number]]
+            later = own[2] - 1 if month is None and 1 <= own[2] <= 366 else 0
+            dates[number] = _day(own[0], own[1], own[2] - later) + np.timedelta64(later, "D")
+        except (ValueError, OverflowError) as problem:
+            raise cells.error(year if day is None else day, first[number], str(problem)) from None
     return dates[which]
 
 
-def zone_of(cells: Cells, columns: list[int]) -> np.timedelta64:
-    """How far ahead of UTC the headers say that times are, unless the cells say so themselves."""
-    label = " ".join(f"{cells.header[c]} {cells.units[c]}" for c in columns).lower()
+def zone_of(cells: Cells, columns: list[int], zones: int | None) -> np.ndarray | np.timedelta64:
+    """How far ahead of UTC times are by their headers or a column of zones, unless they say so."""
+    label = " ".join(f"{cells.header[c]} {cells.units[c]}" for c in columns)
     own = r"\d:\d\d(\.\d+)?\s*(z|utc|gmt|[-+]\d\d?:?(\d\d)?)$"
-    if any(re.search(own, max(cells.texts(column)[:50], key=len).lower()) for column in columns):
+    if any(re.search(own, max(cells.texts(c)[:50], key=len).lower()) for c in columns):
         return np.timedelta64(0, "us")
-    if match := re.search(r"(?:utc|gmt)\s*([-+]\d\d?(:?\d\d)?)", label):
-        return -_clock(f"00:00{match[1]}")
-    words = re.findall("[a-z]+", label)
-    if unclear := {"cst", "ist", "bst", "ast"} & set(words):
-        raise InputError(
-            f"{cells.path}: the time zone {unclear.pop().upper()} has several meanings. Write its "
-            "offset in the header, as in 'time (UTC-6)'."
+    try:
+        if (offset := _offset(label)) is not None or zones is None:
+            return offset or np.timedelta64(0, "us")
+    except ValueError as problem:
+        raise InputError(f"{cells.path}: the header {label.strip()!r} {problem}") from None
+
+    def of_cell(text: str) -> np.timedelta64:
+        if (offset := _offset(f"utc{text}" if text[:1] in "+-" else text)) is None:
+            raise ValueError(
+                "is no offset from UTC. Write it as UTC-6, or name no zone (--column zone=)."
+            )
+        return offset
+
+    return each_distinct(cells, zones, of_cell, "m8[us]")
+
+
+def _offset(label: str) -> np.timedelta64 | None:
+    if match := re.search(r"(?:utc|gmt)\s*([-+])(\d\d?(?:\.\d+)?):?(\d\d)?", label.lower()):
+        minutes = round(60 * float(match[2])) + int(match[3] or 0)
+        return np.timedelta64(-minutes if match[1] == "-" else minutes, "m")
+    words = re.findall("[a-z]+", label.lower())
+    if re.findall(r"\b(?!LAST\b)[A-Z]{1,2}[SD]T\b", label) and not set(words) & set(_ZONES):
+        raise ValueError(
+            "has a time zone that is unknown or has several meanings. Write it as UTC-6."
         )
-    return np.timedelta64(next((_ZONES[word] for word in words if word in _ZONES), 0), "h")
+    return next((np.timedelta64(_ZONES[word], "h") for word in words if word in _ZONES), None)

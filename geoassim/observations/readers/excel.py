@@ -77,6 +77,8 @@ def _old(path: Path) -> Iterator[tuple[str, Iterable[list[Any]]]]:
 def _shown(value: Any, number_format: str | None) -> str:
     if isinstance(value, datetime.datetime):
         return (value + datetime.timedelta(seconds=0.5)).isoformat(timespec="seconds")
+    if isinstance(value, int | float) and re.search(r'(?<!["\\])%', number_format or ""):
+        return f"{100 * value:.15g}"
     # A station's number may be shown with leading zeros.
     if isinstance(value, int) and re.fullmatch("00+", number_format or ""):
         return str(value).zfill(len(str(number_format)))

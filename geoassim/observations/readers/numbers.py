@@ -18,6 +18,8 @@ MISSING = {
     "null",
     "none",
     "missing",
+    "m",
+    "mm",
     "-",
     "--",
     "—",

@@ -22,6 +22,7 @@ from geoassim.observations.table import groups
 from geoassim.units import conversion, of_difference
 
 _VERTICAL = ("pressure", "pres", "altitude", "height", "depth")
+_EPA_SITE = ("State Code", "County Code", "Site Num")
 _NO_QUANTITY = r"|index|unnamed \d+|(.* )?(id|code|flag|qc|elevation|elev|count)"
 
 
@@ -80,6 +81,7 @@ class Sheet:
         self.cells, self.variable, self.day_first = cells, request.variable, request.day_first
         variable, columns = request.variable, request.columns
         self.value_was_named, self.has_no_level = "value" in columns, columns.get("level") == ""
+        self.error_was_named = "error" in columns
         named = [] if variable is None else headers.column_called(cells.header, variable)
         self.roles = headers.find_roles(cells.header, columns, named if variable != "value" else [])
         self.named = [column for column in named if column not in self.roles.values()]
@@ -95,6 +97,18 @@ class Sheet:
     def observations(self, notes: Notes) -> Columns:
         shared, values, header = self.where_and_when(), self._value_columns(), self.cells.header
         within_limit(len(self.cells) * len(values), "rows", self.cells.path)
+        if len(values) > 1 and (
+            unclear := [
+                role
+                for role in ("units", "error")
+                if role in self.roles and not (role == "error" and self.error_was_named)
+            ]
+        ):
+            raise InputError(
+                f"{self.cells.path} has one column of {unclear[0]} for "
+                f"{listing(name for _, name in values)}. "
+                "Choose the variable that it belongs to (variable=, --variable)."
+            )
         parts = [{**shared, **self._measured(column, name)} for column, name in values]
         table = (
             {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
@@ -148,7 +162,21 @@ class Sheet:
         }
         if (time := self._times()) is not None:
             table["time"] = time
-        if "station" in roles:
+        if (
+            "station" not in roles
+            and len(codes := [c for n in _EPA_SITE for c in headers.column_called(cells.header, n)])
+            == 3
+        ):
+            table["station"] = np.char.add(
+                np.char.add(
+                    *(
+                        np.char.zfill(cells.text(c), n)
+                        for c, n in zip(codes[:2], (2, 3), strict=True)
+                    )
+                ),
+                np.char.zfill(cells.text(codes[2]), 4),
+            )
+        elif "station" in roles:
             table["station"] = self._text("station")
         if (
             "level" not in roles
@@ -179,7 +207,9 @@ class Sheet:
             if "time" in roles:
                 roles.setdefault("hour", roles["time"])
             times = dates_from_parts(cells, roles["year"], roles["month"], roles["day"])
-        elif column := [roles[role] for role in ("time", "day") if role in roles]:
+        elif "year" in roles and not self._has_dates() and not (roles.keys() & {"time"}):
+            times = dates_from_parts(cells, roles["year"], roles.get("month"), roles.get("day"))
+        elif column := [roles[role] for role in ("time", "day", "month") if role in roles]:
             times = read_dates(cells, column[0], self.day_first)
         else:
             return self._numbers(roles["hour"]) if "hour" in roles else None
@@ -191,9 +221,13 @@ class Sheet:
                 if "minute" in roles:
                     times += pd.to_timedelta(self._numbers(roles["minute"]), "min").to_numpy()
                 times = self._on_the_right_day(times)
-        if times.dtype.kind == "M":
+        known = times[~pd.isna(times)]
+        # A date with no hour is that day in any zone.
+        if times.dtype.kind == "M" and ("hour" in roles or (known != known.astype("M8[D]")).any()):
             times = times - zone_of(
-                cells, [roles[role] for role in ("time", "hour") if role in roles]
+                cells,
+                [roles[role] for role in ("time", "hour") if role in roles],
+                roles.get("zone"),
             )
         return times
 
@@ -232,7 +266,7 @@ class Sheet:
                 one_surface = name.startswith("pres") and levels["level"].nunique() == 1
                 # No ground is so high that its pressure is half that of other ground.
                 aloft = (
-                    name.startswith("pres") and levels["level"].max() > 1.6 * levels["level"].min()
+                    name.startswith("pres") and levels["level"].max() > 2 * levels["level"].min()
                 )
                 if one_surface or aloft or levels.duplicated(list(places)).mean() > 0.2:
                     return column
@@ -287,8 +321,9 @@ class Sheet:
             units = np.where(self._text("units") != "", self._text("units"), units)
         error = np.full(count, np.nan)
         own = headers.error_columns(header, headers.name_and_units(header[column])[0])
+        use_own = own and not self.error_was_named
         if (
-            source := headers.only(header, own, "error") if own else roles.get("error")
+            source := headers.only(header, own, "error") if use_own else roles.get("error")
         ) is not None:
             error, error_units = self._numbers(source), self._units(source)
             for target, _ in groups(units):

@@ -161,7 +161,7 @@ def _line_by_line(data: bytes, path: object, is_header: IsHeader) -> tuple[Cells
     if (
         rows
         and not is_data(rows[0])
-        and not any(re.match(r"[-+]?\d+[-/.,]?\d", c) for c in rows[0])
+        and not any(re.match(r"[-+NSEW]?\d+[-/.,]?\d|[02-9]$", c) for c in rows[0])
     ):
         units, numbers = rows.pop(0), numbers[1:]
     if not rows:
