@@ -39,6 +39,24 @@ def letkf(name, with_peers=False, **sizes):
             report(name, ours, peer, theirs * len(lat) / SAMPLE, np.abs(after - expected).max())
 
 
+def variants():
+    """What float32 and a vertical taper cost, beside the same case without."""
+    prior, obs = standard_case(levels=4)
+    obs["level"] = obs["level"] + np.arange(obs.sizes["obs"]) % 4
+    flat, layered = (ga.LETKF(ga.GaspariCohn(CUTOFF, vertical)) for vertical in (None, 2))
+    runs = {
+        "plain": (prior, flat),
+        "float32": (prior.astype("float32"), flat),
+        "a vertical taper": (prior, layered),
+    }
+    seconds = {
+        name: timed(partial(ga.analyze, state, obs, method), 2)[0]
+        for name, (state, method) in runs.items()
+    }
+    for name in list(runs)[1:]:
+        print(f"4 levels with {name}: {seconds[name] / seconds['plain']:.2f} times as long")
+
+
 def oi():
     random = np.random.default_rng(0)
     grid = ga.make_grid(lat=(30, 49.9), lon=(-100, -75.1), step=0.1)
@@ -67,4 +85,5 @@ if __name__ == "__main__":
     letkf("LETKF, 10 levels", levels=10)
     letkf("LETKF, 100 members", members=100)
     letkf("LETKF, 2,000 observations", count=2000)
+    variants()
     oi()

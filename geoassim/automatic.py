@@ -20,6 +20,7 @@ from geoassim.filters.method import Method
 from geoassim.filters.oi import OI
 from geoassim.filters.serial import EnKF, EnSRF
 from geoassim.filters.var3d import Var3D
+from geoassim.grids.chunks import KEPT_BYTES
 from geoassim.grids.grid import make_grid
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.sphere import longitude_span
@@ -75,7 +76,12 @@ def analyze_automatically(
         warnings.simplefilter("always", GeoassimWarning)
         setup = set_up(obs, background, choices)
         result = analyze(setup.background, setup.obs, setup.method, checks=choices.checks)
-        is_fitted = choices.check and any(topic == "Fit" for topic, _ in setup.notes)
+        # The flags of a state too large to hold would cost a whole further analysis.
+        is_fitted = (
+            choices.check
+            and setup.background.nbytes <= KEPT_BYTES
+            and any(topic == "Fit" for topic, _ in setup.notes)
+        )
         rejected = (
             result.observations["qc"].values >= Flag.BACKGROUND_CHECK
             if is_fitted

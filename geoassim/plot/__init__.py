@@ -8,16 +8,8 @@ on. Without one it makes a figure whose projection and extent follow from the da
 
 from geoassim.plot.charts import animate, errors, hemispheres, series
 from geoassim.plot.figures import panels, summary
-from geoassim.plot.maps import (
-    coverage,
-    field,
-    increment,
-    members,
-    probability,
-    stations,
-    variance,
-    wind,
-)
+from geoassim.plot.maps import field, increment, members, probability, variance, wind
+from geoassim.plot.networks import coverage, stations
 
 __all__ = [
     "animate",

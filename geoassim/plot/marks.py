@@ -15,6 +15,7 @@ from geoassim.observations.flags import Flag
 from geoassim.plot.canvas import Canvas
 
 Laid = tuple[np.ndarray, np.ndarray, Any]
+FIELD = "geoassim-field "  # with its units, the id of a filled field
 # More dots than this would hide the map.
 _MOST_POSITIONS = 5000
 _MOST_LABELS = 24

@@ -29,6 +29,7 @@ from geoassim.observations.flags import Flag
 from geoassim.observations.innovations import Innovations, row_variance
 from geoassim.observations.network import Network
 from geoassim.observations.observer import Observer
+from geoassim.steps import adaptive
 from geoassim.steps.base import Analysed, Arrays, Stepper, numbered, row_results, stacks_in, updated
 from geoassim.steps.forecast import Forecast
 
@@ -104,7 +105,7 @@ class EnsembleStepper(Stepper):
             ]
         quiet = dataclasses.replace(screening, warn_of_rows=False, warn_of_units=False)
         before = (
-            [map_blocks(_variance, array, 1) for array in self.members]
+            [map_blocks(adaptive.variance, array, 1) for array in self.members]
             if self.adapted is None
             else self.adapted
         )
@@ -112,10 +113,13 @@ class EnsembleStepper(Stepper):
             self._see(observer, self.members),
             [s.grid.position for s in self.layout.stacks],
         )
-        self.adapted = defer(
-            _adapt, self.method, before, grids, quiet, observer.network.without_weights(), seen
-        )
-        return [map_blocks(_widened, a, count, self.adapted, n) for n, a in enumerate(self.members)]
+        network = observer.network.without_weights()
+        used = defer(_used, network, seen, defer(_screen, quiet, network, seen, None))
+        self.adapted = defer(adaptive.adapt, self.method, before, grids, used)
+        return [
+            map_blocks(adaptive.widened, a, count, self.adapted, n)
+            for n, a in enumerate(self.members)
+        ]
 
     def forecast(self, forecast: Forecast, key: Sequence[int]) -> None:
         self.earlier = [*self.earlier, self.members][-self.lag :] if self.lag else []
@@ -157,7 +161,7 @@ class EnsembleStepper(Stepper):
                 [np.asarray(a) for a in stacks_in(arrays, n, self.layout)]
                 for n in ("factor", "first_variance")
             )
-            self.adapted = _Adapted(factors, first, float(arrays["first_spread"][0]), 1.0)
+            self.adapted = adaptive.Adapted(factors, first, float(arrays["first_spread"][0]), 1.0)
 
     def extras(self) -> dict[str, Any]:
         if self.adapted is None or is_lazy(self.adapted):
@@ -207,46 +211,3 @@ class _Relaxed:
         result[:, SUMMARIES:] += relaxed - after
         result[:, VARIANCE] = inflate.variance_of(relaxed) + 0 * result[:, VARIANCE]
         return result
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Adapted:
-    """For each stack the factor (point) and the first variance (layer, point)."""
-
-    factors: list[np.ndarray]
-    first: list[np.ndarray]
-    first_spread: float  # the mean of spread² / error² at the first observations
-    growth: float  # by how much the innovations exceed that
-
-
-def _variance(block: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return inflate.variance_of(inflate.anomalies_of(block))[:, None]
-
-
-def _adapt(
-    method: Any,
-    before: Any,
-    grids: list[np.ndarray],
-    screening: screens.Screening,
-    network: Network,
-    seen: np.ndarray,
-) -> _Adapted:
-    used = _used(network, seen, _screen(screening, network, seen, None))
-    count = max(len(used.rows), 1)
-    if not isinstance(before, _Adapted):
-        first = [variance.reshape(len(variance), -1) for variance in before]
-        spread = (row_variance(used.seen) / used.error**2).sum() / count
-        before = _Adapted([np.ones(len(position)) for position in grids], first, spread, 1.0)
-    factors = [
-        method.inflation._revised(factor, inflate.tapered_sums(used, method.taper, position))
-        for factor, position in zip(before.factors, grids, strict=True)
-    ]
-    squares = ((used.departure / used.error) ** 2).sum() / count
-    growth = max(1.0, squares / before.first_spread) if before.first_spread else 1.0
-    return dataclasses.replace(before, factors=factors, growth=growth)
-
-
-def _widened(block: np.ndarray, points: np.ndarray, adapted: _Adapted, stack: int) -> np.ndarray:
-    return inflate.widened(
-        block, points, adapted.factors[stack], adapted.growth * adapted.first[stack]
-    )
