@@ -19,6 +19,7 @@ from geoassim.cycling.twin import simulate, simulate_observations
 from geoassim.diagnostics.averages import area_mean
 from geoassim.diagnostics.design import best_sites, expected_error
 from geoassim.diagnostics.growth import bred_vectors, ensemble_from, pool
+from geoassim.diagnostics.validation import cross_validate
 from geoassim.errors import GeoassimWarning, InputError
 from geoassim.filters.exact import EKF, KF, UKF
 from geoassim.filters.letkf import LETKF
@@ -70,6 +71,7 @@ __all__ = [
     "area_mean",
     "best_sites",
     "bred_vectors",
+    "cross_validate",
     "cycle",
     "datasets",
     "ensemble_from",

@@ -13,6 +13,7 @@ from geoassim.covariance.cutoff import best_cutoff, uncrowded_cutoff
 from geoassim.covariance.fitting import CovarianceFit, fit_covariance
 from geoassim.covariance.models import Exponential
 from geoassim.covariance.taper import GaspariCohn
+from geoassim.diagnostics.validation import validated
 from geoassim.errors import GeoassimWarning, InputError, listing
 from geoassim.filters.exact import EKF, KF, UKF
 from geoassim.filters.letkf import LETKF
@@ -103,7 +104,28 @@ def analyze_automatically(
     return dataclasses.replace(result, sources=sources), setup.notes
 
 
-def set_up(obs: xr.Dataset, background: State | None, choices: Choices) -> Setup:
+def validate_automatically(
+    obs: xr.Dataset, background: State | None, choices: Choices, folds: int
+) -> xr.Dataset:
+    """Cross-validation in which each fold makes its own choices, from its training rows alone."""
+    background = None if background is None else background.compute()
+    table, method = Table.of(obs), (choices.method or "oi").lower()
+    usable, grid = own_flags(table) == Flag.USED, None
+    if background is None and usable.any():
+        # The grid must hold the withheld stations too. OI's predictions do not depend on its step.
+        across = 10 if method in ("oi", "var3d") else 60
+        grid = grid_around(table.lat[usable], table.lon[usable], choices.step, across)
+
+    def prepare(rows: xr.Dataset) -> tuple[State, xr.Dataset, Method]:
+        setup = set_up(rows, background, choices, grid)
+        return setup.background, setup.obs, setup.method
+
+    return validated(obs, prepare, folds, None, choices.checks)
+
+
+def set_up(
+    obs: xr.Dataset, background: State | None, choices: Choices, grid: xr.DataArray | None = None
+) -> Setup:
     layout = None if background is None else Layout(background)
     has_members = layout is not None and layout.members > 1
     method = (choices.method or ("letkf" if has_members else "oi")).lower()
@@ -121,7 +143,9 @@ def set_up(obs: xr.Dataset, background: State | None, choices: Choices) -> Setup
         _check_one_map(Table.of(obs))
     obs, fits = fitted(obs, background, choices, notes)
     first_guess = (
-        _constant_fields(obs, fits, choices.step, method) if background is None else background
+        _constant_fields(obs, fits, choices.step, method, grid)
+        if background is None
+        else background
     )
     if isinstance(first_guess, xr.Dataset):
         first_guess = _observed_part(first_guess, list(fits), notes)
@@ -240,16 +264,21 @@ def grid_around(
 
 
 def _constant_fields(
-    obs: xr.Dataset, fits: dict[str, CovarianceFit], step: float | None, method: str
+    obs: xr.Dataset,
+    fits: dict[str, CovarianceFit],
+    step: float | None,
+    method: str,
+    grid: xr.DataArray | None,
 ) -> State:
     table = Table.of(obs)
     usable = own_flags(table) == Flag.USED
-    grid = grid_around(
-        table.lat[usable],
-        table.lon[usable],
-        step,
-        60 if method in EXACT_METHODS else _MOST_STEPS_ACROSS,
-    )
+    if grid is None:
+        grid = grid_around(
+            table.lat[usable],
+            table.lon[usable],
+            step,
+            60 if method in EXACT_METHODS else _MOST_STEPS_ACROSS,
+        )
     if table.time is not None and table.time.dtype.kind == "M":
         times = np.unique(table.time[usable & ~np.isnat(table.time)])
         if len(times):

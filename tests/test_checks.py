@@ -37,7 +37,6 @@ def test_neighbours_keep_the_real_peak_and_nearly_all_of_the_summer():
     ).observations
     peak = (rows["time"] == np.datetime64("1987-06-19")) & (rows["value"] > 120)
     assert rows["qc"][peak].values.tolist() == [0] * 4
-    print(int((rows["qc"] != 0).sum()))
     assert 0 < float((rows["qc"] != 0).mean()) < 0.01
 
 

@@ -14,6 +14,7 @@ from geoassim.cli.demos import demo
 from geoassim.cli.figures import plot
 from geoassim.cli.inspect import inspect
 from geoassim.cli.options import ManyBackgrounds
+from geoassim.cli.validate import validate
 from geoassim.errors import GeoassimWarning, InputError
 
 _app = typer.Typer(
@@ -25,6 +26,7 @@ _app = typer.Typer(
 )
 _app.command(cls=ManyBackgrounds)(analyze)
 _app.command(cls=ManyBackgrounds)(cycle)
+_app.command(cls=ManyBackgrounds)(validate)
 _app.command()(inspect)
 _app.command()(plot)
 _app.command()(demo)

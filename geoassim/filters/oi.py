@@ -172,6 +172,25 @@ class _System:
         for start in range(0, len(position), step):
             yield self, np.arange(start, min(start + step, len(position))), 1.0
 
+    def seen_at(self, sites: Sites, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The increment that other rows see, and the change in their error variance."""
+        places, loadings = self.prior.loadings(sites, rows)
+        seen = (loadings @ self.prior.correlation(places, self.places)).T
+        white = self.whiten @ (seen if self.loadings is None else self.loadings @ seen)
+        increment, change = self.residual @ white, -(white**2).sum(axis=0)
+        if self.offset_fields:
+            field, at = self.prior.layers.field[sites.layer], np.searchsorted(rows, sites.row)
+            own = np.array(
+                [
+                    np.bincount(at, sites.weight * (field == n), len(rows))
+                    for n in self.offset_fields
+                ]
+            )
+            unexplained = own - self.offset_effect.T @ white
+            increment += self.offsets @ own
+            change += (unexplained * (self.offset_covariance @ unexplained)).sum(axis=0)
+        return increment, change
+
     def gain(self, places: Places, std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The increment and the error variance at places on one layer."""
         seen = self.prior.correlation(places, self.places).T
@@ -239,6 +258,19 @@ class _Update:
     systems: list["_System | _Tiled | None"]  # for each layer
     weights: np.ndarray  # (H B Hᵀ + R)⁻¹ times the departure
     increments: list[np.ndarray] | None = None  # for each stack, in place of the systems' own
+
+    def seen_at(self, sites: Sites, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The increment and the error variance that each of `count` other rows sees."""
+        rows = np.arange(count)
+        increment, variance = np.zeros(count), self.prior.variance_seen(sites, rows)
+        for system in dict.fromkeys(filter(None, self.systems)) if len(sites.row) else ():
+            if isinstance(system, _Tiled):
+                raise InputError(
+                    "OI by tiles cannot be scored. Thin the observations, or use tiles=False."
+                )
+            more, change = system.seen_at(sites, rows)
+            increment, variance = increment + more, variance + change
+        return increment, np.maximum(variance, 0)
 
     def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
         valid = np.isfinite(block[:, 0])

@@ -50,6 +50,10 @@ class Stepper(ABC):
     def forecast(self, forecast: Forecast, key: Sequence[int]) -> None: ...
 
     @abstractmethod
+    def seen_by(self, observer: Observer) -> tuple[np.ndarray, np.ndarray]:
+        """What other rows see of the last analysis, which is in memory, and its variance."""
+
+    @abstractmethod
     def saved(self) -> Arrays:
         """All that a later step needs."""
 

@@ -81,6 +81,10 @@ class EnsembleStepper(Stepper):
         summaries = [array[:, :SUMMARIES].copy() for array in analysed]
         return Analysed(summaries, defer(row_results, seen, screened, after))
 
+    def seen_by(self, observer: Observer) -> tuple[np.ndarray, np.ndarray]:
+        seen = self._see(observer, self.members)
+        return seen.mean(axis=1), row_variance(seen)
+
     def _see(self, observer: Observer, columns: list[Array]) -> Any:
         return observer.see(columns, lambda: self.layout.ensemble(columns))
 

@@ -86,6 +86,10 @@ class ExactStepper(Stepper):
         summaries = self.summaries(self.mean, self.root, increment)
         return Analysed(summaries, row_results(before[:, None], screened, after))
 
+    def seen_by(self, observer: Observer) -> tuple[np.ndarray, np.ndarray]:
+        mean, root = self.observed(observer, self.root)
+        return mean, (root**2).sum(axis=1)
+
     def summaries(self, mean: np.ndarray, root: np.ndarray, *more: np.ndarray) -> list[np.ndarray]:
         slots = np.column_stack([mean, np.einsum("vc,vc->v", root, root), *more])
         return self.vectors.split(np.where(self.valid[:, None], slots, np.nan))

@@ -45,21 +45,41 @@ class StaticStepper(Stepper):
 
     def analyse(self, observer: Observer, screening: Screening, key: Sequence[int]) -> Analysed:
         layout, network, columns = self.layout, observer.network, self.columns
-        seen = observer.see(columns, lambda: layout.ensemble(columns))
-        linear: Any = _Interpolation(network.sites)
-        if isinstance(self.prior, MatrixCovariance):
-            linear = _Interpolation(interpolation_on_nodes(observer, self.vectors))
-        if observer.operators:
-            linear = defer(_Functions, linear.sites, observer, self.vectors, columns, self.prior)
+        seen, linear = self._linearised(observer, columns)
         network = network.without_weights()
         screened = defer(_screen, screening, network, seen, self.prior, linear)
         update = defer(_solve, self.method, network, seen, screened, self.prior, linear)
         analysed = updated(
             layout, read_again(columns, update) if is_lazy(columns) else columns, SUMMARIES, update
         )
+        self.last = columns, update
         self.columns = means = [array[:, MEAN : MEAN + 1] for array in analysed]
         after = observer.see(means, lambda: layout.ensemble(means))
         return Analysed(analysed, defer(row_results, seen, screened, after))
+
+    def _linearised(self, observer: Observer, columns: list[Any]) -> tuple[Any, Any]:
+        """What the rows see of some columns, and the `Linearisation` there."""
+        layout, network = self.layout, observer.network
+        seen = observer.see(columns, lambda: layout.ensemble(columns))
+        linear: Any = _Interpolation(network.sites)
+        if isinstance(self.prior, MatrixCovariance):
+            linear = _Interpolation(interpolation_on_nodes(observer, self.vectors))
+        if observer.operators:
+            linear = defer(_Functions, linear.sites, observer, self.vectors, columns, self.prior)
+        return seen, linear
+
+    def seen_by(self, observer: Observer) -> tuple[np.ndarray, np.ndarray]:
+        background, update = self.last
+        seen, linear = self._linearised(observer, background)
+        increment, variance = update.seen_at(linear.sites, len(seen))
+        # A function sees the analysed grid, and other rows the analysis at their own places.
+        mean, after = (
+            seen[:, 0] + increment,
+            self._linearised(observer, self.columns)[0] if observer.operators else seen,
+        )
+        for _, rows in observer.operators.values():
+            mean[rows] = after[rows, 0]
+        return mean, variance
 
     def forecast(self, forecast: Forecast, key: Sequence[int]) -> None:
         self.columns = forecast(self.layout, self.columns)

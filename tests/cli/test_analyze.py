@@ -1,3 +1,4 @@
+import json
 import shutil
 from pathlib import Path
 
@@ -121,3 +122,14 @@ def test_workers(geoassim):
         assert geoassim(f"analyze {DAY} --background b.nc --error 6 {words} -o {name}.nc").code == 0
     cases.assert_same(ga.open_analysis("c.nc"), ga.open_analysis("a.nc"))
     assert "100MB" in geoassim(f"analyze {DAY} --memory-limit lots -o o.nc").err
+
+
+@pytest.mark.parametrize("method", ["oi", "letkf --step 1"])
+def test_validate(geoassim, method):
+    scores = json.loads(geoassim(f"validate {DAY} --folds 2 --json --method {method}").out)
+    assert (list(scores), scores["count"]) == (["rmse", "crps", "coverage_90", "count"], 148)
+    assert (
+        scores["crps"]
+        < scores["rmse"]
+        < 0.6 * float(ga.datasets.ozone("1987-06-19")["value"].std())
+    )

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+
+import geoassim as ga
+from geoassim.diagnostics.scores import gaussian_crps
+from tests import cases, oracles
+
+GRID = cases.region(4)
+OBS = cases.scattered(20, station=[f"{19 - n:02}" for n in range(20)], units="km")
+
+
+def test_crps_is_the_integral_of_its_definition():
+    x = np.linspace(-30, 30, 600_001)
+    assert gaussian_crps(1.3, 2.0) == pytest.approx(
+        np.trapezoid((norm.cdf(x, 0, 2) - (x >= 1.3)) ** 2, x), abs=1e-4
+    )
+
+
+@pytest.mark.parametrize("kind", ["oi", "kf", "letkf"])
+def test_predictions_equal_the_closed_form(kind):
+    prior, operator = 1e3 * cases.noise(GRID, 12), cases.operator_matrix(GRID, OBS)
+    points, sites, model = (
+        cases.points_of(GRID),
+        (OBS["lat"], OBS["lon"]),
+        ga.Exponential(2000, 800),
+    )
+    background, method, covariance = {
+        "oi": (prior[0], ga.OI(model), 4 * np.exp(-oracles.haversine(*sites, *sites) / 800)),
+        "kf": (
+            prior[0],
+            ga.KF(model),
+            operator @ (4 * np.exp(-oracles.haversine(*points, *points) / 800)) @ operator.T,
+        ),
+        "letkf": (prior, ga.LETKF(), np.cov(operator @ prior.values.reshape(12, -1).T / 1e3)),
+    }[kind]
+    first = operator @ background.values.reshape(-1, GRID.size).mean(axis=0) / 1e3
+    rows = ga.cross_validate(background.assign_attrs(units="m"), OBS, method, folds=4)
+    assert rows["fold"].values.tolist() == [3, 2, 1, 0] * 5
+    out, noise = rows["fold"].values == 1, OBS["error"].values ** 2
+    mean, after = oracles.kalman(
+        first, covariance, np.eye(20)[~out], OBS["value"].values[~out], noise[~out]
+    )
+    assert_allclose(rows["predicted"][out], mean[out])
+    assert_allclose(rows["predicted_std"][out] ** 2, (after.diagonal() + noise)[out])
+    assert rows.attrs["rmse"] == pytest.approx(
+        float(((rows["value"] - rows["predicted"]) ** 2).mean() ** 0.5)
+    )
+
+
+def test_an_unknown_mean_is_the_limit_of_a_vague_one():
+    rows = ga.cross_validate(GRID, OBS, ga.OI(cases.COVARIANCE, estimate_mean=True))
+    out, noise = rows["fold"].values == 0, OBS["error"].values ** 2
+    covariance = 1e7 + 4 * np.exp(
+        -oracles.haversine(OBS["lat"], OBS["lon"], OBS["lat"], OBS["lon"]) / 800
+    )
+    mean, after = oracles.kalman(
+        np.zeros(20), covariance, np.eye(20)[~out], OBS["value"].values[~out], noise[~out]
+    )
+    assert_allclose(rows["predicted"][out], mean[out], rtol=1e-6)
+    assert_allclose(rows["predicted_std"][out] ** 2, (after.diagonal() + noise)[out], rtol=1e-5)
+
+
+def test_a_gross_error_is_scored_but_not_trained_on():
+    obs = OBS.copy(deep=True)
+    obs["value"][0] = 110
+    rows = ga.cross_validate(GRID + 10, obs, cases.OI, checks=[ga.BackgroundCheck()])
+    assert (rows.attrs["count"], rows.attrs["rmse"] > 20, float(rows["predicted"].max()) < 14) == (
+        20,
+        True,
+        True,
+    )
