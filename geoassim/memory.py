@@ -2,6 +2,7 @@
 
 import os
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from geoassim.errors import InputError
@@ -9,6 +10,7 @@ from geoassim.errors import InputError
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+@cache
 def machine_bytes() -> float:
     """The memory of this machine or container; infinite where it cannot be told."""
     limits = [float("inf")]

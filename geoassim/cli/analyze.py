@@ -1,11 +1,9 @@
 """`geoassim analyze`"""
 
-from typing import Any
-
 from geoassim.automatic import Choices, analyze_automatically
 from geoassim.cli import figures, options, report
 from geoassim.cli.cluster import cluster
-from geoassim.cli.inputs import column_names, open_inputs
+from geoassim.cli.inputs import Reading, open_inputs
 from geoassim.result import open_analysis
 
 
@@ -43,25 +41,9 @@ def analyze(
     """
     inputs = [*obs, *(background or ()), *filter(None, [stations])]
     figures.check_outputs(output, plot, inputs)
-    reading: dict[str, Any] = {
-        "variable": variable,
-        "error": error,
-        "units": units,
-        "level": level,
-        "stations": stations,
-        "sheet": sheet,
-        "exclude": exclude or (),
-    }
+    reading = Reading(variable, error, units, column, day_first, stations, sheet, exclude)
     with cluster(workers, memory_limit, scheduler):
-        table, state, suspects = open_inputs(
-            obs,
-            background,
-            field,
-            time,
-            columns=column_names(column),
-            day_first=day_first,
-            **reading,
-        )
+        table, state, suspects = open_inputs(obs, background, field, time, level, reading)
         with report.progress():
             choices = Choices(method, cutoff, inflation, step, std, length, checks)
             result, notes = analyze_automatically(table, state, choices)

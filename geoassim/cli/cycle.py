@@ -1,14 +1,14 @@
 """`geoassim cycle`"""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from geoassim.automatic import ENSEMBLE_METHODS, Choices
 from geoassim.cli import figures, options, report
 from geoassim.cli.cluster import cluster
-from geoassim.cli.inputs import column_names, open_inputs
+from geoassim.cli.inputs import Reading, open_inputs
 from geoassim.errors import InputError
 from geoassim.files import check_output
 from geoassim.result import open_analysis
@@ -72,25 +72,9 @@ def cycle(
         raise InputError(f"The name of the animation {animate} must end in .gif.")
     if members and (method or "").lower() not in ENSEMBLE_METHODS:
         raise InputError("--members needs an ensemble: add --method letkf.")
-    reading: dict[str, Any] = {
-        "variable": variable,
-        "error": error,
-        "units": units,
-        "level": level,
-        "stations": stations,
-        "sheet": sheet,
-        "exclude": exclude or (),
-    }
+    reading = Reading(variable, error, units, column, day_first, stations, sheet, exclude)
     with cluster(workers, memory_limit, scheduler):
-        table, state, suspects = open_inputs(
-            obs,
-            background,
-            field,
-            None,
-            columns=column_names(column),
-            day_first=day_first,
-            **reading,
-        )
+        table, state, suspects = open_inputs(obs, background, field, None, level, reading)
         choices = Choices(method, cutoff, inflation, step, std, length, checks)
         result, notes = cycle_automatically(
             table,

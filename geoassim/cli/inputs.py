@@ -1,6 +1,7 @@
 """Open the files that a command names."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,33 @@ from geoassim.observations.readers import read_observations, selected
 from geoassim.observations.table import Table
 
 
-def column_names(given: Sequence[str] | None) -> dict[str, str]:
-    if wrong := [text for text in given or () if "=" not in text]:
-        raise InputError(f"--column takes ROLE=NAME, such as lat=Y, not {wrong[0]!r}.")
-    return dict(text.split("=", 1) for text in given or ())
+@dataclass(frozen=True)
+class Reading:
+    """The options that say how observations are read."""
+
+    variable: str | None
+    error: float | None
+    units: str | None
+    column: Sequence[str] | None
+    day_first: bool | None
+    stations: Path | None
+    sheet: str | None
+    exclude: Sequence[str] | None
+
+    def read(self, paths: Sequence[Path]) -> xr.Dataset:
+        if wrong := [text for text in self.column or () if "=" not in text]:
+            raise InputError(f"--column takes ROLE=NAME, such as lat=Y, not {wrong[0]!r}.")
+        return read_observations(
+            list(paths),
+            variable=self.variable,
+            error=self.error,
+            units=self.units,
+            columns=dict(text.split("=", 1) for text in self.column or ()),
+            day_first=self.day_first,
+            stations=self.stations,
+            sheet=self.sheet,
+            exclude=self.exclude or (),
+        )
 
 
 def open_inputs(
@@ -29,12 +53,12 @@ def open_inputs(
     field: str | None,
     time: str | None,
     level: float | None,
-    **reading: Any,
+    reading: Reading,
 ) -> tuple[xr.Dataset, xr.Dataset | None, list[report.Line]]:
     """The observations and the background at the chosen time, and the stations that look faulty."""
     if field is not None and not backgrounds:
         raise InputError("--field names a field of the background: give a --background.")
-    obs = read_observations(list(paths), **reading)
+    obs = reading.read(paths)
     suspects = list(report.suspects_in(obs))
     if not backgrounds:
         return selected(obs, time, level), None, suspects

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import typer
 import xarray as xr
 
 from geoassim.cli import options, report
-from geoassim.cli.inputs import column_names
+from geoassim.cli.inputs import Reading
 from geoassim.errors import InputError
 from geoassim.files import existing
 from geoassim.grids.axes import find_horizontal
@@ -19,7 +19,7 @@ from geoassim.grids.opening import engine_of, open_state
 from geoassim.grids.times import show_range
 from geoassim.observations.flags import Flag, count_reasons
 from geoassim.observations.network import own_flags
-from geoassim.observations.readers import read_observations
+from geoassim.observations.readers import selected
 from geoassim.observations.readers.sites import is_igra_list, read_sites
 from geoassim.observations.table import Table, groups
 
@@ -53,16 +53,8 @@ def inspect(
             ]
         )
     else:
-        reading: dict[str, Any] = {
-            "columns": column_names(column),
-            "day_first": day_first,
-            "stations": stations,
-            "sheet": sheet,
-            "exclude": exclude or (),
-        }
-        obs = read_observations(
-            path, variable=variable, time=time, level=level, units=units, **reading
-        )
+        reading = Reading(variable, None, units, column, day_first, stations, sheet, exclude)
+        obs = selected(reading.read([path]), time, level)
         report.show([*obs.encoding["notes"], *_of_observations(obs), *report.suspects_in(obs)])
 
 

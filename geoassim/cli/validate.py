@@ -1,13 +1,13 @@
 """`geoassim validate`"""
 
 import json
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from geoassim.automatic import Choices, validate_automatically
 from geoassim.cli import options, report
-from geoassim.cli.inputs import column_names, open_inputs
+from geoassim.cli.inputs import Reading, open_inputs
 from geoassim.observations.table import Table
 
 
@@ -40,24 +40,8 @@ def validate(
     ] = False,
 ) -> None:
     """Score `analyze` at stations that it has not seen, at every time unless one is chosen."""
-    reading: dict[str, Any] = {
-        "columns": column_names(column),
-        "day_first": day_first,
-        "stations": stations,
-        "sheet": sheet,
-    }
-    table, state, suspects = open_inputs(
-        obs,
-        background,
-        field,
-        time,
-        level,
-        variable=variable,
-        error=error,
-        units=units,
-        exclude=exclude or (),
-        **reading,
-    )
+    reading = Reading(variable, error, units, column, day_first, stations, sheet, exclude)
+    table, state, suspects = open_inputs(obs, background, field, time, level, reading)
     scores = validate_automatically(
         table, state, Choices(method, cutoff, inflation, step, std, length, checks), folds
     ).attrs

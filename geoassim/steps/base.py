@@ -10,6 +10,9 @@ import numpy as np
 from geoassim.filters.method import Part, Update
 from geoassim.grids.blocks import map_blocks
 from geoassim.grids.layout import Array, Layout
+from geoassim.observations.flags import Flag
+from geoassim.observations.innovations import Innovations
+from geoassim.observations.network import Network
 from geoassim.observations.observer import Observer
 from geoassim.screening import Screening
 from geoassim.steps.forecast import Forecast
@@ -25,6 +28,13 @@ class Analysed(NamedTuple):
 
 
 BACKGROUND, SPREAD, ANALYSIS, QC = range(4)
+
+
+def used_rows(
+    network: Network, seen: np.ndarray, screened: tuple[np.ndarray, np.ndarray]
+) -> Innovations:
+    """The rows that passed the screening."""
+    return Innovations.of(network, seen, np.flatnonzero(screened[0] == Flag.USED))
 
 
 def row_results(

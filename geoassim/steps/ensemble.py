@@ -25,12 +25,20 @@ from geoassim.grids.chunks import read_again
 from geoassim.grids.layout import Array, Layers, Layout
 from geoassim.grids.vectors import Vectors
 from geoassim.memory import require
-from geoassim.observations.flags import Flag
-from geoassim.observations.innovations import Innovations, row_variance
+from geoassim.observations.innovations import row_variance
 from geoassim.observations.network import Network
 from geoassim.observations.observer import Observer
 from geoassim.steps import adaptive
-from geoassim.steps.base import Analysed, Arrays, Stepper, numbered, row_results, stacks_in, updated
+from geoassim.steps.base import (
+    Analysed,
+    Arrays,
+    Stepper,
+    numbered,
+    row_results,
+    stacks_in,
+    updated,
+    used_rows,
+)
 from geoassim.steps.forecast import Forecast
 
 
@@ -118,7 +126,7 @@ class EnsembleStepper(Stepper):
             [s.grid.position for s in self.layout.stacks],
         )
         network = observer.network.without_weights()
-        used = defer(_used, network, seen, defer(_screen, quiet, network, seen, None))
+        used = defer(used_rows, network, seen, defer(_screen, quiet, network, seen, None))
         self.adapted = defer(adaptive.adapt, self.method, before, grids, used)
         return [
             map_blocks(adaptive.widened, a, count, self.adapted, n)
@@ -186,12 +194,6 @@ def _screen(
     return screening(network, seen, lambda rows: row_variance(seen)[rows])
 
 
-def _used(
-    network: Network, seen: np.ndarray, screened: tuple[np.ndarray, np.ndarray]
-) -> Innovations:
-    return Innovations.of(network, seen, np.flatnonzero(screened[0] == Flag.USED))
-
-
 def _solve(
     method: EnsembleMethod,
     layers: Layers,
@@ -200,7 +202,7 @@ def _solve(
     screened: Any,
     key: Sequence[int],
 ) -> Update:
-    return method._update(_used(network, seen, screened), layers, key)
+    return method._update(used_rows(network, seen, screened), layers, key)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,13 +16,11 @@ from geoassim.grids.axes import find_time
 from geoassim.grids.layout import Layout
 from geoassim.grids.times import matching, show_time
 from geoassim.grids.vectors import Vectors
-from geoassim.observations.flags import Flag
-from geoassim.observations.innovations import Innovations
 from geoassim.observations.observer import Observer
 from geoassim.observations.tangent import on_vectors
 from geoassim.screening import Screening
 from geoassim.squareroot import Link, Transform, compact
-from geoassim.steps.base import Analysed, Arrays, Stepper, row_results
+from geoassim.steps.base import Analysed, Arrays, Stepper, row_results, used_rows
 from geoassim.steps.forecast import Forecast
 
 Carried = tuple[np.ndarray, np.ndarray]  # a mean and a root
@@ -72,7 +70,7 @@ class ExactStepper(Stepper):
         screened = screening(
             network, before[:, None], lambda rows: np.einsum("rc,rc->r", seen, seen)[rows]
         )
-        used = Innovations.of(network, before[:, None], np.flatnonzero(screened[0] == Flag.USED))
+        used = used_rows(network, before[:, None], screened)
         white = used.whiten(seen if len(used.rows) == len(seen) else seen[used.rows])
         root = np.pad(root, ((0, 0), (0, white.shape[1] - root.shape[1])))
         transform = Transform(white, used.whiten(used.departure))

@@ -15,14 +15,21 @@ from geoassim.grids.blocks import chunked_like, defer, is_lazy, whole_columns
 from geoassim.grids.chunks import read_again
 from geoassim.grids.layout import Layout
 from geoassim.grids.vectors import Vectors
-from geoassim.observations.flags import Flag
-from geoassim.observations.innovations import Innovations
 from geoassim.observations.network import Network
 from geoassim.observations.observer import Observer
 from geoassim.observations.stencil import Sites
 from geoassim.observations.tangent import interpolation_on_nodes, linearised
 from geoassim.screening import Screening
-from geoassim.steps.base import Analysed, Arrays, Stepper, numbered, row_results, stacks_in, updated
+from geoassim.steps.base import (
+    Analysed,
+    Arrays,
+    Stepper,
+    numbered,
+    row_results,
+    stacks_in,
+    updated,
+    used_rows,
+)
 from geoassim.steps.forecast import Forecast
 
 
@@ -73,10 +80,8 @@ class StaticStepper(Stepper):
         seen, linear = self._linearised(observer, background)
         increment, variance = update.seen_at(linear.sites, len(seen))
         # A function sees the analysed grid, and other rows the analysis at their own places.
-        mean, after = (
-            seen[:, 0] + increment,
-            self._linearised(observer, self.columns)[0] if observer.operators else seen,
-        )
+        mean = seen[:, 0] + increment
+        after = observer.see(self.columns, lambda: self.layout.ensemble(self.columns))
         for _, rows in observer.operators.values():
             mean[rows] = after[rows, 0]
         return mean, variance
@@ -106,8 +111,7 @@ def _solve(
     prior: StaticCovariance,
     linear: Any,
 ) -> Update:
-    rows = np.flatnonzero(screened[0] == Flag.USED)
-    return method._update(Innovations.of(network, seen, rows), prior, linear)
+    return method._update(used_rows(network, seen, screened), prior, linear)
 
 
 class _Interpolation:
