@@ -62,7 +62,7 @@ def oi():
     grid = ga.make_grid(lat=(30, 49.9), lon=(-100, -75.1), step=0.1)
     lat, lon = random.uniform([30, -100], [49.9, -75.1], (1000, 2)).T
     obs = ga.make_observations(random.normal(60, 20, 1000), lat, lon, 6)
-    method = ga.OI(ga.Exponential(20, "4 deg"), estimate_mean=True)
+    method = ga.OI(ga.Exponential(20, "4 deg"), trend="constant")
     ours, result = timed(lambda: ga.analyze(grid + 60, obs, method))
 
     def pykrige():

@@ -4,14 +4,14 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from geoassim import kalman, lidar, models
+from geoassim import diagnostics, kalman, lidar, models, sampling_error
 from geoassim._version import __version__
 from geoassim.analysis import analyze
 from geoassim.checks import BackgroundCheck, NeighbourCheck, RangeCheck, suspect_stations
 from geoassim.covariance.dense import Modes
 from geoassim.covariance.fitting import CovarianceFit, fit_covariance
 from geoassim.covariance.inflation import RTPP, RTPS, AdaptiveInflation
-from geoassim.covariance.models import Exponential, Gaussian, Matern
+from geoassim.covariance.models import Exponential, Gaussian, Matern, TwoScales
 from geoassim.covariance.taper import GaspariCohn
 from geoassim.covariance.wind import NondivergentWind
 from geoassim.cycling.loop import cycle
@@ -22,9 +22,10 @@ from geoassim.diagnostics.growth import bred_vectors, ensemble_from, pool
 from geoassim.diagnostics.validation import cross_validate
 from geoassim.errors import GeoassimWarning, InputError
 from geoassim.filters.exact import EKF, KF, UKF
+from geoassim.filters.hybrid import Hybrid
 from geoassim.filters.letkf import LETKF
 from geoassim.filters.oi import OI
-from geoassim.filters.serial import EnKF, EnSRF
+from geoassim.filters.serial import RHF, EnKF, EnSRF
 from geoassim.filters.var3d import Var3D
 from geoassim.grids.grid import make_grid
 from geoassim.grids.opening import open_state
@@ -35,6 +36,7 @@ from geoassim.observations.readers.dart import write_obs_seq
 from geoassim.observations.readers.sites import read_sites
 from geoassim.observations.table import join_observations, make_observations
 from geoassim.result import Analysis, open_analysis
+from geoassim.robust import StudentT
 
 if TYPE_CHECKING:
     from geoassim import datasets, plot
@@ -44,6 +46,7 @@ __all__ = [
     "KF",
     "LETKF",
     "OI",
+    "RHF",
     "RTPP",
     "RTPS",
     "UKF",
@@ -58,6 +61,7 @@ __all__ = [
     "GaspariCohn",
     "Gaussian",
     "GeoassimWarning",
+    "Hybrid",
     "InputError",
     "LineOfSight",
     "Matern",
@@ -65,6 +69,8 @@ __all__ = [
     "NeighbourCheck",
     "NondivergentWind",
     "RangeCheck",
+    "StudentT",
+    "TwoScales",
     "Var3D",
     "__version__",
     "analyze",
@@ -74,6 +80,7 @@ __all__ = [
     "cross_validate",
     "cycle",
     "datasets",
+    "diagnostics",
     "ensemble_from",
     "expected_error",
     "fit_covariance",
@@ -89,6 +96,7 @@ __all__ = [
     "pool",
     "read_observations",
     "read_sites",
+    "sampling_error",
     "simulate",
     "simulate_observations",
     "superobs",

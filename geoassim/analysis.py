@@ -1,20 +1,21 @@
 """One analysis: a background and observations in, the best estimate and its variance out."""
 
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import xarray as xr
 
-from geoassim.checks import Check
-from geoassim.filters.method import SUMMARIES, ExactMethod, Method
+from geoassim.filters.method import ExactMethod, Method
+from geoassim.filters.slots import SUMMARIES
 from geoassim.grids.blocks import as_array, is_lazy
 from geoassim.grids.layout import State
 from geoassim.labelling import labelled_analysis, settings_of, sources_of
 from geoassim.observations.network import Measured
 from geoassim.observations.observer import Observer, Operator
 from geoassim.result import Analysis
-from geoassim.screening import Screening, checked, warn_of_idle_operators, warn_of_unusable
+from geoassim.screening import Checks, Screening, checked, warn_of_idle_operators, warn_of_unusable
 from geoassim.steps import stepper_for
+from geoassim.steps.rows import COLUMNS
 
 
 def analyze(
@@ -23,7 +24,7 @@ def analyze(
     method: Method,
     *,
     operators: Mapping[str, Operator] | None = None,
-    checks: Sequence[Check] = (),
+    checks: Checks = (),
 ) -> Analysis:
     """Correct a background with observations.
 
@@ -63,7 +64,7 @@ def analyze(
         screening = Screening(screening.checks, already_warned=True)
     summaries, rows = stepper.analyse(observer, screening, (secrets.randbits(63), 0, 1))
     states = [layout.summary([array[:, slot] for array in summaries]) for slot in range(SUMMARIES)]
-    rows = as_array(rows, (len(network.table), 4), float)
+    rows = as_array(rows, (len(network.table), COLUMNS), float)
     attrs = settings_of(method, screening.checks, observer.given, layout)
     return labelled_analysis(
         stepper, states, obs, Measured.of(network), rows, attrs, sources_of(background, obs)

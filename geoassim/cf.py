@@ -85,7 +85,11 @@ def _spell_units(name: str, attrs: dict[str, Any]) -> None:
     if are_known(units):
         attrs["units"] = spelled_for_cf(units)
     if are_alike(units, "K") or are_alike(units, "K2"):
-        is_difference = name.endswith(("_variance", "_increment")) or name in ("error", "spread")
+        is_difference = name.endswith(("_variance", "_increment")) or name in (
+            "error",
+            "spread",
+            "residual",
+        )
         kind = "difference" if is_difference else "on_scale"
         attrs.setdefault("units_metadata", f"temperature: {kind}")
 

@@ -10,14 +10,14 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial import cKDTree
 
-from geoassim.covariance.fitting import fit_values
+from geoassim.covariance.fitting import fit_values, tamed_values
 from geoassim.errors import InputError, listing, positive_number
-from geoassim.grids.neighbours import tiles_of
+from geoassim.grids.neighbours import tiles_with_halo
 from geoassim.observations.flags import Flag
 from geoassim.observations.innovations import Innovations
 from geoassim.observations.table import Table, groups
 
-_FEWEST_NEIGHBOURS, _TILE, _HALO, _MOST_ROUNDS = 10, 256, 48, 3
+_FEWEST_NEIGHBOURS, _MOST_ROUNDS = 10, 3
 
 
 class Check(ABC):
@@ -102,20 +102,12 @@ class NeighbourCheck(Check):
         self, position: np.ndarray, departure: np.ndarray, error: np.ndarray
     ) -> np.ndarray:
         rejected = np.zeros(len(departure), bool)
-        if not np.ptp(departure) or not np.ptp(position, axis=0).any():
+        is_constant = np.ptp(departure) <= 1e-9 * np.abs(departure).max()
+        if is_constant or len(np.unique(position, axis=0)) < _FEWEST_NEIGHBOURS / 2:
             return rejected
         # A wild value would widen the fit until it passed, so the fit sees it cut down.
-        middle, tree = np.median(departure), cKDTree(position)
-        low, high = np.percentile(departure, [10, 90])
-        fit = fit_values(
-            position,
-            departure.clip(middle - 3 * (high - low), middle + 3 * (high - low))
-            if high > low
-            else departure,
-        )
-        whole = len(departure) <= 4 * _TILE
-        for tile in [np.arange(len(departure))] if whole else tiles_of(position, _TILE):
-            at = tile if whole else np.unique(tree.query(position[tile], _HALO)[1])
+        middle, fit = np.median(departure), fit_values(position, tamed_values(departure))
+        for tile, at in tiles_with_halo(position):
             variance = float(fit.covariance.std) ** 2
             # The constant stands for a mean that is all but unknown.
             matrix = variance * (fit.covariance._between(position[at], position[at]) + 100)

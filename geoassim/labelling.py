@@ -1,13 +1,12 @@
 """Give analysed states the names, units and observations of an `Analysis`."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from geoassim.checks import Check
 from geoassim.filters.method import Method
 from geoassim.grids.axes import text_attribute
 from geoassim.grids.blocks import is_lazy
@@ -16,7 +15,10 @@ from geoassim.observations.flags import flag_attrs
 from geoassim.observations.network import Measured
 from geoassim.observations.table import with_units
 from geoassim.result import Analysis
-from geoassim.steps.base import ANALYSIS, BACKGROUND, QC, SPREAD, Stepper
+from geoassim.robust import StudentT
+from geoassim.screening import Checks
+from geoassim.steps.base import Stepper
+from geoassim.steps.rows import ANALYSIS, BACKGROUND, OPTIONAL, QC, RANK, SPREAD, WEIGHT
 from geoassim.units import of_difference, squared
 
 
@@ -42,12 +44,18 @@ def labelled_analysis(
             layout, measured, layout.ensemble(members, rechunk=False), _as_it_is
         )
         extras["_by_columns"] = ensemble, by_columns
-    observations = _observations_with(obs, measured, rows)
+    optional = [WEIGHT] * (StudentT.__name__ in attrs.get("checks", "")) + [
+        *stepper.columns_of_rows
+    ]
+    observations = _observations_with(obs, measured, rows, optional)
+    if RANK in optional:
+        observations["rank"].attrs["members"] = layout.members
+    attrs = attrs | stepper.chosen_settings()
     return Analysis(mean, variance, increment, ensemble, observations, attrs, sources, **extras)
 
 
 def settings_of(
-    method: Method, checks: Sequence[Check], operators: Iterable[str], layout: Layout
+    method: Method, checks: Checks, operators: Iterable[str], layout: Layout
 ) -> dict[str, Any]:
     settings: dict[str, Any] = {"method": type(method).__name__}
     for field in dataclasses.fields(method):
@@ -117,7 +125,9 @@ def _derived(field: xr.DataArray, what: str, units_of: Callable[[str], str]) -> 
     return derived
 
 
-def _observations_with(obs: xr.Dataset, measured: Measured, rows: Array) -> xr.Dataset:
+def _observations_with(
+    obs: xr.Dataset, measured: Measured, rows: Array, optional: list[int]
+) -> xr.Dataset:
     """The input rows in the state's units, with what they see and their flags."""
 
     def converted(name: str, values: np.ndarray) -> xr.Variable:
@@ -129,13 +139,27 @@ def _observations_with(obs: xr.Dataset, measured: Measured, rows: Array) -> xr.D
             "obs", rows[:, column], {"long_name": f"{name} as the observation sees it"}
         )
 
-    table = obs.copy().assign(
-        value=converted("value", measured.value),
-        error=converted("error", measured.error),
-        background=seen(BACKGROUND, "background"),
-        spread=seen(SPREAD, "standard error of the background"),
-        analysis=seen(ANALYSIS, "analysis"),
-        qc=xr.Variable("obs", rows[:, QC].astype(np.int8), flag_attrs()),
-        units=("obs", measured.units.astype(str)),
+    # A table that has been through an analysis must not keep what that one alone reported.
+    stale = [
+        name
+        for name, attrs in OPTIONAL.values()
+        if name in obs and obs[name].attrs.get("long_name") == attrs["long_name"]
+    ]
+    more = {OPTIONAL[n][0]: xr.Variable("obs", rows[:, n], OPTIONAL[n][1]) for n in optional}
+    table = (
+        obs.drop_vars(stale)
+        .copy()
+        .assign(
+            value=converted("value", measured.value),
+            error=converted("error", measured.error),
+            background=seen(BACKGROUND, "background"),
+            spread=seen(SPREAD, "standard error of the background"),
+            analysis=seen(ANALYSIS, "analysis"),
+            qc=xr.Variable("obs", rows[:, QC].astype(np.int8), flag_attrs()),
+            units=("obs", measured.units.astype(str)),
+        )
     )
-    return with_units(table, "units", ("value", "error", "background", "spread", "analysis"))
+    # The user's own column of such a name is kept beside it.
+    table = table.rename({name: f"input_{name}" for name in more if name in table}).assign(more)
+    amounts = "value", "error", "background", "spread", "analysis", *({"residual"} & set(more))
+    return with_units(table, "units", amounts)

@@ -13,7 +13,7 @@ from geoassim.cli.cycle import cycle
 from geoassim.cli.demos import demo
 from geoassim.cli.figures import plot
 from geoassim.cli.inspect import inspect
-from geoassim.cli.options import ManyBackgrounds
+from geoassim.cli.parsing import ManyBackgrounds, with_groups
 from geoassim.cli.validate import validate
 from geoassim.errors import GeoassimWarning, InputError
 
@@ -24,12 +24,8 @@ _app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_app.command(cls=ManyBackgrounds)(analyze)
-_app.command(cls=ManyBackgrounds)(cycle)
-_app.command(cls=ManyBackgrounds)(validate)
-_app.command()(inspect)
-_app.command()(plot)
-_app.command()(demo)
+for _command in (analyze, cycle, validate, inspect, plot, demo):
+    _app.command(cls=ManyBackgrounds)(with_groups(_command))
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,57 +1,67 @@
 """`geoassim analyze`"""
 
-from geoassim.automatic import Choices, analyze_automatically
-from geoassim.cli import figures, options, report
-from geoassim.cli.cluster import cluster
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from geoassim.automatic.choices import Choices
+from geoassim.automatic.setup import Setup
+from geoassim.automatic.single import analyze_automatically
+from geoassim.cli import figures, options, summary
+from geoassim.cli.cluster import Cluster, running_on
 from geoassim.cli.inputs import Reading, open_inputs
+from geoassim.diagnostics import impact
+from geoassim.errors import InputError
+from geoassim.grids.layout import Layout
 from geoassim.result import open_analysis
+
+# The impacts take a second analysis, in memory.
+_MOST_BYTES, _MOST_ROWS = 10**8, 5000
 
 
 def analyze(
     obs: options.Observations,
+    *,
     output: options.Output,
-    plot: options.Plot = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="OUT.png", help="Also draw maps, as PNG, PDF or SVG.")
+    ] = None,
+    report: options.Report = None,
+    members: options.Members = False,
     background: options.Background = None,
-    variable: options.Variable = None,
     field: options.Field = None,
     time: options.Time = None,
-    level: options.Level = None,
-    error: options.Error = None,
-    units: options.Units = None,
-    column: options.Column = None,
-    day_first: options.DayFirst = None,
-    stations: options.Stations = None,
-    sheet: options.Sheet = None,
-    exclude: options.Exclude = None,
-    checks: options.Checks = True,
-    method: options.Method = None,
-    cutoff: options.Cutoff = None,
-    inflation: options.Inflation = None,
-    std: options.Std = None,
-    length: options.Length = None,
-    step: options.Step = None,
-    members: options.Members = False,
-    workers: options.Workers = None,
-    memory_limit: options.MemoryLimit = None,
-    scheduler: options.Scheduler = None,
+    reading: Reading,
+    choices: Choices,
+    cluster: Cluster,
 ) -> None:
     """Make the best estimate from observations, and its error variance.
 
     With no background it makes a grid, and fits the mean, the covariance and the observation error.
     """
-    inputs = [*obs, *(background or ()), *filter(None, [stations])]
-    figures.check_outputs(output, plot, inputs)
-    reading = Reading(variable, error, units, column, day_first, stations, sheet, exclude)
-    with cluster(workers, memory_limit, scheduler):
-        table, state, suspects = open_inputs(obs, background, field, time, level, reading)
-        with report.progress():
-            choices = Choices(method, cutoff, inflation, step, std, length, checks)
-            result, notes = analyze_automatically(table, state, choices)
+    figures.check_outputs([*obs, *(background or ()), reading.stations], output, plot, report)
+    with running_on(cluster):
+        inputs = open_inputs(obs, background, field, time, reading)
+        with summary.progress():
+            result, setup = analyze_automatically(*inputs[:3], choices)
             result.to_netcdf(output, members=members)
     # Read back, a lazy analysis is not computed again.
     saved = open_analysis(output)
-    report.show([*report.inputs_of(saved), *suspects, *notes, *report.findings_of(saved)])
-    report.show([("Wrote", str(output))])
+    lines = summary.of_analysis(saved, [*inputs.suspects, *setup.notes])
+    summary.show([*lines, ("Wrote", str(output))])
     if plot is not None:
-        figures.save(figures.summary_of(saved), plot)
-        report.show([("Wrote", str(plot))])
+        figures.save(figures.plots().summary(saved), plot)
+    if report is not None:
+        figures.save_report(saved, report, lines, [*setup.fits, *_impacts(setup, choices)])
+
+
+def _impacts(setup: Setup, choices: Choices) -> list[Any]:
+    if setup.background.nbytes <= _MOST_BYTES and setup.obs.sizes["obs"] <= _MOST_ROWS:
+        field = next(iter(Layout(setup.background).gridded))
+        # A hybrid has none.
+        with suppress(InputError):
+            found = impact(*setup[:3], variable=field, checks=choices.quality_control)
+            return [found] if found["influence"].notnull().any() else []
+    return []

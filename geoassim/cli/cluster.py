@@ -4,6 +4,7 @@ import importlib.util
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import astuple, dataclass
 from typing import Any
 
 from geoassim.errors import InputError, whole_number
@@ -11,9 +12,17 @@ from geoassim.errors import InputError, whole_number
 _CONNECT_SECONDS = 15
 
 
+@dataclass(frozen=True)
+class Cluster:
+    workers: int | None = None
+    memory_limit: str | None = None
+    scheduler: str | None = None
+
+
 @contextmanager
-def cluster(workers: int | None, memory_limit: str | None, scheduler: str | None) -> Iterator[None]:
+def running_on(cluster: Cluster) -> Iterator[None]:
     """Start or join one, or with no option use this process's threads."""
+    workers, memory_limit, scheduler = astuple(cluster)
     if workers is None and memory_limit is None and scheduler is None:
         yield
         return

@@ -8,18 +8,17 @@ import numpy as np
 import typer
 
 import geoassim as ga
-from geoassim.cli import figures, report
+from geoassim.cli import figures, summary
 from geoassim.errors import InputError, listing
 
 
 def _save(result: ga.Analysis, stem: Path, **more_figures: Any) -> None:
-    report.show(report.findings_of(result))
+    summary.show(summary.findings_of(result))
     result.to_netcdf(netcdf := stem.with_suffix(".nc"))
-    report.show([("Wrote", str(netcdf))])
+    summary.show([("Wrote", str(netcdf))])
     named = {f"{stem.name}_{name}": figure for name, figure in more_figures.items()}
     for name, figure in {stem.name: ga.plot.summary(result), **named}.items():
-        figures.save(figure, png := stem.with_name(f"{name}.png"))
-        report.show([("Wrote", str(png))])
+        figures.save(figure, stem.with_name(f"{name}.png"))
 
 
 def _ozone(folder: Path) -> None:
@@ -28,13 +27,13 @@ def _ozone(folder: Path) -> None:
     grid = ga.make_grid(lat=(36, 45), lon=(-94, -82), step=0.1)
     covariance = ga.Exponential(std=20, length="300 mi")
     oi = ga.analyze(grid + 60, obs, ga.OI(covariance))
-    report.show([*report.inputs_of(oi), ("Background", "60 ppb; observation error 6 ppb")])
+    summary.show([*summary.inputs_of(oi), ("Background", "60 ppb; observation error 6 ppb")])
     print()
     _save(oi, folder / "ozone_oi")
     print()
     prior = 60 + covariance.sample(grid, members=100, seed=0)
     letkf = ga.analyze(prior, obs, ga.LETKF(taper=ga.GaspariCohn("1000 km")))
-    report.show([("Ensemble", "100 members drawn from that covariance")])
+    summary.show([("Ensemble", "100 members drawn from that covariance")])
     _save(letkf, folder / "ozone_letkf", probability=ga.plot.probability(letkf, 120).figure)
     apart = float(np.sqrt(((letkf.mean - oi.mean) ** 2).mean()))
     print(f"\nThe two analyses differ by {apart:.2g} ppb rms.")
@@ -49,8 +48,10 @@ def _lidar(folder: Path) -> None:
     shots = ga.lidar.conical_scan(
         ga.lidar.Orbit("800 km"), start - 3 * hour, start + 27 * hour, error=4.3
     )
-    report.show([("Model", "barotropic, T21, 24 h from the 500 hPa flow of 15 January 2011 (GFS)")])
-    report.show(
+    summary.show(
+        [("Model", "barotropic, T21, 24 h from the 500 hPa flow of 15 January 2011 (GFS)")]
+    )
+    summary.show(
         [("Observations", f"420 radiosondes every 6 h; {shots.sizes['obs']:,} shots from 800 km")]
     )
     method, times = ga.EKF(model.covariance(3, "1200 km")), start + 6 * hour * np.arange(5)
@@ -63,7 +64,7 @@ def _lidar(folder: Path) -> None:
             long_name="vorticity error variance", units="1e-12 s-2"
         )
         north, south = (float(ga.area_mean(last, lat)) for lat in ((0, 90), (-90, 0)))
-        report.show(
+        summary.show(
             [
                 (
                     f"With {name}",
@@ -76,7 +77,7 @@ def _lidar(folder: Path) -> None:
         ax = ga.plot.variance(last)
         ax.set_title(f"With {name}, after 24 h", fontsize="medium")
         figures.save(ax.figure, folder / f"{name}.png")
-        report.show(("Wrote", str(folder / f"{name}.{suffix}")) for suffix in ("nc", "png"))
+        summary.show([("Wrote", str(folder / f"{name}.nc"))])
 
 
 _DEMOS: dict[str, Callable[[Path], None]] = {"ozone": _ozone, "lidar": _lidar}

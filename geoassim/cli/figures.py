@@ -1,44 +1,54 @@
 """`geoassim plot`, and the saving of figures."""
 
+import importlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from geoassim.cli import options, report
-from geoassim.errors import InputError, listing
-from geoassim.files import PathLike, check_output, written_whole
+from geoassim.cli import options, summary
+from geoassim.errors import InputError
+from geoassim.files import check_output, written_whole
 from geoassim.result import Analysis, open_analysis
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 
 
-def check_figure_path(path: Path, inputs: Iterable[PathLike]) -> None:
-    check_output(path, inputs)
-    if path.suffix.lower() not in _FORMATS:
-        raise InputError(f"The name of the figure {path} must end in one of {listing(_FORMATS)}.")
+def plots() -> Any:
+    """`geoassim.plot`, whose import takes a second."""
+    return importlib.import_module("geoassim.plot")
 
 
-def check_outputs(netcdf: Path, figure: Path | None, inputs: list[Path]) -> None:
-    check_output(netcdf, inputs)
-    if figure is not None:
-        check_figure_path(figure, inputs)
-        if figure.resolve() == netcdf.resolve():
-            raise InputError("--plot and --output must be two files.")
+def check_outputs(
+    inputs: Iterable[Path | None],
+    netcdf: Path | None = None,
+    figure: Path | None = None,
+    report: Path | None = None,
+    animation: Path | None = None,
+) -> None:
+    """Refuse a name that cannot be written, before the work starts."""
+    given, taken = list(filter(None, inputs)), set()
+    endings = (netcdf, ()), (figure, _FORMATS), (report, (".html", ".htm")), (animation, (".gif",))
+    for path, allowed in endings:
+        if path is None:
+            continue
+        if check_output(path, given).resolve() in taken:
+            raise InputError(f"Two outputs have the name {path}.")
+        if allowed and path.suffix.lower() not in allowed:
+            raise InputError(f"The name {path} must end in {' or '.join(allowed)}.")
+        taken.add(path.resolve())
 
 
 def charts_of(result: Analysis) -> Any:
     """The series at the station that reports most, and the errors."""
     import matplotlib.pyplot as plt
 
-    from geoassim.plot import errors, series
-
     rows = result.observations[["lat", "lon", "qc"]].to_dataframe()
     lat, lon = rows[rows["qc"] == 0].value_counts(["lat", "lon"]).index[0]
     figure, axes = plt.subplots(2, figsize=(8, 6), dpi=150, layout="constrained")
-    series(result, lat, lon, ax=axes[0])
-    errors(result, ax=axes[1])
+    plots().series(result, lat, lon, ax=axes[0])
+    plots().errors(result, ax=axes[1])
     return figure
 
 
@@ -48,20 +58,27 @@ def save(figure: Any, path: Path) -> None:
     with written_whole(path) as scratch:
         figure.savefig(scratch, format=path.suffix[1:].lower(), bbox_inches="tight")
     plt.close(figure)
+    summary.show([("Wrote", str(path))])
 
 
-def summary_of(result: Analysis, **layer: Any) -> Any:
-    from geoassim.plot import summary
-
-    return summary(result, **layer)
+def save_report(
+    source: Any,
+    path: Path,
+    notes: list[summary.Line],
+    more: Iterable[Any] = (),
+    quietly: bool = False,
+) -> None:
+    plots().report(source, path, notes=notes, more=more)
+    summary.show([] if quietly else [("Wrote", str(path))])
 
 
 def plot(
     analysis: Annotated[Path, typer.Argument(metavar="OUT.nc", help="A saved analysis.")],
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", "--plot", metavar="OUT.png", help="Default: beside OUT.nc."),
+        typer.Option("--output", "-o", metavar="OUT.png", help="Default: beside OUT.nc."),
     ] = None,
+    report: options.Report = None,
     variable: options.Variable = None,
     level: options.Level = None,
     time: options.Time = None,
@@ -69,6 +86,7 @@ def plot(
     """Draw the maps of a saved analysis."""
     result = open_analysis(analysis)
     output = output or analysis.with_suffix(".png")
-    check_figure_path(output, [analysis])
-    save(summary_of(result, variable=variable, level=level, time=time), output)
-    report.show([("Wrote", str(output))])
+    check_outputs([analysis], figure=output, report=report)
+    save(plots().summary(result, variable=variable, level=level, time=time), output)
+    if report is not None:
+        save_report(result, report, summary.of_analysis(result, []))

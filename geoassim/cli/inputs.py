@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from geoassim.cli import report
+from geoassim.cli import summary
 from geoassim.errors import InputError, listing
 from geoassim.grids.axes import find_time
 from geoassim.grids.layout import Layout
@@ -22,14 +22,15 @@ from geoassim.observations.table import Table
 class Reading:
     """The options that say how observations are read."""
 
-    variable: str | None
-    error: float | None
-    units: str | None
-    column: Sequence[str] | None
-    day_first: bool | None
-    stations: Path | None
-    sheet: str | None
-    exclude: Sequence[str] | None
+    variable: str | None = None
+    level: float | None = None
+    error: float | None = None
+    units: str | None = None
+    column: Sequence[str] | None = None
+    day_first: bool | None = None
+    stations: Path | None = None
+    sheet: str | None = None
+    exclude: Sequence[str] | None = None
 
     def read(self, paths: Sequence[Path]) -> xr.Dataset:
         if wrong := [text for text in self.column or () if "=" not in text]:
@@ -47,35 +48,39 @@ class Reading:
         )
 
 
+class Inputs(NamedTuple):
+    obs: xr.Dataset  # at the chosen time
+    history: xr.Dataset | None  # at all times, if one was chosen and the background serves for all
+    background: xr.Dataset | None
+    suspects: list[summary.Line]
+
+
 def open_inputs(
     paths: Sequence[Path],
     backgrounds: Sequence[Path] | None,
     field: str | None,
     time: str | None,
-    level: float | None,
     reading: Reading,
-) -> tuple[xr.Dataset, xr.Dataset | None, list[report.Line]]:
-    """The observations and the background at the chosen time, and the stations that look faulty."""
+) -> Inputs:
     if field is not None and not backgrounds:
         raise InputError("--field names a field of the background: give a --background.")
-    obs = reading.read(paths)
-    suspects = list(report.suspects_in(obs))
-    if not backgrounds:
-        return selected(obs, time, level), None, suspects
-    background: Any = open_state(list(backgrounds))
-    # Observations that have no time or no level are taken to be at the chosen one.
-    if (
-        time is not None
-        and (axis := find_time(background)) is not None
-        and background[axis].size > 1
-    ):
-        background, time = (
-            at_time(background, time, str(backgrounds[0])),
-            time if "time" in obs else None,
-        )
-    if level is not None and "level" not in obs:
-        background, level = _at_level(background, level), None
-    return _paired(selected(obs, time, level), Layout(background), field), background, suspects
+    obs, level = reading.read(paths), reading.level
+    suspects, background = list(summary.suspects_in(obs)), None
+    is_shared = time is not None
+    if backgrounds:
+        state: Any = open_state(list(backgrounds))
+        axis = find_time(state)
+        is_shared &= axis is None
+        # Observations that have no time or no level are taken to be at the chosen one.
+        if time is not None and axis is not None and state[axis].size > 1:
+            state, time = at_time(state, time, str(backgrounds[0])), time if "time" in obs else None
+        if level is not None and "level" not in obs:
+            state, level = _at_level(state, level), None
+        background = state
+    tables = [selected(obs, time, level), *([selected(obs, None, level)] if is_shared else [])]
+    if background is not None:
+        tables = [_paired(table, Layout(background), field) for table in tables]
+    return Inputs(tables[0], tables[1] if is_shared else None, background, suspects)
 
 
 def _paired(obs: xr.Dataset, layout: Layout, field: str | None) -> xr.Dataset:

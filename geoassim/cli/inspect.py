@@ -8,7 +8,7 @@ import numpy as np
 import typer
 import xarray as xr
 
-from geoassim.cli import options, report
+from geoassim.cli import options, summary
 from geoassim.cli.inputs import Reading
 from geoassim.errors import InputError
 from geoassim.files import existing
@@ -29,33 +29,26 @@ _MOST_VALUES = 10**8
 
 def inspect(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="Observations, or a gridded file.")],
-    variable: options.Variable = None,
+    *,
     time: options.Time = None,
-    level: options.Level = None,
-    units: options.Units = None,
-    column: options.Column = None,
-    day_first: options.DayFirst = None,
-    stations: options.Stations = None,
-    sheet: options.Sheet = None,
-    exclude: options.Exclude = None,
+    reading: Reading,
 ) -> None:
     """Say what is understood of a file: columns or axes, units, counts and ranges."""
     path = existing(file)
-    if not column and _is_gridded(path):
-        state = open_state(path, variable=variable and [variable], time=time)
-        report.show(list(_of_state(state)))  # type: ignore[arg-type]
+    if not reading.column and _is_gridded(path):
+        state = open_state(path, variable=reading.variable and [reading.variable], time=time)
+        summary.show(list(_of_state(state)))  # type: ignore[arg-type]
     elif path.is_file() and is_igra_list(path):
         sites = read_sites(path)
-        report.show(
+        summary.show(
             [
                 ("Format", "IGRA station list, for --stations"),
                 ("Stations", f"{sites.sizes['obs']:,} with a position"),
             ]
         )
     else:
-        reading = Reading(variable, None, units, column, day_first, stations, sheet, exclude)
-        obs = selected(reading.read([path]), time, level)
-        report.show([*obs.encoding["notes"], *_of_observations(obs), *report.suspects_in(obs)])
+        obs = selected(reading.read([path]), time, reading.level)
+        summary.show([*obs.encoding["notes"], *_of_observations(obs), *summary.suspects_in(obs)])
 
 
 def _is_gridded(path: Path) -> bool:
@@ -73,7 +66,7 @@ def _is_gridded(path: Path) -> bool:
     )
 
 
-def _of_state(state: xr.Dataset) -> Iterator[report.Line]:
+def _of_state(state: xr.Dataset) -> Iterator[summary.Line]:
     fields = gridded_fields(state)
     yield (
         "Format",
@@ -92,7 +85,7 @@ def _of_state(state: xr.Dataset) -> Iterator[report.Line]:
             (
                 "Grid",
                 f"{axes}, {'curvilinear' if own.grid.axes is None else 'rectilinear'}: "
-                f"{report.grid_text(own.grid)}",
+                f"{summary.grid_text(own.grid)}",
             )
         ]
         if own.levels is not None:
@@ -127,7 +120,7 @@ def _of_state(state: xr.Dataset) -> Iterator[report.Line]:
         )
 
 
-def _of_observations(obs: xr.Dataset) -> Iterator[report.Line]:
+def _of_observations(obs: xr.Dataset) -> Iterator[summary.Line]:
     table = Table.of(obs)
     qc = own_flags(table)
     usable = qc == Flag.USED

@@ -1,153 +1,319 @@
 """Estimate a covariance and the observation error from the observations, by likelihood."""
 
-from dataclasses import dataclass
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import product
+from typing import Literal
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from scipy.linalg import LinAlgError, cholesky, solve_triangular
-from scipy.optimize import minimize
 
-from geoassim.covariance.models import Covariance, Exponential
+from geoassim.covariance.likelihood import FAMILIES, Likelihood, Sample, Search, Shape
+from geoassim.covariance.models import Covariance
+from geoassim.covariance.trend import Trend, TrendKind, check_trend
 from geoassim.errors import InputError, listing, warn
 from geoassim.grids.blocks import defer, is_lazy, whole_columns
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.neighbours import compact_order
 from geoassim.grids.sphere import arc_of_chord, chords, unit_vectors
-from geoassim.grids.times import DAY
+from geoassim.grids.times import Time, matching, show_range
 from geoassim.observations.flags import Flag, count_reasons
 from geoassim.observations.network import own_flags, refuse_bad_errors
 from geoassim.observations.observer import Observer
-from geoassim.observations.table import Table
+from geoassim.observations.occasions import occasions
+from geoassim.observations.table import Table, groups
 
-FEWEST_OBSERVATIONS = 5
+GivenErrors = Literal["ignore", "total", "instrument"]
+
+_FEWEST = 5
 # Larger sets are cut into compact tiles that count as independent, and some are left out.
-_TILE = 512
-_MOST_TILES = 12
+_TILE, _MOST_TILES, _MOST_SETS = 512, 12, 150
 _MOST_WORK = _MOST_TILES * _TILE**3
-# Beyond a few times the network's width, length and variance cannot be told apart.
-_MOST_WIDTHS = 5
-_ALLOWED = 2.71  # in -2 log likelihood: a one-sided 95% bound
-_NOISE_RATIOS = (1e-6, 1e3)
+_BINS = 24
+_CURE = "Give its std and length (--std, --length) and the error (--error) yourself."
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class CovarianceFit:
-    """What `fit_covariance` found.
+    """What `fit_covariance` found, in the units of the background, or else of the observations.
 
     Attributes
     ----------
     covariance
         The background's error covariance, ready for `OI` or for sampling.
     error
-        The standard deviation of the observation error, representativeness included. If errors
-        were not fitted, the root mean square of the given ones.
+        The standard deviation of the whole observation error; the rms, if rows differ.
+    representativeness
+        The part of it beyond the instrument's: error² = instrument² + representativeness². None
+        unless the instrument's was given.
     mean
-        The observations' best constant, or 0 with a background.
+        The trend's value amid the stations, or 0 without one.
     count
-        How many observations the fit saw.
+        How many values the shape was fitted to.
+    scores
+        For each family tried, -2 log likelihood plus its penalty, less that of the best.
+    empirical
+        Along `distance` in km: the `covariance` that pairs of values show, which is the fitted
+        variance less their semivariance, and the number of `pairs`. `plot.fit` draws it.
     """
 
     covariance: Covariance
     error: float
-    mean: float
-    count: int
+    representativeness: float | None = None
+    mean: float = 0.0
+    count: int = 0
+    scores: dict[str, float] = field(default_factory=dict, repr=False)
+    empirical: xr.Dataset = field(default_factory=xr.Dataset, repr=False)
 
 
 def fit_covariance(
-    obs: xr.Dataset, background: State | None = None, *, fit_error: bool = True
+    obs: xr.Dataset,
+    background: State | None = None,
+    *,
+    time: Time | None = None,
+    family: str | Sequence[str] | None = None,
+    trend: TrendKind = None,
+    given_errors: GivenErrors = "ignore",
 ) -> CovarianceFit:
-    """Fit an exponential covariance and the observation error to one quantity.
+    """Fit the background's error covariance and the observation error to one quantity.
 
-    Without a background the values vary about an unknown constant, and the likelihood is the
-    restricted one. With a background the innovations have mean zero, and the results are in its
-    units. Days and levels count as independent repeats, each with its own constant, so a whole
-    season gives a steadier fit than one day.
+    The values, less the background if there is one, are taken as Gaussian with the covariance
+    std² × correlation(distance) + error² I. Times and levels are repeats that share the shape, so
+    a season gives a steadier fit than a day.
 
     Parameters
     ----------
-    fit_error
-        If False, the errors in `obs` are taken as they are, and only the covariance is fitted.
+    time
+        Scale the fit to this time's values. A date takes its day. By default it is the average.
+    family
+        "exponential", "matern-1.5", "matern-2.5", "gaussian" or "two-scales", or a list to
+        choose among; by default all. The most likely is taken, after a penalty of ln(count) for
+        each parameter more than the exponential has.
+    trend
+        "constant" or "linear": an unknown mean for each repeat, as in `OI`. The likelihood is then
+        the restricted one. Without a background the default is "constant".
+    given_errors
+        What the `error` in `obs` is: something to "ignore", the "total" error, or the
+        "instrument" error, to which a representativeness error is fitted.
     """
-    table = Table.of(obs)
-    if len(quantities := np.unique(table.quantity)) > 1:
-        raise InputError(
-            f"Fit one quantity at a time; the observations have {listing(quantities)}."
+    is_day = False
+    if time is not None:
+        if (times := Table.of(obs).time) is None or not (chosen := matching(times, time)).any():
+            covered = "no time" if times is None else show_range(times)
+            raise InputError(f"The observations have nothing at {time}. They cover {covered}.")
+        is_day = len(np.unique(times[chosen])) > 1
+    shared = SharedFit(obs, background, family, trend, given_errors, by_day=is_day)
+    return shared.overall() if time is None else shared.at(obs.isel(obs=chosen))
+
+
+class SharedFit:
+    """The shape that all times share, from which each gets a variance of its own."""
+
+    def __init__(
+        self,
+        obs: xr.Dataset,
+        background: State | None,
+        family: str | Sequence[str] | None,
+        trend: TrendKind,
+        given_errors: GivenErrors,
+        by_day: bool = False,
+    ) -> None:
+        check_trend(trend)
+        families = [family] if isinstance(family, str) else family or FAMILIES
+        if not set(families) <= set(FAMILIES):
+            raise InputError(f"There is no family {family!r}; there are {listing(FAMILIES)}.")
+        if given_errors not in ("ignore", "total", "instrument"):
+            raise InputError('given_errors must be "ignore", "total" or "instrument".')
+        self.background, self.given_errors, self.by_day = background, given_errors, by_day
+        self.trend: TrendKind = trend or ("constant" if background is None else None)
+        table = Table.of(obs)
+        self.name = str(table.quantity[0]) if len(table) else ""
+        self.samples = _informative(self._samples(obs))
+        # One wild value must not set the shape for all the other times.
+        tamed = [dataclasses.replace(s, value=tamed_values(s.value)) for s in self.samples]
+        self.likelihood = self._likelihood(tamed if len(tamed) > 1 else self.samples)
+        self.search = Search(self.likelihood, families)
+        self.shape, self.is_bound = self.search.best()
+        self.variability = self.likelihood.variability(self.shape) if len(tamed) > 1 else (0.0, 1.0)
+
+    def overall(self) -> CovarianceFit:
+        return self._scaled(self.samples, self._likelihood(self.samples).factor(self.shape))
+
+    def at(self, obs: xr.Dataset) -> CovarianceFit:
+        """With the variance of some rows, drawn towards that of the others if they are few."""
+        samples = self._samples(obs)
+        if not sum(sample.freedom for sample in samples):
+            return self.overall()
+        return self._scaled(
+            samples, self._likelihood(samples).factor(self.shape, *self.variability)
         )
-    value, error = _departures(obs, table, background)
-    rows = np.flatnonzero(np.isfinite(value))
-    if not fit_error:
-        refuse_bad_errors(table, error, np.isfinite(value))
-    noise = np.ones(len(table)) if fit_error else error**2
-    blocks = []
-    for part in _independent_sets(table, rows):
-        position = unit_vectors(table.lat[part], table.lon[part])
-        blocks.append(_Block(arc_of_chord(chords(position, position)), value[part], noise[part]))
-    return _Likelihood(blocks, fit_mean=background is None, fit_error=fit_error).maximised()
+
+    def _likelihood(self, samples: list[Sample]) -> Likelihood:
+        return Likelihood(samples, fits_error=self.given_errors != "total")
+
+    def _scaled(self, samples: list[Sample], factor: float) -> CovarianceFit:
+        if self.is_bound:
+            warn(
+                "The observations cannot tell their error from zero, so the fit takes the largest "
+                "that they allow. Give the error if you know it."
+            )
+        shape = self.shape._replace(variance=self.shape.variance * factor)
+        fit = _fit_of(self._likelihood(samples), shape)
+        least, unknown = min(self.search.scores.values()), np.sqrt(shape.variance * shape.ratio)
+        return dataclasses.replace(
+            fit,
+            representativeness=float(unknown) if self.given_errors == "instrument" else None,
+            count=sum(len(sample.value) for sample in self.samples),
+            scores={name: score - least for name, score in self.search.scores.items()},
+            empirical=_empirical(samples, shape.variance + fit.error**2).assign_attrs(
+                name=self.name, units=self.units
+            ),
+        )
+
+    def _samples(self, obs: xr.Dataset) -> list[Sample]:
+        table = Table.of(obs)
+        if len(quantities := np.unique(table.quantity)) > 1:
+            raise InputError(
+                f"Fit one quantity at a time; the observations have {listing(quantities)}."
+            )
+        value, error, self.units = departures(obs, self.background)
+        if self.given_errors != "ignore":
+            refuse_bad_errors(table, error, np.isfinite(value))
+        position, samples = unit_vectors(table.lat, table.lon), []
+        for at in _independent_sets(table, np.flatnonzero(np.isfinite(value)), self.by_day):
+            terms = np.zeros((len(at), 0))
+            if self.trend is not None:
+                kind = self.trend if len(at) > 3 else "constant"
+                terms = Trend.through(position[at], kind)(position[at])
+            known = None if self.given_errors == "ignore" else error[at] ** 2
+            samples.append(Sample(position[at], value[at], known, terms))
+        return samples
 
 
 def fit_values(position: np.ndarray, value: np.ndarray) -> CovarianceFit:
-    """The same for one set of values about an unknown constant, with no word on its error."""
-    order = np.lexsort((value, *position.T))
-    tiles = _tiles(order[compact_order(position[order], _TILE)])
-    blocks = [
-        _Block(arc_of_chord(chords(position[at], position[at])), value[at], np.ones(len(at)))
-        for at in tiles
-        if len(at) > 1
+    """An exponential fit to one set of values about an unknown constant."""
+    samples = [
+        Sample(position[at], value[at], None, np.ones((len(at), 1)))
+        for at in _tiles(position, value)
     ]
-    return _Likelihood(blocks, fit_mean=True, fit_error=True).maximised(quietly=True)
+    likelihood = Likelihood(_informative(samples), fits_error=True)
+    shape, _ = Search(likelihood, ["exponential"]).best()
+    return _fit_of(likelihood, shape._replace(variance=likelihood.factor(shape)))
 
 
-def _departures(
-    obs: xr.Dataset, table: Table, background: State | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Values less the background, NaN in unusable rows, and their errors."""
+def tamed_values(value: np.ndarray) -> np.ndarray:
+    """Values cut down to about eight standard deviations of their bulk."""
+    low, middle, high = np.percentile(value, [10, 50, 90])
+    return value.clip(middle - 3 * (high - low), middle + 3 * (high - low)) if high > low else value
+
+
+def departures(obs: xr.Dataset, background: State | None) -> tuple[np.ndarray, np.ndarray, str]:
+    """One quantity's values less the background, NaN in unusable rows; their errors and units."""
     if background is None:
+        table = Table.of(obs)
         if len(units := np.unique(table.units)) > 1:
             raise InputError(f"The observations mix the units {listing(units)}; convert them.")
-        return np.where(own_flags(table) == Flag.USED, table.value, np.nan), table.error
+        usable = own_flags(table) == Flag.USED
+        return np.where(usable, table.value, np.nan), table.error, "".join(units)
     layout = Layout(background)
     if all(field.time_count == 1 for field in layout.fields.values()):
         obs = obs.drop_vars("time", errors="ignore")
     observer = Observer(layout, obs)
     seen = observer.see(list(map(whole_columns, layout.columns(background))), lambda: background)
     seen = defer(partial(np.mean, axis=1, dtype=float), seen)
-    seen = seen.compute() if is_lazy(seen) else seen
-    if (qc := observer.network.qc).all() and len(qc):
+    seen, network = seen.compute() if is_lazy(seen) else seen, observer.network
+    if network.qc.all() and len(network.qc):
         raise InputError(
-            f"No observation is usable, so nothing can be fitted: {count_reasons(qc)}."
+            f"No observation is usable, so nothing can be fitted: {count_reasons(network.qc)}."
         )
-    return observer.network.value - seen, observer.network.error
+    return network.value - seen, network.error, "".join(network.units[:1])
 
 
-def _independent_sets(table: Table, rows: np.ndarray) -> list[np.ndarray]:
-    keys = pd.DataFrame({"level": table.level[rows], "time": 0})
-    if table.time is not None and len(rows):
-        times = pd.Series(table.time[rows])
-        keys["time"] = (times - times.min()) // DAY if times.dtype.kind == "M" else times
+def _fit_of(likelihood: Likelihood, shape: Shape) -> CovarianceFit:
+    known = [sample.known for sample in likelihood.samples if sample.known is not None]
+    noise = shape.variance * shape.ratio + (np.concatenate(known).mean() if known else 0)
+    return CovarianceFit(
+        dataclasses.replace(shape.correlation, std=float(np.sqrt(shape.variance))),
+        float(np.sqrt(noise)),
+        mean=float(likelihood.terms(shape)[2].mean()),
+    )
+
+
+def _informative(samples: list[Sample]) -> list[Sample]:
+    """The sets that say something of a covariance, if there are enough."""
+    if (count := sum(len(s.value) for s in samples if len(s.value) > 1)) < _FEWEST:
+        raise InputError(
+            f"A covariance cannot be fitted to {count or len(samples)} usable observations; it "
+            f"takes at least {_FEWEST} at one time. {_CURE}"
+        )
+    if not (spread_out := [s for s in samples if np.ptp(s.position, axis=0).any()]):
+        raise InputError(f"No covariance can be fitted: the observations are at one place. {_CURE}")
+    varied = [
+        s for s in spread_out if s.freedom and np.ptp(_residuals(s)) > 1e-12 * np.abs(s.value).max()
+    ]
+    if not varied:
+        raise InputError(
+            "No covariance can be fitted: the values are constant, or leave nothing to explain. "
+            + _CURE
+        )
+    if len(np.unique(np.concatenate([s.position for s in varied]), axis=0)) < _FEWEST:
+        raise InputError(f"A covariance cannot be fitted to fewer than {_FEWEST} stations. {_CURE}")
+    return varied
+
+
+def _residuals(sample: Sample) -> np.ndarray:
+    return sample.value - sample.terms @ np.linalg.lstsq(sample.terms, sample.value)[0]
+
+
+def _empirical(samples: list[Sample], variance: float) -> xr.Dataset:
+    upper = [np.triu_indices(len(sample.value), 1) for sample in samples]
+    both = list(zip(samples, upper, strict=True))
+    distance = arc_of_chord(np.concatenate([chords(s.position, s.position)[at] for s, at in both]))
+    apart = np.concatenate([np.subtract.outer(*[_residuals(s)] * 2)[at] for s, at in both])
+    # Pairs beyond half the network's width come from its edges alone.
+    longest = max(distance.max(initial=0) * 0.6, 1e-3)
+    edges = np.append(0, np.geomspace(longest / 200, longest, _BINS))
+    pairs, distances, squares = (
+        np.histogram(distance, edges, weights=weights)[0] for weights in (None, distance, apart**2)
+    )
+    seen = pairs > 0
+    return xr.Dataset(
+        {
+            "covariance": ("distance", variance - squares[seen] / pairs[seen] / 2),
+            "pairs": ("distance", pairs[seen]),
+        },
+        {"distance": ("distance", distances[seen] / pairs[seen], {"units": "km"})},
+    )
+
+
+def _independent_sets(table: Table, rows: np.ndarray, by_day: bool) -> list[np.ndarray]:
+    times = table.time
+    if by_day and times is not None and times.dtype.kind == "M":
+        times = times.astype("M8[D]")
     # Levels that few rows share are the stations' own heights, and no layers.
-    if keys["level"].nunique() > len(rows) / FEWEST_OBSERVATIONS:
-        keys["level"] = 0
-    sets = []
-    for at in keys.groupby(["time", "level"], dropna=False).indices.values():
-        part = rows[at]
-        part = part[np.lexsort((table.value[part], table.lon[part], table.lat[part]))]
-        part = part[compact_order(unit_vectors(table.lat[part], table.lon[part]), _TILE)]
-        sets += _tiles(part)
-    sets = [part for part in sets if len(part) > 1]
-    if sum(map(len, sets)) < FEWEST_OBSERVATIONS:
-        raise InputError(
-            f"A covariance cannot be fitted to {len(rows)} usable observations; it takes at least "
-            f"{FEWEST_OBSERVATIONS} at one time. Give its std and length (--std, --length) and the "
-            "error (--error) yourself."
-        )
-    return sets[:: int(np.ceil(sum(float(len(part)) ** 3 for part in sets) / _MOST_WORK))]
+    levels = np.nan_to_num(table.level)
+    levels = levels * (len(np.unique(levels[rows])) <= len(rows) / _FEWEST)
+    parts = [at[part] for at in occasions(times, rows).values() for _, part in groups(levels[at])]
+    parts = [part for part in parts if len(part) > 1] or parts
+    sets = [
+        part[tile]
+        for part in _some(parts, len(parts) / _MOST_SETS)
+        for tile in _tiles(unit_vectors(table.lat[part], table.lon[part]), table.value[part])
+    ]
+    return _some(sets, sum(float(len(one)) ** 3 for one in sets) / _MOST_WORK)
 
 
-def _tiles(ordered: np.ndarray) -> list[np.ndarray]:
+def _some(items: list[np.ndarray], excess: float) -> list[np.ndarray]:
+    # An even stride could take the same hour of every day.
+    order = np.random.default_rng(0).permutation(len(items))
+    return [items[at] for at in np.sort(order[: int(np.ceil(len(items) / max(excess, 1)))])]
+
+
+def _tiles(position: np.ndarray, value: np.ndarray) -> list[np.ndarray]:
     """Of a dense network, some tiles are compact and others spread, so that all scales are seen."""
+    ordered = np.lexsort((value, *position.T))
+    ordered = ordered[compact_order(position[ordered], _TILE)]
     if len(ordered) <= 4 * _TILE:
         return [ordered[start : start + _TILE] for start in range(0, len(ordered), _TILE)]
     random, count = np.random.default_rng(0), min(len(ordered) // _TILE, _MOST_TILES)
@@ -156,90 +322,3 @@ def _tiles(ordered: np.ndarray) -> list[np.ndarray]:
         start = random.integers(len(ordered) - width + 1)
         tiles.append(ordered[start + random.choice(width, _TILE, replace=False)])
     return tiles
-
-
-@dataclass(frozen=True, eq=False)
-class _Block:
-    arc: np.ndarray
-    value: np.ndarray
-    noise: np.ndarray  # error variances, or ones if a common one is fitted
-
-
-class _Likelihood:
-    """The covariance is variance × (correlation + ratio × noise).
-
-    If the error is fitted, the best variance follows from the ratio in closed form. If it is
-    given, variance × ratio is fixed.
-    """
-
-    def __init__(self, blocks: list[_Block], fit_mean: bool, fit_error: bool) -> None:
-        self.blocks, self.fit_mean, self.fit_error = blocks, fit_mean, fit_error
-        self.count = sum(len(block.value) for block in blocks)
-        self.freedom = self.count - fit_mean * len(blocks)
-        self.typical_noise = float(np.concatenate([block.noise for block in blocks]).mean())
-        self.arcs = [block.arc for block in blocks]
-
-    def maximised(self, quietly: bool = False) -> CovarianceFit:
-        widest = max(arc.max() for arc in self.arcs)
-        spreads = [np.ptp(b.value) if self.fit_mean else np.abs(b.value).max() for b in self.blocks]
-        if widest == 0 or max(spreads) == 0:
-            cause = "are at one place" if widest == 0 else "leave nothing to explain"
-            raise InputError(
-                f"No covariance can be fitted: the observations {cause}. Give its std and length "
-                "(--std, --length) and the error (--error) yourself."
-            )
-        nearest = np.concatenate([np.where(a > 0, a, widest).min(axis=1) for a in self.arcs])
-        lengths = np.median(nearest) / 2, _MOST_WIDTHS * widest
-        ratios = _NOISE_RATIOS
-        if not self.fit_error:
-            ratios = min(ratios[0], 1e-2 * self.typical_noise / max(spreads) ** 2), ratios[1]
-        bounds = np.log([lengths, ratios])
-        # The likelihood can have several peaks, so the search starts from the best of a lattice.
-        lattice = product(*(np.linspace(low, high, 7)[1:-1] for low, high in bounds))
-        start = min(map(np.array, lattice), key=self._deviance)
-        best = minimize(
-            self._deviance, start, method="L-BFGS-B", bounds=bounds, options={"eps": 1e-6}
-        )
-        length, ratio = np.exp(best.x)
-        if self.fit_error and self._deviance(np.array([best.x[0], bounds[1, 0]])) < best.fun + 1e-3:
-            # An error of nothing would make the map certain at every station.
-            tried = np.linspace(bounds[1, 0], bounds[1, 1], 80)
-            allowed = [
-                log
-                for log in tried
-                if self._deviance(np.array([best.x[0], log])) < best.fun + _ALLOWED
-            ]
-            ratio = np.exp(max(allowed))
-            if not quietly:
-                warn(
-                    "The observations cannot tell their error from zero, so the fit takes the "
-                    "largest "
-                    "that they allow. Give the error if you know it."
-                )
-        _, variance, mean = self._evaluate(length, ratio)
-        covariance = Exponential(float(np.sqrt(variance)), float(length))
-        return CovarianceFit(covariance, float(np.sqrt(variance * ratio)), mean, self.count)
-
-    def _deviance(self, logs: np.ndarray) -> float:
-        try:
-            return self._evaluate(*np.exp(logs))[0]
-        except LinAlgError:
-            return 1e300
-
-    def _evaluate(self, length: float, ratio: float) -> tuple[float, float, float]:
-        """-2 log likelihood up to a constant, the variance, and the blocks' average mean."""
-        log_determinant, squares, means = 0.0, 0.0, []
-        for block, arc in zip(self.blocks, self.arcs, strict=True):
-            matrix = np.exp(arc / -length)
-            matrix.flat[:: len(arc) + 1] += ratio * block.noise / self.typical_noise
-            lower = cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
-            both = np.stack([block.value, np.ones(len(arc))], axis=1)
-            value, ones = solve_triangular(lower, both, lower=True, check_finite=False).T
-            means.append(ones @ value / (ones @ ones) if self.fit_mean else 0.0)
-            squares += ((value - means[-1] * ones) ** 2).sum()
-            log_determinant += 2 * np.log(lower.diagonal()).sum() + self.fit_mean * np.log(
-                ones @ ones
-            )
-        variance = squares / self.freedom if self.fit_error else self.typical_noise / ratio
-        deviance = log_determinant + self.freedom * np.log(variance) + squares / variance
-        return deviance, variance, float(np.mean(means))

@@ -2,18 +2,14 @@
 
 import numbers
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
-from scipy.spatial import cKDTree
 
-from geoassim.covariance.taper import Taper, cutoffs, gaspari_cohn
+from geoassim.covariance.taper import Taper, cutoffs, taper_matrix
 from geoassim.errors import InputError, positive_number
-from geoassim.grids.sphere import arc_of_chord, chord_of_arc
 from geoassim.observations.innovations import Innovations, row_variance
-from geoassim.units import EARTH_RADIUS_KM
 
-_POINTS_AT_ONCE = 2**14
 _LARGEST_FACTOR = 10.0
 # The share of its excess over 1 that the factor loses in a cycle with no observation in reach.
 _FADING = 0.1
@@ -76,7 +72,7 @@ class RTPS(Relaxation):
 class AdaptiveInflation:
     """A factor on the covariance at each point, learned from the innovations (Miyoshi 2011).
 
-    The factor λ starts at 1. Each cycle moves it towards the value for which the squared
+    Each cycle moves the factor λ towards the value for which the squared
     innovations within the taper match λ × spread² + error². It fades where there are no data.
     It widens no point beyond its first variance, times the growth that the innovations show.
 
@@ -84,12 +80,18 @@ class AdaptiveInflation:
     ----------
     std
         How uncertain λ is taken to be. A larger value adapts faster, and is noisier.
+    start
+        Its first value. Where the spread is far below the errors the innovations say little about
+        λ, and it stays near this.
     """
 
     std: float = 0.15
+    start: float = 1.05
 
     def __post_init__(self) -> None:
         positive_number(self.std, "std")
+        if not 1 <= positive_number(self.start, "start") <= _LARGEST_FACTOR:
+            raise InputError(f"start must be between 1 and {_LARGEST_FACTOR:g}, not {self.start}.")
 
     def _revised(self, factor: np.ndarray, sums: np.ndarray) -> np.ndarray:
         """The next factor (point), from the sums of `tapered_sums`."""
@@ -119,16 +121,5 @@ def tapered_sums(innovations: Innovations, taper: Taper, position: np.ndarray) -
     reach = cutoffs(taper, innovations.quantity)
     if np.isinf(reach).all() or np.isnan(position).all():
         return np.tile(scaled.sum(axis=0), (len(position), 1))
-    key = "taper weights", id(position)
-    return innovations.once(key, lambda: _weights(position, innovations.position, reach)) @ scaled
-
-
-def _weights(position: np.ndarray, sites: np.ndarray, reach: np.ndarray) -> csr_array:
-    tree, parts = cKDTree(sites), []
-    for start in range(0, len(position), _POINTS_AT_ONCE):
-        some = cKDTree(np.nan_to_num(position[start : start + _POINTS_AT_ONCE], nan=3.0))
-        radius = chord_of_arc(reach.max()) / EARTH_RADIUS_KM + 1e-9
-        pairs = some.sparse_distance_matrix(tree, radius, output_type="ndarray")
-        weight = gaspari_cohn(arc_of_chord(pairs["v"] * EARTH_RADIUS_KM) / reach[pairs["j"]])
-        parts.append(csr_array((weight, (pairs["i"], pairs["j"])), (some.n, tree.n)))
-    return vstack(parts, format="csr")
+    weights = partial(taper_matrix, position, innovations.position, reach)
+    return innovations.for_taper(taper).once(("taper weights", id(position)), weights) @ scaled

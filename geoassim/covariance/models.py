@@ -49,6 +49,16 @@ class Covariance(ABC):
     def length_km(self) -> float:
         return kilometres(self.length)
 
+    @property
+    def _shortest_km(self) -> float:
+        return self.length_km
+
+    @property
+    def _shape(self) -> tuple[object, ...]:
+        """What two models share if they differ only in std."""
+        others = (getattr(self, field.name) for field in fields(self)[2:])
+        return type(self), self.length_km, *others
+
     def correlation(self, distance: ArrayLike) -> np.ndarray:
         """The correlation at great-circle distances in kilometres."""
         return self._of_chord(np.array(chord_of_arc(distance)))
@@ -104,6 +114,38 @@ class Exponential(Covariance):
 
     def _of_lengths(self, distance: np.ndarray) -> np.ndarray:
         return np.exp(np.negative(distance, out=distance), out=distance)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TwoScales(Exponential):
+    """std² ((1 - s) exp(-d / length) + s exp(-d / local_length)), in great-circle distance d.
+
+    It suits a regional field with local sources. `local_share` is s, between 0 and 1. The other
+    parameters are those of `Exponential`.
+    """
+
+    local_length: Distance
+    local_share: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        kilometres(self.local_length, "local_length")
+        if positive_number(self.local_share, "local_share") >= 1:
+            raise InputError(f"local_share must be below 1, not {self.local_share}.")
+
+    @property
+    def _shortest_km(self) -> float:
+        return min(self.length_km, kilometres(self.local_length))
+
+    def _between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        local, regional = (
+            Exponential(1, d)._between(a, b) for d in (self.local_length, self.length)
+        )
+        return regional + self.local_share * (local - regional)
+
+    def _of_lengths(self, distance: np.ndarray) -> np.ndarray:
+        local = np.exp(distance * (-self.length_km / kilometres(self.local_length)))
+        return self.local_share * local + (1 - self.local_share) * np.exp(-distance)
 
 
 class Gaussian(Covariance):

@@ -56,28 +56,32 @@ class Noise:
     def root(self) -> np.ndarray:
         return dense_root(self.given, self.vectors, self.valid)
 
-    def added(self, columns: list[Array], key: Sequence[int]) -> list[Array]:
-        """Columns with noise, which leaves the mean of several members as it is."""
-        members = columns[0].shape[1]
+    def drawn(self, like: list[Array], members: int, key: Sequence[int]) -> list[Array]:
+        """Columns of draws, whose mean is zero if there are several."""
         if is_whole(self.given) or self.vectors.size <= _MOST_DENSE:
             normal = np.random.default_rng(key).normal(size=(self.root.shape[1], members))
             draws = self.vectors.split(self.root @ normal)
         else:
-            draws = self._drawn_by_blocks(columns, key)
-        draws = [d - d.mean(axis=1, keepdims=True) if members > 1 else d for d in draws]
-        noisy = [(c + d).astype(c.dtype) for c, d in zip(columns, draws, strict=True)]
-        return [chunked_like(n, c) for n, c in zip(noisy, columns, strict=True)]
+            draws = self._drawn_by_blocks(like, members, key)
+        return [d - d.mean(axis=1, keepdims=True) if members > 1 else d for d in draws]
 
-    def _drawn_by_blocks(self, columns: list[Array], key: Sequence[int]) -> list[Array]:
+    def added(self, columns: list[Array], key: Sequence[int]) -> list[Array]:
+        pairs = zip(columns, self.drawn(columns, columns[0].shape[1], key), strict=True)
+        return [chunked_like((old + new).astype(old.dtype), old) for old, new in pairs]
+
+    def _drawn_by_blocks(
+        self, columns: list[Array], members: int, key: Sequence[int]
+    ) -> list[Array]:
         layout = self.vectors.layout
         own = {n: v for n, v in by_field(self.given, layout).items() if n not in self.fixed}
         models = {name: model for name, model in own.items() if isinstance(model, Covariance)}
-        members = columns[0].shape[1]
         draws = draw_columns(models, layout, [c[:, :1] for c in columns], members, list(key))
         std = np.array([0 if n in models else own.get(n, 0) for n in layout.layers.field], float)
         return [
             drawn
-            + map_blocks(_white, array, members, std[stack.layers], [*key, stack.layers.start])
+            + map_blocks(
+                _white, array, members, members, std[stack.layers], [*key, stack.layers.start]
+            )
             if std[stack.layers].any()
             else drawn
             for drawn, array, stack in zip(draws, columns, layout.stacks, strict=True)
@@ -94,11 +98,13 @@ def _settings(given: object) -> object:
     return None if is_whole(given) else given
 
 
-def _white(block: np.ndarray, points: np.ndarray, std: np.ndarray, key: list[int]) -> np.ndarray:
+def _white(
+    block: np.ndarray, points: np.ndarray, members: int, std: np.ndarray, key: list[int]
+) -> np.ndarray:
     """Independent noise, keyed by runs of points so that chunks do not change it."""
-    noise = np.empty(block.shape)
+    noise = np.empty((len(block), members, len(points)))
     runs, within = np.divmod(points, 256)
     for run in np.unique(runs):
-        normal = np.random.default_rng([*key, run]).normal(size=(*block.shape[:2], 256))
+        normal = np.random.default_rng([*key, run]).normal(size=(*noise.shape[:2], 256))
         noise[..., runs == run] = normal[..., within[runs == run]]
     return noise * std[:, None, None]

@@ -83,7 +83,7 @@ class _Mixture:
     @classmethod
     def fitted_to(cls, model: "Covariance") -> "_Mixture":
         half_turn = np.pi * EARTH_RADIUS_KM
-        reach = min(model.length_km, EARTH_RADIUS_KM)
+        reach = min(model._shortest_km, EARTH_RADIUS_KM)
         near = np.concatenate([[0], np.geomspace(reach / 3000, half_turn / 2, 400)])
         octaves = np.log2(np.array([reach / 3000, 30 * EARTH_RADIUS_KM]) / model.length_km)
         lengths = model.length_km * 2 ** (np.arange(*np.round(3 * octaves)) / 3)

@@ -45,14 +45,7 @@ class StaticCovariance:
         self.family = np.zeros(len(layers.field), int)
         self.across = np.zeros((len(layers.field),) * 2)
         kinds = [
-            model
-            and (
-                family,
-                type(model),
-                model.length_km,
-                model.vertical,
-                getattr(model, "smoothness", 0),
-            )
+            model and (family, model._shape)
             for family, model in zip(layers.family, map(models.get, layers.field), strict=True)
         ]
         for number, kind in enumerate(filter(None, dict.fromkeys(kinds))):
@@ -103,6 +96,11 @@ class StaticCovariance:
         entries = sites.weight * self._std_at(sites), (np.searchsorted(rows, sites.row), which)
         places = Places(sites.layer[first], sites.lat[first], sites.lon[first])
         return places, csr_array(entries, shape=(len(rows), len(places)))
+
+    def covariance_seen(self, sites: Sites, rows: np.ndarray) -> np.ndarray:
+        """H B Hᵀ for some ascending rows."""
+        places, loadings = self.loadings(sites, rows)
+        return loadings @ (loadings @ self.correlation(places, places)).T
 
     def variance_seen(self, sites: Sites, rows: np.ndarray) -> np.ndarray:
         """The background's error variance as each of some ascending rows sees it."""

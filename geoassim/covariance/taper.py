@@ -2,14 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array, vstack
+from scipy.spatial import cKDTree
 
 from geoassim.errors import InputError, listing
 from geoassim.grids.levels import separation
+from geoassim.grids.sphere import arc_of_chord, chord_of_arc, chords
 from geoassim.observations.table import groups
-from geoassim.units import Distance, kilometres, split_amount
+from geoassim.units import EARTH_RADIUS_KM, Distance, kilometres, split_amount
+
+_POINTS_AT_ONCE = 2**14
 
 
 def gaspari_cohn(fraction: ArrayLike) -> np.ndarray:
@@ -52,19 +58,22 @@ class GaspariCohn:
         return gaspari_cohn(np.asarray(distance) / kilometres(self.cutoff))
 
 
-Taper = GaspariCohn | Mapping[str, GaspariCohn | None] | None
+Taper = GaspariCohn | Mapping[str, GaspariCohn | None] | Literal["auto"] | None
 
 
 def check_taper(taper: Taper) -> None:
+    if isinstance(taper, str) and taper == "auto":
+        return
     tapers = taper.values() if isinstance(taper, Mapping) else [taper]
     if not all(one is None or isinstance(one, GaspariCohn) for one in tapers):
         raise InputError(
-            f'taper must be like GaspariCohn("1000 km"), or a dict of those by quantity, '
+            f'taper must be like GaspariCohn("1000 km"), a dict of those by quantity, or "auto", '
             f"not {taper!r}."
         )
 
 
 def _taper_of(taper: Taper, quantity: str) -> GaspariCohn | None:
+    assert not isinstance(taper, str), "the cutoff is yet to be chosen"
     if not isinstance(taper, Mapping):
         return taper
     if quantity not in taper:
@@ -83,7 +92,7 @@ def cutoffs(taper: Taper, quantity: np.ndarray) -> np.ndarray:
 
 def has_vertical(taper: Taper) -> bool:
     tapers = taper.values() if isinstance(taper, Mapping) else [taper]
-    return any(one is not None and one.vertical is not None for one in tapers)
+    return any(isinstance(one, GaspariCohn) and one.vertical is not None for one in tapers)
 
 
 def vertical_weights(
@@ -95,3 +104,24 @@ def vertical_weights(
         if (own := _taper_of(taper, name)) is not None and own.vertical is not None:
             weights[:, rows] = gaspari_cohn(separation(targets, level[rows], own.vertical))
     return weights
+
+
+def taper_matrix(position: np.ndarray, sites: np.ndarray, reach: np.ndarray) -> csr_array:
+    """The weights (position, site), for each site's cutoff in kilometres."""
+    tree, parts = cKDTree(sites), []
+    for start in range(0, len(position), _POINTS_AT_ONCE):
+        some = cKDTree(np.nan_to_num(position[start : start + _POINTS_AT_ONCE], nan=3.0))
+        radius = chord_of_arc(reach.max()) / EARTH_RADIUS_KM + 1e-9
+        pairs = some.sparse_distance_matrix(tree, radius, output_type="ndarray")
+        weight = gaspari_cohn(arc_of_chord(pairs["v"] * EARTH_RADIUS_KM) / reach[pairs["j"]])
+        parts.append(csr_array((weight, (pairs["i"], pairs["j"])), (some.n, tree.n)))
+    return vstack(parts, format="csr")
+
+
+def weights_among(
+    taper: Taper, quantity: np.ndarray, position: np.ndarray, level: np.ndarray
+) -> np.ndarray:
+    """A taper (row, row) between observations, which keeps their covariance positive."""
+    horizontal = gaspari_cohn(chords(position, position) / cutoffs(taper, quantity).max())
+    vertical = vertical_weights(taper, quantity, level, level)
+    return horizontal * np.minimum(vertical, vertical.T)

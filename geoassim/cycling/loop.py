@@ -2,13 +2,12 @@
 
 import sys
 from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from geoassim.checks import Check
 from geoassim.cycling.archive import Memory, Store
 from geoassim.cycling.fingerprint import digest
 from geoassim.cycling.results import result_of
@@ -24,10 +23,11 @@ from geoassim.labelling import settings_of, sources_of
 from geoassim.observations.flags import Flag
 from geoassim.observations.observer import Operator
 from geoassim.result import Analysis
-from geoassim.screening import Screening, checked
+from geoassim.screening import Checks, Screening, checked
 from geoassim.steps import stepper_for
-from geoassim.steps.base import BACKGROUND, QC, SPREAD, Arrays, numbered
+from geoassim.steps.base import Arrays, numbered
 from geoassim.steps.forecast import Forecast, ModelFunction, check_model
+from geoassim.steps.rows import BACKGROUND, COLUMNS, QC, SPREAD
 
 # Diverged: in most of so many cycles, innovations² are this many times their expected value.
 _WATCHED_CYCLES, _DIVERGED = 20, 6.0
@@ -41,7 +41,7 @@ def cycle(
     *,
     times: Any = None,
     operators: Mapping[str, Operator] | None = None,
-    checks: Sequence[Check] = (),
+    checks: Checks = (),
     store: PathLike | None = None,
     smooth: bool | int = False,
     seed: int = 0,
@@ -110,7 +110,7 @@ class _Run:
         operators: Mapping[str, Operator] | None,
         archive: Memory | Store,
         method: Method,
-        checks: Sequence[Check],
+        checks: Checks,
         smooth: bool | int,
         seed: int,
     ) -> None:
@@ -137,7 +137,7 @@ class _Run:
         record: Arrays = {**numbered("summary", summaries), "rows": rows}
         if is_lazy(rows):
             # Computed now, so that the next cycle's graph starts afresh.
-            record["rows"] = as_array(rows, (len(observer.network.table), 4), float)
+            record["rows"] = as_array(rows, (len(observer.network.table), COLUMNS), float)
             arrays = settled(record | stepper.saved())
             rows = arrays["rows"].compute()
             stepper.restore(arrays)
@@ -161,7 +161,7 @@ class _Run:
         }
         columns |= {name: values[rows] for name, values in self.schedule.further_columns.items()}
         # A model that follows a series may get a longer one, but no other.
-        followed = getattr(self.model, "mean_at", lambda *_: None)(
+        followed = getattr(self.model, "_mean_at", lambda *_: None)(
             as_given(time), self.stepper.layout.without_members
         )
         return digest(

@@ -6,13 +6,14 @@ import numpy as np
 
 from geoassim.cycling.archive import Memory, Store
 from geoassim.cycling.schedule import Schedule
-from geoassim.filters.method import INCREMENT, MEAN, VARIANCE
+from geoassim.filters.slots import INCREMENT, MEAN, VARIANCE
 from geoassim.grids.layout import Array, Layout, State, with_members
 from geoassim.labelling import labelled_analysis
 from geoassim.observations.flags import Flag
 from geoassim.result import Analysis
 from geoassim.screening import warn_of_idle_operators, warn_of_unusable
-from geoassim.steps.base import QC, Stepper
+from geoassim.steps.base import Stepper
+from geoassim.steps.rows import COLUMNS, QC
 
 
 def along_time(layout: Layout, columns: list[Array], times: np.ndarray) -> State:
@@ -44,7 +45,8 @@ def result_of(
         slots[INCREMENT].append(
             filtered[:, :, INCREMENT] + (best[:, :, MEAN] - filtered[:, :, MEAN])
         )
-    rows = np.tile([np.nan, np.nan, np.nan, Flag.OUTSIDE_TIMES], (len(schedule.table), 1))
+    rows = np.full((len(schedule.table), COLUMNS), np.nan)
+    rows[:, QC] = Flag.OUTSIDE_TIMES
     for number in range(count):
         if len(own := schedule.rows(number)):
             rows[own] = archive.get("cycle", number, "rows")["rows"]

@@ -47,6 +47,8 @@ class FixedLag:
 def smoother_for(stepper: Stepper, smooth: bool | int) -> RauchTungStriebel | FixedLag | None:
     if not smooth:
         return None
+    if isinstance(stepper, ExactStepper) and stepper.limits is not None:
+        raise InputError("The smoother of an exact filter cannot keep bounds. Use an ensemble.")
     if isinstance(stepper, ExactStepper) and smooth is True:
         return RauchTungStriebel(stepper)
     if isinstance(stepper, EnsembleStepper) and smooth is not True:

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from geoassim.errors import InputError
+from geoassim.errors import InputError, listing
 from geoassim.grids.grid import Grid
 from geoassim.grids.layout import State, gridded_fields
+from geoassim.grids.vectors import Vectors
 
 
 def area_mean(state: State, lat: tuple[float, float] = (-90, 90)) -> Any:
@@ -22,3 +24,20 @@ def area_mean(state: State, lat: tuple[float, float] = (-90, 90)) -> Any:
     if not weights.any():
         raise InputError(f"The grid has no point between the latitudes {lat[0]:g} and {lat[1]:g}.")
     return state.weighted(weights).mean(grid.dims, keep_attrs=True)
+
+
+def area_weights(vectors: Vectors, valid: np.ndarray, variable: str | None) -> np.ndarray:
+    """Each value's weight in the area mean of one field, or of all."""
+    layout = vectors.layout
+    fields = [field for field in layout.gridded.values() if variable in (None, field.name)]
+    if len({field.units for field in fields}) != 1:
+        raise InputError(f"Choose the variable that counts, among {listing(layout.gridded)}.")
+    areas = vectors.spread(
+        [
+            np.tile(s.grid.areas().ravel(), (s.layers.stop - s.layers.start, 1))
+            for s in layout.stacks
+        ]
+    )
+    counts = np.isin(layout.layers.field, [field.name for field in fields])[vectors.layer]
+    weights = areas * counts * valid
+    return weights / weights.sum()

@@ -14,11 +14,12 @@ from geoassim.covariance.static import Places
 from geoassim.cycling.loop import cycle
 from geoassim.cycling.schedule import at_one_time, checked_times
 from geoassim.cycling.twin import simulate, true_values
-from geoassim.errors import InputError, listing, whole_number
+from geoassim.diagnostics.averages import area_weights
+from geoassim.errors import InputError, whole_number
 from geoassim.filters.exact import EKF
 from geoassim.filters.method import Method
 from geoassim.filters.oi import OI
-from geoassim.grids.layout import Layout, State
+from geoassim.grids.layout import Layout, State, ensemble_mean
 from geoassim.grids.vectors import Vectors
 from geoassim.models.base import Model
 from geoassim.observations.observer import Observer, Operator
@@ -48,12 +49,7 @@ def expected_error(
     this is a `cycle` along the model's run from `state`, and rows without a time report at all
     `times`. `propagate=False` keeps an `EKF`'s covariance as it is from one analysis to the next.
     """
-    layout = Layout(state)
-    truth = (
-        state.mean([layout.member_dim], skipna=False, keep_attrs=True)
-        if layout.members > 1
-        else state
-    )
+    truth = ensemble_mean(state) if Layout(state).members > 1 else state
     if not propagate and not (isinstance(method, EKF) and model is not None):
         raise InputError("propagate=False needs EKF and a model.")
     if model is None:
@@ -185,7 +181,10 @@ def _covariances(
     observer, vectors = Observer(layout, rows, operators), Vectors(layout)
     observer.network.check_errors()
     columns = layout.columns(state)
-    weights, seen = _weights(vectors, columns, variable), observer.see(columns, lambda: state)
+    weights, seen = (
+        area_weights(vectors, vectors.valid(columns), variable),
+        observer.see(columns, lambda: state),
+    )
     if covariance is None:
         root = vectors.joined([anomalies_of(array) for array in columns]) / np.sqrt(
             layout.members - 1
@@ -217,21 +216,3 @@ def _of_model(
         cross = (loadings @ prior.correlation(places, grid.take(at))) * scale[at]
         reach += cross @ cross.T
     return reach, np.where(usable & usable[:, None], among, np.nan)
-
-
-def _weights(vectors: Vectors, columns: list[np.ndarray], variable: str | None) -> np.ndarray:
-    layout = vectors.layout
-    fields = [field for field in layout.gridded.values() if variable in (None, field.name)]
-    if len({field.units for field in fields}) != 1:
-        raise InputError(
-            f"Choose the variable whose variance counts, among {listing(layout.gridded)}."
-        )
-    areas = vectors.spread(
-        [
-            np.tile(s.grid.areas().ravel(), (s.layers.stop - s.layers.start, 1))
-            for s in layout.stacks
-        ]
-    )
-    counts = np.isin(layout.layers.field, [field.name for field in fields])[vectors.layer]
-    weights = areas * counts * np.isfinite(vectors.joined(columns)).all(axis=1)
-    return weights / weights.sum()

@@ -1,27 +1,33 @@
 """Skill at stations that the analysis has not seen."""
 
+import dataclasses
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoassim.checks import Check
 from geoassim.diagnostics.scores import summary_scores
 from geoassim.errors import GeoassimWarning, InputError, listing, warn, whole_number
 from geoassim.filters.method import Method
+from geoassim.filters.oi import OI
 from geoassim.grids.layout import State
 from geoassim.grids.times import show_time
 from geoassim.observations.flags import Flag
 from geoassim.observations.network import own_flags
 from geoassim.observations.observer import Observer, Operator
-from geoassim.observations.table import Table
-from geoassim.screening import Screening, checked
+from geoassim.observations.occasions import occasions
+from geoassim.observations.table import Table, groups
+from geoassim.screening import Checks, Screening, checked
 from geoassim.steps import stepper_for
+from geoassim.steps.rows import QC
+from geoassim.steps.static import StaticStepper
 
 # From rows whose withheld values are NaN: the background, the rows with errors, and the method.
 Prepare = Callable[[xr.Dataset], tuple[State, xr.Dataset, Method]]
+Operators = Mapping[str, Operator] | None
 
 
 def cross_validate(
@@ -29,14 +35,20 @@ def cross_validate(
     obs: xr.Dataset,
     method: Method,
     *,
-    folds: int = 5,
-    operators: Mapping[str, Operator] | None = None,
-    checks: Sequence[Check] = (),
+    folds: int | Literal["all"] = 5,
+    operators: Operators = None,
+    checks: Checks = (),
 ) -> xr.Dataset:
     """Predict each station from the others, with the arguments of `analyze`.
 
     The stations, sorted by id or else by position, are dealt in turn into the folds. Each time is
     analysed on its own. The checks see the training rows only, and every withheld value is scored.
+
+    Parameters
+    ----------
+    folds
+        "all" leaves out one station at a time. For `OI` without checks or functions that takes one
+        solve: with P = (H B Hᵀ + R)⁻¹, a row is missed by (P d)ᵢ / Pᵢᵢ, with the variance 1 / Pᵢᵢ.
 
     Returns
     -------
@@ -44,100 +56,144 @@ def cross_validate(
         The rows with their `fold`, and in their own units `predicted` and `predicted_std`, which
         includes their error. The attributes `rmse`, `crps`, `coverage_90` and `count` sum them up.
     """
-    return validated(
-        obs, lambda rows: (background, rows, method), folds, operators, checked(checks)
-    )
+    table, checks = Table.of(obs), checked(checks)
+    stepper = stepper_for(background, method)
+    background = background.compute()
+    is_plain = not (checks or operators or method.bounds) and table.correlation is None
+    if not (folds == "all" and isinstance(method, OI) and is_plain):
+        return validated(
+            obs, None, lambda _: lambda rows: (background, rows, method), folds, operators, checks
+        )
+    fold, found = _folds(table, folds), np.full((2, len(table)), np.nan)
+    for rows in occasions(table.time, np.flatnonzero(fold >= 0)).values():
+        stepper = stepper_for(background, dataclasses.replace(method, tiles=False))
+        assert isinstance(stepper, StaticStepper)
+        found[:, rows] = _left_out(stepper, obs.isel(obs=rows), fold[rows])
+    return _scored(obs, fold, *found)
 
 
 def validated(
     obs: xr.Dataset,
-    prepare: Prepare,
-    folds: int,
-    operators: Mapping[str, Operator] | None,
-    checks: Sequence[Check],
+    history: xr.Dataset | None,
+    train: Callable[[xr.Dataset | None], Prepare],
+    folds: int | str,
+    operators: Operators,
+    checks: Checks,
+    refits: bool = False,
 ) -> xr.Dataset:
+    """`train` gets a fold's training rows of all times, if `history` or `obs` has several.
+
+    With `refits`, a time is prepared again without what the checks reject.
+    """
     table = Table.of(obs)
-    if len(kinds := set(zip(table.quantity.tolist(), table.units.tolist(), strict=True))) > 1:
-        names = listing(sorted(f"{name} {units}".strip() for name, units in kinds))
-        raise InputError(f"Scores need one quantity in one unit, not {names}. Choose a variable.")
-    usable = own_flags(table) == Flag.USED
-    fold = _folds(table, usable, whole_number(folds, "folds", 2))
-    predicted, std = np.full((2, len(table)), np.nan)
+    fold, found = _folds(table, folds), np.full((2, len(table)), np.nan)
+    times = occasions(table.time, np.flatnonzero(fold >= 0))
+    history = obs if history is None and len(times) > 1 else history
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", GeoassimWarning)
-        for time, rows in _by_time(table, np.flatnonzero(usable)).items():
-            own = obs.isel(obs=rows)
-            for number in np.unique(fold[rows]):
-                withheld = fold[rows] == number
+        for number in range(fold.max() + 1):
+            training = history
+            if history is not None:
+                training = history.isel(
+                    obs=~_stations(Table.of(history)).isin(_stations(table)[fold == number])
+                )
+            prepare = train(training)
+            for time, rows in times.items():
+                if not (withheld := fold[rows] == number).any():
+                    continue
                 try:
-                    prepared = prepare(own.assign(value=own["value"].where(~withheld)))
+                    found[:, rows[withheld]] = _predicted(
+                        obs.isel(obs=rows), withheld, prepare, operators, checks, refits
+                    )
                 except InputError as problem:
                     raise InputError(
                         f"At {show_time(time)}, without fold {number}: {problem}"
                     ) from problem
-                predicted[rows[withheld]], std[rows[withheld]] = _predicted(
-                    *prepared, operators, checks, withheld
-                )
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         warn(message)
+    return _scored(obs, fold, *found)
+
+
+def _scored(
+    obs: xr.Dataset, fold: np.ndarray, predicted: np.ndarray, std: np.ndarray
+) -> xr.Dataset:
     if not (scored := np.isfinite(predicted + std)).any():
         raise InputError("No observation can be scored: none has a value on the background's grid.")
     if not scored.all():
         warn(
-            f"{np.count_nonzero(~scored):,} of {len(table):,} rows have no value or see no "
+            f"{np.count_nonzero(~scored):,} of {len(scored):,} rows have no value or see no "
             "background, and are not scored."
         )
     result = obs.assign(
         fold=("obs", fold), predicted=("obs", predicted), predicted_std=("obs", std)
     )
-    return result.assign_attrs(summary_scores((table.value - predicted)[scored], std[scored]))
-
-
-def _folds(table: Table, usable: np.ndarray, count: int) -> np.ndarray:
-    has_id = table.station != ""
-    keys = pd.DataFrame(
-        {
-            "id": table.station,
-            "lat": np.where(has_id, 0, table.lat),
-            "lon": np.where(has_id, 0, table.lon),
-        }
+    return result.assign_attrs(
+        summary_scores((obs["value"].values - predicted)[scored], std[scored])
     )
-    station = keys[usable].groupby(list(keys)).ngroup().to_numpy()
-    if (stations := station.max(initial=-1) + 1) < count:
-        raise InputError(f"{stations} usable stations cannot be dealt into {count} folds.")
+
+
+def _stations(table: Table) -> pd.MultiIndex:
+    has_id = table.station != ""
+    return pd.MultiIndex.from_arrays([table.station, *np.where(has_id, 0, [table.lat, table.lon])])
+
+
+def _folds(table: Table, folds: int | str) -> np.ndarray:
+    """Each row's fold, or -1 if it is of no use."""
+    if len(kinds := set(zip(table.quantity.tolist(), table.units.tolist(), strict=True))) > 1:
+        names = listing(sorted(f"{name} {units}".strip() for name, units in kinds))
+        raise InputError(f"Scores need one quantity in one unit, not {names}. Choose a variable.")
+    usable = own_flags(table) == Flag.USED
+    station, distinct = _stations(table)[usable].factorize(sort=True) if usable.any() else ([], [])
+    count = max(len(distinct), 2) if folds == "all" else whole_number(folds, "folds", 2)
+    if len(distinct) < count:
+        raise InputError(f"{len(distinct)} usable stations cannot be dealt into {count} folds.")
     fold = np.full(len(table), -1)
-    fold[usable] = station % count
+    fold[usable] = np.mod(station, count)
     return fold
 
 
-def _by_time(table: Table, rows: np.ndarray) -> dict[object, np.ndarray]:
-    """Rows that share a time with few others are not a network's, and go together by the day."""
-    if table.time is None:
-        return {"the only time": rows}
-    times = table.time[rows]
-    distinct, which, counts = np.unique(times, return_inverse=True, return_counts=True)
-    if times.dtype.kind == "M" and np.median(counts) < 5:
-        distinct, which = np.unique(times.astype("M8[D]"), return_inverse=True)
-    return {time: rows[which == number] for number, time in enumerate(distinct)}
-
-
 def _predicted(
-    background: State,
     obs: xr.Dataset,
-    method: Method,
-    operators: Mapping[str, Operator] | None,
-    checks: Sequence[Check],
     withheld: np.ndarray,
+    prepare: Prepare,
+    operators: Operators,
+    checks: Checks,
+    refits: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    stepper = stepper_for(background.compute(), method)
-    training = Observer(stepper.layout, obs.isel(obs=~withheld), operators)
-    # The withheld rows need some value to count as usable; the analysis is over by then.
-    blank = obs.assign(value=obs["value"].fillna(0))
-    testing = Observer(stepper.layout, blank.isel(obs=withheld), operators)
-    for observer in (training, testing):
-        observer.network.check_errors()
-    stepper.analyse(training, Screening(checks, warn_of_rows=False), (0, 0, 1))
+    hidden = withheld.copy()
+    for _ in range(1 + refits):
+        background, rows, method = prepare(obs.assign(value=obs["value"].where(~hidden)))
+        rows, stepper = rows.assign(value=obs["value"]), stepper_for(background, method)
+        training = Observer(stepper.layout, rows.isel(obs=~withheld), operators)
+        training.network.check_errors()
+        qc = stepper.analyse(training, Screening(checks, warn_of_rows=False), (0, 0, 1)).rows[:, QC]
+        hidden[~withheld] = rejected = qc >= Flag.BACKGROUND_CHECK
+        if not 0 < rejected.sum() < len(qc) / 2:
+            break
+    testing = Observer(stepper.layout, rows.isel(obs=withheld), operators)
+    testing.network.check_errors()
     (mean, variance), network = stepper.seen_by(testing), testing.network
     return (mean - network.offset) / network.scale, np.sqrt(
         variance + network.error**2
     ) / network.scale
+
+
+def _left_out(stepper: StaticStepper, obs: xr.Dataset, station: np.ndarray) -> np.ndarray:
+    """Each row's prediction and its std, from the other stations, in closed form."""
+    observer = Observer(stepper.layout, obs)
+    network = observer.network
+    network.check_errors()
+    rows = stepper.analyse(observer, Screening(warn_of_rows=False), (0, 0, 1)).rows
+    used, found = np.flatnonzero(rows[:, QC] == Flag.USED), np.full((2, len(rows)), np.nan)
+    for system in stepper.last[1].solved:
+        precision, own = system.precision(), used[system.chosen]
+        for _, at in groups(station[own]):
+            block = precision[np.ix_(at, at)]
+            if np.linalg.eigvalsh(block)[0] < 1e-12 * (system.whiten[:, at] ** 2).sum():
+                raise InputError("Without one of the stations, the others cannot fix the trend.")
+            covariance = np.linalg.inv(block)
+            found[0, own[at]] = (
+                network.value[own[at]] - network.offset[own[at]] - covariance @ system.weights[at]
+            )
+            found[1, own[at]] = np.sqrt(covariance.diagonal())
+    return found / network.scale

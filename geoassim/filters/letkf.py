@@ -10,7 +10,8 @@ from scipy.spatial import cKDTree
 from geoassim.covariance.inflation import anomalies_of
 from geoassim.covariance.taper import Taper, cutoffs, gaspari_cohn, has_vertical, vertical_weights
 from geoassim.errors import InputError, whole_number
-from geoassim.filters.method import INCREMENT, MEAN, SUMMARIES, VARIANCE, EnsembleMethod, Part
+from geoassim.filters.method import EnsembleMethod
+from geoassim.filters.slots import INCREMENT, MEAN, SUMMARIES, VARIANCE, Part, Update
 from geoassim.grids.layout import Layers
 from geoassim.grids.neighbours import near_tiles, tiles_of
 from geoassim.grids.sphere import great_circle
@@ -51,7 +52,7 @@ class LETKF(EnsembleMethod):
             if self.taper is None:
                 raise InputError("max_observations chooses by the taper's weight, so give a taper.")
 
-    def _update(self, innovations: Innovations, layers: Layers, key: Sequence[int]) -> "_Update":
+    def _update(self, innovations: Innovations, layers: Layers, key: Sequence[int]) -> Update:
         return _Update(self, innovations, layers)
 
 

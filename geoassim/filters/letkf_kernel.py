@@ -27,7 +27,7 @@ from geoassim.filters.lanes import (
     store,
     where_less,
 )
-from geoassim.filters.method import INCREMENT, MEAN, SUMMARIES, VARIANCE
+from geoassim.filters.slots import INCREMENT, MEAN, SUMMARIES, VARIANCE
 from geoassim.grids.sphere import ARCSINE_SERIES
 
 TILE = 64

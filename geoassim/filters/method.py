@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from dataclasses import KW_ONLY, dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -12,27 +12,11 @@ from geoassim.covariance.inflation import Inflation, check_inflation
 from geoassim.covariance.static import StaticCovariance
 from geoassim.covariance.taper import Taper, check_taper
 from geoassim.errors import positive_number
-from geoassim.grids.grid import Grid
+from geoassim.filters.bounds import Bounds, check_bounds
+from geoassim.filters.slots import Update
 from geoassim.grids.layout import Layers
 from geoassim.observations.innovations import Innovations
 from geoassim.observations.stencil import Sites
-
-# An update returns these first, and then the members.
-MEAN, VARIANCE, INCREMENT = range(3)
-SUMMARIES = 3
-
-
-class Part(NamedTuple):
-    """Which stack of a state a block belongs to."""
-
-    number: int
-    layers: slice
-    grid: Grid
-
-
-class Update(Protocol):
-    def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
-        """The analysis (layer, slot, point) of background values (layer, member, point)."""
 
 
 class Linearisation(Protocol):
@@ -62,9 +46,12 @@ class FieldMethod:
     """A method for one field, whose errors a covariance describes."""
 
     covariance: Uncertainty
+    _: KW_ONLY
+    bounds: Bounds = None
 
     def __post_init__(self) -> None:
         check_uncertainty(self.covariance, type(self).__name__)
+        check_bounds(self.bounds)
 
 
 @dataclass(frozen=True)
@@ -110,10 +97,13 @@ class EnsembleMethod(ABC):
 
     taper: Taper = None
     inflation: Inflation = None
+    _: KW_ONLY
+    bounds: Bounds = None
 
     def __post_init__(self) -> None:
         check_taper(self.taper)
         check_inflation(self.inflation)
+        check_bounds(self.bounds)
 
     @abstractmethod
     def _update(self, innovations: Innovations, layers: Layers, key: Sequence[int]) -> Update:

@@ -12,7 +12,8 @@ from scipy.spatial import cKDTree
 
 from geoassim.covariance.taper import GaspariCohn, Taper, cutoffs
 from geoassim.errors import whole_number
-from geoassim.filters.method import SUMMARIES, EnsembleMethod, Part
+from geoassim.filters.method import EnsembleMethod
+from geoassim.filters.slots import SUMMARIES, Part
 from geoassim.grids.layout import Layers
 from geoassim.grids.levels import scaled_levels
 from geoassim.grids.neighbours import near_tiles, tiles_of
@@ -63,9 +64,28 @@ class EnKF(EnsembleMethod):
         return _Update(self.taper, innovations, layers, draws - draws.mean(axis=1, keepdims=True))
 
 
+@dataclass(frozen=True)
+class RHF(EnsembleMethod):
+    """The rank histogram filter (Anderson 2010), for skewed or two-peaked ensembles.
+
+    Like `EnSRF`, but what the members predict for an observation is not taken to be Gaussian. The
+    prior has the mass 1 / (N + 1) between neighbouring members, and in each normal tail. The
+    members keep their order, and move to the posterior's quantiles. It needs some 30 members or
+    more.
+    """
+
+    def _update(self, innovations: Innovations, layers: Layers, key: Sequence[int]) -> "_Update":
+        return _Update(self.taper, innovations, layers, np.zeros((0, 0)), by_rank=True)
+
+
 class _Update:
     def __init__(
-        self, taper: Taper, innovations: Innovations, layers: Layers, draws: np.ndarray
+        self,
+        taper: Taper,
+        innovations: Innovations,
+        layers: Layers,
+        draws: np.ndarray,
+        by_rank: bool = False,
     ) -> None:
         from geoassim.filters import serial_kernel as kernel
 
@@ -85,6 +105,7 @@ class _Update:
                 innovations.value,
                 innovations.error,
                 draws,
+                by_rank,
                 own,
                 rows,
                 start,

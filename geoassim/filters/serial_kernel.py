@@ -6,7 +6,8 @@ import numba
 import numpy as np
 
 from geoassim.compiling import OPTIONS, kernel
-from geoassim.filters.method import INCREMENT, MEAN, SUMMARIES, VARIANCE
+from geoassim.filters.rank_kernel import rank_changes
+from geoassim.filters.slots import INCREMENT, MEAN, SUMMARIES, VARIANCE
 
 _step = numba.njit(**OPTIONS)
 
@@ -55,6 +56,7 @@ def observe(
     value: np.ndarray,
     error: np.ndarray,
     draws: np.ndarray,
+    by_rank: bool,
     heights: np.ndarray,
     tiles: np.ndarray,
     start: np.ndarray,
@@ -88,6 +90,8 @@ def observe(
                 drawn = error[row] * draws[row, i] if len(draws) else 0.0
                 observed.slope[row, i] = x[i] / squares
                 observed.change[row, i] = gain * (departure + drawn) - shrink * x[i]
+            if by_rank:
+                rank_changes(x, departure, error[row], spread, observed.change[row])
 
 
 @kernel()

@@ -8,8 +8,9 @@ import numpy as np
 
 from geoassim.covariance.static import StaticCovariance
 from geoassim.errors import warn
-from geoassim.filters.method import Linearisation, StaticMethod, Update
+from geoassim.filters.method import Linearisation, StaticMethod
 from geoassim.filters.oi import solve
+from geoassim.filters.slots import Update
 from geoassim.observations.innovations import Innovations
 from geoassim.observations.stencil import Sites
 

@@ -133,6 +133,12 @@ def gridded_fields(state: State) -> dict[str, xr.DataArray]:
     return fields
 
 
+def ensemble_mean(state: Any) -> Any:
+    """The mean over any members. A point that one of them lacks is masked."""
+    member = axes.find_member(state)
+    return state if member is None else state.mean([member], skipna=False, keep_attrs=True)
+
+
 def with_members(state: State, count: int, parameters: Sequence[str] = ()) -> State:
     """A state without members, repeated along a new first dimension `member`."""
     member = xr.Variable("member", np.arange(count), {"standard_name": "realization"})

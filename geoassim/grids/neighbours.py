@@ -1,12 +1,15 @@
 """Grouping of nearby points, and the search for what lies near each group."""
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from geoassim.grids.sphere import chord_of_arc
 from geoassim.units import EARTH_RADIUS_KM
+
+_TILE, _HALO = 256, 48
 
 
 def compact_order(position: np.ndarray, size: int) -> np.ndarray:
@@ -32,6 +35,16 @@ def tiles_of(position: np.ndarray, size: int) -> np.ndarray:
     """Point numbers (tile, size) of compact patches. The last repeats its last point."""
     order = compact_order(position, 4)
     return np.pad(order, (0, -len(order) % size), "edge").reshape(-1, size)
+
+
+def tiles_with_halo(position: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Ascending numbers of points, each once, and those with their neighbours: all, if few."""
+    if len(position) <= 4 * _TILE:
+        yield np.arange(len(position)), np.arange(len(position))
+        return
+    tree = cKDTree(position)
+    for tile in tiles_of(position, _TILE):
+        yield np.unique(tile), np.union1d(tile, tree.query(position[tile], _HALO)[1])
 
 
 def near_tiles(tree: cKDTree, tiles: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:

@@ -108,3 +108,10 @@ def period(given: object, name: str) -> pd.Timedelta:
         ) > pd.Timedelta(0):
             return span
     raise InputError(f'{name} must be a span of time such as "6h" or "2 days", not {given!r}.')
+
+
+def nearest(nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The index of the node nearest to each value, or -1 for NaN."""
+    order = np.argsort(nodes)
+    between = (nodes[order][1:] + nodes[order][:-1]) / 2
+    return np.where(np.isnan(values), -1, order[np.searchsorted(between, values)])

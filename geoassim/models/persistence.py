@@ -54,7 +54,7 @@ class DampedPersistence:
 
     def __call__(self, state: xr.DataArray, start: Any, end: Any) -> xr.DataArray:
         kept = self._kept(start, end)
-        old, new = (self.mean_at(time, only_field(state)) for time in (start, end))
+        old, new = (self._mean_at(time, only_field(state)) for time in (start, end))
         return state.copy(deep=False, data=kept * state.values + (new - kept * old))
 
     def tangent(
@@ -69,7 +69,7 @@ class DampedPersistence:
             self.covariance, std=self.covariance.std * np.sqrt(1 - self._kept(start, end) ** 2)
         )
 
-    def mean_at(self, time: Any, like: xr.DataArray) -> Any:
+    def _mean_at(self, time: Any, like: xr.DataArray) -> Any:
         """m at a time, as values that broadcast against a state."""
         if not isinstance(self.mean, xr.DataArray):
             return self.mean

@@ -20,6 +20,10 @@ class Flag(IntEnum):
     RANGE_CHECK = 8
     NEIGHBOUR_CHECK = 9
 
+    @property
+    def words(self) -> str:
+        return self.name.lower().replace("_", " ")
+
 
 _REASONS = {
     Flag.MISSING_VALUE: "with a missing value",

@@ -1,7 +1,7 @@
 """The observations that a filter uses, beside what they see of the background."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -72,6 +72,17 @@ class Innovations:
         """R times a vector."""
         scaled = self.error * vector
         return self.error * (scaled if self.correlation is None else self.correlation @ scaled)
+
+    def with_weights(self, weight: np.ndarray) -> "Innovations":
+        """With 1 / error² multiplied by a weight."""
+        return replace(self, error=self.error / np.sqrt(weight))
+
+    def for_taper(self, taper: object) -> "Innovations":
+        """With only that kept which was prepared for this taper."""
+        if self.prepared is not None and self.prepared.setdefault("taper", taper) != taper:
+            self.prepared.clear()
+            self.prepared["taper"] = taper
+        return self
 
     def once(self, key: object, make: Callable[[], T]) -> T:
         """Something that depends on the rows' places alone, kept while the network stays fixed."""

@@ -7,20 +7,25 @@ on. Without one it makes a figure whose projection and extent follow from the da
 """
 
 from geoassim.plot.charts import animate, errors, hemispheres, series
+from geoassim.plot.diagnostics import diagnostic, fit
 from geoassim.plot.figures import panels, summary
 from geoassim.plot.maps import field, increment, members, probability, variance, wind
 from geoassim.plot.networks import coverage, stations
+from geoassim.plot.page import report
 
 __all__ = [
     "animate",
     "coverage",
+    "diagnostic",
     "errors",
     "field",
+    "fit",
     "hemispheres",
     "increment",
     "members",
     "panels",
     "probability",
+    "report",
     "series",
     "stations",
     "summary",

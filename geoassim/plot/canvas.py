@@ -13,6 +13,7 @@ from cartopy.mpl.ticker import (
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colorbar import Colorbar
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import FuncFormatter
@@ -33,6 +34,18 @@ def new_figure(region: Region, rows: int = 1, columns: int = 1, shared_bar: bool
     return plt.figure(
         figsize=size, dpi=150, layout=ConstrainedLayoutEngine(w_pad=0.08, compress=True)
     )
+
+
+def chart_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    return ax or plt.figure(figsize=size, dpi=150, layout="constrained").add_subplot()
+
+
+def time_axis(ax: Axes, values: np.ndarray) -> bool:
+    """Label the x axis with dates, if that is what the values are."""
+    if is_dated := values.dtype.kind == "M":
+        ax.xaxis.set_major_locator(locator := AutoDateLocator())
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    return is_dated
 
 
 def share_colour_bar(axes: list[Any]) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 from matplotlib.animation import PillowWriter
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from geoassim.diagnostics.averages import area_mean
 from geoassim.errors import InputError, positive_number
@@ -16,14 +15,16 @@ from geoassim.files import PathLike, written_whole
 from geoassim.grids.horizontal import horizontal_weights
 from geoassim.grids.layout import State
 from geoassim.grids.sphere import great_circle, unit_vectors
-from geoassim.grids.times import on_one_scale
+from geoassim.grids.times import nearest, on_one_scale
 from geoassim.observations.flags import Flag
 from geoassim.plot import maps
-from geoassim.plot.canvas import OUTLINES, new_figure
+from geoassim.plot.canvas import OUTLINES, chart_axes, new_figure, time_axis
 from geoassim.plot.labels import with_units
-from geoassim.plot.selection import Choice, Selection, nearest
+from geoassim.plot.selection import Choice, Selection
 from geoassim.result import Analysis
 from geoassim.units import of_difference, squared
+
+_SIZE = (8, 3.4)
 
 
 def series(
@@ -46,7 +47,7 @@ def series(
         values = chosen.through_time(state).data.reshape(len(times), -1)
         return np.asarray(values[:, index[weight > 0]]) @ weight[weight > 0]
 
-    times, ax = np.asarray(chosen.field.times), _axes(ax)
+    times, ax = np.asarray(chosen.field.times), chart_axes(ax, _SIZE)
     mean, std = here(result.mean), np.sqrt(here(result.variance))
     ax.fill_between(
         times, mean - std, mean + std, alpha=0.25, linewidth=0, label="± standard error"
@@ -77,7 +78,7 @@ def errors(
     With a truth these are the analysis's, over the area. Without, they are the forecast's misfit
     to the observations, and what its spread and their errors explain.
     """
-    chosen, ax = _run(result, variable, level), _axes(ax)
+    chosen, ax = _run(result, variable, level), chart_axes(ax, _SIZE)
     times = np.asarray(chosen.field.times)
     if truth is not None:
         mean = chosen.through_time(result.mean)
@@ -127,7 +128,7 @@ def hemispheres(
         else Choice(source, variable, level, None)
     )
     values = chosen.through_time(source.variance if isinstance(source, Analysis) else source)
-    times, ax = np.asarray(chosen.field.times), _axes(ax)
+    times, ax = np.asarray(chosen.field.times), chart_axes(ax, _SIZE)
     for name, lat in (("global", (-90, 90)), ("north", (0, 90)), ("south", (-90, 0))):
         ax.plot(
             times,
@@ -199,15 +200,8 @@ def _used(chosen: Choice) -> xr.Dataset:
     return rows.isel(obs=rows["qc"].values == Flag.USED)
 
 
-def _axes(ax: Axes | None) -> Axes:
-    return ax or plt.figure(figsize=(8, 3.4), dpi=150, layout="constrained").add_subplot()
-
-
 def _finished(ax: Axes, times: np.ndarray, label: str, title: str) -> Axes:
-    if times.dtype.kind == "M":
-        ax.xaxis.set_major_locator(locator := AutoDateLocator())
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    else:
+    if not time_axis(ax, times):
         ax.set_xlabel("time")
     ax.set_ylabel(label, parse_math=False)
     ax.set_title(title, fontsize="medium", loc="left")

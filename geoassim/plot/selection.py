@@ -11,7 +11,7 @@ from geoassim.errors import InputError, listing
 from geoassim.grids.grid import Grid, make_grid
 from geoassim.grids.horizontal import has_cells, horizontal_weights
 from geoassim.grids.layout import Field, Layout, State
-from geoassim.grids.times import Time, matching, on_one_scale, show_range, show_time
+from geoassim.grids.times import Time, matching, nearest, on_one_scale, show_range, show_time
 from geoassim.observations.network import field_named
 from geoassim.observations.placing import plain_levels
 from geoassim.observations.table import Table
@@ -180,12 +180,6 @@ class Selection(Choice):
                 self.grid.lat <= self.region.north
             )
             self.in_view.flat[index[inside]] = True
-
-
-def nearest(nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    order = np.argsort(nodes)
-    between = (nodes[order][1:] + nodes[order][:-1]) / 2
-    return np.where(np.isnan(values), -1, order[np.searchsorted(between, values)])
 
 
 def _times(field: Field, time: Time | None) -> np.ndarray:

@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from geoassim.errors import InputError
-from geoassim.filters.method import SUMMARIES, EnsembleMethod, ExactMethod, Method
+from geoassim.filters.method import EnsembleMethod, ExactMethod, Method
+from geoassim.filters.slots import SUMMARIES
 from geoassim.grids.axes import find_member
 from geoassim.grids.blocks import is_lazy, worker_bytes
 from geoassim.grids.layout import Layout, State

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from geoassim.covariance import inflation as inflate
+from geoassim.grids.blocks import as_array, defer
+from geoassim.grids.layout import Array, Layout
 from geoassim.observations.innovations import Innovations, row_variance
+from geoassim.steps.base import Arrays, stacks_in
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,7 +32,8 @@ def adapt(method: Any, before: Any, grids: list[np.ndarray], used: Innovations) 
     if not isinstance(before, Adapted):
         first = [stack.reshape(len(stack), -1) for stack in before]
         spread = (row_variance(used.seen) / used.error**2).sum() / count
-        before = Adapted([np.ones(len(position)) for position in grids], first, spread, 1.0)
+        start = [np.full(len(position), float(method.inflation.start)) for position in grids]
+        before = Adapted(start, first, spread, 1.0)
     factors = [
         method.inflation._revised(factor, inflate.tapered_sums(used, method.taper, position))
         for factor, position in zip(before.factors, grids, strict=True)
@@ -43,3 +47,27 @@ def widened(block: np.ndarray, points: np.ndarray, adapted: Adapted, stack: int)
     return inflate.widened(
         block, points, adapted.factors[stack], adapted.growth * adapted.first[stack]
     )
+
+
+def saved(adapted: Any, members: list[Array]) -> Arrays:
+    """The arrays of an `Adapted`, which stay lazy if it is."""
+    arrays = {"first_spread": as_array(defer(_first_spread, adapted), (1,), float)}
+    for number, array in enumerate(members):
+        points = array[0, 0].size
+        arrays[f"factor_{number}"] = as_array(adapted.factors[number], (points,), float)
+        arrays[f"first_variance_{number}"] = as_array(
+            adapted.first[number], (len(array), points), array.dtype
+        )
+    return arrays
+
+
+def _first_spread(adapted: Adapted) -> np.ndarray:
+    return np.array([adapted.first_spread])
+
+
+def restored(arrays: Arrays, layout: Layout) -> Adapted:
+    factors, first = (
+        list(map(np.asarray, stacks_in(arrays, name, layout)))
+        for name in ("factor", "first_variance")
+    )
+    return Adapted(factors, first, float(arrays["first_spread"][0]), 1.0)

@@ -7,12 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geoassim.filters.method import Part, Update
+from geoassim.filters.slots import Part, Update
 from geoassim.grids.blocks import map_blocks
 from geoassim.grids.layout import Array, Layout
-from geoassim.observations.flags import Flag
-from geoassim.observations.innovations import Innovations
-from geoassim.observations.network import Network
 from geoassim.observations.observer import Observer
 from geoassim.screening import Screening
 from geoassim.steps.forecast import Forecast
@@ -24,26 +21,7 @@ class Analysed(NamedTuple):
     """One analysis. The arrays are lazy where the state is."""
 
     summaries: list[Array]  # for each stack (layer, MEAN | VARIANCE | INCREMENT, *grid)
-    rows: Any  # (row, BACKGROUND | SPREAD | ANALYSIS | QC)
-
-
-BACKGROUND, SPREAD, ANALYSIS, QC = range(4)
-
-
-def used_rows(
-    network: Network, seen: np.ndarray, screened: tuple[np.ndarray, np.ndarray]
-) -> Innovations:
-    """The rows that passed the screening."""
-    return Innovations.of(network, seen, np.flatnonzero(screened[0] == Flag.USED))
-
-
-def row_results(
-    before: np.ndarray, screened: tuple[np.ndarray, np.ndarray], after: np.ndarray
-) -> np.ndarray:
-    qc, spread = screened
-    return np.stack(
-        [before.mean(axis=1, dtype=float), spread, after.mean(axis=1, dtype=float), qc], axis=1
-    )
+    rows: Any  # from `rows.row_results`
 
 
 class Stepper(ABC):
@@ -52,6 +30,7 @@ class Stepper(ABC):
     layout: Layout
     members: list[Array] | None = None
     time: Any = None
+    columns_of_rows: tuple[int, ...] = ()  # those of `rows.OPTIONAL` that the method fills
 
     @abstractmethod
     def analyse(self, observer: Observer, screening: Screening, key: Sequence[int]) -> Analysed: ...
@@ -69,6 +48,10 @@ class Stepper(ABC):
 
     @abstractmethod
     def restore(self, arrays: Arrays) -> None: ...
+
+    def chosen_settings(self) -> dict[str, Any]:
+        """What the method has chosen for itself, as far as that is computed."""
+        return {}
 
     def extras(self) -> dict[str, Any]:
         """Further arguments of the `Analysis`."""

@@ -1,7 +1,9 @@
 """An estimate that is an ensemble."""
 
 import dataclasses
+import numbers
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,16 @@ import xarray as xr
 
 from geoassim import screening as screens
 from geoassim.covariance import inflation as inflate
+from geoassim.covariance.cutoff import EVIDENCE_SHAPE, Chosen, CutoffChooser
 from geoassim.covariance.noise import Noise
+from geoassim.covariance.taper import Taper, cutoffs, weights_among
 from geoassim.errors import InputError
-from geoassim.filters.method import MEAN, SUMMARIES, VARIANCE, EnsembleMethod, Part, Update
+from geoassim.filters.bounds import Transformed, limits_of
+from geoassim.filters.hybrid import Hybrid
+from geoassim.filters.method import EnsembleMethod
+from geoassim.filters.slots import MEAN, SUMMARIES, VARIANCE, Part, Update
 from geoassim.grids.blocks import (
+    as_array,
     chunked_like,
     collect_blocks,
     defer,
@@ -25,21 +33,14 @@ from geoassim.grids.chunks import read_again
 from geoassim.grids.layout import Array, Layers, Layout
 from geoassim.grids.vectors import Vectors
 from geoassim.memory import require
+from geoassim.observations.flags import Flag
 from geoassim.observations.innovations import row_variance
 from geoassim.observations.network import Network
 from geoassim.observations.observer import Observer
 from geoassim.steps import adaptive
-from geoassim.steps.base import (
-    Analysed,
-    Arrays,
-    Stepper,
-    numbered,
-    row_results,
-    stacks_in,
-    updated,
-    used_rows,
-)
+from geoassim.steps.base import Analysed, Arrays, Stepper, numbered, stacks_in, updated
 from geoassim.steps.forecast import Forecast
+from geoassim.steps.rows import CUTOFF, RANK, ranks, row_results
 
 
 class EnsembleStepper(Stepper):
@@ -56,6 +57,11 @@ class EnsembleStepper(Stepper):
         self.lag = 0
         self.adapted: Any = None
         self.noise: Noise | None = None
+        self.static: Noise | None = None  # a hybrid's
+        self.limits = limits_of(method.bounds, layout.layers)
+        self.chooser = CutoffChooser(layout) if method.taper == "auto" else None
+        self.chosen: Any = None
+        self.columns_of_rows = (RANK,) if self.chooser is None else (RANK, CUTOFF)
 
     def analyse(
         self, observer: Observer, screening: screens.Screening, key: Sequence[int]
@@ -70,24 +76,88 @@ class EnsembleStepper(Stepper):
         cure = "Use fewer, with thin or superobs, or raise --memory-limit."
         require(needed, f"What {len(network.table):,} observations see", cure, self.worker)
         checked = self._check_once(network, screening)
-        prior = self._inflated(observer, screening) if not network.qc.all() else self.members
-        seen = self._see(observer, prior)
-        screened = defer(_screen, screening, network, seen, checked)
-        update = defer(_solve, method, layout.layers, network, seen, screened, key)
+        prior, seen, method = self._prepared(observer, screening, key)
+        blended = seen
+        if isinstance(self.method, Hybrid):
+            prior, blended = self._with_draws(self.method, observer, prior, seen, key)
+
+        screened = defer(_screen, screening, method, network, blended, checked)
+        update = defer(_solve, method, layout.layers, network, blended, screened, key)
         slots = SUMMARIES + layout.members
+        plain = self._bounded(update) if self.earlier else None
         self.earlier = [
-            [a[:, SUMMARIES:] for a in updated(layout, old, slots, update)] for old in self.earlier
+            [a[:, SUMMARIES:] for a in updated(layout, old, slots, plain)] for old in self.earlier
         ]
-        if isinstance(method.inflation, inflate.Relaxation):
-            update = defer(_Relaxed, update, method.inflation)
+        if isinstance(relaxation := self.method.inflation, inflate.Relaxation):
+            update = defer(_Relaxed, update, relaxation, 1 - getattr(self.method, "weight", 0))
         if is_lazy(prior) and not self.is_settled:
             prior = read_again(prior, update)
-        analysed = updated(layout, prior, slots, update)
+        analysed = updated(layout, prior, slots, self._bounded(update))
         self.members = [array[:, SUMMARIES:] for array in analysed]
+
         means = [array[:, MEAN : MEAN + 1] for array in analysed]
         after = self._see(observer, self.members if observer.operators else means)
         summaries = [array[:, :SUMMARIES].copy() for array in analysed]
-        return Analysed(summaries, defer(row_results, seen, screened, after))
+        return Analysed(summaries, defer(_rows, method, network, seen, screened, after, key[1:]))
+
+    def _prepared(
+        self, observer: Observer, screening: screens.Screening, key: Sequence[int]
+    ) -> tuple[list[Array], Any, Any]:
+        """The inflated members, what the rows see of them, and the method with its taper chosen."""
+        members, inflation, has_data = (
+            self.members,
+            self.method.inflation,
+            not observer.network.qc.all(),
+        )
+        if has_data and isinstance(inflation, numbers.Real):
+            members = [
+                map_blocks(inflate.widened, a, a.shape[1], float(inflation), None) for a in members
+            ]
+        seen, method = self._see(observer, members), self.method
+        if self.chooser is not None and has_data:
+            self.chosen = self.chooser(members, observer.network, seen, self.chosen, key[1:])
+        if self.chooser is not None:
+            method = defer(_with_taper, method, self.chosen)
+        if has_data and isinstance(inflation, inflate.AdaptiveInflation):
+            members = self._adapted(method, observer.network.without_weights(), seen, screening)
+            seen = self._see(observer, members)
+        return members, seen, method
+
+    def _with_draws(
+        self,
+        method: Hybrid,
+        observer: Observer,
+        members: list[Array],
+        seen: Any,
+        key: Sequence[int],
+    ) -> tuple[list[Array], Any]:
+        """The members followed by draws about their mean, and what the rows see of the blend."""
+        self.static = self.static or Noise(
+            method.covariance, self.vectors, np.ones(self.vectors.size, bool)
+        )
+        pairs = zip(
+            members,
+            self.static.drawn(members, method.draws, (method.seed, *key[1:], 4)),
+            strict=True,
+        )
+        drawn = [(own.mean(axis=1, keepdims=True) + new).astype(own.dtype) for own, new in pairs]
+        more = observer.see(drawn, lambda: self.vectors.layout_of(method.draws).ensemble(drawn))
+        joined = [
+            whole_columns(np.concatenate(both, axis=1)) for both in zip(members, drawn, strict=True)
+        ]
+        return joined, defer(method._seen_of_blend, seen, more)
+
+    def _bounded(self, update: Any) -> Any:
+        return (
+            update
+            if self.limits is None
+            else defer(Transformed, update, self.limits, self.layout.members)
+        )
+
+    @property
+    def taper(self) -> Taper:
+        """That of the last analysis, which is in memory."""
+        return self.method.taper if self.chooser is None else self.chosen and self.chosen.taper
 
     def seen_by(self, observer: Observer) -> tuple[np.ndarray, np.ndarray]:
         seen = self._see(observer, self.members)
@@ -98,7 +168,7 @@ class EnsembleStepper(Stepper):
 
     def _check_once(self, network: Network, screening: screens.Screening) -> Any:
         layout = self.layout
-        if screening.warn_of_units:
+        if screening.warn_of_units and self.chooser is None:
             screens.warn_of_short_cutoff(network, self.method.taper, layout.stacks[0].grid.spacing)
         if self.is_checked:
             return None
@@ -107,30 +177,20 @@ class EnsembleStepper(Stepper):
         labels = layout.template[layout.member_dim].values
         return defer(screens.refuse_empty_members, layout.layers, labels, *present)
 
-    def _inflated(self, observer: Observer, screening: screens.Screening) -> list[Array]:
-        inflation, count = self.method.inflation, self.layout.members
-        if inflation is None or isinstance(inflation, inflate.Relaxation):
-            return self.members
-        if not isinstance(inflation, inflate.AdaptiveInflation):
-            return [
-                map_blocks(inflate.widened, a, count, float(inflation), None) for a in self.members
-            ]
+    def _adapted(
+        self, method: Any, network: Network, seen: Any, screening: screens.Screening
+    ) -> list[Array]:
         quiet = dataclasses.replace(screening, warn_of_rows=False, warn_of_units=False)
-        before = (
-            [map_blocks(adaptive.variance, array, 1) for array in self.members]
-            if self.adapted is None
-            else self.adapted
-        )
-        seen, grids = (
-            self._see(observer, self.members),
-            [s.grid.position for s in self.layout.stacks],
-        )
-        network = observer.network.without_weights()
-        used = defer(used_rows, network, seen, defer(_screen, quiet, network, seen, None))
-        self.adapted = defer(adaptive.adapt, self.method, before, grids, used)
+        before = self.adapted
+        if before is None:
+            before = [map_blocks(adaptive.variance, array, 1) for array in self.members]
+        screened = defer(_screen, quiet, method, network, seen, None)
+        grids = [stack.grid.position for stack in self.layout.stacks]
+        used = defer(screens.Screened.used, screened, network, seen)
+        self.adapted = defer(adaptive.adapt, method, before, grids, used)
         return [
-            map_blocks(adaptive.widened, a, count, self.adapted, n)
-            for n, a in enumerate(self.members)
+            map_blocks(adaptive.widened, array, array.shape[1], self.adapted, number)
+            for number, array in enumerate(self.members)
         ]
 
     def forecast(self, forecast: Forecast, key: Sequence[int]) -> None:
@@ -154,11 +214,10 @@ class EnsembleStepper(Stepper):
         for number, old in enumerate(self.earlier):
             arrays |= numbered(f"earlier_{number}", old)
         if self.adapted is not None:
-            adapted = self.adapted.compute() if is_lazy(self.adapted) else self.adapted
-            arrays |= numbered("factor", adapted.factors) | numbered(
-                "first_variance", adapted.first
-            )
-            arrays["first_spread"] = np.array([adapted.first_spread])
+            arrays |= adaptive.saved(self.adapted, self.members)
+        if self.chosen is not None:
+            arrays["evidence"] = as_array(defer(itemgetter(0), self.chosen), EVIDENCE_SHAPE, float)
+            arrays["cutoff"] = as_array(defer(_cutoff_of, self.chosen), (1,), float)
         return arrays
 
     def restore(self, arrays: Arrays) -> None:
@@ -169,11 +228,14 @@ class EnsembleStepper(Stepper):
         self.earlier = list(filter(None, (chunked(f"earlier_{n}") for n in range(self.lag))))
         self.members, self.is_settled = chunked("members"), True
         if "first_spread" in arrays:
-            factors, first = (
-                [np.asarray(a) for a in stacks_in(arrays, n, self.layout)]
-                for n in ("factor", "first_variance")
-            )
-            self.adapted = adaptive.Adapted(factors, first, float(arrays["first_spread"][0]), 1.0)
+            self.adapted = adaptive.restored(arrays, self.layout)
+        if "cutoff" in arrays:
+            self.chosen = Chosen(np.asarray(arrays["evidence"]), float(arrays["cutoff"][0]))
+
+    def chosen_settings(self) -> dict[str, Any]:
+        if self.chosen is None or is_lazy(self.chosen):
+            return {}
+        return {"cutoff": self.chosen.taper.cutoff}
 
     def extras(self) -> dict[str, Any]:
         if self.adapted is None or is_lazy(self.adapted):
@@ -188,10 +250,30 @@ class EnsembleStepper(Stepper):
         return {"inflation": xr.DataArray(factor, coords, field.grid.dims, "inflation")}
 
 
+def _with_taper(method: EnsembleMethod, chosen: Chosen | None) -> EnsembleMethod:
+    return dataclasses.replace(method, taper=None if chosen is None else chosen.taper)
+
+
+def _cutoff_of(chosen: Chosen) -> np.ndarray:
+    return np.array([chosen.cutoff])
+
+
 def _screen(
-    screening: screens.Screening, network: Network, seen: np.ndarray, _checked: None
-) -> tuple[np.ndarray, np.ndarray]:
-    return screening(network, seen, lambda rows: row_variance(seen)[rows])
+    screening: screens.Screening,
+    method: EnsembleMethod,
+    network: Network,
+    seen: np.ndarray,
+    _checked: None,
+) -> screens.Screened:
+    def among(rows: np.ndarray) -> np.ndarray:
+        weights = weights_among(
+            method.taper, network.quantity[rows], network.position[rows], network.level[rows]
+        )
+        return weights * np.cov(seen[rows])
+
+    return screening(
+        network, seen, screens.SeenCovariance(lambda rows: row_variance(seen)[rows], among)
+    )
 
 
 def _solve(
@@ -199,21 +281,38 @@ def _solve(
     layers: Layers,
     network: Network,
     seen: np.ndarray,
-    screened: Any,
+    screened: screens.Screened,
     key: Sequence[int],
 ) -> Update:
-    return method._update(used_rows(network, seen, screened), layers, key)
+    return method._update(screened.used(network, seen).for_taper(method.taper), layers, key)
+
+
+def _rows(
+    method: EnsembleMethod,
+    network: Network,
+    seen: np.ndarray,
+    screened: screens.Screened,
+    after: np.ndarray,
+    key: Sequence[int],
+) -> np.ndarray:
+    rows, used = row_results(seen, screened, after), screened.qc == Flag.USED
+    rows[:, RANK] = ranks(seen, network.value, network.error, [5, *key])
+    rows[used, CUTOFF] = cutoffs(method.taper, network.quantity[used])
+    return rows
 
 
 @dataclasses.dataclass(frozen=True)
 class _Relaxed:
     update: Update
     relaxation: inflate.Relaxation
+    share: float  # of the members in the variance
 
     def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
         result = self.update(block, points, part)
         after = inflate.anomalies_of(result[:, SUMMARIES:])
-        relaxed = self.relaxation._relaxed(inflate.anomalies_of(block), after)
+        relaxed = self.relaxation._relaxed(inflate.anomalies_of(block[:, : after.shape[1]]), after)
         result[:, SUMMARIES:] += relaxed - after
-        result[:, VARIANCE] = inflate.variance_of(relaxed) + 0 * result[:, VARIANCE]
+        result[:, VARIANCE] += self.share * (
+            inflate.variance_of(relaxed) - inflate.variance_of(after)
+        )
         return result

@@ -10,6 +10,7 @@ import xarray as xr
 from geoassim.covariance.dense import MOST_VALUES, by_field, dense_root, is_whole
 from geoassim.covariance.noise import Noise
 from geoassim.errors import InputError, listing
+from geoassim.filters.bounds import limits_of
 from geoassim.filters.exact import EKF
 from geoassim.filters.method import ExactMethod
 from geoassim.grids.axes import find_time
@@ -18,10 +19,11 @@ from geoassim.grids.times import matching, show_time
 from geoassim.grids.vectors import Vectors
 from geoassim.observations.observer import Observer
 from geoassim.observations.tangent import on_vectors
-from geoassim.screening import Screening
+from geoassim.screening import Screening, SeenCovariance
 from geoassim.squareroot import Link, Transform, compact
-from geoassim.steps.base import Analysed, Arrays, Stepper, row_results, used_rows
+from geoassim.steps.base import Analysed, Arrays, Stepper
 from geoassim.steps.forecast import Forecast
+from geoassim.steps.rows import row_results
 
 Carried = tuple[np.ndarray, np.ndarray]  # a mean and a root
 
@@ -48,7 +50,7 @@ class ExactStepper(Stepper):
                 f"{name} has no covariance for {listing(absent)}. Give 0 if it is exact."
             )
         self.mean = self.vectors.joined(layout.columns(layout.template))[:, 0]
-        self.valid = np.isfinite(self.mean)
+        self.valid, self.limits = np.isfinite(self.mean), limits_of(method.bounds, layout.layers)
         self.root = dense_root(method.covariance, self.vectors, self.valid)
         self.noise: Noise | None = None
         # The last analysis and its forecast, until the next analysis knows the inflation.
@@ -67,10 +69,12 @@ class ExactStepper(Stepper):
         root = np.sqrt(factor) * self.root
         self.gain = None
         before, seen = self.observed(observer, root)
-        screened = screening(
-            network, before[:, None], lambda rows: np.einsum("rc,rc->r", seen, seen)[rows]
+        prior = SeenCovariance(
+            lambda rows: np.einsum("rc,rc->r", seen, seen)[rows],
+            lambda rows: seen[rows] @ seen[rows].T,
         )
-        used = used_rows(network, before[:, None], screened)
+        screened = screening(network, before[:, None], prior)
+        used = screened.used(network, before[:, None])
         white = used.whiten(seen if len(used.rows) == len(seen) else seen[used.rows])
         root = np.pad(root, ((0, 0), (0, white.shape[1] - root.shape[1])))
         transform = Transform(white, used.whiten(used.departure))
@@ -78,7 +82,12 @@ class ExactStepper(Stepper):
         self.gain = partial(
             _gain, partial(transform.gain, root, white, used.whiten), used.rows, len(before)
         )
-        self.mean, self.root = self.mean + increment, compact(analysed)
+        if self.limits is not None:
+            inside = (self.mean + increment).clip(*self.limits[:, self.vectors.layer])
+            self.mean, increment = inside, inside - self.mean
+        else:
+            self.mean = self.mean + increment
+        self.root = compact(analysed)
         columns = self.vectors.split(self.mean[:, None])
         after = observer.see(columns, lambda: self.vectors.layout_of(None).ensemble(columns))
         summaries = self.summaries(self.mean, self.root, increment)
@@ -161,7 +170,8 @@ class ExactStepper(Stepper):
         scale = np.sqrt(np.bincount(layer, squares) / np.bincount(layer))
         return np.where(scale > 0, scale, 1.0)[layer]
 
-    def forecast(self, forecast: Forecast, key: Sequence[int]) -> None:
+    def carried(self, forecast: Forecast) -> Carried:
+        """The forecast without noise. The root's first columns answer to the present ones."""
         vectors = self.vectors
 
         def model(matrix: np.ndarray) -> np.ndarray:
@@ -184,8 +194,11 @@ class ExactStepper(Stepper):
             mean, root = self._about_reference(by_tangent, self.root)
         else:
             mean, root = self._through(model, self.root, "model")
-        self.noise = forecast.noise(vectors, lambda: self.valid, self.noise)
-        root = np.where(self.valid[:, None], root, 0)
+        return mean, np.where(self.valid[:, None], root, 0)
+
+    def forecast(self, forecast: Forecast, key: Sequence[int]) -> None:
+        mean, root = self.carried(forecast)
+        self.noise = forecast.noise(self.vectors, lambda: self.valid, self.noise)
         root = root if self.noise is None else np.hstack([root, self.noise.root])
         if self.is_smoothing:
             self.pending = self.mean, self.root, mean, root

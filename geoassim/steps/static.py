@@ -1,6 +1,7 @@
 """An estimate that is one field, with a covariance that never changes."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,11 @@ from geoassim.covariance.dense import MatrixCovariance, by_field, is_whole
 from geoassim.covariance.layers import std_columns
 from geoassim.covariance.models import Covariance
 from geoassim.covariance.static import StaticCovariance
+from geoassim.covariance.trend import Trend
 from geoassim.errors import InputError, listing
-from geoassim.filters.method import INCREMENT, MEAN, SUMMARIES, StaticMethod, Update
+from geoassim.filters.bounds import Clipped, limits_of
+from geoassim.filters.method import StaticMethod
+from geoassim.filters.slots import INCREMENT, MEAN, SUMMARIES, Update
 from geoassim.grids.blocks import chunked_like, defer, is_lazy, whole_columns
 from geoassim.grids.chunks import read_again
 from geoassim.grids.layout import Layout
@@ -18,25 +22,24 @@ from geoassim.grids.vectors import Vectors
 from geoassim.observations.network import Network
 from geoassim.observations.observer import Observer
 from geoassim.observations.stencil import Sites
+from geoassim.observations.table import groups
 from geoassim.observations.tangent import interpolation_on_nodes, linearised
-from geoassim.screening import Screening
-from geoassim.steps.base import (
-    Analysed,
-    Arrays,
-    Stepper,
-    numbered,
-    row_results,
-    stacks_in,
-    updated,
-    used_rows,
-)
+from geoassim.screening import Screened, Screening, SeenCovariance
+from geoassim.steps.base import Analysed, Arrays, Stepper, numbered, stacks_in, updated
 from geoassim.steps.forecast import Forecast
+from geoassim.steps.rows import ANALYSIS, RESIDUAL, row_results
+
+# Beside the departures' mean square, an unknown mean has this variance.
+_VAGUE = 100
 
 
 class StaticStepper(Stepper):
+    columns_of_rows = (RESIDUAL,)
+
     def __init__(self, layout: Layout, method: StaticMethod) -> None:
         self.layout, self.method, self.vectors = layout, method, Vectors(layout)
         self.columns = list(map(whole_columns, layout.columns(layout.template)))
+        self.limits = limits_of(method.bounds, layout.layers)
         if is_whole(method.covariance):
             self.prior = MatrixCovariance(method.covariance, self.vectors)
             return
@@ -54,15 +57,15 @@ class StaticStepper(Stepper):
         layout, network, columns = self.layout, observer.network, self.columns
         seen, linear = self._linearised(observer, columns)
         network = network.without_weights()
-        screened = defer(_screen, screening, network, seen, self.prior, linear)
+        screened = defer(_screen, screening, self.method, network, seen, self.prior, linear)
         update = defer(_solve, self.method, network, seen, screened, self.prior, linear)
-        analysed = updated(
-            layout, read_again(columns, update) if is_lazy(columns) else columns, SUMMARIES, update
-        )
+        bounded = update if self.limits is None else defer(Clipped, update, self.limits)
+        again = read_again(columns, update) if is_lazy(columns) else columns
+        analysed = updated(layout, again, SUMMARIES, bounded)
         self.last = columns, update
         self.columns = means = [array[:, MEAN : MEAN + 1] for array in analysed]
         after = observer.see(means, lambda: layout.ensemble(means))
-        return Analysed(analysed, defer(row_results, seen, screened, after))
+        return Analysed(analysed, defer(_rows, network, seen, screened, after, update))
 
     def _linearised(self, observer: Observer, columns: list[Any]) -> tuple[Any, Any]:
         """What the rows see of some columns, and the `Linearisation` there."""
@@ -82,6 +85,11 @@ class StaticStepper(Stepper):
         # A function sees the analysed grid, and other rows the analysis at their own places.
         mean = seen[:, 0] + increment
         after = observer.see(self.columns, lambda: self.layout.ensemble(self.columns))
+        if self.limits is not None:
+            sites = observer.network.sites
+            is_plain = observer.network.field[sites.row] != ""
+            rows = sites.row[is_plain]
+            mean[rows] = mean[rows].clip(*self.limits[:, sites.layer[is_plain]])
         for _, rows in observer.operators.values():
             mean[rows] = after[rows, 0]
         return mean, variance
@@ -98,9 +106,35 @@ class StaticStepper(Stepper):
 
 
 def _screen(
-    screening: Screening, network: Network, seen: np.ndarray, prior: StaticCovariance, linear: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    return screening(network, seen, lambda rows: prior.variance_seen(linear.sites, rows))
+    screening: Screening,
+    method: StaticMethod,
+    network: Network,
+    seen: np.ndarray,
+    prior: StaticCovariance,
+    linear: Any,
+) -> Screened:
+    def among(rows: np.ndarray) -> np.ndarray:
+        covariance = prior.covariance_seen(linear.sites, rows)
+        trend = getattr(method, "trend", None)
+        for _, at in groups(network.quantity[rows]) if trend else ():
+            position, departure = network.position[rows[at]], (network.value - seen[:, 0])[rows[at]]
+            terms = Trend.through(position, trend)(position)
+            covariance[np.ix_(at, at)] += _VAGUE * np.mean(departure**2) * terms @ terms.T
+        return covariance
+
+    return screening(
+        network, seen, SeenCovariance(partial(prior.variance_seen, linear.sites), among)
+    )
+
+
+def _rows(
+    network: Network, seen: np.ndarray, screened: Screened, after: np.ndarray, update: Any
+) -> np.ndarray:
+    rows, used = row_results(seen, screened, after), screened.used(network, seen)
+    # A coarse grid blurs the analysis at a station, which would pass for observation error.
+    own, of_grid = used.noise_times(update.weights), used.value - rows[used.rows, ANALYSIS]
+    rows[used.rows, RESIDUAL] = np.where(np.isnan(own), of_grid, own)
+    return rows
 
 
 def _solve(
@@ -111,7 +145,7 @@ def _solve(
     prior: StaticCovariance,
     linear: Any,
 ) -> Update:
-    return method._update(used_rows(network, seen, screened), prior, linear)
+    return method._update(screened.used(network, seen), prior, linear)
 
 
 class _Interpolation:

@@ -21,12 +21,13 @@ def test_stations_alone_give_a_map(geoassim):
     done = geoassim(f"analyze {DAY} -o o.nc --plot o.png")
     assert (done.code, done.err) == (0, "")
     assert all(
-        text in done.out for text in ("148 of 148", "mean", "length 2,7", "observation error")
+        text in done.out for text in ("148 of 148", "mean", "13,122 values", "observation error")
     )
     saved = ga.open_analysis("o.nc")
-    fit = ga.fit_covariance(obs := ga.datasets.ozone("1987-06-19"))
+    fit = ga.fit_covariance(ga.datasets.ozone(), time="1987-06-19")
+    obs = ga.datasets.ozone("1987-06-19")
     obs["error"][:] = fit.error
-    expected = ga.analyze(0 * saved.mean, obs, ga.OI(fit.covariance, estimate_mean=True))
+    expected = ga.analyze(0 * saved.mean, obs, ga.OI(fit.covariance, trend="constant"))
     assert_allclose(saved.mean, expected.mean, rtol=1e-6)
     assert_allclose(saved.variance, expected.variance, rtol=1e-6)
     assert geoassim("plot o.nc -o again.png").code == 0

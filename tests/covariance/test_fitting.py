@@ -18,9 +18,9 @@ def simulated(days, mean=50):
 
 
 @pytest.mark.parametrize("background", [None, cases.region() + 50])
-@pytest.mark.parametrize("fit_error", [True, False])
-def test_recovers_a_known_covariance(background, fit_error):
-    fit = ga.fit_covariance(simulated(40), background, fit_error=fit_error)
+@pytest.mark.parametrize("given", ["ignore", "total"])
+def test_recovers_a_known_covariance(background, given):
+    fit = ga.fit_covariance(simulated(40), background, given_errors=given)
     assert fit.covariance.std == pytest.approx(10, rel=0.1)
     assert fit.covariance.length_km == pytest.approx(400, rel=0.2)
     assert fit.error == pytest.approx(3, rel=0.1)
@@ -40,7 +40,7 @@ def test_maximises_the_likelihood_of_the_contrasts():
         return np.linalg.slogdet(matrix)[1] + values @ np.linalg.solve(matrix, values)
 
     best = np.exp(minimize(deviance, np.log([10, 400, 3]), method="Nelder-Mead").x)
-    fit = ga.fit_covariance(obs)
+    fit = ga.fit_covariance(obs, family="exponential")
     assert [fit.covariance.std, fit.covariance.length_km, fit.error] == pytest.approx(
         best, rel=0.01
     )

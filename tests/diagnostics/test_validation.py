@@ -50,7 +50,7 @@ def test_predictions_equal_the_closed_form(kind):
 
 
 def test_an_unknown_mean_is_the_limit_of_a_vague_one():
-    rows = ga.cross_validate(GRID, OBS, ga.OI(cases.COVARIANCE, estimate_mean=True))
+    rows = ga.cross_validate(GRID, OBS, ga.OI(cases.COVARIANCE, trend="constant"))
     out, noise = rows["fold"].values == 0, OBS["error"].values ** 2
     covariance = 1e7 + 4 * np.exp(
         -oracles.haversine(OBS["lat"], OBS["lon"], OBS["lat"], OBS["lon"]) / 800

@@ -59,7 +59,7 @@ def test_std_may_be_a_field_in_another_order():
 def test_equals_pykrige_on_the_ozone_stations():
     obs = ga.datasets.ozone("1987-06-19", error=6)
     grid = ga.make_grid(lat=(36, 45), lon=(-94, -82), step=0.37)
-    result = ga.analyze(grid + 60, obs, ga.OI(ga.Exponential(20, "4 deg"), estimate_mean=True))
+    result = ga.analyze(grid + 60, obs, ga.OI(ga.Exponential(20, "4 deg"), trend="constant"))
     # PyKrige's range is three lengths, and its variance includes the nugget.
     parameters = {"psill": 400.0, "range": 12.0, "nugget": 36.0}
     peer = OrdinaryKriging(

@@ -36,6 +36,10 @@ def progress() -> AbstractContextManager[object]:
     return ProgressBar(minimum=1, out=sys.stderr)
 
 
+def of_analysis(result: Analysis, notes: list[Line]) -> list[Line]:
+    return [*inputs_of(result), *notes, *findings_of(result)]
+
+
 def inputs_of(result: Analysis) -> Iterator[Line]:
     table, qc = Table.of(result.observations), result.observations["qc"].values
     for quantity, rows in groups(table.quantity):
@@ -50,8 +54,7 @@ def inputs_of(result: Analysis) -> Iterator[Line]:
         place = f"{table.station[row]} at {table.lat[row]:g}, {table.lon[row]:g}".strip()
         yield (
             "  rejected",
-            f"{place}{when}: {table.value[row]:.6g} "
-            f"({Flag(qc[row]).name.lower().replace('_', ' ')})",
+            f"{place}{when}: {table.value[row]:.6g} ({Flag(qc[row]).words})",
         )
     if len(rejected) > _MOST_LISTED:
         yield "", f"and {len(rejected) - _MOST_LISTED:,} more, flagged by qc in the file"
@@ -78,10 +81,20 @@ def suspects_in(obs: xr.Dataset) -> Iterator[Line]:
 
 
 def findings_of(result: Analysis) -> Iterator[Line]:
-    settings = [f"{key} {value}" for key, value in result.attrs.items() if key != "method"]
+    settings = [
+        f"{key} {value}" for key, value in result.attrs.items() if key not in ("method", "cutoff")
+    ]
     yield "Method", "; ".join([result.attrs["method"], *settings])
     layout, obs = Layout(result.mean), result.observations
     table = Table.of(obs)
+    if result.attrs.get("taper") == "auto" and (chosen := obs["cutoff"].dropna("obs")).size:
+        ends = dict.fromkeys(f"{float(end):g}" for end in (chosen.min(), chosen.max()))
+        yield "  cutoff", f"{' to '.join(ends)} km, from the ensemble's correlations and size"
+    if "StudentT" in result.attrs.get("checks", ""):
+        yield (
+            "  robust",
+            f"{int((obs['weight'] < 0.25).sum()):,} values got under a quarter of their weight",
+        )
     for quantity, rows in groups(table.quantity):
         rows = rows[obs["qc"].values[rows] == Flag.USED]
         if not len(rows):

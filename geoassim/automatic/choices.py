@@ -1,0 +1,106 @@
+"""The user's choices, and the method that they name."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from geoassim.checks import BackgroundCheck, NeighbourCheck
+from geoassim.covariance.inflation import AdaptiveInflation
+from geoassim.covariance.taper import GaspariCohn
+from geoassim.errors import InputError, listing
+from geoassim.filters.exact import EKF, KF, UKF
+from geoassim.filters.hybrid import Hybrid
+from geoassim.filters.letkf import LETKF
+from geoassim.filters.method import Method
+from geoassim.filters.oi import OI
+from geoassim.filters.serial import RHF, EnKF, EnSRF
+from geoassim.filters.var3d import Var3D
+from geoassim.robust import StudentT
+from geoassim.screening import Checks
+
+STATIC_METHODS = {"oi": OI, "var3d": Var3D}
+EXACT_METHODS = {"kf": KF, "ekf": EKF, "ukf": UKF}
+ENSEMBLE_METHODS = {"letkf": LETKF, "ensrf": EnSRF, "enkf": EnKF, "rhf": RHF, "hybrid": Hybrid}
+METHODS: dict[str, Any] = {**STATIC_METHODS, **EXACT_METHODS, **ENSEMBLE_METHODS}
+
+Notes = list[tuple[str, str]]  # a topic and a text for each thing that was chosen or fitted
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The options of the same names. None leaves a choice to the data."""
+
+    method: str | None = None
+    cutoff: str | None = None
+    inflation: str | None = None
+    std: float | None = None
+    length: str | None = None
+    family: str | None = None
+    trend: Any = None
+    representativeness: str | None = None
+    lower_bound: float | None = None
+    upper_bound: float | None = None
+    robust: bool = False
+    checks: bool = True
+    step: float | None = None
+
+    @property
+    def quality_control(self) -> Checks:
+        return [NeighbourCheck(), BackgroundCheck()] * self.checks + [StudentT()] * self.robust
+
+    def method_name(self, default: str, has_grid: bool, has_members: bool) -> str:
+        """The method, after refusing any choice that it would leave idle."""
+        name = (self.method or default).lower()
+        if name not in METHODS:
+            raise InputError(
+                f"There is no method {self.method!r}; there are {listing(METHODS, 20)}."
+            )
+        is_given, own_covariance = self.std is not None, has_members and name in ENSEMBLE_METHODS
+        conflicts = {
+            "--cutoff and --inflation belong to an ensemble: add --method letkf.": (
+                name not in ENSEMBLE_METHODS and (self.cutoff or self.inflation)
+            ),
+            "--step makes a grid, but the background has its own.": has_grid
+            and self.step is not None,
+            "Give both --std and --length, or neither to have them fitted.": (
+                is_given != (self.length is not None)
+            ),
+            "--std, --length and --family are of no use: the ensemble has its own covariance.": (
+                (is_given or self.family) and own_covariance and name != "hybrid"
+            ),
+            "--family and --representativeness auto need a fit: leave out --std and --length.": (
+                is_given and (self.family or self.representativeness == "auto")
+            ),
+            "--trend belongs to --method oi.": self.trend and name != "oi",
+            "--method hybrid needs an ensemble as --background.": name == "hybrid"
+            and not has_members,
+        }
+        for message, applies in conflicts.items():
+            if applies:
+                raise InputError(message)
+        return name
+
+    def make(self, name: str, covariance: Any, trend: Any = None) -> Method:
+        settings: dict[str, Any] = {}
+        if (self.lower_bound, self.upper_bound) != (None, None):
+            settings["bounds"] = self.lower_bound, self.upper_bound
+        if name == "hybrid" or name not in ENSEMBLE_METHODS:
+            settings["covariance"] = covariance
+        if name in ENSEMBLE_METHODS:
+            settings["taper"] = (
+                "auto" if self.cutoff in (None, "auto") else GaspariCohn(str(self.cutoff))
+            )
+        if self.inflation == "adaptive":
+            settings["inflation"] = AdaptiveInflation()
+        elif self.inflation is not None:
+            settings["inflation"] = number_or_word(self.inflation, "--inflation", "adaptive")
+        own = {"oi": {"trend": self.trend or trend}, "enkf": {"seed": 0}}
+        return METHODS[name](**settings, **own.get(name, {}))
+
+
+def number_or_word(text: str, option: str, word: str) -> float:
+    try:
+        if 0 < float(text) < float("inf"):
+            return float(text)
+    except ValueError:
+        pass
+    raise InputError(f"{option} must be a positive number or {word}, not {text!r}.")

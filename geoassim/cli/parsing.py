@@ -1,0 +1,68 @@
+"""Two things that typer lacks: groups of options, and an option with several values."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from typer.core import TyperCommand
+
+from geoassim.cli.options import GROUPS
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace each parameter whose type is in `GROUPS` by the options that make it up."""
+    own = inspect.signature(command).parameters
+    groups = {
+        name: one.annotation
+        for name, one in own.items()
+        if any(one.annotation is kind for kind in GROUPS)
+    }
+    parameters = []
+    for name, parameter in own.items():
+        if name not in groups:
+            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
+            continue
+        for part in inspect.signature(groups[name]).parameters.values():
+            parameters.append(
+                part.replace(kind=part.KEYWORD_ONLY, annotation=GROUPS[groups[name]][part.name])
+            )
+
+    @functools.wraps(command)
+    def run(**values: Any) -> None:
+        made = {
+            name: kind(**{part: values.pop(part) for part in GROUPS[kind]})
+            for name, kind in groups.items()
+        }
+        command(**values, **made)
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+class ManyBackgrounds(TyperCommand):
+    """Lets one --background take several files, as a shell's pattern gives them."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        flags = {
+            name
+            for param in self.get_params(ctx)
+            if getattr(param, "is_flag", False)
+            for name in (*param.opts, *param.secondary_opts)
+        }
+        option, has_value, further, positional = "", True, [], False
+        for number, word in enumerate(args):
+            if not has_value:
+                has_value = True
+            elif word.startswith("-"):
+                option, has_value = word.partition("=")[0], "=" in word or word in flags
+            elif option == "--background":
+                further.append(number)
+            else:
+                positional = True
+        spelled = list(args)
+        # If OBS stands nowhere else, it is the last of these files.
+        for number in further if positional else further[:-1]:
+            spelled[number] = f"--background={args[number]}"
+        return super().parse_args(ctx, spelled)

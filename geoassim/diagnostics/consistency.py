@@ -1,0 +1,111 @@
+"""Whether the innovations are as large as the stated errors say. No truth is needed."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from geoassim.errors import InputError, listing
+from geoassim.grids.axes import find_time
+from geoassim.grids.times import nearest, on_one_scale
+from geoassim.observations.flags import Flag
+from geoassim.observations.table import Table, groups
+from geoassim.result import Analysis
+
+
+def innovations(result: Analysis, *, by: str | None = None) -> xr.Dataset:
+    """Statistics of d, the used values less the background, along `variable` and in its units.
+
+    Parameters
+    ----------
+    by
+        A column of the observations to split by, such as "time", "station" or "level".
+
+    Returns
+    -------
+    Dataset
+        `count`; the `bias` and `rms` of d; the `expected` rms, √(spread² + error²); and
+        `chi_square`, dᵀ (H B Hᵀ + R)⁻¹ d / count. That is 1 ± √(2 / count) if B and R are right.
+    """
+    means = _means(result, by)
+    return xr.Dataset(
+        {
+            "count": means["count"],
+            "bias": means["departure"],
+            "rms": np.sqrt(means["departure²"]),
+            "expected": np.sqrt(means["spread²"] + means["error²"]),
+            "chi_square": means["chi²"],
+        },
+        attrs={"diagnostic": "innovations"},
+    )
+
+
+def desroziers(result: Analysis, *, by: str | None = None) -> xr.Dataset:
+    """The errors that the data suggest (Desroziers et al. 2005), along `variable` and in its units.
+
+    With d and r the values less the background and less the analysis, error² = mean(r d) and
+    spread² = mean((d - r) d). They are exact if the stated ones are right, and otherwise lie
+    between those and the true ones. So analyse again with the new `error` until it settles.
+
+    Returns
+    -------
+    Dataset
+        The observation `error` and the background's `spread`, NaN if their square is negative;
+        `stated_error`, `stated_spread` and `count`. `by` is as in `innovations`.
+    """
+    means = _means(result, by)
+    squares = {
+        "error": means["product"],
+        "stated_error": means["error²"],
+        "spread": means["departure²"] - means["product"],
+        "stated_spread": means["spread²"],
+    }
+    roots = {name: np.sqrt(square.where(square >= 0)) for name, square in squares.items()}
+    return xr.Dataset({**roots, "count": means["count"]}, attrs={"diagnostic": "desroziers"})
+
+
+def _means(result: Analysis, by: str | None) -> xr.Dataset:
+    if not isinstance(result, Analysis):
+        raise InputError(f"Expected an Analysis, not a {type(result).__name__}.")
+    rows = result.observations.compute()
+    if not (rows := rows.isel(obs=rows["qc"] == Flag.USED)).sizes["obs"]:
+        raise InputError("The analysis used no observation, so there is nothing to check.")
+    table, departure = Table.of(rows), (rows["value"] - rows["background"]).values
+    residual = (rows["residual"] if "residual" in rows else rows["value"] - rows["analysis"]).values
+    error = table.error / np.sqrt(rows["weight"].values if "weight" in rows else 1)
+    cycles, scaled = _times(result, table), residual / error
+    if table.correlation is not None:
+        for _, at in groups(cycles if "model" in result.attrs else np.zeros(len(table))):
+            scaled[at] = np.linalg.solve(np.asarray(table.correlation_among(at)), scaled[at])
+
+    keys = {"variable": np.where(table.quantity == "", "value", table.quantity)}
+    if by is not None:
+        if by not in rows.variables or rows[by].dims != ("obs",):
+            raise InputError(
+                f"The observations have no column {by!r}; they have {listing(rows.variables, 30)}."
+            )
+        keys[by] = cycles if by == "time" else rows[by].values
+    terms = {
+        "departure": departure,
+        "departure²": departure**2,
+        "spread²": rows["spread"].values ** 2,
+        "error²": table.error**2,
+        "product": residual * departure,
+        "chi²": scaled * departure / error,
+    }
+    grouped = pd.DataFrame(terms).groupby([pd.Series(v, name=k) for k, v in keys.items()])
+    means = grouped.mean().to_xarray()
+    units = dict(zip(keys["variable"].tolist(), table.units.tolist(), strict=True))
+    means["count"] = grouped.size().to_xarray().fillna(0).astype(int)
+    return means.assign_coords(
+        units=("variable", [units[name] for name in means["variable"].values])
+    )
+
+
+def _times(result: Analysis, table: Table) -> np.ndarray:
+    """Each row's cycle, or else its own time."""
+    if table.time is None:
+        return np.zeros(len(table))
+    if "model" not in result.attrs:
+        return table.time
+    times = result.mean[find_time(result.mean)].values
+    return times[nearest(*on_one_scale(times, table.time))]
