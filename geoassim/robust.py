@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import gamma
 
 from geoassim.errors import InputError, positive_number
 from geoassim.grids.neighbours import tiles_with_halo
@@ -65,7 +64,7 @@ class StudentT:
         """Student's t is a mixture of normal errors, over which the gain is averaged."""
         noise, half = np.exp(-_LOG_FACTORS), self.freedom / 2
         total = variance[:, None] + noise
-        logs = gamma.logpdf(1 / noise, half, scale=1 / half) + _LOG_FACTORS
+        logs = half * (_LOG_FACTORS - 1 / noise)
         logs = logs - (np.log(total) + miss[:, None] ** 2 / total) / 2
         share = np.exp(logs - logs.max(axis=1, keepdims=True)) / total
         return share @ noise / share.sum(axis=1)

@@ -114,3 +114,19 @@ def test_radiosonde_winds(example):
     printed, figures = example("radiosonde_winds", "--step", "5", "--lengths", "1400")
     assert [float(error) < 8 for error in re.findall(r"stations (\S+)", printed)] == [True, True]
     assert figures == 3
+
+
+def test_sampling_error(example):
+    printed, figures = example("sampling_error", "--points", "50", "--repeats", "200")
+    found, reference = beside_references(printed)
+    assert (len(found), figures) == (3, 4)
+    assert found == pytest.approx(reference, rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["lorenz", "barotropic", "hybrid"])
+def test_self_tuning(example, case):
+    searched, *others = map(
+        float, re.findall(r": ([\d.]+)", example("self_tuning", "--case", case)[0])
+    )
+    assert others[-1] < (min(searched, others[0]) if case == "hybrid" else 1.1 * searched)

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
@@ -12,11 +12,12 @@ import xarray as xr
 from geoassim.covariance.likelihood import FAMILIES, Likelihood, Sample, Search, Shape
 from geoassim.covariance.models import Covariance
 from geoassim.covariance.trend import Trend, TrendKind, check_trend
+from geoassim.covariance.variogram import variogram
 from geoassim.errors import InputError, listing, warn
 from geoassim.grids.blocks import defer, is_lazy, whole_columns
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.neighbours import compact_order
-from geoassim.grids.sphere import arc_of_chord, chords, unit_vectors
+from geoassim.grids.sphere import unit_vectors
 from geoassim.grids.times import Time, matching, show_range
 from geoassim.observations.flags import Flag, count_reasons
 from geoassim.observations.network import own_flags, refuse_bad_errors
@@ -30,7 +31,6 @@ _FEWEST = 5
 # Larger sets are cut into compact tiles that count as independent, and some are left out.
 _TILE, _MOST_TILES, _MOST_SETS = 512, 12, 150
 _MOST_WORK = _MOST_TILES * _TILE**3
-_BINS = 24
 _CURE = "Give its std and length (--std, --length) and the error (--error) yourself."
 
 
@@ -166,9 +166,25 @@ class SharedFit:
             representativeness=float(unknown) if self.given_errors == "instrument" else None,
             count=sum(len(sample.value) for sample in self.samples),
             scores={name: score - least for name, score in self.search.scores.items()},
-            empirical=_empirical(samples, shape.variance + fit.error**2).assign_attrs(
-                name=self.name, units=self.units
-            ),
+            empirical=self._empirical(fit, factor),
+        )
+
+    @cached_property
+    def _variogram(self) -> xr.Dataset:
+        own = self.likelihood.terms(self.shape)[1] / self.likelihood.freedom
+        return variogram(
+            self.likelihood.samples, np.ones(len(own)) if self.likelihood.has_known else own
+        )
+
+    def _empirical(self, fit: CovarianceFit, factor: float) -> xr.Dataset:
+        """The covariance that all times show, brought to the fit's variance."""
+        known = fit.error**2 - factor * self.shape.variance * self.shape.ratio
+        total, shown = factor * self.shape.variance * (1 + self.shape.ratio), self._variogram
+        covariance = total - factor * (shown["semivariance"] - known)
+        return (
+            shown[["pairs"]]
+            .assign(covariance=covariance)
+            .assign_attrs(name=self.name, units=self.units)
         )
 
     def _samples(self, obs: xr.Dataset) -> list[Sample]:
@@ -250,7 +266,7 @@ def _informative(samples: list[Sample]) -> list[Sample]:
     if not (spread_out := [s for s in samples if np.ptp(s.position, axis=0).any()]):
         raise InputError(f"No covariance can be fitted: the observations are at one place. {_CURE}")
     varied = [
-        s for s in spread_out if s.freedom and np.ptp(_residuals(s)) > 1e-12 * np.abs(s.value).max()
+        s for s in spread_out if s.freedom and np.ptp(s.residuals) > 1e-12 * np.abs(s.value).max()
     ]
     if not varied:
         raise InputError(
@@ -260,31 +276,6 @@ def _informative(samples: list[Sample]) -> list[Sample]:
     if len(np.unique(np.concatenate([s.position for s in varied]), axis=0)) < _FEWEST:
         raise InputError(f"A covariance cannot be fitted to fewer than {_FEWEST} stations. {_CURE}")
     return varied
-
-
-def _residuals(sample: Sample) -> np.ndarray:
-    return sample.value - sample.terms @ np.linalg.lstsq(sample.terms, sample.value)[0]
-
-
-def _empirical(samples: list[Sample], variance: float) -> xr.Dataset:
-    upper = [np.triu_indices(len(sample.value), 1) for sample in samples]
-    both = list(zip(samples, upper, strict=True))
-    distance = arc_of_chord(np.concatenate([chords(s.position, s.position)[at] for s, at in both]))
-    apart = np.concatenate([np.subtract.outer(*[_residuals(s)] * 2)[at] for s, at in both])
-    # Pairs beyond half the network's width come from its edges alone.
-    longest = max(distance.max(initial=0) * 0.6, 1e-3)
-    edges = np.append(0, np.geomspace(longest / 200, longest, _BINS))
-    pairs, distances, squares = (
-        np.histogram(distance, edges, weights=weights)[0] for weights in (None, distance, apart**2)
-    )
-    seen = pairs > 0
-    return xr.Dataset(
-        {
-            "covariance": ("distance", variance - squares[seen] / pairs[seen] / 2),
-            "pairs": ("distance", pairs[seen]),
-        },
-        {"distance": ("distance", distances[seen] / pairs[seen], {"units": "km"})},
-    )
 
 
 def _independent_sets(table: Table, rows: np.ndarray, by_day: bool) -> list[np.ndarray]:

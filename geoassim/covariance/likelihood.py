@@ -49,6 +49,10 @@ class Sample:
     def freedom(self) -> int:
         return len(self.value) - self.terms.shape[1]
 
+    @property
+    def residuals(self) -> np.ndarray:
+        return self.value - self.terms @ np.linalg.lstsq(self.terms, self.value)[0]
+
 
 class Shape(NamedTuple):
     correlation: Covariance  # with a std of 1
@@ -194,7 +198,7 @@ class Search:
             list(start.values()),
             method="L-BFGS-B",
             bounds=[(self.bounds | self.local_bounds)[name] for name in start],
-            options={"eps": 1e-6, "gtol": 1e-2},
+            options={"eps": 1e-6, "gtol": 1e-3},
         )
         self.scores[family] = float(best.fun)
         self.found[family] = dict(zip(start, best.x, strict=True))

@@ -1,4 +1,4 @@
-"""An unknown mean: a constant, or a plane through the stations."""
+"""An unknown mean: a constant, or a slope across the stations."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -6,10 +6,11 @@ from typing import Literal
 import numpy as np
 
 from geoassim.errors import InputError
+from geoassim.grids.sphere import degrees_of_vectors
 
 TrendKind = Literal["constant", "linear"] | None
-# A network this thick beside its width wraps round the Earth, and slopes along all three axes.
-_ROUND = 0.3
+# A network that reaches farther than this from its middle, or from the equator, is no region.
+_REGIONAL = 75
 
 
 def check_trend(kind: object) -> None:
@@ -19,20 +20,34 @@ def check_trend(kind: object) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Trend:
+    """Linear in latitude and longitude about a `meridian`, or without one in space."""
+
+    meridian: float | None
     centre: np.ndarray
-    axes: np.ndarray  # (3, slope)
+    axes: np.ndarray  # (coordinate, slope)
 
     @classmethod
     def through(cls, position: np.ndarray, kind: TrendKind) -> "Trend":
-        centre = position.mean(axis=0)
         if kind != "linear":
-            return cls(centre, np.zeros((3, 0)))
-        squares, axes = np.linalg.eigh((position - centre).T @ (position - centre) / len(position))
-        if len(position) < 3 or squares[1] <= 1e-10 * squares[2]:
+            return cls(None, np.zeros(3), np.zeros((3, 0)))
+        (lat, lon), middle = degrees_of_vectors(position), degrees_of_vectors(position.mean(0))[1]
+        reach = max(np.abs(lat).max(), np.abs((lon - middle + 180) % 360 - 180).max())
+        places = _coordinates(position, meridian := float(middle) if reach < _REGIONAL else None)
+        apart = places - places.mean(axis=0)
+        squares, axes = np.linalg.eigh(apart.T @ apart / len(apart))
+        if np.count_nonzero(kept := squares > 1e-10 * squares[-1]) < 2:
             raise InputError("A linear trend needs stations at three places that are not in line.")
-        count = 3 if squares[0] > _ROUND**2 * squares[2] else 2
-        return cls(centre, axes[:, -count:] / np.sqrt(squares[-count:]))
+        return cls(meridian, places.mean(axis=0), axes[:, kept] / np.sqrt(squares[kept]))
 
     def __call__(self, position: np.ndarray) -> np.ndarray:
         """The terms (position, term), of which the first is 1."""
-        return np.column_stack([np.ones(len(position)), (position - self.centre) @ self.axes])
+        slopes = (_coordinates(position, self.meridian) - self.centre) @ self.axes
+        return np.column_stack([np.ones(len(position)), slopes])
+
+
+def _coordinates(position: np.ndarray, meridian: float | None) -> np.ndarray:
+    if meridian is None:
+        return position
+    lat, lon = np.radians(degrees_of_vectors(position))
+    # Folded back on the far side, so that a global grid gets no seam.
+    return np.column_stack([lat, np.arcsin(np.sin(lon - np.radians(meridian)))])

@@ -15,7 +15,7 @@ from geoassim.diagnostics.averages import area_weights
 from geoassim.diagnostics.predictions import like_state
 from geoassim.errors import InputError
 from geoassim.filters.hybrid import Hybrid
-from geoassim.filters.method import Method, StaticMethod
+from geoassim.filters.method import EnsembleMethod, Method, StaticMethod
 from geoassim.filters.oi import OI
 from geoassim.filters.slots import INCREMENT, MEAN
 from geoassim.grids.layout import State
@@ -135,7 +135,7 @@ def _plain(method: Method) -> Method:
         raise InputError("Hybrid keeps no whole analysis covariance. Use LETKF for the impacts.")
     if isinstance(method, OI):
         return dataclasses.replace(method, tiles=False)
-    if isinstance(getattr(method, "inflation", None), Relaxation):
+    if isinstance(method, EnsembleMethod) and isinstance(method.inflation, Relaxation):
         return dataclasses.replace(method, inflation=None)
     return method
 

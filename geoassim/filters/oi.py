@@ -36,7 +36,8 @@ class OI(StaticMethod):
         The background's error covariance, a dict with one for each field, or a matrix.
     trend
         Let each observed field be off by an unknown "constant" (ordinary kriging), or by a
-        "linear" function of position (universal kriging). Its uncertainty counts in the variance.
+        "linear" function of latitude and longitude (universal kriging). Its uncertainty counts in
+        the variance.
     tiles
         Solve by overlapping tiles, each with some 500 observations, which is nearly exact. By
         default that is done above 5,000 correlated observations.

@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
-from scipy.stats import binom
 
 from geoassim.covariance.fitting import CovarianceFit
 from geoassim.errors import InputError, listing
@@ -132,7 +131,9 @@ def _desroziers(found: xr.Dataset, ax: Axes) -> Axes:
 def _rank_histogram(found: xr.Dataset, ax: Axes) -> Axes:
     count, members = found["count"].values, found.attrs["members"]
     edges = np.arange(len(count) + 1) - 0.5 if members else np.linspace(0, 1, len(count) + 1)
-    low, high = binom.interval(0.95, count.sum(), 1 / len(count))
+    low, high = count.mean() + np.array([-1.96, 1.96]) * np.sqrt(
+        count.mean() * (1 - 1 / len(count))
+    )
     ax.bar(
         edges[:-1], count, np.diff(edges), align="edge", edgecolor="white", linewidth=8 / len(count)
     )

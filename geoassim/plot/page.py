@@ -39,8 +39,11 @@ figcaption, footer { color: #555; font-size: 90% }
 """
 _CAPTIONS = {
     "fit": "The line should follow the larger dots.",
-    "innovations": "With the right covariance and errors, the two rms agree and χ² / n is near 1.",
-    "desroziers": "Where estimated and stated differ, the true value lies towards the estimate.",
+    "innovations": (
+        "With the right covariance and errors χ² / n is near 1. The two rms agree only over many "
+        "times, or a region much wider than the correlations."
+    ),
+    "desroziers": "A true value lies towards its estimate. That of the spread needs many times.",
     "rank_histogram": "Flat is honest. A U is too little spread, a dome too much, a slope a bias.",
     "spread_error": "Dots above the line are overconfident predictions.",
     "brier": "Dots on the line are probabilities that can be taken at their word.",

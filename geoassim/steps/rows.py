@@ -29,7 +29,8 @@ def row_results(before: np.ndarray, screened: Screened, after: np.ndarray) -> np
 def ranks(seen: np.ndarray, value: np.ndarray, error: np.ndarray, key: Sequence[int]) -> np.ndarray:
     """Each value's place among the members, once they have errors like its own."""
     random, found = np.random.default_rng(key), np.empty(len(value))
-    for at in np.array_split(np.arange(len(value)), seen.size // _VALUES_AT_ONCE + 1):
+    # Drawn in the order of the values, so that the table's own order does not matter.
+    for at in np.array_split(np.lexsort((seen[:, 0], value)), seen.size // _VALUES_AT_ONCE + 1):
         errors = random.standard_normal((len(at), seen.shape[1]), np.float32)
         found[at] = np.heaviside(value[at, None] - seen[at] - error[at, None] * errors, 0).sum(
             axis=1

@@ -1,5 +1,4 @@
 import json
-import shutil
 from pathlib import Path
 
 import pytest
@@ -14,17 +13,18 @@ DAY = "stations.csv --variable ozone --time 1987-06-19"
 
 @pytest.fixture(autouse=True)
 def stations(geoassim):
-    shutil.copy(ga.datasets.path("ozone"), "stations.csv")
+    lines = ga.datasets.path("ozone").read_text().splitlines(keepends=True)
+    Path("stations.csv").write_text(
+        "".join([lines[0], *(line for line in lines if "1987-06-1" in line)])
+    )
 
 
 def test_stations_alone_give_a_map(geoassim):
     done = geoassim(f"analyze {DAY} -o o.nc --plot o.png")
     assert (done.code, done.err) == (0, "")
-    assert all(
-        text in done.out for text in ("148 of 148", "mean", "13,122 values", "observation error")
-    )
+    assert all(text in done.out for text in ("148 of 148", "mean", "1,4", "observation error"))
     saved = ga.open_analysis("o.nc")
-    fit = ga.fit_covariance(ga.datasets.ozone(), time="1987-06-19")
+    fit = ga.fit_covariance(ga.read_observations("stations.csv"), time="1987-06-19")
     obs = ga.datasets.ozone("1987-06-19")
     obs["error"][:] = fit.error
     expected = ga.analyze(0 * saved.mean, obs, ga.OI(fit.covariance, trend="constant"))
@@ -70,7 +70,7 @@ def test_an_ensemble_drawn_from_the_fit(geoassim):
     ("words", "message"),
     [
         ("analyze absent.csv -o o.nc", "does not exist"),
-        ("analyze stations.csv -o o.nc", "1987-06-03 to 1987-08-31"),
+        ("analyze stations.csv -o o.nc", "1987-06-10 to 1987-06-19"),
         (f"analyze {DAY} -o stations.csv", "one of the inputs"),
         (f"analyze {DAY} -o no/o.nc", "folder no does not exist"),
         (f"analyze {DAY} -o o.nc --plot o.doc", ".png"),
@@ -133,4 +133,25 @@ def test_validate(geoassim, method):
         scores["crps"]
         < scores["rmse"]
         < 0.6 * float(ga.datasets.ozone("1987-06-19")["value"].std())
+    )
+
+
+def test_options_against_outliers_and_bounds(geoassim):
+    words = "--error 2 --representativeness auto --family exponential --trend linear"
+    done = geoassim(f"analyze {DAY} {words} --robust --lower-bound 20 -o o.nc --report o.html")
+    assert (done.code, done.err) == (0, "")
+    saved = ga.open_analysis("o.nc")
+    assert (float(saved.mean.min()), saved.attrs["trend"]) == (20, "linear")
+    assert 5 < saved.observations["error"][0] < 10
+    assert saved.observations["weight"].min() < 0.5
+    assert Path("o.html").read_text(encoding="utf-8").count("<img") == 5
+
+
+@pytest.mark.parametrize("method", ["hybrid", "rhf"])
+def test_the_cutoff_is_chosen_and_reported(geoassim, method):
+    (6 * cases.noise(cases.region(), 5)).rename("o3").to_netcdf("b.nc")
+    words = f"--method {method} --cutoff auto --error 6 --no-checks --inflation adaptive"
+    done = geoassim(f"analyze {DAY} --background b.nc {words} -o o.nc")
+    assert (
+        f"{ga.open_analysis('o.nc').observations['cutoff'][0]:g} km, from the ensemble" in done.out
     )

@@ -6,10 +6,12 @@ import geoassim as ga
 from tests import cases, oracles
 
 
-def simulated(days, mean=50):
+def simulated(days, mean=50, model=None):
     random = np.random.default_rng(0)
     lat, lon = random.uniform([31, -99], [49, -77], (120, 2)).T
-    covariance = 100 * np.exp(-oracles.haversine(lat, lon, lat, lon) / 400) + 9 * np.eye(120)
+    distance = oracles.haversine(lat, lon, lat, lon)
+    correlation = np.exp(-distance / 400) if model is None else model.correlation(distance)
+    covariance = 100 * correlation + 9 * np.eye(120)
     values = mean + random.multivariate_normal(np.zeros(120), covariance, days, method="cholesky")
     time = np.datetime64("2001-01-01") + np.arange(days).repeat(120)
     return ga.make_observations(
@@ -55,4 +57,61 @@ def test_what_cannot_be_fitted_is_refused():
 
 def test_an_error_that_cannot_be_seen_is_not_taken_for_zero():
     with pytest.warns(ga.GeoassimWarning, match="largest"):
-        assert 0.05 < ga.fit_covariance(ga.datasets.radiosondes("temperature")).error < 2
+        fit = ga.fit_covariance(ga.datasets.radiosondes("temperature"), family="exponential")
+    assert 0.05 < fit.error < 2
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        ga.Exponential(10, 400),
+        ga.Matern(10, 300, 1.5),
+        ga.Gaussian(10, 200),
+        ga.TwoScales(10, 1500, 80, 0.4),
+    ],
+    ids=repr,
+)
+def test_the_true_family_is_the_most_likely(model):
+    fit, distance = ga.fit_covariance(simulated(30, model=model)), np.array([30, 100, 300])
+    assert (type(fit.covariance), min(fit.scores.values())) == (type(model), 0)
+    found, true = (m.std**2 * (1 - m.correlation(distance)) for m in (fit.covariance, model))
+    assert found + fit.error**2 == pytest.approx(true + 9, rel=0.1)
+    shown = fit.empirical.where(fit.empirical["pairs"] > 2000, drop=True)
+    curve = fit.covariance.std**2 * fit.covariance.correlation(shown["distance"].values)
+    assert shown["covariance"].values == pytest.approx(curve, abs=10)
+
+
+def test_a_day_has_its_own_variance_and_a_thin_one_borrows():
+    obs = simulated(20, mean=0)
+    day = (obs["time"].dt.day - 1).values
+    obs["value"] = obs["value"] * np.where(day % 2, 2, 1)
+    obs = obs.isel(obs=(day > 0) | (np.arange(2400) < 2))
+    thin, stormy, calm = (
+        ga.fit_covariance(obs, time=f"2001-01-0{n}", family="exponential") for n in (1, 2, 3)
+    )
+    assert stormy.covariance.length == calm.covariance.length
+    assert [stormy.covariance.std, calm.covariance.std] == pytest.approx([20, 10], rel=0.2)
+    assert 10 < thin.covariance.std < 20
+
+
+def test_a_trend_is_not_taken_for_covariance():
+    obs = simulated(20)
+    sloped = obs.assign(value=obs["value"] + 5 * obs["lat"])
+    fit = ga.fit_covariance(sloped, trend="linear", family="exponential")
+    assert [fit.covariance.std, fit.covariance.length_km] == pytest.approx([10, 400], rel=0.2)
+
+
+def test_representativeness_is_what_the_instrument_leaves():
+    obs = simulated(40)
+    fit = ga.fit_covariance(
+        obs.assign(error=0.6 * obs["error"]), given_errors="instrument", family="exponential"
+    )
+    assert [fit.representativeness, fit.error] == pytest.approx([2.4, 3], rel=0.15)
+
+
+def test_many_days_do_not_make_up_for_few_stations_or_constant_values():
+    obs = simulated(30)
+    with pytest.raises(ga.InputError, match="fewer than 5 stations"):
+        ga.fit_covariance(obs.isel(obs=np.arange(3600) % 120 < 3))
+    with pytest.raises(ga.InputError, match="constant"):
+        ga.fit_covariance(obs.assign(value=0.1 * obs["time"].dt.day))

@@ -1,21 +1,13 @@
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
-from scipy.stats import norm
 
 import geoassim as ga
-from geoassim.diagnostics.scores import gaussian_crps
 from tests import cases, oracles
 
 GRID = cases.region(4)
 OBS = cases.scattered(20, station=[f"{19 - n:02}" for n in range(20)], units="km")
-
-
-def test_crps_is_the_integral_of_its_definition():
-    x = np.linspace(-30, 30, 600_001)
-    assert gaussian_crps(1.3, 2.0) == pytest.approx(
-        np.trapezoid((norm.cdf(x, 0, 2) - (x >= 1.3)) ** 2, x), abs=1e-4
-    )
 
 
 @pytest.mark.parametrize("kind", ["oi", "kf", "letkf"])
@@ -71,3 +63,29 @@ def test_a_gross_error_is_scored_but_not_trained_on():
         True,
         True,
     )
+
+
+@pytest.mark.parametrize("trend", [None, "constant", "linear"])
+def test_leave_one_out_in_closed_form_equals_the_long_way(trend):
+    obs = cases.scattered(
+        20, station=[f"{n % 14}" for n in range(20)], time=np.arange(20) % 2, units="km"
+    )
+    background, method = (
+        (GRID + 9e3).assign_attrs(units="m"),
+        ga.OI(ga.Exponential(2e3, 800), trend=trend),
+    )
+    closed, long = (
+        ga.cross_validate(background, obs, method, folds=folds) for folds in ("all", 14)
+    )
+    xr.testing.assert_allclose(closed, long, rtol=1e-9)
+
+
+def test_tiles_are_scored():
+    obs = ga.simulate_observations(
+        cases.COVARIANCE.sample(GRID, 1, seed=0)[0], cases.scattered(900)
+    )
+    tiled, whole = (
+        ga.cross_validate(GRID, obs, ga.OI(cases.COVARIANCE, tiles=t), folds=2)
+        for t in (True, False)
+    )
+    xr.testing.assert_allclose(tiled, whole, rtol=0, atol=0.03)

@@ -159,3 +159,21 @@ def test_tiles_are_near_the_exact_answer(model, places):
     assert float((apart**2).mean() ** 0.5) < 0.05
     assert float(abs(apart).max()) < 0.3
     assert ((ratio > 1 - 1e-9) & (ratio < 1.05)).all()
+
+
+def test_a_linear_trend_is_the_limit_of_a_vague_one():
+    grid, obs = cases.region(), cases.scattered()
+    result = ga.analyze(grid, obs, ga.OI(cases.COVARIANCE, trend="linear"))
+    lat, lon = (
+        np.append(obs[name], axis)
+        for name, axis in zip(("lat", "lon"), cases.points_of(grid), strict=True)
+    )
+    plane = np.radians([lat - 40, lon + 88]).T
+    covariance = 4 * np.exp(-oracles.haversine(lat, lon, lat, lon) / 800) + 1e7 * (
+        1 + 100 * plane @ plane.T
+    )
+    mean, after = oracles.kalman(
+        0 * lat, covariance, np.eye(len(lat))[:25], obs["value"].values, obs["error"].values ** 2
+    )
+    assert_allclose(result.mean.values.ravel(), mean[25:], rtol=1e-5)
+    assert_allclose(result.variance.values.ravel(), after.diagonal()[25:], rtol=1e-4)

@@ -1,0 +1,64 @@
+import dask
+import numpy as np
+import pytest
+
+import geoassim as ga
+from geoassim import sampling_error
+from tests import cases, oracles, twins
+
+GRID, AUTO = cases.region(0.5), ga.LETKF("auto")
+
+
+def chosen(result):
+    return float(result.observations["cutoff"].max())
+
+
+@pytest.mark.parametrize(("length", "members"), [(60, 10), (60, 80), (150, 20)])
+def test_it_is_near_the_best_cutoff_for_the_true_covariance(length, members):
+    prior = 10 + ga.Gaussian(1, length).sample(GRID, members, seed=0)
+    distance = oracles.haversine(*cases.points_of(cases.region(0.7)) * 2)
+    best = sampling_error.optimal_cutoff(
+        np.exp(-((distance / length) ** 2) / 2), members, distance=distance
+    )
+    result = ga.analyze(prior, cases.scattered(30), AUTO)
+    assert chosen(result) == pytest.approx(best, rel=0.2)
+    same = ga.analyze(prior, cases.scattered(30), ga.LETKF(ga.GaspariCohn(result.attrs["cutoff"])))
+    cases.assert_same(result, same, 0)
+
+
+def test_a_dense_network_shortens_it():
+    prior = 10 + cases.COVARIANCE.sample(GRID, 20, seed=0)
+    sparse, dense = (chosen(ga.analyze(prior, cases.scattered(n), AUTO)) for n in (10, 1000))
+    # A taper's integral over the plane is 0.487 cutoff², and the network covers 3.7 million km².
+    assert dense == pytest.approx((20 / 1000 * 3.7e6 / 0.487) ** 0.5, rel=0.25)
+    assert dense < sparse / 3
+
+
+@pytest.mark.parametrize("kind", [ga.LETKF, ga.EnSRF])
+def test_it_waits_for_dask(kind):
+    prior = 10 + cases.COVARIANCE.sample(cases.region(), 12, seed=0)
+    with dask.config.set(scheduler=cases.forbid_compute):
+        lazy = ga.analyze(prior.chunk(lat=4), cases.scattered(), kind("auto"))
+    eager = ga.analyze(prior, cases.scattered(), kind("auto"))
+    cases.assert_same(lazy.compute(), eager)
+    assert chosen(lazy) == chosen(eager)
+
+
+@pytest.mark.parametrize("chunks", [None, {"lon": 20}])
+def test_a_resumed_run_goes_on_with_its_evidence(tmp_path, chunks):
+    model, _, obs, prior = twins.lorenz(8, 10)
+    method = ga.LETKF("auto", ga.AdaptiveInflation())
+    whole, prior = ga.cycle(prior, obs, method, model), prior.chunk(chunks) if chunks else prior
+    ga.cycle(prior, obs.isel(obs=slice(200)), method, model, store=tmp_path)
+    resumed = ga.cycle(prior, obs, method, model, store=tmp_path)
+    cases.assert_same(resumed, whole)
+    assert resumed.observations["cutoff"].equals(whole.observations["cutoff"])
+    assert len(np.unique(whole.observations["cutoff"])) > 1
+
+
+def test_no_observations_and_no_spread():
+    with pytest.warns(ga.GeoassimWarning, match="no observations"):
+        assert not ga.analyze(cases.noise(GRID, 3), cases.scattered(0), AUTO).increment.any()
+    assert not ga.analyze(
+        (GRID + 10).expand_dims(member=3), cases.scattered(), AUTO
+    ).increment.any()
