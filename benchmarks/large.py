@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 import geoassim as ga
-from geoassim.cli.cluster import cluster
+from geoassim.cli.cluster import Cluster, running_on
 from tests import oracles
 
 MEMBERS, LEVELS, CUTOFF = 100, np.linspace(1000, 100, 10), 200.0
@@ -40,7 +40,7 @@ def make(folder, lat, count):
 
 
 def run(folder, workers):
-    with cluster(workers or None, (workers and "8GB") or None, None):
+    with running_on(Cluster(workers, "8GB") if workers else Cluster()):
         start = time.perf_counter()
         prior, obs = (
             ga.open_state(folder / "member_*.nc", variable="x"),

@@ -4,11 +4,11 @@ import dask
 
 import geoassim as ga
 from benchmarks.cases import CUTOFF, standard_case, timed
-from geoassim.cli.cluster import cluster
+from geoassim.cli.cluster import Cluster, running_on
 
 
 def seconds(workers, prior, obs):
-    with cluster(workers, "4GB", None):
+    with running_on(Cluster(workers, "4GB")):
         held = prior.chunk(lon=30).persist()
 
         def analyse():

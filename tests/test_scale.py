@@ -12,7 +12,7 @@ import xarray as xr
 from distributed import Client
 
 import geoassim as ga
-from geoassim.cli.cluster import cluster
+from geoassim.cli.cluster import Cluster, running_on
 from geoassim.grids import chunks
 from tests import cases, twins
 
@@ -35,7 +35,7 @@ def small_memory(monkeypatch):
 
 @pytest.fixture(scope="module")
 def running():
-    with cluster(2, "2GB", None):
+    with running_on(Cluster(2, "2GB")):
         address = Client.current().scheduler.address
         with dask.config.set(scheduler="threads"):
             yield address

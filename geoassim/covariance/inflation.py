@@ -13,6 +13,7 @@ from geoassim.observations.innovations import Innovations, row_variance
 _LARGEST_FACTOR = 10.0
 # The share of its excess over 1 that the factor loses in a cycle with no observation in reach.
 _FADING = 0.1
+_IN_REACH = 1e-9
 
 
 def anomalies_of(block: np.ndarray) -> np.ndarray:
@@ -81,8 +82,8 @@ class AdaptiveInflation:
     std
         How uncertain λ is taken to be. A larger value adapts faster, and is noisier.
     start
-        Its first value. Where the spread is far below the errors the innovations say little about
-        λ, and it stays near this.
+        Its first value, within reach of the first observations. Where the spread is far below the
+        errors the innovations say little about λ, and it stays near this.
     """
 
     std: float = 0.15
@@ -93,10 +94,13 @@ class AdaptiveInflation:
         if not 1 <= positive_number(self.start, "start") <= _LARGEST_FACTOR:
             raise InputError(f"start must be between 1 and {_LARGEST_FACTOR:g}, not {self.start}.")
 
+    def _first(self, sums: np.ndarray) -> np.ndarray:
+        return np.where(sums[:, 2] > _IN_REACH, self.start, 1.0)
+
     def _revised(self, factor: np.ndarray, sums: np.ndarray) -> np.ndarray:
         """The next factor (point), from the sums of `tapered_sums`."""
         squares, spread, count = sums.T
-        informed = (count > 1e-9) & (spread > 0)
+        informed = (count > _IN_REACH) & (spread > 0)
         expected = np.where(informed, factor * spread + count, 1)
         information = count * (spread / expected) ** 2 / 2
         score = count * spread * (squares - expected) / (2 * expected**2)

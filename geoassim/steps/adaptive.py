@@ -29,14 +29,15 @@ def variance(block: np.ndarray, points: np.ndarray) -> np.ndarray:
 def adapt(method: Any, before: Any, grids: list[np.ndarray], used: Innovations) -> Adapted:
     """`before` is the last result, or the first time each stack's variance."""
     count = max(len(used.rows), 1)
+    sums = [inflate.tapered_sums(used, method.taper, position) for position in grids]
     if not isinstance(before, Adapted):
         first = [stack.reshape(len(stack), -1) for stack in before]
         spread = (row_variance(used.seen) / used.error**2).sum() / count
-        start = [np.full(len(position), float(method.inflation.start)) for position in grids]
+        start = [method.inflation._first(nearby) for nearby in sums]
         before = Adapted(start, first, spread, 1.0)
     factors = [
-        method.inflation._revised(factor, inflate.tapered_sums(used, method.taper, position))
-        for factor, position in zip(before.factors, grids, strict=True)
+        method.inflation._revised(factor, nearby)
+        for factor, nearby in zip(before.factors, sums, strict=True)
     ]
     squares = ((used.departure / used.error) ** 2).sum() / count
     growth = max(1.0, squares / before.first_spread) if before.first_spread else 1.0

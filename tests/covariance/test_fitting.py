@@ -97,8 +97,12 @@ def test_a_day_has_its_own_variance_and_a_thin_one_borrows():
 def test_a_trend_is_not_taken_for_covariance():
     obs = simulated(20)
     sloped = obs.assign(value=obs["value"] + 5 * obs["lat"])
-    fit = ga.fit_covariance(sloped, trend="linear", family="exponential")
-    assert [fit.covariance.std, fit.covariance.length_km] == pytest.approx([10, 400], rel=0.2)
+    flat, tilted, blind = (
+        ga.fit_covariance(table, trend=trend, family="exponential").covariance
+        for table, trend in [(obs, "linear"), (sloped, "linear"), (sloped, "constant")]
+    )
+    assert [tilted.std, tilted.length_km] == pytest.approx([flat.std, flat.length_km], rel=0.05)
+    assert blind.std > 1.5 * flat.std
 
 
 def test_representativeness_is_what_the_instrument_leaves():

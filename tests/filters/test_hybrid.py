@@ -44,7 +44,8 @@ def test_chunks_masks_and_functions_change_nothing(step):
 
 def test_it_smooths():
     model, truth, obs, prior = twins.lorenz(150, 5)
-    method = ga.Hybrid(twins.TAPER, 1.1, covariance=0.2, weight=0.2, draws=40)
+    # Five members need a shorter taper than the ten that the twins' own is for.
+    method = ga.Hybrid(ga.GaspariCohn(7000), 1.1, covariance=0.2, weight=0.2, draws=40)
     filtered, smoothed = (
         twins.score(ga.cycle(prior, obs, method, model, smooth=lag), truth) for lag in (0, 3)
     )
