@@ -136,7 +136,9 @@ settings = {
     "known_mean": True,
     "repeats": options.repeats,
 }
-for name, sizes in (("sample", SIZES[1:]), ("tapered sample", SIZES)):
+# Untapered, no factor is enough if the observations can use up all the ensemble's directions.
+untapered = [n for n in [*SIZES, 320, 640] if n > len(line.operator)]
+for name, sizes in (("sample", untapered), ("tapered sample", [*SIZES, 320, 640])):
     weights = [None if name == "sample" else line.taper(n) for n in sizes]
     excess = [
         theory.optimal_inflation(true, n, taper=t, **settings) - 1
@@ -144,13 +146,10 @@ for name, sizes in (("sample", SIZES[1:]), ("tapered sample", SIZES)):
     ]
     if name == "sample":
         slope = np.polyfit(np.log(sizes), np.log(excess), 1)[0]
-        print(
-            f"Without a taper the best inflation, less 1, goes as n^{slope:.2f}; the talk has "
-            "n^-0.5"
-        )
+        print(f"Untapered, the best inflation less 1 goes as n^{slope:.2f}; the talk has n^-0.5")
     ax.plot(sizes, np.add(excess, 1), "o-", label=name)
 ax.axhline(1, color="black", linewidth=0.5)
 ax.set(ylabel="factor on the covariance", title="Best inflation")
-log_axis(ax, SIZES, "members n")
+log_axis(ax, sizes, "members n")
 ax.legend(fontsize="small")
 figure.savefig(options.out / "inflation.png")

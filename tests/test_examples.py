@@ -123,10 +123,18 @@ def test_sampling_error(example):
     assert found == pytest.approx(reference, rel=0.05)
 
 
+def scores(printed):
+    return [float(score) for score in re.findall(r": ([\d.]+)", printed)]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["lorenz", "barotropic", "hybrid"])
-def test_self_tuning(example, case):
-    searched, *others = map(
-        float, re.findall(r": ([\d.]+)", example("self_tuning", "--case", case)[0])
-    )
-    assert others[-1] < (min(searched, others[0]) if case == "hybrid" else 1.1 * searched)
+@pytest.mark.parametrize("model", ["lorenz", "barotropic"])
+def test_self_tuning(example, model):
+    searched, automatic = scores(example("self_tuning", "--model", model)[0])
+    assert automatic < 1.1 * searched
+
+
+@pytest.mark.slow
+def test_hybrid(example):
+    *parts, hybrid = scores(example("hybrid")[0])
+    assert hybrid < min(parts)

@@ -40,7 +40,6 @@ def test_five_percent_of_gross_errors_cost_little(method, size):
             ]
         )
     best, robust, plain = np.mean(squares, axis=0) ** 0.5
-    print("RATIO", size, robust / best, plain / best)
     assert robust < min(1.15 * best, plain)
 
 

@@ -26,6 +26,9 @@ EVIDENCE_SHAPE = (2, len(_EDGES) - 1)
 _CANDIDATES = np.array([float(f"{km:.2g}") for km in np.geomspace(0.03, 60_000, 150)])
 # The share of the evidence that a cycle hands on to the next.
 _MEMORY = 0.9
+# A cycled ensemble's errors lie nearer to its own span than those of independent draws would, and
+# it wants a longer cutoff. It gets the longest that keeps all but this share of the best gain.
+_CYCLED_TOLERANCE = 0.1
 
 
 class Chosen(NamedTuple):
@@ -128,7 +131,10 @@ def _chosen(
 
     candidates = _CANDIDATES[min(3 * spacing, _CANDIDATES[-1]) <= _CANDIDATES]
     taper = gaspari_cohn((_EDGES[1:] + _EDGES[:-1]) / 2 / candidates[:, None])
-    best = (taper**2 @ evidence[0] - 2 * taper @ evidence[1]).argmin() if members > 2 else 0
+    gained = 2 * taper @ evidence[1] - taper**2 @ evidence[0]
+    tolerance = 0 if last is None else _CYCLED_TOLERANCE
+    nearly = gained >= gained.max() - tolerance * abs(gained.max())
+    best = np.flatnonzero(nearly)[-1] if members > 2 and gained.any() else 0
     cutoff = _uncrowded(sites, members, candidates[: best + 1])
     return Chosen(evidence, cutoff)
 

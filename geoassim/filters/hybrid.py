@@ -33,7 +33,7 @@ class Hybrid(LETKF):
 
     _: KW_ONLY
     covariance: Uncertainty
-    weight: float = 0.5
+    weight: float = 0.25
     draws: int = 100
     seed: int = 0
 

@@ -26,6 +26,14 @@ def test_it_is_near_the_best_cutoff_for_the_true_covariance(length, members):
     cases.assert_same(result, same, 0)
 
 
+def test_a_cycled_ensemble_gets_a_longer_one():
+    prior = 10 + ga.Gaussian(1, 100).sample(GRID, 20, seed=0)
+    days = [cases.scattered(10).assign(time=("obs", [day] * 10)) for day in (0.0, 1.0)]
+    obs = ga.join_observations(days).assign(error=("obs", [1e3] * 20))
+    cutoff = ga.cycle(prior, obs, AUTO, lambda state, start, end: state).observations["cutoff"]
+    assert 1.2 < cutoff[-1] / cutoff[0] < 2.5
+
+
 def test_a_dense_network_shortens_it():
     prior = 10 + cases.COVARIANCE.sample(GRID, 20, seed=0)
     sparse, dense = (chosen(ga.analyze(prior, cases.scattered(n), AUTO)) for n in (10, 1000))

@@ -33,7 +33,6 @@ def test_desroziers_settles_at_the_true_error(stated):
     for _ in range(4):
         result = ga.analyze(cases.region(), obs.assign(error=0 * obs["error"] + stated), cases.OI)
         stated = diagnostics.desroziers(result)["error"].item()
-    print("ESTIMATE", stated)
     assert stated == pytest.approx(1, rel=0.1)
 
 
@@ -43,7 +42,6 @@ def test_desroziers_in_a_run(stated):
     method = ga.LETKF(twins.TAPER, 1.08)
     result = ga.cycle(prior, obs.assign(error=stated * obs["error"]), method, model)
     found = diagnostics.desroziers(result).squeeze()
-    print("ESTIMATE", found["error"].item())
     assert [found["error"], found["stated_error"]] == pytest.approx([1, stated], rel=0.1)
     by_time = diagnostics.innovations(result, by="time")
     assert by_time["count"].values.tolist() == [[40] * 300]

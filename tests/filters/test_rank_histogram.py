@@ -31,7 +31,6 @@ def test_it_is_nearer_to_the_posterior_of_two_peaks(value, error):
         )
         for method in (ga.RHF(), ga.EnSRF())
     )
-    print("DISTANCE", value, error, by_rank, gaussian)
     assert by_rank < gaussian
 
 
