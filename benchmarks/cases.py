@@ -16,7 +16,8 @@ def standard_case(members=40, levels=1, count=20_000, step=1.0):
     grid = ga.make_grid(step=step).expand_dims(level=np.arange(float(levels)))
     fields = ga.Gaussian(1, "500 km").sample(grid, members + 1, seed=0)
     random = np.random.default_rng(0)
-    lat, lon = np.degrees(np.arcsin(random.uniform(-1, 1, count))), random.uniform(0, 360, count)
+    lat = np.degrees(np.arcsin(random.uniform(-1, 1, count)))
+    lon = random.uniform(0, 360, count)
     obs = ga.make_observations(0, lat, lon, 1, level=0)
     obs["value"] += seen_by(obs, fields[-1:])[:, 0] + random.normal(size=count)
     return fields[:-1].copy(), obs

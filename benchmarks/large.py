@@ -42,10 +42,8 @@ def make(folder, lat, count):
 def run(folder, workers):
     with running_on(Cluster(workers, "8GB") if workers else Cluster()):
         start = time.perf_counter()
-        prior, obs = (
-            ga.open_state(folder / "member_*.nc", variable="x"),
-            xr.load_dataset(folder / "obs.nc"),
-        )
+        prior = ga.open_state(folder / "member_*.nc", variable="x")
+        obs = xr.load_dataset(folder / "obs.nc")
         ga.analyze(prior, obs, ga.LETKF(ga.GaspariCohn(CUTOFF))).to_netcdf(
             folder / "analysis.nc", members=True
         )
@@ -55,10 +53,8 @@ def run(folder, workers):
 
 
 def apart_from_the_plain_loop(folder):
-    prior, obs = (
-        ga.open_state(folder / "member_*.nc", variable="x"),
-        xr.load_dataset(folder / "obs.nc"),
-    )
+    prior = ga.open_state(folder / "member_*.nc", variable="x")
+    obs = xr.load_dataset(folder / "obs.nc")
     analysed, worst = xr.open_dataset(folder / "analysis.nc")["x_ensemble"], 0.0
     for lat, lon in np.random.default_rng(1).integers([-60, 20], [60, 340], (4, 2)):
         near = obs.isel(obs=oracles.haversine(lat, lon, obs["lat"], obs["lon"])[0] < CUTOFF)

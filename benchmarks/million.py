@@ -13,7 +13,8 @@ seconds, drawn = timed(lambda: covariance.sample(ga.make_grid(step=0.25), 1, see
 print(f"a field of a million points: {seconds:.0f} s", flush=True)
 
 truth = drawn.isel(member=0, drop=True)
-lat, lon = np.degrees(np.arcsin(random.uniform(-1, 1, COUNT))), random.uniform(0, 360, COUNT)
+lat = np.degrees(np.arcsin(random.uniform(-1, 1, COUNT)))
+lon = random.uniform(0, 360, COUNT)
 obs = ga.simulate_observations(truth, ga.make_observations(0, lat, lon, error=1))
 seconds, fit = timed(lambda: ga.fit_covariance(obs), 1)
 print(

@@ -32,7 +32,8 @@ def dapper(columns, near, seen, obs):
         # DAPPER's own would be a dense matrix of all observations by all.
         sym_sqrt_inv = scipy.sparse.diags(1 / obs["error"].values)
 
-    noise, batches = Diagonal(obs["error"].values ** 2, "diag"), np.arange(len(columns))[:, None]
+    noise = Diagonal(obs["error"].values ** 2, "diag")
+    batches = np.arange(len(columns))[:, None]
     members = columns[:, 0].T.copy()
     analysed, _ = local_analyses(
         members, seen.T, noise, obs["value"].values, batches, lambda at: near[at[0]]

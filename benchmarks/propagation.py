@@ -10,14 +10,16 @@ from geoassim.units import EARTH_ROTATION
 
 DT, STEPS = 1800.0, 48
 model = ga.models.Barotropic(21, dt="30min")
-state, prior = model.initial(ga.datasets.gfs().isel(time=0, drop=True)), model.covariance(3, 1200)
+state = model.initial(ga.datasets.gfs().isel(time=0, drop=True))
+prior = model.covariance(3, 1200)
 
 lat, lon = gaussian_grid(21)
 points = Harmonics(21, lat.repeat(len(lon)), np.tile(lon, len(lat)))
 present = degrees_of(21) > 0
 U, V, Z = (synthesis_of(name, points, 21).at_points(present) for name in ("u", "v", "vorticity"))
 weights = Harmonics(21, lat, lon).weights.repeat(len(lon))
-EAST, NORTH = points.v.at_points(present).T * weights, -points.u.at_points(present).T * weights
+EAST = points.v.at_points(present).T * weights
+NORTH = -points.u.at_points(present).T * weights
 coriolis = 2 * EARTH_ROTATION * np.sin(np.radians(points.lat))
 
 

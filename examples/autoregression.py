@@ -34,7 +34,8 @@ for (left, right), (name, (operator, noise, reference)) in zip(rows, VARIANTS.it
     for value in values:
         analyses.append(ga.kalman.update(estimate, value, operator, noise))
         estimate = ga.kalman.predict(analyses[-1], MODEL, NOISE)
-    mean, std = np.array([a.mean[0] for a in analyses]), np.sqrt([a.variance for a in analyses])
+    mean = np.array([a.mean[0] for a in analyses])
+    std = np.sqrt([a.variance for a in analyses])
     for element, (found, expected) in enumerate(zip(std[-1], reference, strict=True), 1):
         print(f"{name}: standard error of y{element} {found:.6f} (reference {expected:.6f})")
     left.fill_between(

@@ -19,7 +19,9 @@ options.out.mkdir(parents=True, exist_ok=True)
 warnings.filterwarnings("ignore", "The filter seems to have diverged")
 
 # The filters know the forcing only roughly, and see every second point.
-nature, model, ring = ga.models.Lorenz96(8), ga.models.Lorenz96(7), ga.models.ring(40)
+nature = ga.models.Lorenz96(8)
+model = ga.models.Lorenz96(7)
+ring = ga.models.ring(40)
 network = ga.make_observations(0, lat=0, lon=ring["lon"][::2], error=1)
 random = np.random.default_rng(options.seed)
 

@@ -26,7 +26,8 @@ class Transect:
     def __init__(self, points):
         places = np.linspace(0, 1, points)
         self.distance = np.abs(places[:, None] - places)
-        self.true, self.operator = np.exp(-self.distance / LENGTH), np.eye(points)[::5]
+        self.true = np.exp(-self.distance / LENGTH)
+        self.operator = np.eye(points)[::5]
 
     def taper(self, members):
         cutoff = theory.optimal_cutoff(self.true, members, distance=self.distance, known_mean=True)
@@ -132,7 +133,7 @@ print("An error of 25% takes {} members, or {} with the best taper".format(*need
 figure, ax = panels(1)
 settings = {
     "operator": line.operator,
-    "noise": NOISE,
+    "error_covariance": NOISE,
     "known_mean": True,
     "repeats": options.repeats,
 }

@@ -24,7 +24,8 @@ if is_global:
     model = ga.models.Barotropic(15, dt="1h", hyperdiffusion="12h")
     start = model.fields(ga.datasets.gfs().isel(time=0, drop=True))[["u", "v"]]
     truth = ga.simulate(start, model, 12 * 3600 * np.arange(options.cycles or 60))
-    lat, lon = np.degrees(np.arcsin(random.uniform(-1, 1, 150))), random.uniform(0, 360, 150)
+    lat = np.degrees(np.arcsin(random.uniform(-1, 1, 150)))
+    lon = random.uniform(0, 360, 150)
     network = ga.join_observations([ga.make_observations(0, lat, lon, 2, variable=n) for n in "uv"])
     drawn = ga.NondivergentWind(3, "900 km").sample(start, 21, options.seed)
     prior = start + drawn.isel(member=0, drop=True) + drawn.isel(member=slice(1, None))

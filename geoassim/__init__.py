@@ -1,4 +1,9 @@
-"""Kalman-filter data assimilation for xarray, on the sphere."""
+"""Kalman-filter data assimilation for xarray, on the sphere.
+
+`read_observations` and `open_state` read the inputs, `analyze` and `cycle` combine them by a method
+such as `OI` or `LETKF`, and `plot` draws the `Analysis`. The names in `__all__` are public, as are
+those of the modules among them. All other modules may change.
+"""
 
 import importlib
 from types import ModuleType
@@ -7,7 +12,7 @@ from typing import TYPE_CHECKING
 from geoassim import diagnostics, kalman, lidar, models, sampling_error
 from geoassim._version import __version__
 from geoassim.analysis import analyze
-from geoassim.checks import BackgroundCheck, NeighbourCheck, RangeCheck, suspect_stations
+from geoassim.checks import BackgroundCheck, BuddyCheck, RangeCheck
 from geoassim.covariance.dense import Modes
 from geoassim.covariance.fitting import CovarianceFit, fit_covariance
 from geoassim.covariance.inflation import RTPP, RTPS, AdaptiveInflation
@@ -17,8 +22,9 @@ from geoassim.covariance.wind import NondivergentWind
 from geoassim.cycling.loop import cycle
 from geoassim.cycling.twin import simulate, simulate_observations
 from geoassim.diagnostics.averages import area_mean
-from geoassim.diagnostics.design import best_sites, expected_error
-from geoassim.diagnostics.growth import bred_vectors, ensemble_from, pool
+from geoassim.diagnostics.design import expected_error
+from geoassim.diagnostics.growth import bred_vectors
+from geoassim.diagnostics.siting import best_sites
 from geoassim.diagnostics.validation import cross_validate
 from geoassim.errors import GeoassimWarning, InputError
 from geoassim.filters.exact import EKF, KF, UKF
@@ -28,13 +34,16 @@ from geoassim.filters.oi import OI
 from geoassim.filters.serial import RHF, EnKF, EnSRF
 from geoassim.filters.var3d import Var3D
 from geoassim.grids.grid import make_grid
+from geoassim.grids.members import ensemble_from, pool
 from geoassim.grids.opening import open_state
 from geoassim.observations.averaging import superobs, thin
+from geoassim.observations.joining import join_observations
 from geoassim.observations.operators import Column, LineOfSight
 from geoassim.observations.readers import read_observations
 from geoassim.observations.readers.dart import write_obs_seq
 from geoassim.observations.readers.sites import read_sites
-from geoassim.observations.table import join_observations, make_observations
+from geoassim.observations.suspects import suspect_stations
+from geoassim.observations.table import make_observations
 from geoassim.result import Analysis, open_analysis
 from geoassim.robust import StudentT
 
@@ -53,6 +62,7 @@ __all__ = [
     "AdaptiveInflation",
     "Analysis",
     "BackgroundCheck",
+    "BuddyCheck",
     "Column",
     "CovarianceFit",
     "EnKF",
@@ -66,7 +76,6 @@ __all__ = [
     "LineOfSight",
     "Matern",
     "Modes",
-    "NeighbourCheck",
     "NondivergentWind",
     "RangeCheck",
     "StudentT",
@@ -104,6 +113,10 @@ __all__ = [
     "thin",
     "write_obs_seq",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -9,13 +9,14 @@ from geoassim.filters.method import ExactMethod, Method
 from geoassim.filters.slots import SUMMARIES
 from geoassim.grids.blocks import as_array, is_lazy
 from geoassim.grids.layout import State
-from geoassim.labelling import labelled_analysis, settings_of, sources_of
 from geoassim.observations.network import Measured
 from geoassim.observations.observer import Observer, Operator
 from geoassim.result import Analysis
-from geoassim.screening import Checks, Screening, checked, warn_of_idle_operators, warn_of_unusable
 from geoassim.steps import stepper_for
+from geoassim.steps.cautions import warn_of_idle_operators, warn_of_unusable
+from geoassim.steps.labelling import labelled_analysis, settings_of, sources_of
 from geoassim.steps.rows import COLUMNS
+from geoassim.steps.screening import Checks, Screening, checked
 
 
 def analyze(

@@ -6,24 +6,24 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 from scipy.spatial import cKDTree
 
-from geoassim.covariance.fitting import fit_values, tamed_values
+from geoassim.covariance.fitting import fit_values
+from geoassim.covariance.repeats import tamed_values
 from geoassim.errors import InputError, listing, positive_number
 from geoassim.grids.neighbours import tiles_with_halo
 from geoassim.observations.flags import Flag
 from geoassim.observations.innovations import Innovations
-from geoassim.observations.table import Table, groups
+from geoassim.observations.table import groups
+from geoassim.settings import Settings
 
 _FEWEST_NEIGHBOURS, _MOST_ROUNDS = 10, 3
 
 
-class Check(ABC):
+class Check(Settings, ABC):
     """A test of observations, and the flag for those that fail it."""
 
-    flag: ClassVar[Flag]
+    _flag: ClassVar[Flag]
 
     @abstractmethod
     def _rejects(self, innovations: Innovations, background_variance: np.ndarray) -> np.ndarray:
@@ -37,7 +37,7 @@ class RangeCheck(Check):
     low: float = -math.inf
     high: float = math.inf
     variable: str | None = None
-    flag = Flag.RANGE_CHECK
+    _flag = Flag.RANGE_CHECK
 
     def __post_init__(self) -> None:
         if not self.low < self.high:
@@ -57,7 +57,7 @@ class BackgroundCheck(Check):
     """Reject values more than `sigmas` × √(background variance + error²) from the background."""
 
     sigmas: float = 4
-    flag = Flag.BACKGROUND_CHECK
+    _flag = Flag.BACKGROUND_CHECK
 
     def __post_init__(self) -> None:
         positive_number(self.sigmas, "sigmas")
@@ -68,7 +68,7 @@ class BackgroundCheck(Check):
 
 
 @dataclass(frozen=True)
-class NeighbourCheck(Check):
+class BuddyCheck(Check):
     """Reject values more than `sigmas` standard errors from what all the others predict.
 
     The prediction kriges the departures from the background, with a covariance fitted to them.
@@ -77,7 +77,7 @@ class NeighbourCheck(Check):
     """
 
     sigmas: float = 5
-    flag = Flag.NEIGHBOUR_CHECK
+    _flag = Flag.BUDDY_CHECK
 
     def __post_init__(self) -> None:
         positive_number(self.sigmas, "sigmas")
@@ -106,7 +106,8 @@ class NeighbourCheck(Check):
         if is_constant or len(np.unique(position, axis=0)) < _FEWEST_NEIGHBOURS / 2:
             return rejected
         # A wild value would widen the fit until it passed, so the fit sees it cut down.
-        middle, fit = np.median(departure), fit_values(position, tamed_values(departure))
+        middle = np.median(departure)
+        fit = fit_values(position, tamed_values(departure))
         for tile, at in tiles_with_halo(position):
             variance = float(fit.covariance.std) ** 2
             # The constant stands for a mean that is all but unknown.
@@ -139,45 +140,3 @@ class NeighbourCheck(Check):
                 inverse, kept = without, others
             cleared[worst] = True
         return ~kept
-
-
-def suspect_stations(obs: xr.Dataset) -> dict[str, str]:
-    """Stations whose records look faulty, with the reason. Nothing is rejected.
-
-    Two faulty neighbours back each other at any one time, so this looks at ten or more values of a
-    station: for one that repeats far more than elsewhere, and for a mean unlike all the others.
-    """
-    table = Table.of(obs)
-    names = ("station", "quantity", "units", "level", "value")
-    rows = pd.DataFrame({name: getattr(table, name) for name in names})[
-        np.isfinite(table.value) & (table.station != "")
-    ]
-    suspects: dict[str, str] = {}
-    if rows["level"].nunique() > len(rows) / 100:
-        rows = rows[rows.groupby("station")["level"].transform("nunique") < 2].assign(level=0)
-    for (quantity, units, _), own in rows.groupby(["quantity", "units", "level"], dropna=False):
-        records = own.groupby("station")["value"].agg(["size", "mean"]).query("size >= 10")
-        if len(records) < 5:
-            continue
-        counts = (
-            own.value_counts(["station", "value"])
-            .reset_index()
-            .drop_duplicates("station")
-            .set_index("station")
-        )
-        share = counts["count"].reindex(records.index) / records["size"]
-        apart = (records["mean"] - records["mean"].median()).abs()
-        is_stuck, is_off = (
-            (share > 0.2) & (share > 4 * share.median()),
-            apart > 6 * 1.48 * apart.median(),
-        )
-        for station in records.index[is_stuck | (is_off & (apart > own["value"].std()))]:
-            reason = (
-                f"{quantity} averages {records.at[station, 'mean']:.3g} {units}".strip()
-                + f" where most have {records['mean'].median():.3g}"
-            )
-            if is_stuck[station]:
-                value = counts.at[station, "value"]
-                reason += f", and {share[station]:.0%} of its values are exactly {value:g}"
-            suspects[station] = reason
-    return suspects

@@ -46,3 +46,11 @@ def whole_number(value: object, name: str, least: int) -> int:
     if isinstance(value, numbers.Integral) and int(value) >= least:
         return int(value)
     raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def one_of(names: Iterable[str], chosen: str | None, argument: str = "variable") -> str:
+    """Return the name that was chosen, or else the only one."""
+    known = list(names)
+    if chosen in known or (chosen is None and len(known) == 1):
+        return known[0] if chosen is None else chosen
+    raise InputError(f"Choose a {argument} among {listing(known, 30)}.")

@@ -4,7 +4,7 @@ Examples
 --------
 >>> from geoassim import kalman
 >>> prior = kalman.Estimate.of(mean=[0.0], covariance=[[4.0]])
->>> kalman.update(prior, value=[10.0], operator=[[1.0]], noise=[[4.0]]).mean.round(6)
+>>> kalman.update(prior, value=[10.0], operator=[[1.0]], error_covariance=4).mean.round(6)
 array([5.])
 """
 
@@ -52,30 +52,33 @@ def predict(estimate: Estimate, model: ArrayLike, noise: ArrayLike = 0.0) -> Est
     return Estimate(mean, compact(root))
 
 
-def update(estimate: Estimate, value: ArrayLike, operator: ArrayLike, noise: ArrayLike) -> Estimate:
+def update(
+    estimate: Estimate, value: ArrayLike, operator: ArrayLike, error_covariance: ArrayLike
+) -> Estimate:
     """x + K (y - H x), with the covariance (I - K H) P. Values that are NaN are left out.
 
-    `value` is y (p), `operator` H (p, n), and `noise` R (p, p), or p variances, or one for all.
+    `value` is y (p), and `operator` H (p, n). `error_covariance` is R (p, p), or p variances, or
+    one for all.
     """
-    matrix, values = (
-        _matrix(operator, estimate, "operator"),
-        np.atleast_1d(np.asarray(value, float)),
-    )
+    matrix = _matrix(operator, estimate, "operator")
+    values = np.atleast_1d(np.asarray(value, float))
     if values.shape != (len(matrix),):
         raise InputError(
             f"value has the shape {values.shape}, but operator has {len(matrix)} rows."
         )
     known = np.isfinite(values)
-    whiten = _whitener(_covariance(noise, len(matrix), "noise")[np.ix_(known, known)])
+    whiten = _whitener(
+        _covariance(error_covariance, len(matrix), "error_covariance")[np.ix_(known, known)]
+    )
     departure = whiten(values[known] - matrix[known] @ estimate.mean)
     increment, root = Transform(whiten(matrix[known] @ estimate.root), departure)(estimate.root)
     return Estimate(estimate.mean + increment, root)
 
 
-def gain(estimate: Estimate, operator: ArrayLike, noise: ArrayLike) -> np.ndarray:
+def gain(estimate: Estimate, operator: ArrayLike, error_covariance: ArrayLike) -> np.ndarray:
     """K = P Hᵀ (H P Hᵀ + R)⁻¹ (n, p), for the estimate before its update."""
     matrix = _matrix(operator, estimate, "operator")
-    whiten = _whitener(_covariance(noise, len(matrix), "noise"))
+    whiten = _whitener(_covariance(error_covariance, len(matrix), "error_covariance"))
     seen = whiten(matrix @ estimate.root)
     return Transform(seen, np.zeros(len(seen))).gain(estimate.root, seen, whiten)
 
@@ -111,8 +114,8 @@ def _covariance(given: ArrayLike, size: int, name: str) -> np.ndarray:
     return as_covariance(array, size, name)
 
 
-def _whitener(noise: np.ndarray) -> Whitener:
-    error = np.sqrt(noise.diagonal())
+def _whitener(matrix: np.ndarray) -> Whitener:
+    error = np.sqrt(matrix.diagonal())
     if not error.all():
         raise InputError("The observations' error variances must be positive.")
-    return Whitener(error, noise / error / error[:, None])
+    return Whitener(error, matrix / error / error[:, None])

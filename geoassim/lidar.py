@@ -107,7 +107,10 @@ def sideways_beam(
     bearing: float = 90,
     rate: float = 2,
 ) -> xr.Dataset:
-    """The same for a fixed beam, `bearing` degrees clockwise from the direction of flight."""
+    """The shots of a fixed beam, `bearing` degrees clockwise from the direction of flight.
+
+    The other parameters, and the result, are as in `conical_scan`.
+    """
     times, seconds = _firing(start, end, rate)
     return _shots(orbit, times, seconds, np.full(len(times), float(bearing)), angle, error)
 
@@ -143,11 +146,9 @@ def _shots(
             f"the angle must be below {horizon:.1f}°."
         )
     incidence = np.arcsin(np.sin(np.radians(angle)) * orbit._radius / EARTH_RADIUS_KM)
-    (up, ahead), turned, reach = (
-        orbit._up_and_ahead(seconds),
-        np.radians(bearing)[:, None],
-        incidence - np.radians(angle),
-    )
+    up, ahead = orbit._up_and_ahead(seconds)
+    turned = np.radians(bearing)[:, None]
+    reach = incidence - np.radians(angle)
     outward = np.cos(turned) * ahead + np.sin(turned) * np.cross(ahead, up)
     lat, lon = degrees_of_vectors(np.cos(reach) * up + np.sin(reach) * outward)
     east, north = ((axis * up).sum(axis=1) for axis in east_and_north(lat, lon))

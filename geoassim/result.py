@@ -3,26 +3,29 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from html import escape
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from geoassim import netcdf
 from geoassim.files import PathLike, existing
+from geoassim.grids.layout import State
 from geoassim.observations.flags import Flag
+from geoassim.storage import analysis_file
 
 _PARTS = ("mean", "variance", "increment", "ensemble", "observations")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Analysis:
-    """The best estimate, and how far to trust it.
+    """The best estimate, and how far to trust it. `analyze`, `cycle` and `open_analysis` make one.
 
     Attributes
     ----------
     mean, variance, increment
-        Like the background, less its members. The increment is the analysis less the background.
+        Like the background, less its members. The variance is in the square of its units, and an
+        ensemble's divides by N - 1. The increment is the analysis less the background.
     ensemble
         The members, or None for a method that has none.
     observations
@@ -31,8 +34,6 @@ class Analysis:
         is 0 where the row was used.
     attrs
         The method and its settings.
-    sources
-        The input files, which `to_netcdf` refuses to overwrite.
     inflation
         The factor that `AdaptiveInflation` has reached at the last time.
     """
@@ -44,8 +45,8 @@ class Analysis:
     ensemble: Any
     observations: xr.Dataset
     attrs: dict[str, Any] = field(default_factory=dict)
-    sources: tuple[str, ...] = ()
     inflation: xr.DataArray | None = None
+    _sources: tuple[str, ...] = ()  # the input files, which no output may overwrite
     # The ensemble, and the same in the chunks that it is solved in, for writing.
     _by_columns: tuple[Any, Any] = (None, None)
     _root: np.ndarray | None = None
@@ -64,18 +65,31 @@ class Analysis:
         """K (value, row) of the same filters, for the last time's rows; zero for unused ones."""
         return None if self._gain is None else self._gain()
 
-    def __repr__(self) -> str:
+    def _summary(self) -> dict[str, Any]:
+        """What can be said without computing anything."""
         names = self.mean.data_vars if isinstance(self.mean, xr.Dataset) else [self.mean.name]
         sizes = {**self.mean.sizes, **({} if self.ensemble is None else self.ensemble.sizes)}
         qc = self.observations["qc"]
         used = "" if qc.chunks else f"{int((qc == Flag.USED).sum()):,} used of "
-        lines = {
-            "fields": ", ".join(map(str, names)),
+        return {
+            "fields": ", ".join(str(name or "(unnamed)") for name in names),
             "sizes": ", ".join(f"{dim} {size}" for dim, size in sizes.items()),
             "observations": f"{used}{qc.size:,}",
             **self.attrs,
         }
-        return "\n".join(["<geoassim.Analysis>", *(f"  {k}: {v}" for k, v in lines.items())])
+
+    def __repr__(self) -> str:
+        lines = [f"  {topic}: {text}" for topic, text in self._summary().items()]
+        parts = ", ".join(f".{name}" for name in _PARTS if getattr(self, name) is not None)
+        return "\n".join([f"<geoassim.Analysis> with {parts}", *lines])
+
+    def _repr_html_(self) -> str:
+        parts = [
+            f"<details><summary><code>.{name}</code></summary>{part._repr_html_()}</details>"
+            for name in _PARTS
+            if (part := getattr(self, name)) is not None
+        ]
+        return f"<div><pre>{escape(repr(self))}</pre>{''.join(parts)}</div>"
 
     def compute(self, **options: Any) -> "Analysis":
         """Compute all parts in one pass, where one by one each would repeat the analysis.
@@ -96,10 +110,16 @@ class Analysis:
         parts = {name: getattr(self, name) for name in _PARTS}
         if self.ensemble is self._by_columns[0]:
             parts["ensemble"] = self._by_columns[1]
-        netcdf.write(path, **parts, members=members, attrs=self.attrs, inputs=self.sources)
+        analysis_file.write(path, **parts, members=members, attrs=self.attrs, inputs=self._sources)
+
+
+Source = Analysis | State
 
 
 def open_analysis(path: PathLike) -> Analysis:
-    """Open a file that `Analysis.to_netcdf` wrote. Its fields are read when they are needed."""
+    """Open a file that `Analysis.to_netcdf` wrote. Its fields are read when they are needed.
+
+    The file does not keep `covariance`, `gain` and `inflation`.
+    """
     found = existing(path)
-    return Analysis(**netcdf.read(found), sources=(str(found),))
+    return Analysis(**analysis_file.read(found), _sources=(str(found),))

@@ -92,7 +92,7 @@ def optimal_inflation(
     members: int,
     *,
     operator: ArrayLike,
-    noise: ArrayLike,
+    error_covariance: ArrayLike,
     taper: ArrayLike | None = None,
     known_mean: bool = False,
     repeats: int = 100,
@@ -101,15 +101,16 @@ def optimal_inflation(
     """The factor on P̂ with which the analysis variance, summed, is on average what P would give.
 
     Sampling makes it too small, since (I - K H) P is concave in P. The average is over `repeats`
-    ensembles. `operator` and `noise` are H and R, as in `kalman.update`.
+    ensembles. `operator` and `error_covariance` are H and R, as in `kalman.update`.
     """
     true, freedom = _matrix(covariance), _freedom(members, known_mean)
-    prior, weights = kalman.Estimate(np.zeros(len(true)), root_of(true)), _taper(taper, true)
+    prior = kalman.Estimate(np.zeros(len(true)), root_of(true))
+    weights = _taper(taper, true)
     wanted = kalman.update(
-        prior, np.zeros(len(np.atleast_2d(operator))), operator, noise
+        prior, np.zeros(len(np.atleast_2d(operator))), operator, error_covariance
     ).variance.sum()
     seen = np.atleast_2d(np.asarray(operator, dtype=float))
-    seen = np.linalg.solve(kalman.Estimate.of(np.zeros(len(seen)), noise).root, seen)
+    seen = np.linalg.solve(kalman.Estimate.of(np.zeros(len(seen)), error_covariance).root, seen)
     random, spectra, traces = np.random.default_rng(whole_number(seed, "seed", 0)), [], []
     for _ in range(whole_number(repeats, "repeats", 1)):
         draws = prior.root @ random.normal(size=(prior.root.shape[1], freedom))

@@ -43,7 +43,8 @@ def plain_letkf(columns, lat, lon, seen, obs, cutoff, vertical=1.0):
     scale = 1 / (obs["error"].values * np.sqrt(members - 1))
     anomalies = (seen - seen.mean(1, keepdims=True)) * (scale * np.sqrt(vertical))[:, None]
     departure = (obs["value"].values - seen.mean(1)) * scale * np.sqrt(vertical)
-    points, sites = _on_sphere(lat, lon), _on_sphere(obs["lat"].values, obs["lon"].values)
+    points = _on_sphere(lat, lon)
+    sites = _on_sphere(obs["lat"].values, obs["lon"].values)
     reach = 2 * np.sin(min(cutoff / RADIUS, np.pi) / 2) + 1e-12
     analysed = np.empty(columns.shape)
     for i, near in enumerate(cKDTree(sites).query_ball_point(points, reach)):

@@ -29,7 +29,8 @@ def meanings(result):
 @every_method
 @given(shift=st.floats(-180, 400), seed=seeds)
 def test_moving_everything_in_longitude_changes_nothing(method, shift, seed):
-    background, obs = cases.background_for(method, cases.region()), cases.scattered(seed=seed)
+    background = cases.background_for(method, cases.region())
+    obs = cases.scattered(seed=seed)
     moved = ga.analyze(
         background.assign_coords(lon=(background["lon"] + shift) % 360),
         obs.assign(lon=(obs["lon"] + shift + 180) % 360 - 180),
@@ -43,7 +44,8 @@ def test_moving_everything_in_longitude_changes_nothing(method, shift, seed):
 @every_method
 @given(order=st.permutations(range(25)))
 def test_the_order_of_observations_changes_nothing(method, order):
-    background, obs = cases.background_for(method, cases.region()), cases.scattered()
+    background = cases.background_for(method, cases.region())
+    obs = cases.scattered()
     result, shuffled = (ga.analyze(background, o, method) for o in (obs, obs.isel(obs=order)))
     if isinstance(method, ga.EnSRF):
         # The order rotates a serial filter's members, but changes no statistic.
@@ -119,7 +121,8 @@ def test_without_usable_observations_the_background_stays(method, obs):
 
 @every_method
 def test_unusable_rows_are_flagged_in_one_warning(method):
-    background, obs = cases.background_for(method, cases.region()), cases.scattered()
+    background = cases.background_for(method, cases.region())
+    obs = cases.scattered()
     obs["value"][:2] = [np.nan, np.inf]
     obs["lon"][2:5] = [-999, 630, 20]
     obs["lat"][5] = np.nan
@@ -175,7 +178,8 @@ def test_a_missing_quantity_lists_the_fields():
 
 @every_method
 def test_only_a_check_rejects_a_usable_row(method):
-    background, obs = cases.background_for(method, cases.region()), cases.scattered()
+    background = cases.background_for(method, cases.region())
+    obs = cases.scattered()
     obs["value"][3] = 30
     assert not ga.analyze(background, obs, method).observations["qc"].any()
     result = ga.analyze(background, obs, method, checks=[ga.BackgroundCheck(sigmas=4)])

@@ -21,19 +21,20 @@ def test_range():
 
 def test_neighbours_catch_the_gross_height():
     obs = ga.datasets.radiosondes("height", error=10).dropna("obs")
-    found = rejected(obs, ga.make_grid(step=10), ga.NeighbourCheck())["value"].values
+    found = rejected(obs, ga.make_grid(step=10), ga.BuddyCheck())["value"].values
     assert 6200 in found
     assert len(found) <= 4
 
 
 def test_neighbours_keep_the_real_peak_and_nearly_all_of_the_summer():
-    obs, grid = ga.datasets.ozone(), ga.make_grid(lat=(36, 45), lon=(-94, -82), step=3)
+    obs = ga.datasets.ozone()
+    grid = ga.make_grid(lat=(36, 45), lon=(-94, -82), step=3)
     rows = ga.cycle(
         grid + 50,
         obs,
         ga.OI(ga.Exponential(30, 500)),
         lambda x, *_: 0 * x + 50,
-        checks=[ga.NeighbourCheck()],
+        checks=[ga.BuddyCheck()],
     ).observations
     peak = (rows["time"] == np.datetime64("1987-06-19")) & (rows["value"] > 120)
     assert rows["qc"][peak].values.tolist() == [0] * 4
@@ -46,12 +47,6 @@ def test_wild_values_do_not_condemn_their_neighbours(count):
     obs = ga.simulate_observations(truth, cases.scattered(count, error=0.3))
     obs["value"][:3] += np.array([1e4, -15, 12])
     assert (
-        rejected(obs, cases.region(), ga.NeighbourCheck())["lat"].values.tolist()
+        rejected(obs, cases.region(), ga.BuddyCheck())["lat"].values.tolist()
         == obs["lat"][:3].values.tolist()
     )
-
-
-def test_the_iowa_stations_are_suspect():
-    suspects = ga.suspect_stations(ga.datasets.ozone())
-    assert list(suspects) == ["191530024", "191530058"]
-    assert all("exactly 0" in reason for reason in suspects.values())

@@ -22,11 +22,9 @@ def test_one_value_gives_the_exact_posterior_mean_or_the_gaussian_one(value):
     "method", [cases.OI, ga.KF(cases.COVARIANCE), cases.LETKF], ids=["oi", "kf", "letkf"]
 )
 def test_five_percent_of_gross_errors_cost_little(method, size):
-    drawn, random, squares = (
-        cases.COVARIANCE.sample(GRID, 106, seed=0),
-        np.random.default_rng(0),
-        [],
-    )
+    drawn = cases.COVARIANCE.sample(GRID, 106, seed=0)
+    random = np.random.default_rng(0)
+    squares = []
     background = drawn[6:] - drawn[6:].mean("member") if method is cases.LETKF else GRID
     for number, truth in enumerate(drawn[:6].drop_vars("member")):
         clean = ga.simulate_observations(truth, cases.scattered(200, seed=number), seed=number)

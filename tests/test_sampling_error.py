@@ -52,7 +52,9 @@ def test_the_best_inflation_restores_the_analysis_variance():
             covariance - seen.T @ np.linalg.solve(seen @ operator.T + 0.5 * np.eye(10), seen)
         )
 
-    factor = theory.optimal_inflation(TRUE, 20, operator=operator, noise=0.5, repeats=500, seed=1)
+    factor = theory.optimal_inflation(
+        TRUE, 20, operator=operator, error_covariance=0.5, repeats=500, seed=1
+    )
     plain, inflated = (
         np.mean([total(f * one) for one in samples(20, 500)]) / total(TRUE) for f in (1, factor)
     )

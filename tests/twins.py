@@ -7,7 +7,9 @@ import geoassim as ga
 
 def lorenz(cycles, members=None, forcing=8.0):
     """The model, its true run, observations of every point, and a first guess."""
-    model, ring, random = ga.models.Lorenz96(forcing), ga.models.ring(40), np.random.default_rng(0)
+    model = ga.models.Lorenz96(forcing)
+    ring = ga.models.ring(40)
+    random = np.random.default_rng(0)
     start = model(ring + random.normal(3, 1, 40), 0, 20).rename("x")
     truth = ga.simulate(start, model, 0.05 * np.arange(cycles))
     obs = ga.simulate_observations(truth, ga.make_observations(0, 0, ring["lon"], 1))

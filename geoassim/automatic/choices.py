@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from geoassim.checks import BackgroundCheck, NeighbourCheck
+from geoassim.checks import BackgroundCheck, BuddyCheck
 from geoassim.covariance.inflation import AdaptiveInflation
 from geoassim.covariance.taper import GaspariCohn
 from geoassim.errors import InputError, listing
@@ -15,7 +15,7 @@ from geoassim.filters.oi import OI
 from geoassim.filters.serial import RHF, EnKF, EnSRF
 from geoassim.filters.var3d import Var3D
 from geoassim.robust import StudentT
-from geoassim.screening import Checks
+from geoassim.steps.screening import Checks
 
 STATIC_METHODS = {"oi": OI, "var3d": Var3D}
 EXACT_METHODS = {"kf": KF, "ekf": EKF, "ukf": UKF}
@@ -45,7 +45,7 @@ class Choices:
 
     @property
     def quality_control(self) -> Checks:
-        return [NeighbourCheck(), BackgroundCheck()] * self.checks + [StudentT()] * self.robust
+        return [BuddyCheck(), BackgroundCheck()] * self.checks + [StudentT()] * self.robust
 
     def method_name(self, default: str, has_grid: bool, has_members: bool) -> str:
         """The method, after refusing any choice that it would leave idle."""

@@ -36,12 +36,10 @@ class Fitter:
     def __init__(
         self, choices: Choices, method: str, background: State | None, history: xr.Dataset | None
     ) -> None:
-        self.choices, self.method, self.background, self.history = (
-            choices,
-            method,
-            background,
-            history,
-        )
+        self.choices = choices
+        self.method = method
+        self.background = background
+        self.history = history
         self.layout = None if background is None else Layout(background)
         has_members = self.layout is not None and self.layout.members > 1
         self.needs_covariance = (
@@ -128,10 +126,8 @@ def errors_given(error: np.ndarray, choices: Choices) -> GivenErrors:
 def with_representativeness(obs: xr.Dataset, choices: Choices) -> xr.Dataset:
     if choices.representativeness is None or choices.representativeness == "auto":
         return obs
-    added, error = (
-        number_or_word(choices.representativeness, "--representativeness", "auto"),
-        obs["error"],
-    )
+    added = number_or_word(choices.representativeness, "--representativeness", "auto")
+    error = obs["error"]
     return obs.assign(error=error.copy(data=np.where(error > 0, np.hypot(error, added), error)))
 
 

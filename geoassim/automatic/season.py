@@ -19,20 +19,20 @@ from geoassim.covariance.likelihood import ONE_SCALE
 from geoassim.cycling.archive import Store
 from geoassim.cycling.loop import cycle
 from geoassim.cycling.schedule import at_one_time
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, one_of
 from geoassim.files import PathLike
 from geoassim.grids.axes import find_time
 from geoassim.grids.grid import make_grid
 from geoassim.grids.layout import Layout, ensemble_mean
 from geoassim.grids.sphere import longitude_span
 from geoassim.grids.times import period, show_time
-from geoassim.labelling import sources_of
 from geoassim.models.persistence import DampedPersistence
 from geoassim.observations.flags import Flag
 from geoassim.observations.network import field_named, own_flags
 from geoassim.observations.observer import Observer
 from geoassim.observations.table import Table, make_observations
 from geoassim.result import Analysis
+from geoassim.steps.labelling import sources_of
 
 # Up to here a cycle of the exact filter takes about a second.
 _MOST_FOR_KF, _STEPS_ACROSS = 2000, 40
@@ -65,14 +65,15 @@ def cycle_automatically(
     in_chunks: bool = False,
 ) -> tuple[Analysis, Notes]:
     """The departure from a constant, a field or a series fades from one cycle to the next."""
-    table, sources = Table.of(obs), sources_of(obs, *([] if background is None else [background]))
-    if len(quantities := np.unique(table.quantity)) > 1:
-        raise InputError(f"Choose a --variable among {listing(quantities)}.")
+    table = Table.of(obs)
+    sources = sources_of(obs, *([] if background is None else [background]))
+    one_of(np.unique(table.quantity).tolist(), None, "--variable")
     if table.time is None or table.time.dtype.kind != "M":
         raise InputError("To cycle, the observations need a column of dates.")
     name = choices.method_name("kf", background is not None, has_members=False)
     series = None if background is None else _observed_field(background, table)
-    times, obs = cycle_times(table, series, every), with_representativeness(obs, choices)
+    times = cycle_times(table, series, every)
+    obs = with_representativeness(obs, choices)
     kept = None if store is None else Store(store).manifest.get("fit")
     fit = _Fit(**kept) if kept else _fitted(obs, series, times, choices)
 
@@ -104,10 +105,8 @@ def cycle_automatically(
     method, checks = choices.make(name, covariance), choices.quality_control
     result = cycle(state, obs, method, model, times=times, checks=checks, store=store, smooth=lag)
 
-    hour, towards = (
-        pd.Timedelta("1h"),
-        f"the mean, {fit.mean:.4g}" if background is None else "the background",
-    )
+    hour = pd.Timedelta("1h")
+    towards = f"the mean, {fit.mean:.4g}" if background is None else "the background"
     notes = [
         ("Cycles", f"{len(times):,}, every {step / hour:g} h from {show_time(times[0])}"),
         ("Model", f"persistence, fading towards {towards} over {memory / hour:.3g} h"),
@@ -118,7 +117,7 @@ def cycle_automatically(
             f"{np.nanmean(obs['error'] ** 2) ** 0.5:.4g}, in the observations' units",
         ),
     ]
-    return dataclasses.replace(result, sources=sources), notes
+    return dataclasses.replace(result, _sources=sources), notes
 
 
 def _observed_field(background: xr.Dataset, table: Table) -> xr.DataArray:
@@ -152,7 +151,8 @@ def _fitted(
     # Each cycle's departures are a repeat, about zero, for the likelihood.
     number = np.round((np.asarray(table.time) - times[0]) / np.diff(times).min())
     repeats = make_observations(departure, table.lat, table.lon, network.error, time=number)
-    given, family = errors_given(table.error, choices), choices.family or tuple(ONE_SCALE)
+    given = errors_given(table.error, choices)
+    family = choices.family or tuple(ONE_SCALE)
     fit = fit_covariance(repeats, make_grid(step=90), family=family, given_errors=given)
     added = fit.error if given == "ignore" else fit.representativeness or 0.0
     frame = pd.DataFrame(
@@ -176,8 +176,6 @@ def _persistence(frame: pd.DataFrame, error: float) -> float:
     pairs = now.merge(now.assign(number=now["number"] + 1), on=["lat", "lon", "number"])
     if len(pairs) < _FEWEST_PAIRS:
         return float(np.exp(-1))
-    shared, total = (
-        (pairs["departure_x"] * pairs["departure_y"]).mean(),
-        (now["departure"] ** 2).mean(),
-    )
+    shared = (pairs["departure_x"] * pairs["departure_y"]).mean()
+    total = (now["departure"] ** 2).mean()
     return float(np.clip(shared / max(total - error**2, total / 10), 0.01, 0.995))

@@ -13,11 +13,11 @@ from geoassim.diagnostics.validation import Prepare, validated
 from geoassim.errors import GeoassimWarning
 from geoassim.grids.chunks import KEPT_BYTES
 from geoassim.grids.layout import State
-from geoassim.labelling import sources_of
 from geoassim.observations.flags import Flag
 from geoassim.observations.network import own_flags
 from geoassim.observations.table import Table
 from geoassim.result import Analysis
+from geoassim.steps.labelling import sources_of
 
 
 def analyze_automatically(
@@ -41,7 +41,7 @@ def analyze_automatically(
         for warning in caught:
             warnings.warn(warning.message, stacklevel=2)
     sources = sources_of(obs, *([] if background is None else [background]))
-    return dataclasses.replace(result, sources=sources), setup
+    return dataclasses.replace(result, _sources=sources), setup
 
 
 def validate_automatically(

@@ -11,9 +11,9 @@ from geoassim._version import __version__
 from geoassim.cli.analyze import analyze
 from geoassim.cli.cycle import cycle
 from geoassim.cli.demos import demo
-from geoassim.cli.figures import plot
 from geoassim.cli.inspect import inspect
 from geoassim.cli.parsing import ManyBackgrounds, with_groups
+from geoassim.cli.plot import plot
 from geoassim.cli.validate import validate
 from geoassim.errors import GeoassimWarning, InputError
 

@@ -9,7 +9,7 @@ import typer
 from geoassim.automatic.choices import Choices
 from geoassim.automatic.setup import Setup
 from geoassim.automatic.single import analyze_automatically
-from geoassim.cli import figures, options, summary
+from geoassim.cli import options, outputs, summary
 from geoassim.cli.cluster import Cluster, running_on
 from geoassim.cli.inputs import Reading, open_inputs
 from geoassim.diagnostics import impact
@@ -41,7 +41,7 @@ def analyze(
 
     With no background it makes a grid, and fits the mean, the covariance and the observation error.
     """
-    figures.check_outputs([*obs, *(background or ()), reading.stations], output, plot, report)
+    outputs.check_outputs([*obs, *(background or ()), reading.stations], output, plot, report)
     with running_on(cluster):
         inputs = open_inputs(obs, background, field, time, reading)
         with summary.progress():
@@ -52,9 +52,9 @@ def analyze(
     lines = summary.of_analysis(saved, [*inputs.suspects, *setup.notes])
     summary.show([*lines, ("Wrote", str(output))])
     if plot is not None:
-        figures.save(figures.plots().summary(saved), plot)
+        outputs.save(outputs.plots().summary(saved), plot)
     if report is not None:
-        figures.save_report(saved, report, lines, [*setup.fits, *_impacts(setup, choices)])
+        outputs.save_report(saved, report, lines, [*setup.fits, *_impacts(setup, choices)])
 
 
 def _impacts(setup: Setup, choices: Choices) -> list[Any]:

@@ -7,7 +7,7 @@ import typer
 
 from geoassim.automatic.choices import ENSEMBLE_METHODS, Choices
 from geoassim.automatic.season import cycle_automatically
-from geoassim.cli import figures, options, summary
+from geoassim.cli import options, outputs, summary
 from geoassim.cli.cluster import Cluster, running_on
 from geoassim.cli.inputs import Reading, open_inputs
 from geoassim.errors import InputError
@@ -51,7 +51,7 @@ def cycle(
     cluster: Cluster,
 ) -> None:
     """Analyse every time of a file, each starting from the one before."""
-    figures.check_outputs(
+    outputs.check_outputs(
         [*obs, *(background or ()), reading.stations], output, plot, report, animate
     )
     if members and (choices.method or "").lower() not in ENSEMBLE_METHODS:
@@ -73,9 +73,9 @@ def cycle(
     lines = summary.of_analysis(saved, [*inputs.suspects, *notes])
     summary.show([*lines, ("Wrote", str(output))])
     if plot is not None:
-        figures.save(figures.charts_of(saved), plot)
+        outputs.save(outputs.charts_of(saved), plot)
     if report is not None:
-        figures.save_report(saved, report, lines)
+        outputs.save_report(saved, report, lines)
     if animate is not None:
-        figures.plots().animate(saved.compute(), animate)
+        outputs.plots().animate(saved.compute(), animate)
         summary.show([("Wrote", str(animate))])

@@ -8,7 +8,7 @@ import numpy as np
 import typer
 
 import geoassim as ga
-from geoassim.cli import figures, summary
+from geoassim.cli import outputs, summary
 from geoassim.errors import InputError, listing
 
 
@@ -18,7 +18,7 @@ def _save(result: ga.Analysis, stem: Path, **more_figures: Any) -> None:
     summary.show([("Wrote", str(netcdf))])
     named = {f"{stem.name}_{name}": figure for name, figure in more_figures.items()}
     for name, figure in {stem.name: ga.plot.summary(result), **named}.items():
-        figures.save(figure, stem.with_name(f"{name}.png"))
+        outputs.save(figure, stem.with_name(f"{name}.png"))
 
 
 def _ozone(folder: Path) -> None:
@@ -42,8 +42,11 @@ def _ozone(folder: Path) -> None:
 def _lidar(folder: Path) -> None:
     print("What a wind lidar in orbit adds to the radiosondes, after Gauthier et al. (1993).")
     print("Their flow and network are not available, so the numbers are not the paper's.\n")
-    model, wind = ga.models.Barotropic(21, dt="30min"), ga.datasets.gfs().isel(time=0)
-    start, hour, sites = wind["time"].values, np.timedelta64(1, "h"), ga.datasets.radiosondes()
+    model = ga.models.Barotropic(21, dt="30min")
+    wind = ga.datasets.gfs().isel(time=0)
+    start = wind["time"].values
+    hour = np.timedelta64(1, "h")
+    sites = ga.datasets.radiosondes()
     sondes = [ga.make_observations(np.nan, sites["lat"], sites["lon"], 3, variable=n) for n in "uv"]
     shots = ga.lidar.conical_scan(
         ga.lidar.Orbit("800 km"), start - 3 * hour, start + 27 * hour, error=4.3
@@ -54,7 +57,8 @@ def _lidar(folder: Path) -> None:
     summary.show(
         [("Observations", f"420 radiosondes every 6 h; {shots.sizes['obs']:,} shots from 800 km")]
     )
-    method, times = ga.EKF(model.covariance(3, "1200 km")), start + 6 * hour * np.arange(5)
+    method = ga.EKF(model.covariance(3, "1200 km"))
+    times = start + 6 * hour * np.arange(5)
     for name, tables in (("radiosondes", sondes), ("lidar", [*sondes, shots])):
         network = ga.join_observations(tables)
         result = ga.expected_error(
@@ -76,7 +80,7 @@ def _lidar(folder: Path) -> None:
         result.to_netcdf(folder / f"{name}.nc")
         ax = ga.plot.variance(last)
         ax.set_title(f"With {name}, after 24 h", fontsize="medium")
-        figures.save(ax.figure, folder / f"{name}.png")
+        outputs.save(ax.figure, folder / f"{name}.png")
         summary.show([("Wrote", str(folder / f"{name}.nc"))])
 
 

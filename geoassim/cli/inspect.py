@@ -13,13 +13,14 @@ from geoassim.cli.inputs import Reading
 from geoassim.errors import InputError
 from geoassim.files import existing
 from geoassim.grids.axes import find_horizontal
+from geoassim.grids.formats import engine_of
 from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Layout, gridded_fields
-from geoassim.grids.opening import engine_of, open_state
+from geoassim.grids.opening import open_state
 from geoassim.grids.times import show_range
+from geoassim.observations.choosing import selected
 from geoassim.observations.flags import Flag, count_reasons
 from geoassim.observations.network import own_flags
-from geoassim.observations.readers import selected
 from geoassim.observations.readers.sites import is_igra_list, read_sites
 from geoassim.observations.table import Table, groups
 

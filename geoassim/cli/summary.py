@@ -7,13 +7,13 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 import xarray as xr
 
-from geoassim.checks import suspect_stations
 from geoassim.errors import warn
 from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Layout
 from geoassim.grids.times import show_range, show_time
 from geoassim.observations.flags import Flag, count_reasons
 from geoassim.observations.network import field_named
+from geoassim.observations.suspects import suspect_stations
 from geoassim.observations.table import Table, groups
 from geoassim.result import Analysis
 

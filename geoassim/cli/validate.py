@@ -7,7 +7,7 @@ import typer
 
 from geoassim.automatic.choices import Choices
 from geoassim.automatic.single import validate_automatically
-from geoassim.cli import figures, options, summary
+from geoassim.cli import options, outputs, summary
 from geoassim.cli.inputs import Reading, open_inputs
 from geoassim.observations.table import Table
 
@@ -29,13 +29,11 @@ def validate(
     choices: Choices,
 ) -> None:
     """Score `analyze` at stations that it has not seen, at every time unless one is chosen."""
-    figures.check_outputs([*obs, *(background or ()), reading.stations], report=report)
+    outputs.check_outputs([*obs, *(background or ()), reading.stations], report=report)
     inputs = open_inputs(obs, background, field, time, reading)
     rows = validate_automatically(*inputs[:3], choices, folds)
-    scores, units = (
-        {name: rows.attrs[name] for name in ("rmse", "crps", "coverage_90", "count")},
-        Table.of(rows).units[0],
-    )
+    scores = {name: rows.attrs[name] for name in ("rmse", "crps", "coverage_90", "count")}
+    units = Table.of(rows).units[0]
     lines = [
         ("Withheld", f"{scores['count']:,} values, in {folds} folds of stations"),
         *inputs.suspects,
@@ -48,4 +46,4 @@ def validate(
     else:
         summary.show(lines)
     if report is not None:
-        figures.save_report(rows, report, lines, quietly=as_json)
+        outputs.save_report(rows, report, lines, quietly=as_json)

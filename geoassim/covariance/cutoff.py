@@ -57,7 +57,8 @@ class CutoffChooser:
         self, members: list[Array], network: Network, seen: Any, last: Any, key: Sequence[int]
     ) -> Any:
         """A `Chosen`, which is lazy if the members are. `last` is the previous cycle's."""
-        random, usable = np.random.default_rng(key), np.flatnonzero(network.qc == Flag.USED)
+        random = np.random.default_rng(key)
+        usable = np.flatnonzero(network.qc == Flag.USED)
         layers = self._layers_seen(network, random)
         number = self._main_stack(layers[usable])
         stack, (tree, areas) = self.layout.stacks[number], self._nodes[number]
@@ -80,10 +81,8 @@ class CutoffChooser:
     def _layers_seen(self, network: Network, random: np.random.Generator) -> np.ndarray:
         """A layer for each row: one that it is interpolated from, or else any."""
         count = self.layout.stacks[len(self._nodes) - 1].layers.stop
-        layers, order = (
-            random.integers(count, size=len(network.table)),
-            np.argsort(abs(network.sites.weight)),
-        )
+        layers = random.integers(count, size=len(network.table))
+        order = np.argsort(abs(network.sites.weight))
         layers[network.sites.row[order]] = network.sites.layer[order]
         return layers
 

@@ -18,17 +18,15 @@ from geoassim.covariance.static import Places, StaticCovariance
 from geoassim.errors import InputError, listing
 from geoassim.grids.layout import UNNAMED, Layout, State
 from geoassim.grids.vectors import Vectors
+from geoassim.settings import Settings
 from geoassim.squareroot import as_covariance, root_of
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Modes:
+@dataclass(frozen=True, eq=False)
+class Modes(Settings):
     """The covariance Σ p pᵀ of some perturbations p, which are states along `member`."""
 
     perturbations: State
-
-    def __repr__(self) -> str:
-        return f"Modes({Layout(self.perturbations).members} perturbations)"
 
 
 Uncertainty = Covariance | float | Mapping[str, Covariance | float] | np.ndarray | Modes

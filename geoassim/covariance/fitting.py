@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -11,31 +11,28 @@ import xarray as xr
 
 from geoassim.covariance.likelihood import FAMILIES, Likelihood, Sample, Search, Shape
 from geoassim.covariance.models import Covariance
+from geoassim.covariance.repeats import (
+    departures,
+    independent_sets,
+    informative,
+    tamed_values,
+    tiles_to_fit,
+)
 from geoassim.covariance.trend import Trend, TrendKind, check_trend
 from geoassim.covariance.variogram import variogram
 from geoassim.errors import InputError, listing, warn
-from geoassim.grids.blocks import defer, is_lazy, whole_columns
-from geoassim.grids.layout import Layout, State
-from geoassim.grids.neighbours import compact_order
+from geoassim.grids.layout import State
 from geoassim.grids.sphere import unit_vectors
 from geoassim.grids.times import Time, matching, show_range
-from geoassim.observations.flags import Flag, count_reasons
-from geoassim.observations.network import own_flags, refuse_bad_errors
-from geoassim.observations.observer import Observer
-from geoassim.observations.occasions import occasions
-from geoassim.observations.table import Table, groups
+from geoassim.observations.network import refuse_bad_errors
+from geoassim.observations.table import Table
+from geoassim.settings import Settings
 
 GivenErrors = Literal["ignore", "total", "instrument"]
 
-_FEWEST = 5
-# Larger sets are cut into compact tiles that count as independent, and some are left out.
-_TILE, _MOST_TILES, _MOST_SETS = 512, 12, 150
-_MOST_WORK = _MOST_TILES * _TILE**3
-_CURE = "Give its std and length (--std, --length) and the error (--error) yourself."
-
 
 @dataclass(frozen=True, eq=False)
-class CovarianceFit:
+class CovarianceFit(Settings):
     """What `fit_covariance` found, in the units of the background, or else of the observations.
 
     Attributes
@@ -129,7 +126,7 @@ class SharedFit:
         self.trend: TrendKind = trend or ("constant" if background is None else None)
         table = Table.of(obs)
         self.name = str(table.quantity[0]) if len(table) else ""
-        self.samples = _informative(self._samples(obs))
+        self.samples = informative(self._samples(obs))
         # One wild value must not set the shape for all the other times.
         tamed = [dataclasses.replace(s, value=tamed_values(s.value)) for s in self.samples]
         self.likelihood = self._likelihood(tamed if len(tamed) > 1 else self.samples)
@@ -160,7 +157,8 @@ class SharedFit:
             )
         shape = self.shape._replace(variance=self.shape.variance * factor)
         fit = _fit_of(self._likelihood(samples), shape)
-        least, unknown = min(self.search.scores.values()), np.sqrt(shape.variance * shape.ratio)
+        least = min(self.search.scores.values())
+        unknown = np.sqrt(shape.variance * shape.ratio)
         return dataclasses.replace(
             fit,
             representativeness=float(unknown) if self.given_errors == "instrument" else None,
@@ -197,7 +195,7 @@ class SharedFit:
         if self.given_errors != "ignore":
             refuse_bad_errors(table, error, np.isfinite(value))
         position, samples = unit_vectors(table.lat, table.lon), []
-        for at in _independent_sets(table, np.flatnonzero(np.isfinite(value)), self.by_day):
+        for at in independent_sets(table, np.flatnonzero(np.isfinite(value)), self.by_day):
             terms = np.zeros((len(at), 0))
             if self.trend is not None:
                 kind = self.trend if len(at) > 3 else "constant"
@@ -211,39 +209,11 @@ def fit_values(position: np.ndarray, value: np.ndarray) -> CovarianceFit:
     """An exponential fit to one set of values about an unknown constant."""
     samples = [
         Sample(position[at], value[at], None, np.ones((len(at), 1)))
-        for at in _tiles(position, value)
+        for at in tiles_to_fit(position, value)
     ]
-    likelihood = Likelihood(_informative(samples), fits_error=True)
+    likelihood = Likelihood(informative(samples), fits_error=True)
     shape, _ = Search(likelihood, ["exponential"]).best()
     return _fit_of(likelihood, shape._replace(variance=likelihood.factor(shape)))
-
-
-def tamed_values(value: np.ndarray) -> np.ndarray:
-    """Values cut down to about eight standard deviations of their bulk."""
-    low, middle, high = np.percentile(value, [10, 50, 90])
-    return value.clip(middle - 3 * (high - low), middle + 3 * (high - low)) if high > low else value
-
-
-def departures(obs: xr.Dataset, background: State | None) -> tuple[np.ndarray, np.ndarray, str]:
-    """One quantity's values less the background, NaN in unusable rows; their errors and units."""
-    if background is None:
-        table = Table.of(obs)
-        if len(units := np.unique(table.units)) > 1:
-            raise InputError(f"The observations mix the units {listing(units)}; convert them.")
-        usable = own_flags(table) == Flag.USED
-        return np.where(usable, table.value, np.nan), table.error, "".join(units)
-    layout = Layout(background)
-    if all(field.time_count == 1 for field in layout.fields.values()):
-        obs = obs.drop_vars("time", errors="ignore")
-    observer = Observer(layout, obs)
-    seen = observer.see(list(map(whole_columns, layout.columns(background))), lambda: background)
-    seen = defer(partial(np.mean, axis=1, dtype=float), seen)
-    seen, network = seen.compute() if is_lazy(seen) else seen, observer.network
-    if network.qc.all() and len(network.qc):
-        raise InputError(
-            f"No observation is usable, so nothing can be fitted: {count_reasons(network.qc)}."
-        )
-    return network.value - seen, network.error, "".join(network.units[:1])
 
 
 def _fit_of(likelihood: Likelihood, shape: Shape) -> CovarianceFit:
@@ -254,62 +224,3 @@ def _fit_of(likelihood: Likelihood, shape: Shape) -> CovarianceFit:
         float(np.sqrt(noise)),
         mean=float(likelihood.terms(shape)[2].mean()),
     )
-
-
-def _informative(samples: list[Sample]) -> list[Sample]:
-    """The sets that say something of a covariance, if there are enough."""
-    if (count := sum(len(s.value) for s in samples if len(s.value) > 1)) < _FEWEST:
-        raise InputError(
-            f"A covariance cannot be fitted to {count or len(samples)} usable observations; it "
-            f"takes at least {_FEWEST} at one time. {_CURE}"
-        )
-    if not (spread_out := [s for s in samples if np.ptp(s.position, axis=0).any()]):
-        raise InputError(f"No covariance can be fitted: the observations are at one place. {_CURE}")
-    varied = [
-        s for s in spread_out if s.freedom and np.ptp(s.residuals) > 1e-12 * np.abs(s.value).max()
-    ]
-    if not varied:
-        raise InputError(
-            "No covariance can be fitted: the values are constant, or leave nothing to explain. "
-            + _CURE
-        )
-    if len(np.unique(np.concatenate([s.position for s in varied]), axis=0)) < _FEWEST:
-        raise InputError(f"A covariance cannot be fitted to fewer than {_FEWEST} stations. {_CURE}")
-    return varied
-
-
-def _independent_sets(table: Table, rows: np.ndarray, by_day: bool) -> list[np.ndarray]:
-    times = table.time
-    if by_day and times is not None and times.dtype.kind == "M":
-        times = times.astype("M8[D]")
-    # Levels that few rows share are the stations' own heights, and no layers.
-    levels = np.nan_to_num(table.level)
-    levels = levels * (len(np.unique(levels[rows])) <= len(rows) / _FEWEST)
-    parts = [at[part] for at in occasions(times, rows).values() for _, part in groups(levels[at])]
-    parts = [part for part in parts if len(part) > 1] or parts
-    sets = [
-        part[tile]
-        for part in _some(parts, len(parts) / _MOST_SETS)
-        for tile in _tiles(unit_vectors(table.lat[part], table.lon[part]), table.value[part])
-    ]
-    return _some(sets, sum(float(len(one)) ** 3 for one in sets) / _MOST_WORK)
-
-
-def _some(items: list[np.ndarray], excess: float) -> list[np.ndarray]:
-    # An even stride could take the same hour of every day.
-    order = np.random.default_rng(0).permutation(len(items))
-    return [items[at] for at in np.sort(order[: int(np.ceil(len(items) / max(excess, 1)))])]
-
-
-def _tiles(position: np.ndarray, value: np.ndarray) -> list[np.ndarray]:
-    """Of a dense network, some tiles are compact and others spread, so that all scales are seen."""
-    ordered = np.lexsort((value, *position.T))
-    ordered = ordered[compact_order(position[ordered], _TILE)]
-    if len(ordered) <= 4 * _TILE:
-        return [ordered[start : start + _TILE] for start in range(0, len(ordered), _TILE)]
-    random, count = np.random.default_rng(0), min(len(ordered) // _TILE, _MOST_TILES)
-    tiles = []
-    for width in np.geomspace(_TILE, len(ordered), count).astype(int):
-        start = random.integers(len(ordered) - width + 1)
-        tiles.append(ordered[start + random.choice(width, _TILE, replace=False)])
-    return tiles

@@ -35,8 +35,7 @@ def std_columns(models: "Mapping[str, Covariance]", layout: Layout) -> list[Arra
     ]:
         raise InputError(
             "NondivergentWind is for a pair of fields such as u and v, not for "
-            f"{listing(scalars)}. "
-            "Give a dict with a covariance for each field."
+            f"{listing(scalars)}. Give a dict with a covariance for each field."
         )
     for field in (layout.fields[name] for name, model in models.items() if model._is_nondivergent):
         if conversion(layout.fields[str(field.partner)].units, field.units).scale != 1:
@@ -59,7 +58,8 @@ def _std_of_field(std: float | xr.DataArray, field: Field, layout: Layout) -> Ar
     if not isinstance(std, xr.DataArray):
         return np.full((count, 1), float(std))
     for kind in ("latitude", "longitude"):
-        own, wanted = find_horizontal(std, kind), find_horizontal(field.template, kind)
+        own = find_horizontal(std, kind)
+        wanted = find_horizontal(field.template, kind)
         if own is not None and own != wanted:
             std = std.rename({own: wanted})
     allowed = [dim for dim in field.template.dims if dim != layout.member_dim]

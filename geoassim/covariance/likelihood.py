@@ -212,7 +212,8 @@ class Search:
         logs = self.found[self.family]
         if self.likelihood.has_known:
             return _shape(self.family, logs), False
-        least, ratios = self._deviance(self.family, logs), np.linspace(*self.bounds["ratio"], 80)
+        least = self._deviance(self.family, logs)
+        ratios = np.linspace(*self.bounds["ratio"], 80)
         if is_bound := self._deviance(self.family, logs | {"ratio": ratios[0]}) < least + 1e-2:
             # An error of nothing would make the map certain at every station.
             for ratio in ratios:

@@ -12,14 +12,15 @@ from geoassim.covariance.sampling import draw
 from geoassim.errors import InputError, positive_number
 from geoassim.grids.layout import State
 from geoassim.grids.sphere import arc_of_chord, chord_of_arc, chords
+from geoassim.settings import Settings
 from geoassim.units import EARTH_RADIUS_KM, Distance, kilometres, split_amount
 
 _MOST_SMOOTHNESS = 30
 _WORTH_COMPILING = 200  # positions
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Covariance(ABC):
+@dataclass(frozen=True, eq=False)
+class Covariance(Settings, ABC):
     """A standard deviation, and a correlation that falls with distance."""
 
     std: float | xr.DataArray
@@ -35,29 +36,19 @@ class Covariance(ABC):
         if self.vertical is not None:
             split_amount(self.vertical, "vertical")
 
-    def __repr__(self) -> str:
-        def shown(value: object) -> str:
-            if isinstance(value, xr.DataArray):
-                return "<field>"
-            return repr(value) if isinstance(value, str) else f"{value:.6g}"
-
-        settings = {field.name: getattr(self, field.name) for field in fields(self)}
-        parts = [f"{name}={shown(value)}" for name, value in settings.items() if value is not None]
-        return f"{type(self).__name__}({', '.join(parts)})"
-
     @property
-    def length_km(self) -> float:
+    def _length_km(self) -> float:
         return kilometres(self.length)
 
     @property
     def _shortest_km(self) -> float:
-        return self.length_km
+        return self._length_km
 
     @property
     def _shape(self) -> tuple[object, ...]:
         """What two models share if they differ only in std."""
         others = (getattr(self, field.name) for field in fields(self)[2:])
-        return type(self), self.length_km, *others
+        return type(self), self._length_km, *others
 
     def correlation(self, distance: ArrayLike) -> np.ndarray:
         """The correlation at great-circle distances in kilometres."""
@@ -78,7 +69,7 @@ class Covariance(ABC):
 
     def _of_chord(self, chord: np.ndarray) -> np.ndarray:
         """The correlation at straight-line distances in kilometres, which may be overwritten."""
-        chord /= self.length_km
+        chord /= self._length_km
         return self._of_lengths(chord)
 
     @abstractmethod
@@ -106,7 +97,7 @@ class Exponential(Covariance):
         from geoassim.covariance.exponential_kernel import exponential
 
         result = np.empty((len(a), len(b)))
-        exponential(a.copy(), b.T.copy(), self.length_km / EARTH_RADIUS_KM, result)
+        exponential(a.copy(), b.T.copy(), self._length_km / EARTH_RADIUS_KM, result)
         return result
 
     def _of_chord(self, chord: np.ndarray) -> np.ndarray:
@@ -116,7 +107,7 @@ class Exponential(Covariance):
         return np.exp(np.negative(distance, out=distance), out=distance)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False)
 class TwoScales(Exponential):
     """std² ((1 - s) exp(-d / length) + s exp(-d / local_length)), in great-circle distance d.
 
@@ -135,7 +126,7 @@ class TwoScales(Exponential):
 
     @property
     def _shortest_km(self) -> float:
-        return min(self.length_km, kilometres(self.local_length))
+        return min(self._length_km, kilometres(self.local_length))
 
     def _between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         local, regional = (
@@ -144,7 +135,7 @@ class TwoScales(Exponential):
         return regional + self.local_share * (local - regional)
 
     def _of_lengths(self, distance: np.ndarray) -> np.ndarray:
-        local = np.exp(distance * (-self.length_km / kilometres(self.local_length)))
+        local = np.exp(distance * (-self._length_km / kilometres(self.local_length)))
         return self.local_share * local + (1 - self.local_share) * np.exp(-distance)
 
 
@@ -160,7 +151,7 @@ class Gaussian(Covariance):
         return np.exp(distance, out=distance)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False)
 class Matern(Covariance):
     """std² 2^(1-ν) / Γ(ν) r^ν K_ν(r), with r = √(2ν) d / length in chord distance d.
 

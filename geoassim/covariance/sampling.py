@@ -85,8 +85,8 @@ class _Mixture:
         half_turn = np.pi * EARTH_RADIUS_KM
         reach = min(model._shortest_km, EARTH_RADIUS_KM)
         near = np.concatenate([[0], np.geomspace(reach / 3000, half_turn / 2, 400)])
-        octaves = np.log2(np.array([reach / 3000, 30 * EARTH_RADIUS_KM]) / model.length_km)
-        lengths = model.length_km * 2 ** (np.arange(*np.round(3 * octaves)) / 3)
+        octaves = np.log2(np.array([reach / 3000, 30 * EARTH_RADIUS_KM]) / model._length_km)
+        lengths = model._length_km * 2 ** (np.arange(*np.round(3 * octaves)) / 3)
         parts = []
         for sign, phase in ((1, 0.0), (-1, np.pi / 2)):
             wanted = (model.correlation(near) + sign * model.correlation(half_turn - near)) / 2
@@ -148,7 +148,8 @@ class _Sampler:
         coefficients = [self._coefficients(self.own_layers.start + c, members) for c in families]
         if is_rotational:
             # Each wave of the streamfunction has a slope along its own wave vector.
-            vectors, phase = model._wind_waves(random, _WAVES), random.uniform(0, 2 * np.pi, _WAVES)
+            vectors = model._wind_waves(random, _WAVES)
+            phase = random.uniform(0, 2 * np.pi, _WAVES)
             amplitude = np.full(_WAVES, np.sqrt(6 / _WAVES))
             directions = (vectors / np.linalg.norm(vectors, axis=0))[:, None]
             coefficients = [of_family[:, :1] * directions for of_family in coefficients]

@@ -31,6 +31,8 @@ def gaspari_cohn(fraction: ArrayLike) -> np.ndarray:
 class GaspariCohn:
     """A bell-shaped weight that is 1 at distance 0 and reaches 0 at `cutoff`.
 
+    It is the piecewise quintic of Gaspari and Cohn (1999), equation 4.10, with c = cutoff / 2.
+
     Parameters
     ----------
     cutoff

@@ -30,7 +30,8 @@ class Trend:
     def through(cls, position: np.ndarray, kind: TrendKind) -> "Trend":
         if kind != "linear":
             return cls(None, np.zeros(3), np.zeros((3, 0)))
-        (lat, lon), middle = degrees_of_vectors(position), degrees_of_vectors(position.mean(0))[1]
+        lat, lon = degrees_of_vectors(position)
+        middle = degrees_of_vectors(position.mean(0))[1]
         reach = max(np.abs(lat).max(), np.abs((lon - middle + 180) % 360 - 180).max())
         places = _coordinates(position, meridian := float(middle) if reach < _REGIONAL else None)
         apart = places - places.mean(axis=0)

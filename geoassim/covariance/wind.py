@@ -10,7 +10,7 @@ from geoassim.grids.sphere import chords
 from geoassim.units import EARTH_RADIUS_KM
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False)
 class NondivergentWind(Covariance):
     """The errors of u and v together, as those of the wind k × ∇ψ of an isotropic streamfunction.
 
@@ -41,7 +41,7 @@ class NondivergentWind(Covariance):
         self, a: np.ndarray, across_a: np.ndarray, b: np.ndarray, across_b: np.ndarray
     ) -> np.ndarray:
         """With ψ's correlation f(a · b), this is (f' s · t + f'' (s · b)(t · a)) / f'(1)."""
-        r = chords(a, b) / self.length_km
+        r = chords(a, b) / self._length_km
         if self.smoothness is None:
             first = second = np.exp(-(r**2) / 2)
         else:
@@ -51,7 +51,7 @@ class NondivergentWind(Covariance):
             second = (
                 3 * decay / np.where(r > 1e-9, r, np.inf) if self.smoothness == 1.5 else 5 * decay
             )
-        bend = (across_a @ b.T) * (a @ across_b.T) * (EARTH_RADIUS_KM / self.length_km) ** 2
+        bend = (across_a @ b.T) * (a @ across_b.T) * (EARTH_RADIUS_KM / self._length_km) ** 2
         return first * (across_a @ across_b.T) + second * bend
 
     def _wind_waves(self, random: np.random.Generator, count: int) -> np.ndarray:
@@ -61,5 +61,5 @@ class NondivergentWind(Covariance):
             size *= np.sqrt(2 * self.smoothness / random.chisquare(2 * self.smoothness - 2, count))
         direction = random.normal(size=(3, count))
         return (
-            direction / np.linalg.norm(direction, axis=0) * size * EARTH_RADIUS_KM / self.length_km
+            direction / np.linalg.norm(direction, axis=0) * size * EARTH_RADIUS_KM / self._length_km
         )

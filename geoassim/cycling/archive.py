@@ -12,10 +12,10 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from geoassim.errors import InputError, listing
 from geoassim.files import PathLike, written_whole
+from geoassim.grids.formats import open_dataset
 from geoassim.grids.layout import Array
-from geoassim.grids.opening import open_dataset
 from geoassim.steps.base import Arrays
-from geoassim.streaming import write_and_compute
+from geoassim.storage.streaming import write_and_compute
 
 FORMAT = 1
 _MANIFEST, _RESTART = "store.json", "restart.nc"

@@ -81,9 +81,13 @@ def _contents(thing: Any) -> list[Any]:
         values = {
             f.name: (getattr(thing, f.name), f.default) for f in dataclasses.fields(thing) if f.init
         }
-        chosen = {name: value for name, (value, default) in values.items() if value is not default}
+        chosen = {name: own for name, (own, usual) in values.items() if not _is_same(own, usual)}
         return [type(thing).__name__, chosen, _class_contents(thing)]
     return [type(thing).__name__, _class_contents(thing), getattr(thing, "__dict__", None)]
+
+
+def _is_same(value: Any, default: Any) -> bool:
+    return value is default or (isinstance(value, int | float | str) and value == default)
 
 
 def _class_contents(thing: Any) -> list[Any]:

@@ -1,7 +1,6 @@
 """The one time loop."""
 
 import sys
-from collections import deque
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,28 +8,24 @@ import numpy as np
 import xarray as xr
 
 from geoassim.cycling.archive import Memory, Store
+from geoassim.cycling.divergence import DivergenceWatch
 from geoassim.cycling.fingerprint import digest
 from geoassim.cycling.results import result_of
 from geoassim.cycling.schedule import Schedule, as_given, at_one_time, warn_of_other_time
 from geoassim.cycling.smoothing import smoother_for
-from geoassim.errors import InputError, warn, whole_number
+from geoassim.errors import InputError, whole_number
 from geoassim.files import PathLike
 from geoassim.filters.method import Method
 from geoassim.grids.blocks import as_array, is_lazy, settled
 from geoassim.grids.layout import State
-from geoassim.grids.times import show_time
-from geoassim.labelling import settings_of, sources_of
-from geoassim.observations.flags import Flag
 from geoassim.observations.observer import Operator
 from geoassim.result import Analysis
-from geoassim.screening import Checks, Screening, checked
 from geoassim.steps import stepper_for
 from geoassim.steps.base import Arrays, numbered
 from geoassim.steps.forecast import Forecast, ModelFunction, check_model
-from geoassim.steps.rows import BACKGROUND, COLUMNS, QC, SPREAD
-
-# Diverged: in most of so many cycles, innovations² are this many times their expected value.
-_WATCHED_CYCLES, _DIVERGED = 20, 6.0
+from geoassim.steps.labelling import settings_of, sources_of
+from geoassim.steps.rows import COLUMNS
+from geoassim.steps.screening import Checks, Screening, checked
 
 
 def cycle(
@@ -71,6 +66,14 @@ def cycle(
     -------
     Analysis
         `mean`, `variance` and `increment` have `time`. `ensemble` is that of the last time.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations(value=[1, 2, 3], lat=0, lon=0, error=1, time=[0, 1, 2])
+    >>> result = ga.cycle(ga.models.ring(4), obs, ga.KF(1.0), lambda state, start, end: state)
+    >>> result.variance.sel(lon=0).values.round(3).tolist()
+    [0.5, 0.333, 0.25]
     """
     check_model(model)
     settings = method, checked(checks), smooth, whole_number(seed, "seed", 0)
@@ -121,7 +124,7 @@ class _Run:
         self.has_seen_data = False
         self.held: Arrays = {}
         self.history = ""  # a digest of the times and observations so far
-        self.misfits: deque[float] | None = deque(maxlen=_WATCHED_CYCLES)
+        self.watch = DivergenceWatch()
         self.schedule.check_errors()
 
     def step(self, number: int) -> None:
@@ -151,7 +154,7 @@ class _Run:
         if isinstance(self.archive, Store):
             self.history = self.history_after(number)
             self.archive.commit(stepper.saved(), cycles=number + 1, history=self.history)
-        self._watch(observer.network.value, observer.network.error, rows, times[number])
+        self.watch(observer.network.value, observer.network.error, rows, times[number])
 
     def history_after(self, number: int) -> str:
         time, rows = self.schedule.times[number], self.schedule.rows(number)
@@ -167,23 +170,6 @@ class _Run:
         return digest(
             self.history, time, columns, table.correlation_among(np.arange(len(rows))), followed
         )
-
-    def _watch(self, value: np.ndarray, error: np.ndarray, rows: np.ndarray, time: Any) -> None:
-        # Rows that a check rejected count too: a lost filter rejects everything.
-        seen = np.isfinite(rows[:, SPREAD]) & (rows[:, QC] != Flag.MASKED)
-        if self.misfits is None or not seen.any():
-            return
-        ratios = (value - rows[:, BACKGROUND]) ** 2 / (rows[:, SPREAD] ** 2 + error**2)
-        self.misfits.append(float(np.minimum(ratios[seen], 10 * _DIVERGED).mean()))
-        if sum(misfit > _DIVERGED for misfit in self.misfits) > _WATCHED_CYCLES / 2:
-            warn(
-                f"The filter seems to have diverged by {show_time(time)}: the observations lie "
-                "over "
-                f"{np.sqrt(_DIVERGED):.1f} times as far from the forecast as spread and error "
-                "allow. Add "
-                "inflation or model noise, shorten the taper, or check the errors."
-            )
-            self.misfits = None
 
 
 def _resume(run: _Run, store: Store, inputs: dict[str, str], start: Any) -> int:

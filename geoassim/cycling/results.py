@@ -8,11 +8,11 @@ from geoassim.cycling.archive import Memory, Store
 from geoassim.cycling.schedule import Schedule
 from geoassim.filters.slots import INCREMENT, MEAN, VARIANCE
 from geoassim.grids.layout import Array, Layout, State, with_members
-from geoassim.labelling import labelled_analysis
 from geoassim.observations.flags import Flag
 from geoassim.result import Analysis
-from geoassim.screening import warn_of_idle_operators, warn_of_unusable
 from geoassim.steps.base import Stepper
+from geoassim.steps.cautions import warn_of_idle_operators, warn_of_unusable
+from geoassim.steps.labelling import labelled_analysis
 from geoassim.steps.rows import COLUMNS, QC
 
 

@@ -12,7 +12,7 @@ import xarray as xr
 from geoassim.errors import InputError, warn
 from geoassim.grids.axes import find_time
 from geoassim.grids.layout import Layout, State
-from geoassim.grids.times import DAY, as_times, on_one_scale, show_range, show_time
+from geoassim.grids.times import DAY, as_times, nearest, on_one_scale, show_range, show_time
 from geoassim.observations.flags import Flag
 from geoassim.observations.network import Measured, own_flags, refuse_bad_errors
 from geoassim.observations.observer import Observer, Operator
@@ -84,7 +84,7 @@ class Schedule:
             raise InputError("To cycle, the observations need a time.")
         own = np.zeros(0) if table.time is None else table.time
         self.times = checked_times(np.unique(own[~pd.isna(own)]) if times is None else times)
-        self.cycle_of = _nearest(self.times, own) if len(own) else np.zeros(0, int)
+        self.cycle_of = _cycle_of(self.times, own) if len(own) else np.zeros(0, int)
         if len(own) and (self.cycle_of < 0).all():
             raise InputError(
                 f"The observations ({show_range(own)}) are all outside the times "
@@ -145,9 +145,9 @@ class Schedule:
         return self.observers[key]
 
 
-def _nearest(times: np.ndarray, own: np.ndarray) -> np.ndarray:
+def _cycle_of(times: np.ndarray, own: np.ndarray) -> np.ndarray:
     nodes, targets = on_one_scale(times, own)
     lone = DAY / np.timedelta64(1, "s") - 1 if times.dtype.kind == "M" else 0.0
     halves = np.diff(nodes) / 2 if len(nodes) > 1 else np.array([lone])
     inside = (targets >= nodes[0] - halves[0]) & (targets <= nodes[-1] + halves[-1])
-    return np.where(inside, np.searchsorted((nodes[1:] + nodes[:-1]) / 2, targets), -1)
+    return np.where(inside, nearest(nodes, targets), -1)

@@ -65,7 +65,8 @@ def simulate_observations(
     rows see it at their own (a function at the nearest), and rows without one report at each.
     """
     network = true_values(truth, network, operators)
-    table, random = Table.of(network), np.random.default_rng([whole_number(seed, "seed", 0), 3])
+    table = Table.of(network)
+    random = np.random.default_rng([whole_number(seed, "seed", 0), 3])
     errors = random.normal(size=len(table))
     if table.correlation is not None:
         for time in [None] if table.time is None else np.unique(table.time):

@@ -8,33 +8,22 @@ import numpy as np
 import xarray as xr
 
 from geoassim.analysis import analyze
-from geoassim.covariance.dense import Uncertainty, is_whole
-from geoassim.covariance.inflation import anomalies_of
-from geoassim.covariance.static import Places
 from geoassim.cycling.loop import cycle
 from geoassim.cycling.schedule import at_one_time, checked_times
 from geoassim.cycling.twin import simulate, true_values
-from geoassim.diagnostics.averages import area_weights
-from geoassim.errors import InputError, whole_number
+from geoassim.errors import InputError
 from geoassim.filters.exact import EKF
 from geoassim.filters.method import Method
-from geoassim.filters.oi import OI
 from geoassim.grids.layout import Layout, State, ensemble_mean
-from geoassim.grids.vectors import Vectors
 from geoassim.models.base import Model
-from geoassim.observations.observer import Observer, Operator
-from geoassim.observations.table import Table, join_observations
+from geoassim.observations.observer import Operator
+from geoassim.observations.table import Table
 from geoassim.result import Analysis
-from geoassim.steps import stepper_for
-from geoassim.steps.exact import ExactStepper
 from geoassim.steps.forecast import ModelFunction
-from geoassim.steps.static import StaticStepper
-
-_MOST_ROWS = 8000
 
 
 def expected_error(
-    state: State,
+    background: State,
     network: xr.Dataset,
     method: Method,
     model: ModelFunction | None = None,
@@ -43,17 +32,20 @@ def expected_error(
     propagate: bool = True,
     operators: Mapping[str, Operator] | None = None,
 ) -> Analysis:
-    """The analysis, with its error variance, that a network would give if it saw `state`.
+    """The analysis, with its error variance, that a network would give if it saw `background`.
 
     The variance does not depend on the observed values, so the network needs none. With a `model`
-    this is a `cycle` along the model's run from `state`, and rows without a time report at all
+    this is a `cycle` along the model's run from `background`, and rows without a time report at all
     `times`. `propagate=False` keeps an `EKF`'s covariance as it is from one analysis to the next.
+    The other arguments are those of `cycle`.
     """
-    truth = ensemble_mean(state) if Layout(state).members > 1 else state
+    truth = ensemble_mean(background) if Layout(background).members > 1 else background
     if not propagate and not (isinstance(method, EKF) and model is not None):
         raise InputError("propagate=False needs EKF and a model.")
     if model is None:
-        return analyze(state, true_values(truth, network, operators), method, operators=operators)
+        return analyze(
+            background, true_values(truth, network, operators), method, operators=operators
+        )
     if times is None:
         if (own := Table.of(network).time) is None:
             raise InputError("Give times, or a network whose rows have them.")
@@ -67,152 +59,10 @@ def expected_error(
             model, lambda state, perturbations, *_: perturbations, getattr(model, "noise", None)
         )
     return cycle(
-        state,
+        background,
         true_values(run, network, operators, nearest=True),
         method,
         model,
         times=times,
         operators=operators,
     )
-
-
-def best_sites(
-    source: Analysis | State,
-    candidates: xr.Dataset,
-    count: int = 1,
-    *,
-    covariance: Uncertainty | None = None,
-    network: xr.Dataset | None = None,
-    variable: str | None = None,
-    operators: Mapping[str, Operator] | None = None,
-) -> xr.Dataset:
-    """Choose sites one by one, each to remove the most area-mean variance that is left.
-
-    Parameters
-    ----------
-    source
-        An ensemble, a result of an ensemble or an exact filter (at its last time), or a field with
-        its `covariance`.
-    candidates, network
-        Observations whose values do not matter: those to choose among, and those already there.
-        The candidates at one position are one site.
-    variable
-        The field whose variance counts. By default all, which must have the same units.
-
-    Returns
-    -------
-    Dataset
-        Along `site`, best first: `lat`, `lon`, and the variance `removed`.
-    """
-    rows = join_observations([candidates, *([] if network is None else [network])]).drop_vars(
-        "time", errors="ignore"
-    )
-    if rows.sizes["obs"] > _MOST_ROWS:
-        raise InputError(
-            f"There are {rows.sizes['obs']:,} candidates and network rows; at most {_MOST_ROWS:,} "
-            "can be."
-        )
-    rows = rows.assign(value=rows["value"].copy(data=np.zeros(rows.sizes["obs"])))
-    reach, among, observer = _covariances(source, covariance, rows, variable, operators)
-    error, table = observer.network.error, observer.network.table
-    usable = np.isfinite(among.diagonal())
-    reach, among = (
-        np.nan_to_num(reach) / np.outer(error, error),
-        np.nan_to_num(among) / np.outer(error, error),
-    )
-    offered = np.flatnonzero(usable[: candidates.sizes["obs"]])
-    places, which = np.unique(
-        [table.lat[offered], table.lon[offered] % 360], axis=1, return_inverse=True
-    )
-    sites = {number: offered[which == number] for number in range(places.shape[1])}
-    if whole_number(count, "count", 1) > len(sites):
-        raise InputError(
-            f"count is {count}, but only {len(sites)} candidate sites are on the grid."
-        )
-
-    def removed_by(own: np.ndarray) -> float:
-        return float(
-            np.trace(
-                np.linalg.solve(among[np.ix_(own, own)] + np.eye(len(own)), reach[np.ix_(own, own)])
-            )
-        )
-
-    chosen, taken = {}, np.arange(candidates.sizes["obs"], len(table))
-    for _ in range(count):
-        gain = np.linalg.solve(among[np.ix_(taken, taken)] + np.eye(len(taken)), among[taken])
-        reach -= reach[:, taken] @ gain
-        reach -= gain.T @ reach[taken]
-        among -= among[:, taken] @ gain
-        scores = {number: removed_by(own) for number, own in sites.items()}
-        best = max(scores, key=scores.__getitem__)
-        chosen[best], taken = scores[best], sites.pop(best)
-    first = [offered[which == number][0] for number in chosen]
-    lat, lon = table.lat[first], table.lon[first]
-    return xr.Dataset(
-        {"lat": ("site", lat), "lon": ("site", lon), "removed": ("site", list(chosen.values()))}
-    )
-
-
-def _covariances(
-    source: Analysis | State,
-    covariance: Uncertainty | None,
-    rows: xr.Dataset,
-    variable: str | None,
-    operators: Any,
-) -> tuple[np.ndarray, np.ndarray, Observer]:
-    """H P W P Hᵀ with the area weights W, and H P Hᵀ, which is NaN for rows that see nothing."""
-    state: Any = source
-    if isinstance(source, Analysis):
-        if covariance is not None:
-            raise InputError(
-                "With covariance=, pass the background and its network=, not a result."
-            )
-        state = source.ensemble
-        if state is None:
-            state = source.mean.isel(time=-1, drop=True) if "model" in source.attrs else source.mean
-            if (covariance := source.covariance) is None:
-                raise InputError(
-                    "That analysis keeps no covariance. Pass its background, covariance= and "
-                    "network=."
-                )
-    layout = Layout(state := state.compute())
-    if (layout.members > 1) == (covariance is not None):
-        raise InputError("Give either an ensemble, or a field and its covariance.")
-    observer, vectors = Observer(layout, rows, operators), Vectors(layout)
-    observer.network.check_errors()
-    columns = layout.columns(state)
-    weights, seen = (
-        area_weights(vectors, vectors.valid(columns), variable),
-        observer.see(columns, lambda: state),
-    )
-    if covariance is None:
-        root = vectors.joined([anomalies_of(array) for array in columns]) / np.sqrt(
-            layout.members - 1
-        )
-        seen = (seen - seen.mean(axis=1, keepdims=True)) / np.sqrt(layout.members - 1)
-    elif is_whole(covariance) or observer.operators:
-        exact = stepper_for(state, EKF(covariance))
-        assert isinstance(exact, ExactStepper)
-        root, seen = exact.root, exact.observed(observer, exact.root)[1] + 0 * seen
-    else:
-        static = stepper_for(state, OI(covariance))
-        assert isinstance(static, StaticStepper)
-        return *_of_model(static, observer, weights, np.isfinite(seen[:, 0])), observer
-    return seen @ ((root.T * weights) @ root) @ seen.T, seen @ seen.T, observer
-
-
-def _of_model(
-    stepper: StaticStepper, observer: Observer, weights: np.ndarray, usable: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    prior, vectors = stepper.prior, stepper.vectors
-    places, loadings = prior.loadings(observer.network.sites, np.arange(len(usable)))
-    among = loadings @ (loadings @ prior.correlation(places, places)).T
-    scale, grid = (
-        np.sqrt(weights) * vectors.spread(prior.std),
-        Places(vectors.layer, *vectors.places),
-    )
-    reach, counted = np.zeros(among.shape), np.flatnonzero(weights)
-    for at in np.array_split(counted, len(counted) // 1024 + 1):
-        cross = (loadings @ prior.correlation(places, grid.take(at))) * scale[at]
-        reach += cross @ cross.T
-    return reach, np.where(usable & usable[:, None], among, np.nan)

@@ -22,12 +22,12 @@ from geoassim.grids.layout import State
 from geoassim.grids.vectors import Vectors
 from geoassim.observations.innovations import Innovations
 from geoassim.observations.observer import Observer, Operator
-from geoassim.screening import Checks, Screened, Screening, checked
 from geoassim.steps import stepper_for
 from geoassim.steps.ensemble import EnsembleStepper
 from geoassim.steps.exact import ExactStepper
 from geoassim.steps.forecast import Forecast, ModelFunction, check_model
 from geoassim.steps.rows import BACKGROUND, QC, SPREAD, WEIGHT
+from geoassim.steps.screening import Checks, Screened, Screening, checked
 from geoassim.steps.static import StaticStepper
 
 _POINTS_AT_ONCE = 1024
@@ -73,7 +73,8 @@ def impact(
     state = background if forecast is None else at_one_time(background)
     stepper = stepper_for(state.compute(), _plain(method))
     layout, vectors = stepper.layout, Vectors(stepper.layout)
-    observer, before = Observer(layout, obs, operators), layout.columns(layout.template)
+    observer = Observer(layout, obs, operators)
+    before = layout.columns(layout.template)
     observer.network.check_errors()
     stepper.time = forecast and forecast.start
     summaries, rows = stepper.analyse(observer, Screening(checked(checks)), (0, 0, 1))
@@ -193,8 +194,10 @@ def _by_systems(
 ) -> tuple[np.ndarray, Any]:
     """The influences, and Kᵀ times each gradient."""
     update, vectors = stepper.last[1], stepper.vectors
-    influence, pulls = np.zeros(len(used.rows)), np.zeros((len(used.rows), gradients.shape[1]))
-    grid, std = Places(vectors.layer, *vectors.places), vectors.spread(stepper.prior.std)
+    influence = np.zeros(len(used.rows))
+    pulls = np.zeros((len(used.rows), gradients.shape[1]))
+    grid = Places(vectors.layer, *vectors.places)
+    std = vectors.spread(stepper.prior.std)
     for system in update.solved:
         at, error = system.chosen, used.error[system.chosen]
         correlation = np.eye(len(at)) if used.correlation is None else used.correlation

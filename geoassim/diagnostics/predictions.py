@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, one_of
 from geoassim.grids.axes import find_member, text_attribute
 from geoassim.grids.layout import Layout, State, gridded_fields
+from geoassim.observations.choosing import one_quantity
 from geoassim.observations.flags import Flag
 from geoassim.observations.observer import Observer
 from geoassim.observations.table import Table
-from geoassim.result import Analysis
+from geoassim.result import Analysis, Source
 from geoassim.units import conversion
-
-Source = Analysis | State
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,14 +65,6 @@ def _of_members(like: xr.DataArray, members: np.ndarray) -> Predictions:
     return _kept(like, members.mean(axis=1), std, members)
 
 
-def one_quantity(obs: xr.Dataset, variable: str | None) -> xr.Dataset:
-    quantity = Table.of(obs).quantity
-    names = np.unique(quantity).tolist()
-    if variable not in names and (variable is not None or len(names) > 1):
-        raise InputError(f"Choose a variable among {listing(names)}.")
-    return obs if variable is None else obs.isel(obs=quantity == variable)
-
-
 def _values_of(rows: xr.Dataset, values: np.ndarray, units: str) -> xr.DataArray:
     coords = {name: rows[name] for name in ("lat", "lon", "time", "station") if name in rows}
     name = "".join(Table.of(rows).quantity[:1]) or None
@@ -110,9 +101,7 @@ def _at_observations(source: Source, obs: xr.Dataset, variable: str | None) -> P
 
 def _field_of(state: State, variable: str | None) -> xr.DataArray:
     fields = gridded_fields(state)
-    if variable not in fields and (len(fields) > 1 or (variable and isinstance(state, xr.Dataset))):
-        raise InputError(f"Choose a variable among {listing(fields)}.")
-    return fields.get(variable or "", next(iter(fields.values())))
+    return state if isinstance(state, xr.DataArray) else fields[one_of(fields, variable)]
 
 
 def _of_fields(source: Source, truth: State, variable: str | None) -> Predictions:

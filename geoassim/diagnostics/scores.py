@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr, ndtri
 
-from geoassim.diagnostics.predictions import Predictions, Source
+from geoassim.diagnostics.predictions import Predictions
 from geoassim.errors import InputError, whole_number
 from geoassim.grids.layout import State
+from geoassim.result import Source
 
 _BINS = 10
 
@@ -73,10 +74,8 @@ def brier(
     else:
         chance = (found.members > threshold).mean(axis=1)
     outcome, which = found.value > threshold, np.minimum(chance * _BINS, _BINS - 1).astype(int)
-    score, (count, said, happened) = (
-        np.mean((chance - outcome) ** 2),
-        _binned(which, chance, outcome),
-    )
+    score = np.mean((chance - outcome) ** 2)
+    count, said, happened = _binned(which, chance, outcome)
     return xr.Dataset(
         {
             "score": score,

@@ -20,9 +20,9 @@ from geoassim.observations.network import own_flags
 from geoassim.observations.observer import Observer, Operator
 from geoassim.observations.occasions import occasions
 from geoassim.observations.table import Table, groups
-from geoassim.screening import Checks, Screening, checked
 from geoassim.steps import stepper_for
 from geoassim.steps.rows import QC
+from geoassim.steps.screening import Checks, Screening, checked
 from geoassim.steps.static import StaticStepper
 
 # From rows whose withheld values are NaN: the background, the rows with errors, and the method.
@@ -163,7 +163,8 @@ def _predicted(
     hidden = withheld.copy()
     for _ in range(1 + refits):
         background, rows, method = prepare(obs.assign(value=obs["value"].where(~hidden)))
-        rows, stepper = rows.assign(value=obs["value"]), stepper_for(background, method)
+        rows = rows.assign(value=obs["value"])
+        stepper = stepper_for(background, method)
         training = Observer(stepper.layout, rows.isel(obs=~withheld), operators)
         training.network.check_errors()
         qc = stepper.analyse(training, Screening(checks, warn_of_rows=False), (0, 0, 1)).rows[:, QC]
@@ -184,7 +185,8 @@ def _left_out(stepper: StaticStepper, obs: xr.Dataset, station: np.ndarray) -> n
     network = observer.network
     network.check_errors()
     rows = stepper.analyse(observer, Screening(warn_of_rows=False), (0, 0, 1)).rows
-    used, found = np.flatnonzero(rows[:, QC] == Flag.USED), np.full((2, len(rows)), np.nan)
+    used = np.flatnonzero(rows[:, QC] == Flag.USED)
+    found = np.full((2, len(rows)), np.nan)
     for system in stepper.last[1].solved:
         precision, own = system.precision(), used[system.chosen]
         for _, at in groups(station[own]):

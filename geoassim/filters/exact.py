@@ -41,6 +41,8 @@ class KF(ExactMethod):
         The initial one: a model, a standard deviation, a dict of those by field, or a matrix.
     inflation
         A factor on the background's covariance.
+    bounds
+        As in `OI`.
     """
 
     def _through(
@@ -70,6 +72,8 @@ class EKF(ExactMethod):
     ----------
     trajectory
         States along `time` to linearise about, in place of the estimate.
+    covariance, inflation, bounds
+        As in `KF`.
     """
 
     _: KW_ONLY
@@ -87,10 +91,15 @@ class EKF(ExactMethod):
 class UKF(ExactMethod):
     """The unscented Kalman filter, with scaled sigma points (β = 2, κ = 0).
 
+    With P = S Sᵀ of n columns, the model and the operators are applied to x and x ± alpha √n S.
+    The weighted mean and covariance of the results stand for M x and M P Mᵀ in `KF`.
+
     Parameters
     ----------
     alpha
         The points are alpha √n standard deviations from the mean. By default that is at most √3.
+    covariance, inflation, bounds
+        As in `KF`.
     """
 
     _: KW_ONLY

@@ -29,6 +29,8 @@ class Hybrid(LETKF):
         Its share, between 0 and 1.
     draws, seed
         How many fields stand for B, and their seed.
+    taper, inflation, bounds, max_observations
+        As in `LETKF`.
     """
 
     _: KW_ONLY

@@ -28,18 +28,32 @@ _POINTS_AT_ONCE = 2**14
 class LETKF(EnsembleMethod):
     """The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh 2007).
 
-    Each column is updated by the symmetric square root, from the observations around it. Every
-    field and level is updated through the ensemble's covariances, observed or not.
+    For a column with the anomalies X (value, N), let Y (row, N) be those that the rows see, d their
+    innovations, and W the taper's weights over error². With A = (N - 1) I + Yᵀ W Y, the mean gains
+    X A⁻¹ Yᵀ W d, and X becomes √(N - 1) X A^(-1/2). So every field and level is updated, observed
+    or not.
 
     Parameters
     ----------
     taper
-        A `GaspariCohn`, or a dict with one for each observed quantity. Its weight multiplies
-        1 / error². With none, every observation reaches every point.
+        A `GaspariCohn`, a dict with one for each observed quantity, or "auto" to take the cutoff
+        from the ensemble. With none, every observation reaches every point.
     inflation
         A factor on the background's covariance, `RTPS`, `RTPP` or `AdaptiveInflation`.
+    bounds
+        (lower, upper) in the state's units, such as (0, None), or a dict of those by field.
+        No member passes them.
     max_observations
         A column uses only so many, those with the largest taper weights, and any that tie.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> grid = ga.make_grid(lat=(36, 45), lon=(-94, -82))
+    >>> prior = 60 + ga.Exponential(std=20, length="300 mi").sample(grid, members=50, seed=0)
+    >>> obs = ga.make_observations(value=70, lat=40, lon=-90, error=6)
+    >>> ga.analyze(prior, obs, ga.LETKF(ga.GaspariCohn("1000 km"))).ensemble.shape
+    (50, 10, 13)
     """
 
     _: KW_ONLY

@@ -205,7 +205,9 @@ def _weighted_products(work: Work, table: np.ndarray, count: int, members: int) 
         for j in range(0, min(i + 3, members), 4):
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = filled(0.0)
             for p in range(count):
-                a, b, c = load(strip, 3 * p), load(strip, 3 * p + 1), load(strip, 3 * p + 2)
+                a = load(strip, 3 * p)
+                b = load(strip, 3 * p + 1)
+                c = load(strip, 3 * p + 2)
                 row = np.uintp(near[p])
                 y = table[row, np.uintp(j)]
                 a0, b0, c0 = fma(a, y, a0), fma(b, y, b0), fma(c, y, c0)

@@ -17,6 +17,7 @@ from geoassim.filters.slots import Update
 from geoassim.grids.layout import Layers
 from geoassim.observations.innovations import Innovations
 from geoassim.observations.stencil import Sites
+from geoassim.settings import Settings
 
 
 class Linearisation(Protocol):
@@ -42,7 +43,7 @@ class Linearisation(Protocol):
 
 
 @dataclass(frozen=True)
-class FieldMethod:
+class FieldMethod(Settings):
     """A method for one field, whose errors a covariance describes."""
 
     covariance: Uncertainty
@@ -92,7 +93,7 @@ class ExactMethod(FieldMethod, ABC):
 
 
 @dataclass(frozen=True)
-class EnsembleMethod(ABC):
+class EnsembleMethod(Settings, ABC):
     """A method for an ensemble, whose spread describes its errors."""
 
     taper: Taper = None

@@ -34,6 +34,9 @@ class OI(StaticMethod):
     ----------
     covariance
         The background's error covariance, a dict with one for each field, or a matrix.
+    bounds
+        (lower, upper) in the state's units, such as (0, None), or a dict of those by field.
+        The mean is clipped to them.
     trend
         Let each observed field be off by an unknown "constant" (ordinary kriging), or by a
         "linear" function of latitude and longitude (universal kriging). Its uncertainty counts in
@@ -68,10 +71,8 @@ def solve(
     sites = sites.take(np.isin(sites.row, innovations.rows))
     of_layer, of_row = _independent_sets(prior, sites, innovations.rows, trend is not None)
     if innovations.correlation is not None:
-        of_layer, of_row = (
-            np.where(np.isin(of_layer, of_row), -1, of_layer),
-            np.full(len(of_row), -1),
-        )
+        of_layer = np.where(np.isin(of_layer, of_row), -1, of_layer)
+        of_row = np.full(len(of_row), -1)
     systems: list[System | _Tiled | None] = [None] * len(of_layer)
     weights = innovations.departure / innovations.error**2
     for label in np.intersect1d(of_layer, of_row):
@@ -170,7 +171,8 @@ class _Update:
         for system in dict.fromkeys(filter(None, own)):
             layers = [layer for layer, other in enumerate(own) if other is system]
             wanted = np.flatnonzero(valid[layers].any(axis=0))
-            sums, total = np.zeros((len(layers), 2, len(wanted))), np.zeros(len(wanted))
+            sums = np.zeros((len(layers), 2, len(wanted)))
+            total = np.zeros(len(wanted))
             for piece, some, weight in system.pieces(part.grid.position[points[wanted]]):
                 at = wanted[some]
                 where = part.grid.lat.flat[points[at]], part.grid.lon.flat[points[at]]

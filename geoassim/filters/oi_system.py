@@ -77,10 +77,8 @@ class System:
         self.residual -= self.terms @ self.coefficients
 
     def _terms_at(self, places: Places | Sites) -> np.ndarray:
-        field, position = (
-            self.prior.layers.field[places.layer],
-            unit_vectors(places.lat, places.lon),
-        )
+        field = self.prior.layers.field[places.layer]
+        position = unit_vectors(places.lat, places.lon)
         return np.hstack(
             [(field == n)[:, None] * trend(position) for n, trend in self.trends.items()]
         )
@@ -105,10 +103,8 @@ class System:
 
     def _explained(self, white: np.ndarray, std: Any, terms: Any) -> tuple[np.ndarray, np.ndarray]:
         """The increment, and the change in the error variance."""
-        increment, change = (
-            std * (self.residual @ white),
-            -(std**2) * np.einsum("op,op->p", white, white),
-        )
+        increment = std * (self.residual @ white)
+        change = -(std**2) * np.einsum("op,op->p", white, white)
         if self.trends:
             unexplained = terms.T - std * (self.terms.T @ white)
             increment += terms @ self.coefficients

@@ -53,7 +53,10 @@ def rank_changes(x: np.ndarray, value: float, error: float, spread: float, out: 
     edges[0], edges[-1] = -np.inf, np.inf
 
     beyond = _reach(-np.inf, np.inf, 1 / (count + 1)) * math.sqrt(spread)
-    centre, width, mass, total = np.empty(count + 1), np.empty(count + 1), np.empty(count + 1), 0.0
+    centre = np.empty(count + 1)
+    width = np.empty(count + 1)
+    mass = np.empty(count + 1)
+    total = 0.0
     for k in range(count + 1):
         low, high = edges[k], edges[k + 1]
         if k in (0, count):

@@ -27,15 +27,14 @@ _TILE, _TILES_AT_ONCE = 16, 2048
 class EnSRF(EnsembleMethod):
     """The serial ensemble square-root filter (Whitaker and Hamill 2002).
 
-    Each observation, in the table's order, moves and narrows what the members predict for it. The
-    state follows by regression.
+    The rows are taken in the table's order. With h what the members predict for a row, s its
+    variance and r = error², the gain is K = taper × cov(x, h) / (s + r). The mean gains
+    K (value - mean h), and each anomaly loses K h' / (1 + √(r / (s + r))).
 
     Parameters
     ----------
-    taper
-        A `GaspariCohn`, or a dict with one for each observed quantity. It multiplies the gain.
-    inflation
-        A factor on the background's covariance, `RTPS`, `RTPP` or `AdaptiveInflation`.
+    taper, inflation, bounds
+        As in `LETKF`, but the taper multiplies the gain.
     """
 
     def _update(self, innovations: Innovations, layers: Layers, key: Sequence[int]) -> "_Update":
@@ -46,8 +45,8 @@ class EnSRF(EnsembleMethod):
 class EnKF(EnsembleMethod):
     """The serial ensemble Kalman filter with perturbed observations.
 
-    Each member sees the observations plus its own draw of their errors. The parameters are those
-    of `EnSRF`, and a `seed` for the draws.
+    Each member gains K (value + e - h), with K and h as in `EnSRF`, and e its own draw of the
+    error. The draws have zero mean. The parameters are those of `EnSRF`, and a `seed` for them.
     """
 
     seed: int | None = None
@@ -70,8 +69,8 @@ class RHF(EnsembleMethod):
 
     Like `EnSRF`, but what the members predict for an observation is not taken to be Gaussian. The
     prior has the mass 1 / (N + 1) between neighbouring members, and in each normal tail. The
-    members keep their order, and move to the posterior's quantiles. It needs some 30 members or
-    more.
+    members keep their order, and move to the posterior's quantiles. The state follows by linear
+    regression. It needs some 30 members or more, and takes the parameters of `EnSRF`.
     """
 
     def _update(self, innovations: Innovations, layers: Layers, key: Sequence[int]) -> "_Update":

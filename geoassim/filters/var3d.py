@@ -31,6 +31,8 @@ class Var3D(StaticMethod):
     ----------
     covariance
         B: a covariance model, a dict with one for each field, or a matrix.
+    bounds
+        As in `OI`.
     """
 
     def _update(

@@ -64,7 +64,8 @@ def _rectilinear(
 ) -> Weights:
     eastward, columns, cyclic = longitude_order(lons)
     if cyclic:
-        eastward, columns = np.append(eastward, eastward[0] + 360), np.append(columns, columns[0])
+        eastward = np.append(eastward, eastward[0] + 360)
+        columns = np.append(columns, columns[0])
     northward, rows = np.unique(lats, return_index=True)
     turn = np.zeros(len(rows))
     if cyclic and len(rows) > 1:
@@ -73,7 +74,8 @@ def _rectilinear(
             if 0 < abs(pole - northward[end]) <= 1.01 * abs(northward[end] - northward[inner]):
                 at = len(rows) if pole > 0 else 0
                 northward = np.insert(northward, at, 2 * pole - northward[end])
-                rows, turn = np.insert(rows, at, rows[end]), np.insert(turn, at, 180)
+                rows = np.insert(rows, at, rows[end])
+                turn = np.insert(turn, at, 180)
     across = linear_weights(northward, lat, SAME_PLACE)
     west = eastward[0] - (0 if cyclic else SAME_PLACE)
     index, weight, inside = [], [], across.inside
@@ -91,7 +93,8 @@ def _cells(grid: Grid) -> np.ndarray:
     points = np.arange(grid.lat.size).reshape(grid.shape)
     for _ in range(2):
         first, last, before = (grid.position[points[row]] for row in (0, -1, -2))
-        gap, step = np.linalg.norm(first - last, axis=1), np.linalg.norm(last - before, axis=1)
+        gap = np.linalg.norm(first - last, axis=1)
+        step = np.linalg.norm(last - before, axis=1)
         if len(points) > 3 and (gap <= 1.5 * step + 1e-12).all():
             points = np.vstack([points, points[:1]])
         points = points.T
@@ -133,7 +136,8 @@ def _within_cell(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             along_s, along_t = b - a + t * twist, c - a + s * twist
             miss = a + s * along_s + t * (c - a)
             area = (along_s.conj() * along_t).imag
-            s, t = s - (miss.conj() * along_t).imag / area, t - (along_s.conj() * miss).imag / area
+            s = s - (miss.conj() * along_t).imag / area
+            t = t - (along_s.conj() * miss).imag / area
     s, t = np.nan_to_num(s).clip(0, 1), np.nan_to_num(t).clip(0, 1)
     weight = np.stack([(1 - s) * (1 - t), s * (1 - t), (1 - s) * t, s * t], 1)
     miss = np.abs(a + s * (b - a) + t * (c - a) + s * t * twist)

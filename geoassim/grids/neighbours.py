@@ -22,7 +22,8 @@ def compact_order(position: np.ndarray, size: int) -> np.ndarray:
         order = np.argpartition(position[:, np.ptp(position, axis=0).argmax()], whole)
         parts = order[:whole], order[whole:]
         return np.concatenate([part[compact_order(position[part], size)] for part in parts])
-    order, axes = np.arange(count)[None], np.ascontiguousarray(position.T, dtype=np.float32)
+    order = np.arange(count)[None]
+    axes = np.ascontiguousarray(position.T, dtype=np.float32)
     while order.shape[1] > size:
         patches = axes.take(order, axis=1)
         along = patches[np.ptp(patches, axis=2).argmax(axis=0), np.arange(len(order))]

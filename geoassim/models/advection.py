@@ -6,10 +6,11 @@ import numpy as np
 import xarray as xr
 
 from geoassim.models.base import ModelNoise, axis_of_ring, duration, only_field
+from geoassim.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
-class Advection:
+class Advection(Settings):
     """∂x/∂t + speed ∂x/∂s = 0 on a `ring`, solved exactly for each wave.
 
     `speed` is in points per unit of time, and `noise` as in `Model`.
@@ -29,4 +30,5 @@ class Advection:
     def tangent(
         self, state: xr.DataArray, perturbations: xr.DataArray, start: float, end: float
     ) -> xr.DataArray:
+        """The perturbations along `member`, moved as the state is."""
         return self(perturbations, start, end)

@@ -20,6 +20,7 @@ from geoassim.models.spectral_operator import SpectralOperator
 from geoassim.models.vorticity_equation import Equation, Linearised, equation_at
 from geoassim.observations.network import own_flags
 from geoassim.observations.table import Table, make_observations
+from geoassim.settings import Settings
 from geoassim.units import Distance, kilometres
 
 _MOST_TRUNCATION, _MOST_FOR_MODES = 340, 63
@@ -27,7 +28,7 @@ _KEPT_MATRIX_VALUES = 2**24
 
 
 @dataclass(frozen=True, eq=False)
-class Barotropic:
+class Barotropic(Settings):
     """∂ζ/∂t + v·∇(ζ + f) = 0, by spherical harmonics with no aliasing, and Runge-Kutta steps.
 
     A state is a relative vorticity field, or a Dataset with u and v, on any global grid of
@@ -141,10 +142,8 @@ class Barotropic:
             if name != "height"
         }
         nodal["height"] = harmonics.scalar(self._equation.height(modal))
-        dims, shape = (
-            (*flow.batch, "lat", "lon"),
-            (*flow.batch.values(), len(harmonics.lat), len(harmonics.lon)),
-        )
+        dims = (*flow.batch, "lat", "lon")
+        shape = (*flow.batch.values(), len(harmonics.lat), len(harmonics.lon))
         return xr.Dataset(
             {
                 name: (dims, values.T.reshape(shape), {"units": UNITS[name]})
@@ -217,11 +216,9 @@ class Barotropic:
         They are like the state, with an energy of 1 m² s⁻². The coordinate `growth` is the singular
         value: the factor by which the root of the energy grows.
         """
-        linear, unit, present = (
-            self._linearised(state, start, end),
-            self._of_unit_energy[:, None],
-            self._present,
-        )
+        linear = self._linearised(state, start, end)
+        unit = self._of_unit_energy[:, None]
+        present = self._present
         if whole_number(count, "count", 1) >= len(unit):
             raise InputError(f"count must be below the model's {len(unit)} degrees of freedom.")
 

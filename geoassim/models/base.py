@@ -13,12 +13,13 @@ from geoassim.errors import InputError, whole_number
 from geoassim.grids.axes import find_horizontal
 from geoassim.grids.grid import make_grid
 from geoassim.grids.layout import State
+from geoassim.settings import Settings
 
 ModelNoise = Uncertainty | Callable[[Any, Any], Uncertainty] | None
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Model(Settings):
     """A forecast function with a tangent linear or an error.
 
     Parameters

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from geoassim.errors import InputError
 from geoassim.grids.axes import find_member
 from geoassim.models.base import ModelNoise, only_field
+from geoassim.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
-class Linear:
+class Linear(Settings):
     """x becomes `matrix` x in each cycle, however long, where x is a field's `values.ravel()`.
 
     `noise` is as in `Model`.
@@ -37,4 +38,5 @@ class Linear:
     def tangent(
         self, state: xr.DataArray, perturbations: xr.DataArray, start: Any, end: Any
     ) -> xr.DataArray:
+        """The matrix times each perturbation along `member`."""
         return self(perturbations, start, end)

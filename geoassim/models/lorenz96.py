@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from geoassim.errors import InputError, listing, positive_number
 from geoassim.grids.layout import State
 from geoassim.models.base import ModelNoise, axis_of_ring, duration, runge_kutta
+from geoassim.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
-class Lorenz96:
+class Lorenz96(Settings):
     """dx[i]/dt = (x[i+1] - x[i-2]) x[i-1] - x[i] + F[i] on a `ring`, by fourth-order Runge-Kutta.
 
     The state is a field, or a Dataset of `x` and a `forcing` that is to be estimated.
@@ -45,10 +46,8 @@ class Lorenz96:
     def tangent(self, state: Any, perturbations: Any, start: float, end: float) -> Any:
         """The exact derivative of the Runge-Kutta steps."""
         like = perturbations if isinstance(perturbations, xr.DataArray) else perturbations["x"]
-        (x, forcing), (change, pushed) = (
-            _arrays(state, self.forcing, like),
-            _arrays(perturbations, 0.0),
-        )
+        x, forcing = _arrays(state, self.forcing, like)
+        change, pushed = _arrays(perturbations, 0.0)
 
         def slope(both: np.ndarray) -> np.ndarray:
             x, change = both

@@ -13,10 +13,11 @@ from geoassim.errors import InputError, positive_number
 from geoassim.grids.axes import find_time
 from geoassim.grids.times import as_times, period, show_range, show_time, time_weights
 from geoassim.models.base import only_field, seconds
+from geoassim.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
-class DampedPersistence:
+class DampedPersistence(Settings):
     """x(end) = m(end) + ρ (x(start) - m(start)), with ρ = exp(-(end - start) / timescale).
 
     Parameters
@@ -60,9 +61,11 @@ class DampedPersistence:
     def tangent(
         self, state: xr.DataArray, perturbations: xr.DataArray, start: Any, end: Any
     ) -> xr.DataArray:
+        """ρ times the perturbations along `member`."""
         return perturbations * self._kept(start, end)
 
     def noise(self, start: Any, end: Any) -> Covariance | None:
+        """The covariance of the error that a step adds."""
         if self.covariance is None:
             return None
         return dataclasses.replace(

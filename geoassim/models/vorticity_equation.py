@@ -122,7 +122,8 @@ class Linearised:
         stages = iter(self.stages)
 
         def tendency(modal: np.ndarray) -> np.ndarray:
-            (u, v, absolute), (du, dv, dz) = next(stages), self.equation._nodal(modal)
+            u, v, absolute = next(stages)
+            du, dv, dz = self.equation._nodal(modal)
             du *= absolute
             du += u * dz
             dv *= absolute
@@ -138,7 +139,9 @@ class Linearised:
         grid, parts, stages = self.equation.grid, self.equation.parts, reversed(self.stages)
 
         def tendency(modal: np.ndarray) -> np.ndarray:
-            (u, v, absolute), eastward, northward = next(stages), grid.v(modal), -grid.u(modal)
+            u, v, absolute = next(stages)
+            eastward = grid.v(modal)
+            northward = -grid.u(modal)
             fields = absolute * eastward, absolute * northward, u * eastward + v * northward
             return np.sum(
                 [part.transposed(f) for part, f in zip(parts, fields, strict=True)], axis=0

@@ -93,7 +93,7 @@ def superobs(
 
 
 def thin(obs: xr.Dataset, size: Distance, *, window: Any = "1h", sector: float = 15) -> xr.Dataset:
-    """Keep, in each box of `superobs`, the row nearest to its centre."""
+    """Keep, in each box, the row nearest to its centre. The arguments are those of `superobs`."""
     obs, table, box, centre = _boxed(obs, size, window, sector)
     order = np.lexsort((-(unit_vectors(table.lat, table.lon) * centre).sum(axis=1), box))
     return obs.isel(obs=np.sort(order[np.unique(box[order], return_index=True)[1]]))
@@ -101,10 +101,8 @@ def thin(obs: xr.Dataset, size: Distance, *, window: Any = "1h", sector: float =
 
 def _beams(table: Table) -> np.ndarray:
     """Each beam's horizontal part as a vector in space, which stays true near a pole."""
-    (east, north), (along_east, along_north) = (
-        east_and_north(table.lat, table.lon),
-        beam_of(table.azimuth, table.elevation),
-    )
+    east, north = east_and_north(table.lat, table.lon)
+    along_east, along_north = beam_of(table.azimuth, table.elevation)
     return along_east[:, None] * east + along_north[:, None] * north
 
 

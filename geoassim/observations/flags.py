@@ -18,7 +18,7 @@ class Flag(IntEnum):
     MASKED = 6
     BACKGROUND_CHECK = 7
     RANGE_CHECK = 8
-    NEIGHBOUR_CHECK = 9
+    BUDDY_CHECK = 9
 
     @property
     def words(self) -> str:
@@ -34,7 +34,7 @@ _REASONS = {
     Flag.MASKED: "where the background is masked",
     Flag.BACKGROUND_CHECK: "rejected by the background check",
     Flag.RANGE_CHECK: "rejected by the range check",
-    Flag.NEIGHBOUR_CHECK: "rejected by the neighbour check",
+    Flag.BUDDY_CHECK: "rejected by the buddy check",
 }
 
 

@@ -14,6 +14,7 @@ from geoassim.grids.axes import text_attribute
 from geoassim.grids.layout import Field, Layout, State
 from geoassim.grids.levels import Levels
 from geoassim.grids.winds import EASTWARD
+from geoassim.settings import Settings
 from geoassim.units import GRAVITY, are_alike, conversion, is_mass_ratio
 
 _AIR_KG_PER_MOLE = 0.0289647
@@ -33,7 +34,7 @@ class Sum(NamedTuple):
     constant: np.ndarray | float = 0.0
 
 
-class WeightedSum(ABC):
+class WeightedSum(Settings, ABC):
     @abstractmethod
     def _sum(self, layout: Layout, count: int, column: Columns) -> Sum: ...
 
@@ -41,10 +42,8 @@ class WeightedSum(ABC):
         """What each row sees of a state, along `obs` and any members."""
         from geoassim.observations.observer import Observer
 
-        layout, rows = (
-            Layout(state),
-            obs.assign(variable="", value=0.0).drop_vars("units", errors="ignore"),
-        )
+        layout = Layout(state)
+        rows = obs.assign(variable="", value=0.0).drop_vars("units", errors="ignore")
         observer = Observer(layout, rows, {"": self})
         seen = observer.see(layout.columns(state.compute()), None)
         labelled = xr.DataArray(seen, dims=("obs", layout.member_dim or "member"))
@@ -100,7 +99,7 @@ class Column(WeightedSum):
 
     Parameters
     ----------
-    field
+    variable
         The field x, if the state has several with levels.
     weights
         One for each level. By default x is a mixing ratio on pressure levels, and the weights are
@@ -116,7 +115,7 @@ class Column(WeightedSum):
     and so differ from row to row.
     """
 
-    field: str | None = None
+    variable: str | None = None
     _: KW_ONLY
     weights: ArrayLike | str | None = None
     kernel: ArrayLike | str = 1.0
@@ -125,7 +124,7 @@ class Column(WeightedSum):
 
     def _sum(self, layout: Layout, count: int, column: Columns) -> Sum:
         layered = [name for name, field in layout.fields.items() if field.level_count > 1]
-        if len(chosen := [name for name in layered if self.field in (None, name)]) != 1:
+        if len(chosen := [name for name in layered if self.variable in (None, name)]) != 1:
             raise InputError(
                 f"Column needs one field with levels; the state has {listing(layered)}."
             )

@@ -1,6 +1,6 @@
 """Observations as a dataset along `obs`, and the same rows as plain arrays."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,6 @@ from geoassim.grids.axes import text_attribute
 from geoassim.grids.grid import LATITUDE_ATTRS, LONGITUDE_ATTRS
 from geoassim.grids.times import as_times
 from geoassim.squareroot import as_covariance
-from geoassim.units import conversion, of_difference
 
 _REQUIRED = ("value", "lat", "lon", "error")
 _NUMERIC = (*_REQUIRED, "level", "azimuth", "elevation")
@@ -47,6 +46,12 @@ def make_observations(
         `variable` (the quantity measured), `time` (UTC), `level`, `station`, `units` (of value
         and error), `level_units`, and any other column that an operator needs. In place of
         `error`, `error_covariance` gives a full matrix R (row, row).
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> ga.make_observations([61, 74], lat=[41.9, 43], lon=-88, error=6, units="ppb").sizes["obs"]
+    2
     """
     if (matrix := optional.pop("error_covariance", None)) is not None:
         return _with_correlated_errors(value, lat, lon, error, matrix, optional)
@@ -257,42 +262,3 @@ class Table:
         names = [f"{row} ({self.station[row]})" if self.station[row] else row for row in rows[:8]]
         more = f" and {len(rows) - 8:,} more" * (len(rows) > 8)
         return f"row{'s' * (len(rows) > 1)} {listing(names)}{more}"
-
-
-def join_observations(tables: Sequence[xr.Dataset]) -> xr.Dataset:
-    """One table of the rows of several, each row with its own units.
-
-    A variable that some lack is empty there. `xarray.concat` would keep the first table's units.
-    """
-    if not tables or isinstance(tables, xr.Dataset):
-        raise InputError("Give a list of tables of observations.")
-    parts = []
-    for obs in tables:
-        table, obs = Table.of(obs), obs.reset_coords().drop_vars("obs", errors="ignore")
-        if table.correlation is not None and len(tables) > 1:
-            raise InputError("Tables with an error covariance matrix cannot be joined.")
-        error = table.error.copy()
-        for units, rows in groups(table.units):
-            error[rows] *= conversion(
-                of_difference(str(table.error_units[rows[0]])), of_difference(units)
-            ).scale
-        obs = obs.assign({n: obs[n].broadcast_like(obs["value"]) for n in obs if not obs[n].dims})
-        texts = {"units": ("obs", table.units), "level_units": ("obs", table.level_units)}
-        parts.append(obs.assign(error=obs["error"].copy(data=error), **texts))  # type: ignore[arg-type]
-    if len({part["time"].dtype.kind == "M" for part in parts if "time" in part}) > 1:
-        raise InputError("Some tables have dates as times, and others plain numbers.")
-    names = {name: variable for part in parts for name, variable in part.data_vars.items()}
-    for number, part in enumerate(parts):
-        for name in names.keys() - part.keys():
-            like = names[name].variable
-            blank = {"U": "", "O": "", "T": "", "M": np.datetime64("NaT", "us")}.get(
-                like.dtype.kind, np.nan
-            )
-            shape = [
-                part.sizes["obs"] if dim == "obs" else size for dim, size in like.sizes.items()
-            ]
-            parts[number][name] = like.dims, np.full(shape, 0.0 if name == "elevation" else blank)
-    obs = xr.concat(parts, "obs", data_vars="minimal", join="exact")
-    for name in {"value", "error", "level"} & set(obs):
-        obs[name].attrs = {key: text for key, text in obs[name].attrs.items() if key != "units"}
-    return with_units(with_units(obs, "units", ("value", "error")), "level_units", ("level",))

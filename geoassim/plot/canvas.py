@@ -106,7 +106,8 @@ class Canvas:
         figure = self.ax.figure
         if figure.get_layout_engine() is None:
             self.ax.apply_aspect()
-            drawn, allotted = self.ax.get_position(), self.ax.get_position(original=True)
+            drawn = self.ax.get_position()
+            allotted = self.ax.get_position(original=True)
             options["shrink"] = 0.9 * drawn.height / allotted.height
         bar = figure.colorbar(mappable, ax=self.ax, pad=0.025, aspect=24, **options)
         bar.set_label(label, parse_math=False)

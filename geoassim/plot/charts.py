@@ -37,7 +37,10 @@ def series(
     truth: State | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The estimate at a place, with a band of one standard error and the observations there."""
+    """The estimate at a place, with a band of one standard error and the observations there.
+
+    `lat` and `lon` are in degrees. `truth` is a state like the result's mean.
+    """
     chosen = _run(result, variable, level)
     index, weight, inside = horizontal_weights(chosen.grid, np.array([lat]), np.array([lon]))
     if not inside[0]:
@@ -165,7 +168,10 @@ def animate(
     selections = [Selection(result, *layer) for layer in layers]
     figure = new_figure(selections[0].region)
     writer, levels = PillowWriter(positive_number(fps, "fps")), maps.shared_levels(draw, selections)  # type: ignore[arg-type]
-    with written_whole(path, result.sources, ".gif") as scratch, writer.saving(figure, scratch, 90):
+    with (
+        written_whole(path, result._sources, ".gif") as scratch,
+        writer.saving(figure, scratch, 90),
+    ):
         ax = figure.add_subplot(projection=selections[0].region.projection)
         for number, (name, level, time) in enumerate(layers):
             bars, place = set(figure.axes), ax.get_position(original=True)

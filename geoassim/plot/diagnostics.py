@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from geoassim.covariance.fitting import CovarianceFit
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, listing, one_of
+from geoassim.observations.choosing import one_quantity
 from geoassim.observations.table import Table
 from geoassim.plot import marks
 from geoassim.plot.canvas import Canvas, chart_axes, time_axis
@@ -21,11 +22,13 @@ _SIZE = (5.2, 3.8)
 _MOST_TICKS = 12
 
 
-def fit(fit: CovarianceFit, *, ax: Axes | None = None) -> Axes:
+def fit(source: CovarianceFit, *, ax: Axes | None = None) -> Axes:
     """A fitted covariance against distance, over the one that pairs of values show."""
-    if not isinstance(fit, CovarianceFit) or "pairs" not in fit.empirical:
+    if not isinstance(fit := source, CovarianceFit) or "pairs" not in fit.empirical:
         raise InputError("Give the result of fit_covariance.")
-    ax, found, variance = chart_axes(ax, _SIZE), fit.empirical, float(fit.covariance.std) ** 2
+    ax = chart_axes(ax, _SIZE)
+    found = fit.empirical
+    variance = float(fit.covariance.std) ** 2
     found = found.isel(distance=found["distance"] > 0)
     size = 4 + 60 * np.sqrt(found["pairs"] / found["pairs"].values.max(initial=1))
     ax.scatter(found["distance"], found["covariance"], size, "0.35", label="pairs, sized by number")
@@ -42,24 +45,28 @@ def fit(fit: CovarianceFit, *, ax: Axes | None = None) -> Axes:
     return _finished(ax, "Fitted covariance", "distance (km)", label)
 
 
-def diagnostic(found: xr.Dataset, *, variable: str | None = None, ax: Axes | None = None) -> Axes:
+def diagnostic(
+    source: xr.Dataset,
+    *,
+    variable: str | None = None,
+    column: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The usual picture of a Dataset from `geoassim.diagnostics`.
 
-    An `impact` is a map of its `error_change` or else its `influence`, unless `variable` names
-    another of its columns. For others, `variable` chooses among several quantities.
+    `variable` chooses among several quantities. An `impact` is a map of one `column`: by default
+    its `error_change`, or else its `influence`.
     """
+    found = source
     kind = found.attrs.get("diagnostic") if isinstance(found, xr.Dataset) else None
     if kind == "impact":
-        return _impact(found, variable, ax)
+        return _impact(found if variable is None else one_quantity(found, variable), column, ax)
     if kind not in _CHARTS:
         raise InputError(
             f"Give a Dataset from {listing([*_CHARTS, 'impact'])}. Draw a CRPS with plot.field."
         )
     if "variable" in found.dims:
-        names = found["variable"].values.tolist()
-        if variable not in names and (variable is not None or len(names) > 1):
-            raise InputError(f"Choose a variable among {listing(names)}.")
-        found = found.sel(variable=variable or names[0])
+        found = found.sel(variable=one_of(found["variable"].values.tolist(), variable))
     if "variable" in found.coords:
         found = found.assign_attrs(name=found["variable"].item(), units=found["units"].item())
     return _CHARTS[kind](found, chart_axes(ax, _SIZE))
@@ -180,16 +187,11 @@ def _impact(found: xr.Dataset, column: str | None, ax: Axes | None) -> Axes:
         "shift": "share of the mean square change",
         "error_change": "change in mean square error",
     }
-    column = column or ("error_change" if "error_change" in found else "influence")
-    if column not in labels or column not in found:
-        raise InputError(
-            f"Choose a variable among {listing(name for name in labels if name in found)}."
-        )
+    usual = "error_change" if "error_change" in found else "influence"
+    column = one_of((name for name in labels if name in found), column or usual, "column")
     table = Table.of(found := found.isel(obs=found[column].notnull().values))
-    canvas, values = (
-        Canvas(Region.around(table.lat, table.lon, margin=0.05), ax),
-        found[column].values,
-    )
+    canvas = Canvas(Region.around(table.lat, table.lon, margin=0.05), ax)
+    values = found[column].values
     is_signed = column != "influence"
     scale = scale_for(values, "RdBu_r" if is_signed else "viridis", None, centred=is_signed)
     dots = marks.values(

@@ -11,8 +11,8 @@ from geoassim.errors import InputError, whole_number
 from geoassim.grids.times import Time
 from geoassim.plot.canvas import new_figure, share_colour_bar
 from geoassim.plot.maps import field, increment, shared_levels, variance
-from geoassim.plot.selection import Selection, Source
-from geoassim.result import Analysis
+from geoassim.plot.selection import Extent, Selection
+from geoassim.result import Analysis, Source
 
 
 def summary(
@@ -21,6 +21,7 @@ def summary(
     variable: str | None = None,
     level: float | None = None,
     time: Time | None = None,
+    extent: Extent = None,
 ) -> Figure:
     """A figure of the analysis, its increment and its error variance.
 
@@ -28,7 +29,7 @@ def summary(
     """
     if not isinstance(result, Analysis):
         raise InputError(f"summary draws an Analysis, not a {type(result).__name__}.")
-    chosen = Selection(result, variable, level, time)
+    chosen = Selection(result, variable, level, time, extent)
     mean = chosen.mean(result.mean)
     background = np.ma.masked_invalid(mean - chosen.mean(result.increment))
     is_constant = background.count() and background.ptp() <= 1e-5 * np.nanmax(np.abs(mean))
@@ -37,7 +38,7 @@ def summary(
     figure = new_figure(chosen.region, *shape)
     for number, draw in enumerate(maps, 1):
         ax = figure.add_subplot(*shape, number, projection=chosen.region.projection)
-        draw(result, variable=variable, level=level, time=time, ax=ax)
+        draw(result, variable=variable, level=level, time=time, extent=extent, ax=ax)
     return figure
 
 

@@ -20,9 +20,9 @@ from geoassim.plot import marks
 from geoassim.plot.canvas import Canvas
 from geoassim.plot.labels import pretty_units, with_units
 from geoassim.plot.scales import Scale, light_part, scale_for
-from geoassim.plot.selection import Extent, Selection, Source
+from geoassim.plot.selection import Extent, Selection
 from geoassim.plot.surface import Sampler, Surface
-from geoassim.result import Analysis
+from geoassim.result import Analysis, Source
 from geoassim.units import conversion, of_difference, squared
 
 _ARROWS_ACROSS = 32
@@ -42,10 +42,24 @@ def field(
 ) -> Axes:
     """An analysis's mean with its observations on the same scale, or any field.
 
-    An ensemble shows its mean. `levels` are the edges of the colour bands.
+    Parameters
+    ----------
+    source
+        An `Analysis`, a field or an ensemble, which shows its mean.
+    variable, level, time
+        The layer. By default it is the one that the analysis changed most.
+    extent
+        (west, east, south, north) in degrees, for a close-up.
+    ax
+        Cartopy or plain axes. By default a new figure, with a projection that suits the grid.
+    levels, cmap
+        The edges of the colour bands, in the field's units, and their colours.
+    stations
+        Whether to draw the observations.
     """
     chosen = Selection(source, variable, level, time, extent)
-    values, obs = chosen.mean(chosen.state), chosen.observations(True) if stations else None
+    values = chosen.mean(chosen.state)
+    obs = chosen.observations(True) if stations else None
     shown = values[chosen.in_view]
     if obs is not None and extent is None:
         shown = np.append(shown, marks.used_values(obs))
@@ -71,13 +85,11 @@ def increment(
     cmap: str | Colormap = "RdBu_r",
     stations: bool = True,
 ) -> Axes:
-    """The analysis less the background, on a scale centred at zero."""
+    """The analysis less the background, on a scale centred at zero. The options are `field`'s."""
     chosen = Selection(result, variable, level, time, extent)
     values = _increment(chosen)
-    canvas, scale = (
-        Canvas(chosen.region, ax),
-        scale_for(values[chosen.in_view], cmap, levels, centred=True),
-    )
+    canvas = Canvas(chosen.region, ax)
+    scale = scale_for(values[chosen.in_view], cmap, levels, centred=True)
     filled = _fill(canvas, Surface(canvas, chosen.grid)(values), scale)
     label = with_units(f"{chosen.name} increment", of_difference(chosen.field.units))
     ticks = scale.levels if levels is not None else _round_ticks(scale.levels)
@@ -110,16 +122,14 @@ def variance(
     """The error variance of an analysis or an ensemble, filled and with labelled contours.
 
     A field without members is taken to be a variance already. `over` is another field, whose
-    contours are drawn in place of the variance's own.
+    contours are drawn in place of the variance's own. The other options are `field`'s.
     """
     chosen = Selection(source, variable, level, time, extent)
     values, label = _variance(chosen), with_units(chosen.name, chosen.field.units)
     if chosen.analysis is not None or chosen.layout.members > 1:
         label = with_units(f"{chosen.name} error variance", squared(chosen.field.units))
-    canvas, scale = (
-        Canvas(chosen.region, ax),
-        scale_for(values[chosen.in_view], cmap or light_part("YlOrBr"), levels),
-    )
+    canvas = Canvas(chosen.region, ax)
+    scale = scale_for(values[chosen.in_view], cmap or light_part("YlOrBr"), levels)
     surface = Surface(canvas, chosen.grid)
     canvas.colour_bar(_fill(canvas, surface(values), scale), label)
     subject = chosen.heading("Analysis error variance" if chosen.analysis else "Variance")
@@ -142,15 +152,19 @@ def variance(
 
 def members(
     source: Source,
-    value: float,
+    threshold: float,
     *,
     variable: str | None = None,
     level: float | None = None,
     time: Time | None = None,
+    extent: Extent = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each member's contour at `value`, and that of their mean."""
-    chosen = Selection(source, variable, level, time)
+    """Each member's contour at `threshold`, in the field's units, and that of their mean.
+
+    The options are `field`'s.
+    """
+    chosen = Selection(source, variable, level, time, extent)
     ensemble = chosen.ensemble
     if ensemble is None:
         raise InputError("There are no members to draw. A file has them if written with members.")
@@ -163,43 +177,45 @@ def members(
     }
     bold: dict[str, Any] = {"color": "tab:red", "linewidth": 1.5, "alpha": 1.0}
     for values, style in [*((member, thin) for member in ensemble), (ensemble.mean(axis=0), bold)]:
-        marks.contour(canvas, surface(values), [value], **style)
+        marks.contour(canvas, surface(values), [threshold], **style)
     handles = [Line2D([], [], color=s["color"], linewidth=s["linewidth"]) for s in (thin, bold)]
     canvas.ax.legend(
         handles, [f"{len(ensemble)} members", "mean"], loc="lower left", fontsize="small"
     )
-    canvas.title(chosen.heading(f"{chosen.name} = {_amount(value, chosen)}"))
+    canvas.title(chosen.heading(f"{chosen.name} = {_amount(threshold, chosen)}"))
     return canvas.ax
 
 
 def probability(
     source: Source,
-    value: float,
+    threshold: float,
     *,
     variable: str | None = None,
     level: float | None = None,
     time: Time | None = None,
+    extent: Extent = None,
     ax: Axes | None = None,
     cmap: str | Colormap = "RdPu",
 ) -> Axes:
-    """The probability of exceeding `value`: the share of members, or else a Gaussian's."""
-    chosen = Selection(source, variable, level, time)
+    """The probability of exceeding `threshold`: the share of members, or else a Gaussian's.
+
+    `threshold` is in the field's units. The options are `field`'s.
+    """
+    chosen = Selection(source, variable, level, time, extent)
     if (ensemble := chosen.ensemble) is not None:
-        chance = np.where(np.isnan(ensemble), np.nan, ensemble > value).mean(axis=0)
+        chance = np.where(np.isnan(ensemble), np.nan, ensemble > threshold).mean(axis=0)
     elif chosen.analysis is not None:
-        excess = chosen.mean(chosen.state) - value
+        excess = chosen.mean(chosen.state) - threshold
         std = np.sqrt(chosen.mean(chosen.analysis.variance))
         chance = np.where(std == 0, excess > 0, ndtr(excess / np.where(std == 0, 1, std)))
     else:
         raise InputError("A probability needs an analysis or an ensemble, not a single field.")
-    canvas, scale = (
-        Canvas(chosen.region, ax),
-        scale_for(100 * chance, cmap, [0, 2, 5, 10, 20, 30, 50, 70, 90, 100]),
-    )
+    canvas = Canvas(chosen.region, ax)
+    scale = scale_for(100 * chance, cmap, [0, 2, 5, 10, 20, 30, 50, 70, 90, 100])
     filled = _fill(canvas, Surface(canvas, chosen.grid)(100 * chance), scale)
     canvas.colour_bar(filled, "probability (%)", ticks=scale.levels)
     marks.positions(canvas, chosen.observations(False))
-    canvas.title(chosen.heading(f"{chosen.name} above {_amount(value, chosen)}"))
+    canvas.title(chosen.heading(f"{chosen.name} above {_amount(threshold, chosen)}"))
     return canvas.ax
 
 
@@ -217,19 +233,18 @@ def wind(
 ) -> Axes:
     """Wind speed, with arrows, or with barbs in knots.
 
-    Among several winds, `variable` names one's eastward component.
+    Among several winds, `variable` names one's eastward component. The other options are `field`'s.
     """
     chosen = Selection(source, variable, level, time, extent)
     pairs = [f for f in chosen.layout.fields.values() if f.component == EASTWARD and f.partner]
     if not (pairs := [f for f in pairs if variable in (None, f.name)]):
         raise InputError(f"Found no pair such as u and v among {listing(chosen.layout.fields)}.")
     chosen = Selection(source, pairs[0].name, level, time, extent)
-    u, v = chosen.mean(chosen.state), chosen.mean(chosen.state, chosen.field.partner)
+    u = chosen.mean(chosen.state)
+    v = chosen.mean(chosen.state, chosen.field.partner)
     speed = np.hypot(u, v)
-    canvas, scale = (
-        Canvas(chosen.region, ax),
-        scale_for(speed[chosen.in_view], cmap or light_part("GnBu"), levels),
-    )
+    canvas = Canvas(chosen.region, ax)
+    scale = scale_for(speed[chosen.in_view], cmap or light_part("GnBu"), levels)
     filled = _fill(canvas, Surface(canvas, chosen.grid)(speed), scale)
     canvas.colour_bar(filled, with_units("wind speed", chosen.field.units))
     # As a vector in space, a wind is smooth across the pole.

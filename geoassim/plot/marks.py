@@ -45,7 +45,8 @@ def values(
     dots = Axes.scatter(
         canvas.ax, xy[0, used], xy[1, used], size, shown[used], cmap=cmap, norm=norm, **style
     )
-    (left, right), (bottom, top) = sorted(canvas.ax.get_xlim()), sorted(canvas.ax.get_ylim())
+    left, right = sorted(canvas.ax.get_xlim())
+    bottom, top = sorted(canvas.ax.get_ylim())
     in_view = (xy[0] >= left) & (xy[0] <= right) & (xy[1] >= bottom) & (xy[1] <= top)
     if (rejected := ~used & np.isfinite(shown) & in_view).any():
         crosses = Axes.scatter(

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 from numpy.typing import ArrayLike
 
-from geoassim.errors import InputError, listing
 from geoassim.grids.times import show_range, show_time
+from geoassim.observations.choosing import one_quantity
 from geoassim.observations.placing import refuse_many_times
 from geoassim.observations.table import Table
 from geoassim.plot import marks
@@ -34,12 +34,7 @@ def stations(
     Rows that an analysis did not use are crosses.
     """
     obs = source.observations if isinstance(source, Analysis) else source
-    quantities = np.unique(Table.of(obs).quantity).tolist()
-    if variable not in quantities and (variable is not None or len(quantities) > 1):
-        raise InputError(f"Choose a variable among {listing(quantities)}.")
-    if variable is not None:
-        obs = obs.isel(obs=Table.of(obs).quantity == variable)
-    table = Table.of(obs)
+    table = Table.of(obs := one_quantity(obs, variable))
     if table.time is not None:
         refuse_many_times(table.time)
     possible = np.abs(table.lon) <= 360

@@ -18,13 +18,13 @@ from geoassim.errors import InputError
 from geoassim.files import PathLike, written_whole
 from geoassim.grids.layout import Layout
 from geoassim.grids.times import show_time
-from geoassim.labelling import sources_of
 from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table, groups
 from geoassim.plot.charts import errors
 from geoassim.plot.diagnostics import diagnostic, fit
 from geoassim.plot.figures import summary
 from geoassim.result import Analysis
+from geoassim.steps.labelling import sources_of
 
 _MOST_FIELDS, _MOST_ROWS = 8, 200
 _STYLE = """
@@ -68,9 +68,11 @@ def report(
         Fits, or Datasets from `diagnostics`, to draw as well.
     """
     if isinstance(source, Analysis):
-        title, sections, inputs = "Analysis", _of_analysis(source), source.sources
+        title, sections, inputs = "Analysis", _of_analysis(source), source._sources
     elif isinstance(source, xr.Dataset) and "predicted_std" in source:
-        title, sections, inputs = "Cross-validation", _of_validation(source), sources_of(source)
+        title = "Cross-validation"
+        sections = _of_validation(source)
+        inputs = sources_of(source)
     else:
         raise InputError("A report is of an Analysis, or of the result of cross_validate.")
     extras = [_chart(one) for one in more]

@@ -17,9 +17,7 @@ from geoassim.observations.placing import plain_levels
 from geoassim.observations.table import Table
 from geoassim.plot.labels import name_of, pretty_units
 from geoassim.plot.region import Region
-from geoassim.result import Analysis
-
-Source = Analysis | State
+from geoassim.result import Analysis, Source
 
 
 class Choice:

@@ -21,7 +21,8 @@ from geoassim.steps.static import StaticStepper
 def stepper_for(background: State, method: Method) -> Stepper:
     if not isinstance(method, Method):
         raise InputError(f"method must be such as OI(covariance) or LETKF(taper), not {method!r}.")
-    layout, name = Layout(background, _parameters(background, method)), type(method).__name__
+    layout = Layout(background, _parameters(background, method))
+    name = type(method).__name__
     _check_fits(layout)
     if isinstance(method, EnsembleMethod):
         if layout.members < 2:

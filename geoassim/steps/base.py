@@ -11,8 +11,8 @@ from geoassim.filters.slots import Part, Update
 from geoassim.grids.blocks import map_blocks
 from geoassim.grids.layout import Array, Layout
 from geoassim.observations.observer import Observer
-from geoassim.screening import Screening
 from geoassim.steps.forecast import Forecast
+from geoassim.steps.screening import Screening
 
 Arrays = dict[str, Array]
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoassim import screening as screens
 from geoassim.covariance import inflation as inflate
 from geoassim.covariance.cutoff import EVIDENCE_SHAPE, Chosen, CutoffChooser
 from geoassim.covariance.noise import Noise
@@ -18,7 +17,8 @@ from geoassim.errors import InputError
 from geoassim.filters.bounds import Transformed, limits_of
 from geoassim.filters.hybrid import Hybrid
 from geoassim.filters.method import EnsembleMethod
-from geoassim.filters.slots import MEAN, SUMMARIES, VARIANCE, Part, Update
+from geoassim.filters.relaxed import Relaxed
+from geoassim.filters.slots import MEAN, SUMMARIES, Update
 from geoassim.grids.blocks import (
     as_array,
     chunked_like,
@@ -38,9 +38,12 @@ from geoassim.observations.innovations import row_variance
 from geoassim.observations.network import Network
 from geoassim.observations.observer import Observer
 from geoassim.steps import adaptive
+from geoassim.steps.absent import members_present, refuse_empty_members
 from geoassim.steps.base import Analysed, Arrays, Stepper, numbered, stacks_in, updated
+from geoassim.steps.cautions import warn_of_short_cutoff
 from geoassim.steps.forecast import Forecast
 from geoassim.steps.rows import CUTOFF, RANK, ranks, row_results
+from geoassim.steps.screening import Screened, Screening, SeenCovariance
 
 
 class EnsembleStepper(Stepper):
@@ -63,9 +66,7 @@ class EnsembleStepper(Stepper):
         self.chosen: Any = None
         self.columns_of_rows = (RANK,) if self.chooser is None else (RANK, CUTOFF)
 
-    def analyse(
-        self, observer: Observer, screening: screens.Screening, key: Sequence[int]
-    ) -> Analysed:
+    def analyse(self, observer: Observer, screening: Screening, key: Sequence[int]) -> Analysed:
         layout, method, network = self.layout, self.method, observer.network.without_weights()
         if network.table.correlation is not None:
             raise InputError(
@@ -89,7 +90,7 @@ class EnsembleStepper(Stepper):
             [a[:, SUMMARIES:] for a in updated(layout, old, slots, plain)] for old in self.earlier
         ]
         if isinstance(relaxation := self.method.inflation, inflate.Relaxation):
-            update = defer(_Relaxed, update, relaxation, 1 - getattr(self.method, "weight", 0))
+            update = defer(Relaxed, update, relaxation, 1 - getattr(self.method, "weight", 0))
         if is_lazy(prior) and not self.is_settled:
             prior = read_again(prior, update)
         analysed = updated(layout, prior, slots, self._bounded(update))
@@ -101,14 +102,12 @@ class EnsembleStepper(Stepper):
         return Analysed(summaries, defer(_rows, method, network, seen, screened, after, key[1:]))
 
     def _prepared(
-        self, observer: Observer, screening: screens.Screening, key: Sequence[int]
+        self, observer: Observer, screening: Screening, key: Sequence[int]
     ) -> tuple[list[Array], Any, Any]:
         """The inflated members, what the rows see of them, and the method with its taper chosen."""
-        members, inflation, has_data = (
-            self.members,
-            self.method.inflation,
-            not observer.network.qc.all(),
-        )
+        members = self.members
+        inflation = self.method.inflation
+        has_data = not observer.network.qc.all()
         if has_data and isinstance(inflation, numbers.Real):
             members = [
                 map_blocks(inflate.widened, a, a.shape[1], float(inflation), None) for a in members
@@ -166,19 +165,19 @@ class EnsembleStepper(Stepper):
     def _see(self, observer: Observer, columns: list[Array]) -> Any:
         return observer.see(columns, lambda: self.layout.ensemble(columns))
 
-    def _check_once(self, network: Network, screening: screens.Screening) -> Any:
+    def _check_once(self, network: Network, screening: Screening) -> Any:
         layout = self.layout
         if screening.warn_of_units and self.chooser is None:
-            screens.warn_of_short_cutoff(network, self.method.taper, layout.stacks[0].grid.spacing)
+            warn_of_short_cutoff(network, self.method.taper, layout.stacks[0].grid.spacing)
         if self.is_checked:
             return None
         self.is_checked = True
-        present = [collect_blocks(screens.members_present, array) for array in self.members]
+        present = [collect_blocks(members_present, array) for array in self.members]
         labels = layout.template[layout.member_dim].values
-        return defer(screens.refuse_empty_members, layout.layers, labels, *present)
+        return defer(refuse_empty_members, layout.layers, labels, *present)
 
     def _adapted(
-        self, method: Any, network: Network, seen: Any, screening: screens.Screening
+        self, method: Any, network: Network, seen: Any, screening: Screening
     ) -> list[Array]:
         quiet = dataclasses.replace(screening, warn_of_rows=False, warn_of_units=False)
         before = self.adapted
@@ -186,7 +185,7 @@ class EnsembleStepper(Stepper):
             before = [map_blocks(adaptive.variance, array, 1) for array in self.members]
         screened = defer(_screen, quiet, method, network, seen, None)
         grids = [stack.grid.position for stack in self.layout.stacks]
-        used = defer(screens.Screened.used, screened, network, seen)
+        used = defer(Screened.used, screened, network, seen)
         self.adapted = defer(adaptive.adapt, method, before, grids, used)
         return [
             map_blocks(adaptive.widened, array, array.shape[1], self.adapted, number)
@@ -259,21 +258,19 @@ def _cutoff_of(chosen: Chosen) -> np.ndarray:
 
 
 def _screen(
-    screening: screens.Screening,
+    screening: Screening,
     method: EnsembleMethod,
     network: Network,
     seen: np.ndarray,
     _checked: None,
-) -> screens.Screened:
+) -> Screened:
     def among(rows: np.ndarray) -> np.ndarray:
         weights = weights_among(
             method.taper, network.quantity[rows], network.position[rows], network.level[rows]
         )
         return weights * np.cov(seen[rows])
 
-    return screening(
-        network, seen, screens.SeenCovariance(lambda rows: row_variance(seen)[rows], among)
-    )
+    return screening(network, seen, SeenCovariance(lambda rows: row_variance(seen)[rows], among))
 
 
 def _solve(
@@ -281,7 +278,7 @@ def _solve(
     layers: Layers,
     network: Network,
     seen: np.ndarray,
-    screened: screens.Screened,
+    screened: Screened,
     key: Sequence[int],
 ) -> Update:
     return method._update(screened.used(network, seen).for_taper(method.taper), layers, key)
@@ -291,7 +288,7 @@ def _rows(
     method: EnsembleMethod,
     network: Network,
     seen: np.ndarray,
-    screened: screens.Screened,
+    screened: Screened,
     after: np.ndarray,
     key: Sequence[int],
 ) -> np.ndarray:
@@ -299,20 +296,3 @@ def _rows(
     rows[:, RANK] = ranks(seen, network.value, network.error, [5, *key])
     rows[used, CUTOFF] = cutoffs(method.taper, network.quantity[used])
     return rows
-
-
-@dataclasses.dataclass(frozen=True)
-class _Relaxed:
-    update: Update
-    relaxation: inflate.Relaxation
-    share: float  # of the members in the variance
-
-    def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
-        result = self.update(block, points, part)
-        after = inflate.anomalies_of(result[:, SUMMARIES:])
-        relaxed = self.relaxation._relaxed(inflate.anomalies_of(block[:, : after.shape[1]]), after)
-        result[:, SUMMARIES:] += relaxed - after
-        result[:, VARIANCE] += self.share * (
-            inflate.variance_of(relaxed) - inflate.variance_of(after)
-        )
-        return result

@@ -19,11 +19,11 @@ from geoassim.grids.times import matching, show_time
 from geoassim.grids.vectors import Vectors
 from geoassim.observations.observer import Observer
 from geoassim.observations.tangent import on_vectors
-from geoassim.screening import Screening, SeenCovariance
 from geoassim.squareroot import Link, Transform, compact
 from geoassim.steps.base import Analysed, Arrays, Stepper
 from geoassim.steps.forecast import Forecast
 from geoassim.steps.rows import row_results
+from geoassim.steps.screening import Screening, SeenCovariance
 
 Carried = tuple[np.ndarray, np.ndarray]  # a mean and a root
 
@@ -50,7 +50,8 @@ class ExactStepper(Stepper):
                 f"{name} has no covariance for {listing(absent)}. Give 0 if it is exact."
             )
         self.mean = self.vectors.joined(layout.columns(layout.template))[:, 0]
-        self.valid, self.limits = np.isfinite(self.mean), limits_of(method.bounds, layout.layers)
+        self.valid = np.isfinite(self.mean)
+        self.limits = limits_of(method.bounds, layout.layers)
         self.root = dense_root(method.covariance, self.vectors, self.valid)
         self.noise: Noise | None = None
         # The last analysis and its forecast, until the next analysis knows the inflation.
@@ -209,7 +210,8 @@ class ExactStepper(Stepper):
         return {"mean": self.mean, "root": self.root}
 
     def restore(self, arrays: Arrays) -> None:
-        self.mean, self.root = np.asarray(arrays["mean"]), np.asarray(arrays["root"])
+        self.mean = np.asarray(arrays["mean"])
+        self.root = np.asarray(arrays["root"])
 
     def extras(self) -> dict[str, Any]:
         order, gain = self.vectors.users_order, self.gain

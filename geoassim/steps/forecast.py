@@ -38,10 +38,8 @@ class Forecast:
         """The forecast of each stack's columns. Lazy ones take a task for every few members."""
         if not is_lazy(columns):
             return self._checked(self.model, layout, columns)
-        groups, parts = (
-            np.array_split(np.arange(layout.members), min(layout.members, _MOST_TASKS)),
-            [],
-        )
+        groups = np.array_split(np.arange(layout.members), min(layout.members, _MOST_TASKS))
+        parts = []
         # An empty template keeps the state's own graph out of the tasks.
         blank = (
             xr.zeros_like(layout.template)
@@ -151,8 +149,8 @@ class Forecast:
             ]:
                 raise InputError(
                     f"{problem} a new {listing(changed)}, which is not estimated and so cannot be "
-                    "carried on. "
-                    "Make it a field, or a float with members or with a covariance of its own."
+                    "carried on. Make it a field, or a float with members or with a covariance of "
+                    "its own."
                 )
         for field in layout.fields.values():
             new = (

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geoassim.screening import Screened
+from geoassim.steps.screening import Screened
 
 # Stores hold these numbers, so new ones go last.
 BACKGROUND, SPREAD, ANALYSIS, QC, WEIGHT, RESIDUAL, RANK, CUTOFF = range(COLUMNS := 8)

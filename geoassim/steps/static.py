@@ -24,10 +24,10 @@ from geoassim.observations.observer import Observer
 from geoassim.observations.stencil import Sites
 from geoassim.observations.table import groups
 from geoassim.observations.tangent import interpolation_on_nodes, linearised
-from geoassim.screening import Screened, Screening, SeenCovariance
 from geoassim.steps.base import Analysed, Arrays, Stepper, numbered, stacks_in, updated
 from geoassim.steps.forecast import Forecast
 from geoassim.steps.rows import ANALYSIS, RESIDUAL, row_results
+from geoassim.steps.screening import Screened, Screening, SeenCovariance
 
 # Beside the departures' mean square, an unknown mean has this variance.
 _VAGUE = 100

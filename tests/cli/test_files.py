@@ -67,7 +67,7 @@ def test_inspect_says_what_it_found_and_dropped(geoassim):
 
 def test_checks_run_unless_told_not_to(geoassim):
     command = "analyze --variable height --error 10 --step 5 -o o.nc"
-    assert "6200 (neighbour check)" in geoassim(command, ga.datasets.path("radiosondes")).out
+    assert "6200 (buddy check)" in geoassim(command, ga.datasets.path("radiosondes")).out
     assert 9 in ga.open_analysis("o.nc").observations["qc"]
     assert "rejected" not in geoassim(f"{command} --no-checks", ga.datasets.path("radiosondes")).out
 

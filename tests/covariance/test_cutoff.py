@@ -56,7 +56,8 @@ def test_it_waits_for_dask(kind):
 def test_a_resumed_run_goes_on_with_its_evidence(tmp_path, chunks):
     model, _, obs, prior = twins.lorenz(8, 10)
     method = ga.LETKF("auto", ga.AdaptiveInflation())
-    whole, prior = ga.cycle(prior, obs, method, model), prior.chunk(chunks) if chunks else prior
+    whole = ga.cycle(prior, obs, method, model)
+    prior = prior.chunk(chunks) if chunks else prior
     ga.cycle(prior, obs.isel(obs=slice(200)), method, model, store=tmp_path)
     resumed = ga.cycle(prior, obs, method, model, store=tmp_path)
     cases.assert_same(resumed, whole)

@@ -66,10 +66,8 @@ def test_members_have_the_covariance(smoothness):
 def test_a_member_has_no_divergence():
     grid = ga.make_grid(lat=(40, 42), lon=(0, 2), step=0.05)
     wind = ga.NondivergentWind(3, 500).sample(xr.Dataset({"u": grid, "v": grid}), 1, seed=0)
-    eastward, northward = (
-        wind["u"].differentiate("lon", 2),
-        (wind["v"] * np.cos(np.radians(grid["lat"]))).differentiate("lat", 2),
-    )
+    eastward = wind["u"].differentiate("lon", 2)
+    northward = (wind["v"] * np.cos(np.radians(grid["lat"]))).differentiate("lat", 2)
     assert float(abs(eastward + northward).max()) < 1e-3 * float(abs(eastward).max())
 
 

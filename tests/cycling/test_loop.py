@@ -50,28 +50,6 @@ def test_equals_filterpy_as_network_errors_and_step_change(kind, smooth, stored,
     assert (result.mean["time"] == times).all()
 
 
-def test_the_array_functions_equal_filterpy():
-    peer, values = KalmanFilter(3, 1), np.random.default_rng(0).normal(0, 9, 15)
-    peer.x, peer.P, peer.F, peer.Q, peer.H = (
-        np.zeros(3),
-        400 * np.eye(3),
-        MATRIX,
-        noise_at(0, 1),
-        np.array([[1.0, 1, 0]]),
-    )
-    means, covariances, *_ = peer.batch_filter(values, Rs=[25] * 15, update_first=True)
-    estimate, analyses = ga.kalman.Estimate.of(np.zeros(3), 400), []
-    for value in values:
-        gain = ga.kalman.gain(estimate, peer.H, 25)
-        analyses.append(ga.kalman.update(estimate, value, peer.H, 25))
-        estimate = ga.kalman.predict(analyses[-1], MATRIX, peer.Q)
-    assert_allclose(gain, peer.K)
-    means, covariances, *_ = peer.rts_smoother(means, covariances)
-    smoothed = ga.kalman.smooth(analyses, MATRIX, peer.Q)
-    assert_allclose([one.mean for one in smoothed], means, atol=1e-8)
-    assert_allclose([one.covariance for one in smoothed], covariances, atol=1e-8)
-
-
 def test_a_fixed_lag_as_long_as_the_run_is_the_exact_smoother():
     prior, model = cases.noise(RING, 6), ga.models.Linear(MATRIX)
     obs = ga.make_observations([9, 12, 30, 41], 0, 0, 2, time=range(4))
@@ -107,30 +85,6 @@ def test_ekf_about_a_given_trajectory_has_a_variance_that_no_value_changes():
     )
 
 
-@pytest.mark.slow
-def test_adaptive_inflation_is_near_the_best_constant():
-    model, truth, obs, first = twins.lorenz(1500, 10)
-
-    def score(inflation):
-        return twins.score(
-            ga.cycle(first, obs, ga.LETKF(twins.TAPER, inflation), model), truth, 400
-        )
-
-    assert score(ga.AdaptiveInflation()) < 1.1 * min(map(score, (1.02, 1.04, 1.06, 1.1)))
-
-
-@pytest.mark.parametrize("inflation", [ga.RTPS(0.95), ga.AdaptiveInflation()])
-def test_spread_stays_bounded_over_a_void(inflation):
-    prior, random = cases.noise(ga.models.ring(40), 10), np.random.default_rng(0)
-    obs = ga.make_observations(
-        random.normal(10, 1.2, 3000), 0, np.tile([0, 9, 18], 1000), 1, time=np.arange(3000) // 3
-    )
-    result = ga.cycle(prior, obs, ga.LETKF(ga.GaspariCohn("60 deg"), inflation), lambda x, *_: x)
-    before = prior.var("member", ddof=1)
-    assert float((result.variance / before).max()) < 10
-    assert_allclose(result.variance[-1, 12:30], before[12:30])
-
-
 @pytest.mark.parametrize("kind", [ga.KF, ga.EKF, ga.UKF])
 def test_huge_prior_tiny_errors_many_cycles(kind):
     obs = ga.make_observations(1, 0, 0, 1e-4, time=range(200))
@@ -148,16 +102,6 @@ def test_a_global_parameter_as_a_random_walk(exact):
     result = ga.cycle(xr.Dataset({"x": first, "forcing": forcing}), obs, method, model)
     assert result.mean["forcing"].dims == ("time",)
     assert result.mean["forcing"][-1] == pytest.approx(8, abs=0.15)
-
-
-@pytest.mark.parametrize("step", [4, 0.35])
-def test_noise_has_its_covariance(step):
-    prior = cases.region(step).expand_dims(member=600)
-    model = ga.models.Model(lambda x, *_: x, noise=cases.COVARIANCE)
-    with pytest.warns(ga.GeoassimWarning, match="no observations"):
-        result = ga.cycle(prior, cases.scattered(0), cases.LETKF, model, times=[0, 1, 2])
-    assert_allclose(ga.area_mean(result.variance), [0, 4, 8], rtol=0.1)
-    assert_allclose(result.mean, 0, atol=1e-12)
 
 
 def test_rows_keep_their_order_and_far_ones_are_flagged():
@@ -197,41 +141,3 @@ def test_chunks_change_nothing(method):
     cases.assert_same(
         ga.cycle(first.chunk(lon=15), obs, method, model), ga.cycle(first, obs, method, model)
     )
-
-
-def test_area_mean():
-    grid = ga.make_grid(step=2)
-    field = grid + np.sin(np.radians(grid["lat"].values[:, None])) ** 2
-    assert ga.area_mean(field) == pytest.approx(1 / 3, abs=1e-4)
-    assert ga.area_mean(field, (30, 90)) == pytest.approx(7 / 12, abs=1e-3)
-
-
-def test_masks_and_fields_without_members_survive_the_model_and_its_noise():
-    sea = cases.region()["lon"] < -80
-    state = xr.Dataset(
-        {"x": cases.noise(cases.region(), 5).where(sea), "terrain": cases.region() + 1}
-    )
-    noise = ga.Exponential((cases.region() + 1).where(sea), 500)
-    obs = ga.make_observations(10, 40, -90, 1, time=[0, 1, 2], variable="x")
-    result = ga.cycle(
-        state, obs, cases.LETKF, ga.models.Model(lambda s, *_: s.fillna(0), noise=noise)
-    )
-    assert (result.mean["x"].notnull() == sea).all()
-    assert (result.mean["terrain"] == 1).all()
-
-
-@pytest.mark.parametrize(
-    ("model", "message"),
-    [
-        (lambda s, *_: s.assign(c=s["c"] + 1), "new c, which is not estimated"),
-        (ga.models.Model(lambda s, *_: s, noise={"c": 1}), "covariance for c"),
-    ],
-)
-def test_a_scalar_that_is_not_estimated_cannot_change(model, message):
-    with pytest.raises(ga.InputError, match=message):
-        ga.cycle(
-            xr.Dataset({"x": RING, "c": 0.0}),
-            ga.make_observations(1, 0, 0, 1, time=[0, 1]),
-            ga.KF(1),
-            model,
-        )

@@ -124,11 +124,10 @@ class Damping:
 
 def test_changes_inside_a_model_or_its_data_are_noticed(tmp_path, monkeypatch):
     days = np.arange("2001-01-01", "2001-01-05", dtype="M8[D]")
-    ring, obs = ga.models.ring(4), ga.make_observations(3, 0, 0, 1, time=days, gain=1.0)
-    series, fading = (
-        ring + xr.DataArray([1.0, 2, 3, 4], {"time": days}),
-        ga.models.DampedPersistence,
-    )
+    ring = ga.models.ring(4)
+    obs = ga.make_observations(3, 0, 0, 1, time=days, gain=1.0)
+    series = ring + xr.DataArray([1.0, 2, 3, 4], {"time": days})
+    fading = ga.models.DampedPersistence
 
     def refused(name, model, other_model, other_obs=obs, between=lambda: None):
         ga.cycle(ring, obs, ga.KF(1), model, store=tmp_path / name)

@@ -48,7 +48,7 @@ def test_ensembles_from_perturbations_and_pooled():
     assert_allclose(ensemble.var("member"), 4 * (apart**2).mean("member"))
     other = (ensemble[:2] + 5).rename(member="number")
     assert ga.pool([ensemble, other])["source"].values.tolist() == [0] * 6 + [1] * 2
-    means = ga.pool([ensemble, other], recentre=True).groupby("source").mean()
+    means = ga.pool([ensemble, other], same_mean=True).groupby("source").mean()
     xr.testing.assert_allclose(means[0].drop_vars("source"), means[1].drop_vars("source"))
     with pytest.raises(ga.InputError, match="one grid"):
         ga.pool([ensemble, ensemble[:, 1:]])

@@ -24,10 +24,8 @@ def square(field):
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 def test_the_shares_are_each_rows_own_increment(method):
     background = cases.background_for(method, GRID)
-    found, result = (
-        impact(background, OBS, method, truth=TRUTH),
-        ga.analyze(background, OBS, method),
-    )
+    found = impact(background, OBS, method, truth=TRUTH)
+    result = ga.analyze(background, OBS, method)
     before = result.mean - result.increment
     change = square(result.mean - TRUTH) - square(before - TRUTH)
     assert [found["error_change"].sum(), found.attrs["error_change"]] == pytest.approx([change] * 2)
@@ -48,10 +46,8 @@ def test_the_shares_add_up_to_the_change_in_a_linear_forecast(name):
         return 0.8 * state.roll(lon=1) + 0.3 * state.roll(lat=1) - 1
 
     background = cases.background_for(method := METHODS[name], GRID)
-    found, result = (
-        impact(background, OBS, method, model, times=(0, 1), truth=TRUTH),
-        ga.analyze(background, OBS, method),
-    )
+    found = impact(background, OBS, method, model, times=(0, 1), truth=TRUTH)
+    result = ga.analyze(background, OBS, method)
     after, before = (
         square(model(x, 0, 1) - TRUTH) for x in (result.mean, result.mean - result.increment)
     )

@@ -23,10 +23,8 @@ def test_crps_is_the_integral_of_its_definition():
 
 @given(st.integers(2, 12), st.integers(0, 99))
 def test_an_ensembles_crps_is_that_of_all_pairs(members, seed):
-    ensemble, truth = (
-        cases.noise(cases.region(8), members, seed),
-        cases.noise(cases.region(8), seed=100),
-    )
+    ensemble = cases.noise(cases.region(8), members, seed)
+    truth = cases.noise(cases.region(8), seed=100)
     pairs = abs(ensemble - ensemble.rename(member="other")).mean(["member", "other"])
     expected = abs(ensemble - truth).mean("member") - pairs / 2
     assert_allclose(diagnostics.crps(ensemble, truth.T), expected)
@@ -43,7 +41,8 @@ def test_only_an_honest_ensemble_passes(width, is_honest):
 
 def test_ranks_at_observations_count_their_errors():
     network = cases.scattered(3000, error=1)
-    truth, ensemble = cases.noise(cases.region(0.1), seed=1), cases.noise(cases.region(0.1), 7)
+    truth = cases.noise(cases.region(0.1), seed=1)
+    ensemble = cases.noise(cases.region(0.1), 7)
     obs = ga.simulate_observations(truth, network)
     result = ga.analyze(ensemble, obs, ga.LETKF(ga.GaspariCohn(40)))
     for found in (diagnostics.rank_histogram(result), diagnostics.rank_histogram(ensemble, obs)):
@@ -66,7 +65,8 @@ def test_brier():
 
 
 def test_the_truth_is_converted_or_refused():
-    ensemble, truth = cases.noise(GRID, 4).assign_attrs(units="m"), TRUTH.assign_attrs(units="m")
+    ensemble = cases.noise(GRID, 4).assign_attrs(units="m")
+    truth = TRUTH.assign_attrs(units="m")
     in_km = (truth / 1e3).assign_attrs(units="km")
     assert_allclose(diagnostics.crps(ensemble, in_km), diagnostics.crps(ensemble, truth))
     with pytest.raises(ga.InputError, match="not on the grid"):

@@ -13,11 +13,9 @@ OBS = cases.scattered(20, station=[f"{19 - n:02}" for n in range(20)], units="km
 @pytest.mark.parametrize("kind", ["oi", "kf", "letkf"])
 def test_predictions_equal_the_closed_form(kind):
     prior, operator = 1e3 * cases.noise(GRID, 12), cases.operator_matrix(GRID, OBS)
-    points, sites, model = (
-        cases.points_of(GRID),
-        (OBS["lat"], OBS["lon"]),
-        ga.Exponential(2000, 800),
-    )
+    points = cases.points_of(GRID)
+    sites = (OBS["lat"], OBS["lon"])
+    model = ga.Exponential(2000, 800)
     background, method, covariance = {
         "oi": (prior[0], ga.OI(model), 4 * np.exp(-oracles.haversine(*sites, *sites) / 800)),
         "kf": (
@@ -70,10 +68,8 @@ def test_leave_one_out_in_closed_form_equals_the_long_way(trend):
     obs = cases.scattered(
         20, station=[f"{n % 14}" for n in range(20)], time=np.arange(20) % 2, units="km"
     )
-    background, method = (
-        (GRID + 9e3).assign_attrs(units="m"),
-        ga.OI(ga.Exponential(2e3, 800), trend=trend),
-    )
+    background = (GRID + 9e3).assign_attrs(units="m")
+    method = ga.OI(ga.Exponential(2e3, 800), trend=trend)
     closed, long = (
         ga.cross_validate(background, obs, method, folds=folds) for folds in ("all", 14)
     )

@@ -49,10 +49,8 @@ def test_a_fraction_stays_one_whatever_is_observed(value, error, scale):
 
 
 def test_distant_bounds_and_other_fields_change_nothing():
-    prior, obs = (
-        xr.Dataset({"a": cases.noise(GRID, 8), "b": -cases.noise(GRID, 8, 1)}),
-        cases.scattered(variable="a"),
-    )
+    prior = xr.Dataset({"a": cases.noise(GRID, 8), "b": -cases.noise(GRID, 8, 1)})
+    obs = cases.scattered(variable="a")
     result = ga.analyze(prior, obs, ga.LETKF(TAPER, bounds={"a": (-30, 50)}))
     cases.assert_same(result, ga.analyze(prior, obs, ga.LETKF(TAPER)))
     with pytest.raises(ga.InputError, match="dict"):

@@ -19,8 +19,10 @@ field_methods = pytest.mark.parametrize("kind", [ga.OI, ga.Var3D, ga.KF, ga.EKF,
 @pytest.mark.parametrize("as_matrix", [False, True])
 def test_all_give_the_kalman_update_with_a_full_r(kind, count, as_matrix):
     random, background = np.random.default_rng(0), cases.noise(GRID)
-    at, root = random.integers(GRID.size, size=count), random.normal(size=(count, count))
-    noise, value = root @ root.T / count + np.eye(count), random.normal(10, 2, count)
+    at = random.integers(GRID.size, size=count)
+    root = random.normal(size=(count, count))
+    noise = root @ root.T / count + np.eye(count)
+    value = random.normal(10, 2, count)
     obs = ga.make_observations(value, POINTS[0][at], POINTS[1][at], error_covariance=noise)
     order = np.arange(GRID.size).reshape(GRID.shape).T.ravel()
     method = kind(PRIOR[np.ix_(order, order)] if as_matrix else cases.COVARIANCE)
@@ -42,10 +44,8 @@ def test_all_give_the_kalman_update_with_a_full_r(kind, count, as_matrix):
 
 @pytest.mark.parametrize("kind", [ga.KF, ga.EKF, ga.UKF])
 def test_masks_and_functions_in_the_exact_filters(kind):
-    background, obs = (
-        cases.noise(GRID).where(GRID["lat"] < 50),
-        cases.scattered(lat=(31, 45), variable="x"),
-    )
+    background = cases.noise(GRID).where(GRID["lat"] < 50)
+    obs = cases.scattered(lat=(31, 45), variable="x")
     plain = ga.analyze(background, obs, kind(cases.COVARIANCE))
     cases.assert_same(
         ga.analyze(background, obs, kind(cases.COVARIANCE), operators={"x": cases.interpolated}),
@@ -78,7 +78,8 @@ def test_var3d_finds_the_minimum_with_a_nonlinear_operator(start):
 
 
 def test_the_unscented_forecast_equals_filterpys():
-    ring, variances = ga.models.ring(3) + np.array([1.0, 2, 3]), np.diag([0.5, 0.2, 0.1])
+    ring = ga.models.ring(3) + np.array([1.0, 2, 3])
+    variances = np.diag([0.5, 0.2, 0.1])
 
     def bend(x):
         return np.sin(x) * np.roll(x, 1, axis=-1)
@@ -181,10 +182,8 @@ def test_relaxation(kind):
 @pytest.mark.parametrize("kind", [ga.LETKF, ga.EnSRF])
 def test_a_global_scalar_is_within_every_observations_reach(kind, tmp_path):
     prior = cases.noise(GRID, 9)
-    state, obs = (
-        xr.Dataset({"x": prior, "k": prior[:, 2, 2].drop_vars(["lat", "lon"])}),
-        cases.scattered(1),
-    )
+    state = xr.Dataset({"x": prior, "k": prior[:, 2, 2].drop_vars(["lat", "lon"])})
+    obs = cases.scattered(1)
     result = ga.analyze(state, obs, kind(ga.GaspariCohn(700)))
     assert_allclose(result.ensemble["k"], ga.analyze(prior, obs, kind()).ensemble[:, 2, 2])
     result.to_netcdf(tmp_path / "a.nc", members=True)

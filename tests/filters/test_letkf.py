@@ -17,7 +17,8 @@ def plain(prior, obs, cutoff, seen=None, vertical=1.0):
 @pytest.mark.parametrize("members", [2, 3, 11, 12, 40, 200])
 @pytest.mark.parametrize("error", [1, 0.01])
 def test_equals_the_plain_loop(members, error):
-    prior, obs = cases.noise(cases.region(), members), cases.scattered(150, error=error)
+    prior = cases.noise(cases.region(), members)
+    obs = cases.scattered(150, error=error)
     result = ga.analyze(prior, obs, ga.LETKF(ga.GaspariCohn(900)))
     expected = plain(prior, obs, 900)
     assert_allclose(result.ensemble, expected, rtol=0, atol=1e-8)

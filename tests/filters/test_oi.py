@@ -120,7 +120,8 @@ def test_a_function_need_not_know_of_members():
     def labelled(state, obs):
         return (state.isel(lat=5, lon=5) - state.isel(lat=2, lon=3)).expand_dims("obs")
 
-    background, obs = cases.noise(cases.region()), cases.scattered(1, variable="step")
+    background = cases.noise(cases.region())
+    obs = cases.scattered(1, variable="step")
     one, other = (
         ga.analyze(background, obs, cases.OI, operators={"step": f}) for f in (plain, labelled)
     )

@@ -55,7 +55,8 @@ def with_both_ends(state):
 def test_any_layout_gives_the_same_analysis(method, relaid):
     background = cases.background_for(method, ga.make_grid(step=6))
     obs = cases.scattered(200, lat=(-90, 90), lon=(-180, 360))
-    result, plain = ga.analyze(relaid(background), obs, method), ga.analyze(background, obs, method)
+    result = ga.analyze(relaid(background), obs, method)
+    plain = ga.analyze(background, obs, method)
     xr.testing.assert_allclose(result.mean, relaid(plain.mean))
     xr.testing.assert_allclose(result.variance, relaid(plain.variance))
 
@@ -132,7 +133,8 @@ def test_a_valid_node_beside_a_masked_one():
 def polar_stereographic():
     x = np.linspace(-2000, 2000, 41)
     x, y = np.meshgrid(x, x + 30)
-    lat, lon = 90 - np.degrees(2 * np.arctan(np.hypot(x, y) / 12742)), np.degrees(np.arctan2(y, x))
+    lat = 90 - np.degrees(2 * np.arctan(np.hypot(x, y) / 12742))
+    lon = np.degrees(np.arctan2(y, x))
     coords = {
         "XLAT": (("y", "x"), lat),
         "XLONG": (("y", "x"), lon),

@@ -14,12 +14,10 @@ STATE = MODEL.initial(WIND)
 
 def rossby_haurwitz(lat, lon):
     """Williamson et al. (1992), case 6, with the height less a constant."""
-    c, s, angle, r = (
-        np.cos(np.radians(lat)),
-        np.sin(np.radians(lat)),
-        WAVES * np.radians(lon),
-        WAVES,
-    )
+    c = np.cos(np.radians(lat))
+    s = np.sin(np.radians(lat))
+    angle = WAVES * np.radians(lon)
+    r = WAVES
     a = SPIN / 2 * (2 * ROTATION + SPIN) * c**2 + SPIN**2 / 4 * c ** (2 * r - 2) * (
         (r + 1) * c**4 + (2 * r**2 - r - 2) * c**2 - 2 * r**2
     )
@@ -43,7 +41,8 @@ def rossby_haurwitz(lat, lon):
 
 @pytest.mark.parametrize("truncation", [21, 42, 85])
 def test_a_rossby_haurwitz_wave_moves_at_its_speed(truncation):
-    model, grid = ga.models.Barotropic(truncation), ga.make_grid(lon=(-180, 180), step=3)[::-1]
+    model = ga.models.Barotropic(truncation)
+    grid = ga.make_grid(lon=(-180, 180), step=3)[::-1]
     start = xr.Dataset(rossby_haurwitz(grid["lat"].drop_attrs(), grid["lon"].drop_attrs()))[
         ["u", "v"]
     ]

@@ -74,7 +74,8 @@ def test_colour_bars_have_units_and_contours_have_labels(result):
 def test_stations_share_the_fields_scale(result):
     ax = ga.plot.field(result.mean)
     obs = cases.scattered(units="km h-1")
-    (dots,), (filled,) = drawn(ga.plot.stations(obs, ax=ax), PathCollection), drawn(ax, ContourSet)
+    (dots,) = drawn(ga.plot.stations(obs, ax=ax), PathCollection)
+    (filled,) = drawn(ax, ContourSet)
     assert dots.norm is filled.norm
     assert_allclose(dots.get_array(), obs["value"] / 3.6)
 

@@ -11,7 +11,9 @@ import xarray as xr
 
 from geoassim.errors import InputError, listing, positive_number, warn
 from geoassim.files import PathLike, existing, expanded
-from geoassim.grids.times import Time, matching, show_range
+from geoassim.grids.times import Time
+from geoassim.observations.choosing import name_of_sources, selected, without_stations
+from geoassim.observations.joining import blank_of, join_observations
 from geoassim.observations.readers.arrays import tables_in
 from geoassim.observations.readers.cells import Cells, Columns, Notes
 from geoassim.observations.readers.dart import read_obs_seq
@@ -19,7 +21,7 @@ from geoassim.observations.readers.formats import kind_of
 from geoassim.observations.readers.sites import is_igra_list, with_positions
 from geoassim.observations.readers.tabular import NoValuesError, Request, Sheet, read_table
 from geoassim.observations.readers.winds import with_wind_components
-from geoassim.observations.table import groups, join_observations, table_of
+from geoassim.observations.table import groups, table_of
 from geoassim.units import conversion
 
 
@@ -63,7 +65,8 @@ def read_observations(
         The sheet of a workbook that has several tables.
     """
     sources: list[Any] = [path] if isinstance(path, pd.DataFrame) else expanded(path)
-    request, notes = Request(variable, columns or {}, day_first, sheet, stations is None), Notes()
+    request = Request(variable, columns or {}, day_first, sheet, stations is None)
+    notes = Notes()
     parts, problems = [], []
     for source in sources:
         try:
@@ -82,26 +85,21 @@ def read_observations(
         warn(f"A file is left out. {skipped}")
     obs = parts[0] if len(parts) == 1 else join_observations(parts)
     if not obs.sizes["obs"]:
-        raise InputError(f"{_name(sources)} has no observations.")
+        raise InputError(f"{name_of_sources(sources)} has no observations.")
     obs.encoding = {
         "sources": [str(one) for one in (*sources, stations) if isinstance(one, Path | str)],
         "notes": list(dict.fromkeys(notes)),
     }
-    obs = selected(_without(obs, exclude), time, level)
+    obs = selected(without_stations(obs, exclude), time, level)
     if error is not None:
         lacking = obs["error"].isnull().values
         obs["error"].values[lacking] = positive_number(error, "error")
         if not lacking.any():
             warn(
-                f"{_name(sources)} has an error for every row, so the error {error:g} is not used."
+                f"{name_of_sources(sources)} has an error for every row, so the error {error:g} "
+                "is not used."
             )
     return obs
-
-
-def _name(sources: Sequence[Any]) -> str:
-    return (
-        "The table" if not sources or isinstance(sources[0], pd.DataFrame) else listing(sources, 3)
-    )
 
 
 def _of_variable(source: Any, request: Request, notes: Notes) -> Columns:
@@ -123,7 +121,7 @@ def _of_variable(source: Any, request: Request, notes: Notes) -> Columns:
     names = names if names.any() else np.char.lower(table["variable"]) == variable.lower()
     if not names.any():
         raise NoValuesError(
-            f"{_name([source])} has no observations of {variable!r}. It has "
+            f"{name_of_sources([source])} has no observations of {variable!r}. It has "
             f"{listing(np.unique(table['variable']), 30)}."
         )
     return {key: values[names] for key, values in table.items()} | {
@@ -158,64 +156,13 @@ def _table_of(source: Any, request: Request, notes: Notes) -> Columns:
 
 
 def _stacked(tables: list[Columns]) -> Columns:
-    kinds = {key: values.dtype.kind for table in tables for key, values in table.items()}
-    blank = {"U": "", "M": np.datetime64("NaT", "us")}
+    blanks = {key: blank_of(values.dtype) for table in tables for key, values in table.items()}
     return {
         key: np.concatenate(
-            [
-                t[key] if key in t else np.full(len(t["value"]), blank.get(kind, np.nan))
-                for t in tables
-            ]
+            [t[key] if key in t else np.full(len(t["value"]), blank) for t in tables]
         )
-        for key, kind in kinds.items()
+        for key, blank in blanks.items()
     }
-
-
-def _without(obs: xr.Dataset, exclude: Iterable[str]) -> xr.Dataset:
-    names = [exclude] if isinstance(exclude, str) else [str(name) for name in exclude]
-    if not names:
-        return obs
-    known = obs["station"].values if "station" in obs else np.zeros(0, str)
-    if unknown := [name for name in names if name not in known]:
-        raise InputError(
-            f"There is no station {listing(unknown)} to exclude; there are "
-            f"{listing(np.unique(known), 5)}."
-        )
-    keep = ~np.isin(known, names)
-    obs.encoding["notes"].append(
-        ("Excluded", f"{np.count_nonzero(~keep):,} rows of {listing(names)}")
-    )
-    return obs.isel(obs=keep)
-
-
-def selected(obs: xr.Dataset, time: Time | None, level: float | None) -> xr.Dataset:
-    """The rows of a table that was read, at a time and a level."""
-    source = _name(obs.encoding.get("sources", ()))
-    for name, choice in (("time", time), ("level", level)):
-        if choice is None:
-            continue
-        if name not in obs:
-            raise InputError(
-                f"{source} has no {name} column to select {choice} from. Name it with "
-                f'columns={{"{name}": ...}} (--column {name}=...), or choose no {name}.'
-            )
-        values = obs[name].values
-        chosen = (
-            matching(values, choice)
-            if name == "time"
-            else np.isclose(values, float(str(choice)), atol=0)
-        )
-        if not chosen.any():
-            present = (
-                show_range(values)
-                if name == "time"
-                else listing(f"{one:g}" for one in np.unique(values))
-            )
-            raise InputError(
-                f"{source} has no observations at the {name} {choice}. It has {present}."
-            )
-        obs = obs.isel(obs=chosen)
-    return obs
 
 
 def _express_in(table: Columns, units: str, quantity: str) -> None:

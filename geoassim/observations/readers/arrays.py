@@ -11,7 +11,7 @@ import xarray as xr
 
 from geoassim.errors import InputError, listing
 from geoassim.grids import axes
-from geoassim.grids.opening import groups_of, open_dataset
+from geoassim.grids.formats import groups_of, open_dataset
 from geoassim.grids.times import as_times
 from geoassim.limits import within_limit
 from geoassim.observations.readers import columns as headers
@@ -101,7 +101,8 @@ def _of_ioda(path: Path) -> xr.Dataset:
     }
     for name, variable in (values | found).items():
         if variable.ndim == 2 and variable.dtype.kind == "f":
-            stem, suffix = name.removesuffix("_error"), "_error" * name.endswith("_error")
+            stem = name.removesuffix("_error")
+            suffix = "_error" * name.endswith("_error")
             channels = (
                 root[variable.dims[1]].values
                 if variable.dims[1] in root.coords
@@ -137,19 +138,15 @@ def _unragged(dataset: xr.Dataset) -> xr.Dataset:
     for name in [name for _ in range(2) for name in dataset.variables]:
         attrs = dataset[name].attrs if name in dataset.variables else {}
         if attrs.get("sample_dimension") in dataset.dims:
-            counts, rows = (
-                np.nan_to_num(dataset[name].values).astype(int),
-                attrs["sample_dimension"],
-            )
+            counts = np.nan_to_num(dataset[name].values).astype(int)
+            rows = attrs["sample_dimension"]
             if counts.min(initial=0) < 0 or counts.sum() != dataset.sizes[rows]:
                 raise InputError(f"The counts in {name} do not add up to the length of {rows}.")
             owner, index = dataset[name].dims[0], np.arange(len(counts)).repeat(counts)
         elif attrs.get("instance_dimension") in dataset.dims:
-            owner, rows, index = (
-                attrs["instance_dimension"],
-                dataset[name].dims[0],
-                dataset[name].values,
-            )
+            owner = attrs["instance_dimension"]
+            rows = dataset[name].dims[0]
+            index = dataset[name].values
             if not ((index >= 0) & (index < dataset.sizes[owner])).all():
                 raise InputError(f"{name} points outside {owner}.")
         else:
@@ -285,7 +282,8 @@ def _without_invalid(values: xr.Variable, field: xr.DataArray) -> xr.Variable:
     """Mask what xarray leaves: values beyond the valid range, and cells that were never written."""
     import netCDF4
 
-    scale, offset = field.encoding.get("scale_factor", 1), field.encoding.get("add_offset", 0)
+    scale = field.encoding.get("scale_factor", 1)
+    offset = field.encoding.get("add_offset", 0)
     stored, attrs = np.dtype(field.encoding.get("dtype", values.dtype)), field.attrs
     raw = np.round((values - offset) / scale) if stored.kind in "iu" else values
     low, high = attrs.get(

@@ -142,12 +142,10 @@ def write_obs_seq(obs: xr.Dataset, path: PathLike) -> None:
             f"({table.name_rows(np.flatnonzero(placed))})."
         )
     refuse_bad_errors(table, table.error, np.isfinite(table.value))
-    value, error, level, code = (
-        table.value.copy(),
-        table.error.copy(),
-        table.level.copy(),
-        np.full(len(table), -2),
-    )
+    value = table.value.copy()
+    error = table.error.copy()
+    level = table.level.copy()
+    code = np.full(len(table), -2)
     for name, rows in groups(table.quantity):
         for units, part in groups(table.units[rows]):
             at, target = rows[part], _units_of(name) or units

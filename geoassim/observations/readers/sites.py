@@ -66,7 +66,8 @@ def with_positions(table: Columns, path: Path) -> Columns:
         and np.isin(np.char.lstrip(wanted, "0"), short).sum()
         > np.isin(wanted, sites["station"]).sum()
     ):
-        sites, wanted = sites.assign(station=short).drop_duplicates(), np.char.lstrip(wanted, "0")
+        sites = sites.assign(station=short).drop_duplicates()
+        wanted = np.char.lstrip(wanted, "0")
     sites = sites[sites["station"].isin(wanted)]
     if sites.empty:
         raise InputError(

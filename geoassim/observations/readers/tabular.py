@@ -95,7 +95,9 @@ class Sheet:
             raise InputError(f"{cells.path} has no rows.")
 
     def observations(self, notes: Notes) -> Columns:
-        shared, values, header = self.where_and_when(), self._value_columns(), self.cells.header
+        shared = self.where_and_when()
+        values = self._value_columns()
+        header = self.cells.header
         within_limit(len(self.cells) * len(values), "rows", self.cells.path)
         if len(values) > 1 and (
             unclear := [

@@ -79,10 +79,8 @@ def _by_arrow(data: bytes, sample: Cells, delimiter: str) -> Cells:
     import pyarrow as arrow
     import pyarrow.csv
 
-    names, label = (
-        list(map(str, range(len(sample.header)))),
-        arrow.dictionary(arrow.int32(), arrow.string()),
-    )
+    names = list(map(str, range(len(sample.header))))
+    label = arrow.dictionary(arrow.int32(), arrow.string())
     types = {
         name: arrow.float64() if _is_plain_numbers(sample, int(name)) else label for name in names
     }

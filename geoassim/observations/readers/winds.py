@@ -23,10 +23,8 @@ def with_wind_components(table: Columns, notes: Notes) -> Columns:
     )
     if not direction:
         return table
-    is_speed, is_direction = (
-        np.isin(table["variable"], speed),
-        np.isin(table["variable"], direction),
-    )
+    is_speed = np.isin(table["variable"], speed)
+    is_direction = np.isin(table["variable"], direction)
     if not speed or any(map(is_named_as_wind, names)):
         notes.append(
             ("Left out", f"{listing(direction)}, since directions cannot be analysed as numbers")

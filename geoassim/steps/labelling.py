@@ -16,9 +16,9 @@ from geoassim.observations.network import Measured
 from geoassim.observations.table import with_units
 from geoassim.result import Analysis
 from geoassim.robust import StudentT
-from geoassim.screening import Checks
 from geoassim.steps.base import Stepper
 from geoassim.steps.rows import ANALYSIS, BACKGROUND, OPTIONAL, QC, RANK, SPREAD, WEIGHT
+from geoassim.steps.screening import Checks
 from geoassim.units import of_difference, squared
 
 
@@ -51,7 +51,8 @@ def labelled_analysis(
     if RANK in optional:
         observations["rank"].attrs["members"] = layout.members
     attrs = attrs | stepper.chosen_settings()
-    return Analysis(mean, variance, increment, ensemble, observations, attrs, sources, **extras)
+    parts = mean, variance, increment, ensemble, observations
+    return Analysis(*parts, attrs, _sources=sources, **extras)
 
 
 def settings_of(

@@ -1,16 +1,14 @@
-"""`geoassim plot`, and the saving of figures."""
+"""Check the names of a command's outputs, and save its figures."""
 
 import importlib
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-import typer
-
-from geoassim.cli import options, summary
+from geoassim.cli import summary
 from geoassim.errors import InputError
 from geoassim.files import check_output, written_whole
-from geoassim.result import Analysis, open_analysis
+from geoassim.result import Analysis
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 
@@ -70,23 +68,3 @@ def save_report(
 ) -> None:
     plots().report(source, path, notes=notes, more=more)
     summary.show([] if quietly else [("Wrote", str(path))])
-
-
-def plot(
-    analysis: Annotated[Path, typer.Argument(metavar="OUT.nc", help="A saved analysis.")],
-    output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="OUT.png", help="Default: beside OUT.nc."),
-    ] = None,
-    report: options.Report = None,
-    variable: options.Variable = None,
-    level: options.Level = None,
-    time: options.Time = None,
-) -> None:
-    """Draw the maps of a saved analysis."""
-    result = open_analysis(analysis)
-    output = output or analysis.with_suffix(".png")
-    check_outputs([analysis], figure=output, report=report)
-    save(plots().summary(result, variable=variable, level=level, time=time), output)
-    if report is not None:
-        save_report(result, report, summary.of_analysis(result, []))

@@ -154,7 +154,7 @@ def test_no_step_holds_the_ensemble(opened, tmp_path, monkeypatch):
 
 def python(code, **environment):
     return subprocess.Popen(
-        [sys.executable, "-c", code], env=os.environ | environment, cwd=Path(__file__).parents[1]
+        [sys.executable, "-c", code], env=os.environ | environment, cwd=Path(__file__).parents[2]
     )
 
 

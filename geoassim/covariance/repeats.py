@@ -1,0 +1,112 @@
+"""The sets of values that a fit takes for independent repeats of one field."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from geoassim.covariance.likelihood import Sample
+from geoassim.errors import InputError, listing
+from geoassim.grids.blocks import defer, is_lazy, whole_columns
+from geoassim.grids.layout import Layout, State
+from geoassim.grids.neighbours import compact_order
+from geoassim.grids.sphere import unit_vectors
+from geoassim.observations.flags import Flag, count_reasons
+from geoassim.observations.network import own_flags
+from geoassim.observations.observer import Observer
+from geoassim.observations.occasions import occasions
+from geoassim.observations.table import Table, groups
+
+_FEWEST = 5
+# Larger sets are cut into compact tiles that count as independent, and some are left out.
+_TILE, _MOST_TILES, _MOST_SETS = 512, 12, 150
+_MOST_WORK = _MOST_TILES * _TILE**3
+_CURE = "Give its std and length (--std, --length) and the error (--error) yourself."
+
+
+def tamed_values(value: np.ndarray) -> np.ndarray:
+    """Values cut down to about eight standard deviations of their bulk."""
+    low, middle, high = np.percentile(value, [10, 50, 90])
+    return value.clip(middle - 3 * (high - low), middle + 3 * (high - low)) if high > low else value
+
+
+def departures(obs: xr.Dataset, background: State | None) -> tuple[np.ndarray, np.ndarray, str]:
+    """One quantity's values less the background, NaN in unusable rows; their errors and units."""
+    if background is None:
+        table = Table.of(obs)
+        if len(units := np.unique(table.units)) > 1:
+            raise InputError(f"The observations mix the units {listing(units)}; convert them.")
+        usable = own_flags(table) == Flag.USED
+        return np.where(usable, table.value, np.nan), table.error, "".join(units)
+    layout = Layout(background)
+    if all(field.time_count == 1 for field in layout.fields.values()):
+        obs = obs.drop_vars("time", errors="ignore")
+    observer = Observer(layout, obs)
+    seen = observer.see(list(map(whole_columns, layout.columns(background))), lambda: background)
+    seen = defer(partial(np.mean, axis=1, dtype=float), seen)
+    seen, network = seen.compute() if is_lazy(seen) else seen, observer.network
+    if network.qc.all() and len(network.qc):
+        raise InputError(
+            f"No observation is usable, so nothing can be fitted: {count_reasons(network.qc)}."
+        )
+    return network.value - seen, network.error, "".join(network.units[:1])
+
+
+def informative(samples: list[Sample]) -> list[Sample]:
+    """The sets that say something of a covariance, if there are enough."""
+    if (count := sum(len(s.value) for s in samples if len(s.value) > 1)) < _FEWEST:
+        raise InputError(
+            f"A covariance cannot be fitted to {count or len(samples)} usable observations; it "
+            f"takes at least {_FEWEST} at one time. {_CURE}"
+        )
+    if not (spread_out := [s for s in samples if np.ptp(s.position, axis=0).any()]):
+        raise InputError(f"No covariance can be fitted: the observations are at one place. {_CURE}")
+    varied = [
+        s for s in spread_out if s.freedom and np.ptp(s.residuals) > 1e-12 * np.abs(s.value).max()
+    ]
+    if not varied:
+        raise InputError(
+            "No covariance can be fitted: the values are constant, or leave nothing to explain. "
+            + _CURE
+        )
+    if len(np.unique(np.concatenate([s.position for s in varied]), axis=0)) < _FEWEST:
+        raise InputError(f"A covariance cannot be fitted to fewer than {_FEWEST} stations. {_CURE}")
+    return varied
+
+
+def independent_sets(table: Table, rows: np.ndarray, by_day: bool) -> list[np.ndarray]:
+    times = table.time
+    if by_day and times is not None and times.dtype.kind == "M":
+        times = times.astype("M8[D]")
+    # Levels that few rows share are the stations' own heights, and no layers.
+    levels = np.nan_to_num(table.level)
+    levels = levels * (len(np.unique(levels[rows])) <= len(rows) / _FEWEST)
+    parts = [at[part] for at in occasions(times, rows).values() for _, part in groups(levels[at])]
+    parts = [part for part in parts if len(part) > 1] or parts
+    sets = [
+        part[tile]
+        for part in _some(parts, len(parts) / _MOST_SETS)
+        for tile in tiles_to_fit(unit_vectors(table.lat[part], table.lon[part]), table.value[part])
+    ]
+    return _some(sets, sum(float(len(one)) ** 3 for one in sets) / _MOST_WORK)
+
+
+def _some(items: list[np.ndarray], excess: float) -> list[np.ndarray]:
+    # An even stride could take the same hour of every day.
+    order = np.random.default_rng(0).permutation(len(items))
+    return [items[at] for at in np.sort(order[: int(np.ceil(len(items) / max(excess, 1)))])]
+
+
+def tiles_to_fit(position: np.ndarray, value: np.ndarray) -> list[np.ndarray]:
+    """Of a dense network, some tiles are compact and others spread, so that all scales are seen."""
+    ordered = np.lexsort((value, *position.T))
+    ordered = ordered[compact_order(position[ordered], _TILE)]
+    if len(ordered) <= 4 * _TILE:
+        return [ordered[start : start + _TILE] for start in range(0, len(ordered), _TILE)]
+    random = np.random.default_rng(0)
+    count = min(len(ordered) // _TILE, _MOST_TILES)
+    tiles = []
+    for width in np.geomspace(_TILE, len(ordered), count).astype(int):
+        start = random.integers(len(ordered) - width + 1)
+        tiles.append(ordered[start + random.choice(width, _TILE, replace=False)])
+    return tiles

@@ -1,0 +1,54 @@
+"""Join tables of observations."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geoassim.errors import InputError
+from geoassim.observations.table import Table, groups, with_units
+from geoassim.units import conversion, of_difference
+
+
+def join_observations(tables: Sequence[xr.Dataset]) -> xr.Dataset:
+    """One table of the rows of several, each row with its own units.
+
+    A variable that some lack is empty there. `xarray.concat` would keep the first table's units.
+    """
+    if not tables or isinstance(tables, xr.Dataset):
+        raise InputError("Give a list of tables of observations.")
+    parts = []
+    for obs in tables:
+        table = Table.of(obs)
+        obs = obs.reset_coords().drop_vars("obs", errors="ignore")
+        if table.correlation is not None and len(tables) > 1:
+            raise InputError("Tables with an error covariance matrix cannot be joined.")
+        error = table.error.copy()
+        for units, rows in groups(table.units):
+            error[rows] *= conversion(
+                of_difference(str(table.error_units[rows[0]])), of_difference(units)
+            ).scale
+        obs = obs.assign({n: obs[n].broadcast_like(obs["value"]) for n in obs if not obs[n].dims})
+        texts = {"units": ("obs", table.units), "level_units": ("obs", table.level_units)}
+        parts.append(obs.assign(error=obs["error"].copy(data=error), **texts))  # type: ignore[arg-type]
+    if len({part["time"].dtype.kind == "M" for part in parts if "time" in part}) > 1:
+        raise InputError("Some tables have dates as times, and others plain numbers.")
+    names = {name: variable for part in parts for name, variable in part.data_vars.items()}
+    for number, part in enumerate(parts):
+        for name in names.keys() - part.keys():
+            like = names[name].variable
+            blank = blank_of(like.dtype)
+            shape = [
+                part.sizes["obs"] if dim == "obs" else size for dim, size in like.sizes.items()
+            ]
+            parts[number][name] = like.dims, np.full(shape, 0.0 if name == "elevation" else blank)
+    obs = xr.concat(parts, "obs", data_vars="minimal", join="exact")
+    for name in {"value", "error", "level"} & set(obs):
+        obs[name].attrs = {key: text for key, text in obs[name].attrs.items() if key != "units"}
+    return with_units(with_units(obs, "units", ("value", "error")), "level_units", ("level",))
+
+
+def blank_of(dtype: np.dtype) -> Any:
+    """What stands in a column for a value that is absent."""
+    return {"U": "", "O": "", "T": "", "M": np.datetime64("NaT", "us")}.get(dtype.kind, np.nan)

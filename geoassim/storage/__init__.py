@@ -1,0 +1,1 @@
+"""Write netCDF: the analysis file, its CF metadata, and lazy arrays in one pass."""
