@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test reproduce lint benchmark
+.PHONY: demo test reproduce oldest lint benchmark
 
 demo: .venv/installed
 	$(BIN)/geoassim demo -o output
@@ -11,6 +11,12 @@ test: .venv/installed-dev
 
 reproduce: .venv/installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
+
+oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	sed -n 's/.*"\([A-Za-z0-9-]*\)[^">]*>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/bounds.txt --editable '.[dev,xls]'
+	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/pytest -q -n auto --maxprocesses 4 -m "not slow"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

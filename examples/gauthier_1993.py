@@ -17,6 +17,7 @@ import geoassim as ga
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--date", default="2011-01-15", choices=["2011-01-15", "2011-10-11"])
 parser.add_argument("--stations", type=Path, help="a CSV file with latitudes and longitudes")
+parser.add_argument("--truncation", type=int, default=21)
 parser.add_argument("--out", type=Path, default=Path("output/gauthier_1993"))
 options = parser.parse_args()
 options.out.mkdir(parents=True, exist_ok=True)
@@ -33,7 +34,7 @@ REFERENCE = {
 LENGTHS, HOURS, HOUR = (400, 1200), np.arange(0, 25, 6), np.timedelta64(1, "h")
 BANDS = {"global": (-90, 90), "north": (0, 90), "south": (-90, 0)}
 
-model = ga.models.Barotropic(21, dt="30min")
+model = ga.models.Barotropic(options.truncation, dt="30min")
 wind = ga.datasets.gfs().sel(time=options.date).squeeze("time")
 state, times = model.initial(wind), wind["time"].values + HOURS * HOUR
 try:
@@ -81,7 +82,9 @@ for name, tables in NETWORKS.items():
                     "largest": float(field.max()),
                 }
             )
-        is_standard = options.date == "2011-01-15" and options.stations is None
+        is_standard = (
+            options.date == "2011-01-15" and options.stations is None and options.truncation == 21
+        )
         for band, reference in zip(
             ("north", "south"), REFERENCE.get((name, length), (None, None)), strict=True
         ):

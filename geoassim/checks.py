@@ -17,7 +17,7 @@ from geoassim.observations.innovations import Innovations
 from geoassim.observations.table import groups
 from geoassim.settings import Settings
 
-_FEWEST_NEIGHBOURS, _MOST_ROUNDS = 10, 3
+_FEWEST_NEIGHBOURS, _MOST_ROUNDS, _MOST_ZEROS = 10, 3, 1 / 3
 
 
 class Check(Settings, ABC):
@@ -73,7 +73,8 @@ class BuddyCheck(Check):
 
     The prediction kriges the departures from the background, with a covariance fitted to them.
     The worst value goes first, so that it cannot condemn its neighbours. Where those scatter more
-    than usual, as in a plume, the limit widens with them. It takes ten values of a quantity.
+    than usual, as in a plume, the limit widens with them. It takes ten values of a quantity,
+    and passes all if over a third are zero, as with showers.
     """
 
     sigmas: float = 5
@@ -89,6 +90,8 @@ class BuddyCheck(Check):
             is_layered = len(np.unique(levels)) <= len(rows) / _FEWEST_NEIGHBOURS
             for _, part in groups(levels * is_layered):
                 at = rows[part]
+                if (innovations.value[at] == 0).mean() > _MOST_ZEROS:
+                    continue
                 # Gross errors widen the fit and so hide each other: it is made again without them.
                 for _ in range(_MOST_ROUNDS):
                     if len(at) < _FEWEST_NEIGHBOURS:
@@ -103,11 +106,14 @@ class BuddyCheck(Check):
     ) -> np.ndarray:
         rejected = np.zeros(len(departure), bool)
         is_constant = np.ptp(departure) <= 1e-9 * np.abs(departure).max()
-        if is_constant or len(np.unique(position, axis=0)) < _FEWEST_NEIGHBOURS / 2:
+        if is_constant:
             return rejected
         # A wild value would widen the fit until it passed, so the fit sees it cut down.
         middle = np.median(departure)
-        fit = fit_values(position, tamed_values(departure))
+        try:
+            fit = fit_values(position, tamed_values(departure))
+        except InputError:  # too few places, so nothing to judge by
+            return rejected
         for tile, at in tiles_with_halo(position):
             variance = float(fit.covariance.std) ** 2
             # The constant stands for a mean that is all but unknown.

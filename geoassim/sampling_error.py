@@ -135,6 +135,8 @@ def optimal_inflation(
 
 
 def _matrix(covariance: ArrayLike) -> np.ndarray:
+    if np.asarray(covariance).dtype.kind not in "iuf":
+        raise InputError("covariance must be a matrix, such as model.correlation(distances).")
     return as_covariance(covariance, len(np.atleast_1d(covariance)), "covariance")
 
 

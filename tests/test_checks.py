@@ -50,3 +50,10 @@ def test_wild_values_do_not_condemn_their_neighbours(count):
         rejected(obs, cases.region(), ga.BuddyCheck())["lat"].values.tolist()
         == obs["lat"][:3].values.tolist()
     )
+
+
+def test_showers_are_no_gross_errors():
+    obs = cases.scattered(40, error=0.1)
+    obs["value"][3:] = 0
+    result = ga.analyze(cases.region() + 0.4, obs, cases.OI, checks=[ga.BuddyCheck()])
+    assert not result.observations["qc"].any()

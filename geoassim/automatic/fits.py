@@ -16,10 +16,11 @@ from geoassim.automatic.choices import (
 from geoassim.covariance.fitting import CovarianceFit, GivenErrors, SharedFit
 from geoassim.covariance.likelihood import ONE_SCALE
 from geoassim.covariance.models import Covariance, Exponential
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, listing, warn
 from geoassim.grids.layout import Layout, State
 from geoassim.observations.flags import Flag
 from geoassim.observations.network import Network, own_flags
+from geoassim.observations.occasions import has_repeats, spans_hours
 from geoassim.observations.table import Table, groups
 from geoassim.units import conversion, of_difference
 
@@ -45,6 +46,9 @@ class Fitter:
         self.needs_covariance = (
             not has_members or method == "hybrid" or method not in ENSEMBLE_METHODS
         )
+        self._is_one_time = self.layout is None or all(
+            field.time_count == 1 for field in self.layout.fields.values()
+        )
         self.shared: dict[object, SharedFit] = {}
 
     def __call__(self, obs: xr.Dataset) -> Fitted:
@@ -58,6 +62,11 @@ class Fitter:
             raise InputError(f"One number cannot serve {listing(quantities)}. Choose a --variable.")
         for quantity, rows in groups(table.quantity):
             name = (quantity or "value") if network is None else network.field[rows[0]]
+            if table.time is not None and self._is_one_time and has_repeats(table, rows):
+                warn(
+                    "Stations report at several times, which one analysis takes as simultaneous. "
+                    "Choose one with --time, average them first, or use geoassim cycle."
+                )
             given = errors_given(table.error[rows], choices)
             if choices.std is not None and choices.length is not None:
                 if given == "ignore":
@@ -91,7 +100,7 @@ class Fitter:
         table = Table.of(obs)
         if self.history is None or table.time is None:
             return SharedFit(obs, *settings, by_day=True).overall()
-        key = str(table.quantity[0]), given, len(np.unique(table.time)) > 1
+        key = str(table.quantity[0]), given, spans_hours(table.time)
         if key not in self.shared:
             history = with_representativeness(self.history, self.choices)
             others = Table.of(history)

@@ -49,7 +49,7 @@ def validate_automatically(
     history: xr.Dataset | None,
     background: State | None,
     choices: Choices,
-    folds: int,
+    folds: int | str,
 ) -> xr.Dataset:
     """Cross-validation in which each fold makes its own choices, from its training rows alone."""
     background = None if background is None else background.compute()

@@ -16,8 +16,8 @@ def validate(
     obs: options.Observations,
     *,
     folds: Annotated[
-        int, typer.Option(metavar="K", help="Withhold one in K stations at a time.")
-    ] = 5,
+        str, typer.Option(metavar="K", help="Withhold one in K stations at a time; all, one alone.")
+    ] = "5",
     as_json: Annotated[
         bool, typer.Option("--json", help="Print the scores alone, as JSON.")
     ] = False,
@@ -31,11 +31,14 @@ def validate(
     """Score `analyze` at stations that it has not seen, at every time unless one is chosen."""
     outputs.check_outputs([*obs, *(background or ()), reading.stations], report=report)
     inputs = open_inputs(obs, background, field, time, reading)
-    rows = validate_automatically(*inputs[:3], choices, folds)
+    rows = validate_automatically(*inputs[:3], choices, int(folds) if folds.isdecimal() else folds)
     scores = {name: rows.attrs[name] for name in ("rmse", "crps", "coverage_90", "count")}
     units = Table.of(rows).units[0]
     lines = [
-        ("Withheld", f"{scores['count']:,} values, in {folds} folds of stations"),
+        (
+            "Withheld",
+            f"{scores['count']:,} values, in {int(rows['fold'].max()) + 1} folds of stations",
+        ),
         *inputs.suspects,
         ("RMS error", f"{scores['rmse']:.4g} {units}".strip()),
         ("CRPS", f"{scores['crps']:.4g} {units}".strip()),

@@ -2,17 +2,21 @@
 
 After Furrer and Bengtsson (2007), a taper t leaves an expected squared error that is, up to a
 constant, the sum over pairs of t² r² - 2 t ρ², where r is the sample correlation and ρ the true
-one. The pairs here are those that a gain has: an observation and a grid point.
+one. The pairs here are those that a gain has: an observation and a grid point. For a first
+analysis, `trial` may then shorten it.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
+from geoassim.covariance.inflation import anomalies_of
 from geoassim.covariance.taper import GaspariCohn, gaspari_cohn
+from geoassim.covariance.trial import Observed, best_in_trial
 from geoassim.grids.blocks import collect_blocks, defer
 from geoassim.grids.layout import Array, Layout
 from geoassim.grids.sphere import arc_of_chord, chords, great_circle
@@ -20,7 +24,7 @@ from geoassim.observations.flags import Flag
 from geoassim.observations.network import Network
 from geoassim.observations.stencil import Stencil, partial_sums, total
 
-_PAIRS = 30_000
+_PAIRS, _TRIED_POINTS = 30_000, 200
 _EDGES = np.append(0, np.geomspace(0.01, 20_016, 300))
 EVIDENCE_SHAPE = (2, len(_EDGES) - 1)
 _CANDIDATES = np.array([float(f"{km:.2g}") for km in np.geomspace(0.03, 60_000, 150)])
@@ -41,8 +45,9 @@ class Chosen(NamedTuple):
 
 
 class CutoffChooser:
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
+    def __init__(self, layout: Layout, tapers_errors: bool) -> None:
+        """`tapers_errors` if the weights will multiply 1 / error², and not the gain."""
+        self.layout, self.tapers_errors = layout, tapers_errors
 
     @cached_property
     def _nodes(self) -> list[tuple[cKDTree, np.ndarray]]:
@@ -74,9 +79,12 @@ class CutoffChooser:
         stencil = Stencil(np.arange(len(rows)), layers[rows], points, ones, ones).by_point()
         parts = collect_blocks(partial_sums, members[number], stencil, stack.layers.start, float)
         distance = great_circle(network.position[rows], stack.grid.position[points])
-        pairs = rows, distance, weight * areas[points]
-        sites = network.position[network.qc == Flag.USED]
-        return defer(_chosen, seen, parts, pairs, sites, stack.grid.spacing, last)
+        pairs = _Pairs(rows, stack.grid.position[points], distance, weight * areas[points])
+        used = np.flatnonzero(network.qc == Flag.USED)
+        search = _Search(
+            pairs, used, network.position, network.error, stack.grid.spacing, self.tapers_errors
+        )
+        return defer(search.chosen, seen, parts, last)
 
     def _layers_seen(self, network: Network, random: np.random.Generator) -> np.ndarray:
         """A layer for each row: one that it is interpolated from, or else any."""
@@ -104,38 +112,64 @@ def _partners(
     return np.ravel_multi_index(indices, shape), weight
 
 
-def _chosen(
-    seen: np.ndarray,
-    parts: np.ndarray,
-    pairs: tuple[np.ndarray, ...],
-    sites: np.ndarray,
-    spacing: float,
-    last: Chosen | None,
-) -> Chosen:
-    (rows, distance, weight), members = pairs, seen.shape[1]
-    both = seen[rows].astype(float), total(list(parts.flat), len(rows), members, float)
-    a, b = (apart - apart.mean(axis=1, keepdims=True) for apart in (x - x[:, :1] for x in both))
+class _Pairs(NamedTuple):
+    rows: np.ndarray
+    places: np.ndarray  # of the grid points
+    distance: np.ndarray
+    weight: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    pairs: _Pairs
+    used: np.ndarray
+    position: np.ndarray
+    error: np.ndarray
+    spacing: float
+    tapers_errors: bool
+
+    def chosen(self, seen: np.ndarray, parts: np.ndarray, last: Chosen | None) -> Chosen:
+        pairs, members = self.pairs, seen.shape[1]
+        values = total(list(parts.flat), len(pairs.rows), members, float)
+        a, b = (anomalies_of(x[..., None])[..., 0] for x in (seen[pairs.rows], values))
+        evidence, known = _evidence(a, b, pairs)
+        evidence += 0 if last is None else _MEMORY * last.evidence
+        candidates = _CANDIDATES[min(3 * self.spacing, _CANDIDATES[-1]) <= _CANDIDATES]
+        if members < 3 or not known.any():
+            return Chosen(evidence, float(candidates[0]) if last is None else last.cutoff)
+
+        taper = gaspari_cohn((_EDGES[1:] + _EDGES[:-1]) / 2 / candidates[:, None])
+        if self.tapers_errors:
+            # What a weight on 1 / error² leaves of one observation's gain.
+            ratio = np.median(a[known].var(axis=1, ddof=1) / self.error[pairs.rows[known]] ** 2)
+            taper *= (1 + ratio) / (1 + ratio * taper)
+        gained = 2 * taper @ evidence[1] - taper**2 @ evidence[0]
+        allowed = 0 if last is None else _CYCLED_TOLERANCE * abs(gained.max())
+        candidates = candidates[: np.flatnonzero(gained >= gained.max() - allowed)[-1] + 1]
+        cutoff = _uncrowded(self.position[self.used], members, candidates)
+        if last is not None or not len(near := np.flatnonzero(known & (pairs.distance < cutoff))):
+            return Chosen(evidence, cutoff)
+
+        chance = pairs.weight[near] + 1e-300
+        tried = np.random.default_rng(0).choice(near, _TRIED_POINTS, p=chance / chance.sum())
+        observed = Observed(self.position, seen, self.error, self.used)
+        shorter = candidates[candidates <= cutoff]
+        return Chosen(
+            evidence,
+            best_in_trial(b[tried], pairs.places[tried], observed, shorter, self.tapers_errors),
+        )
+
+
+def _evidence(a: np.ndarray, b: np.ndarray, pairs: _Pairs) -> tuple[np.ndarray, np.ndarray]:
+    """From both ends' anomalies (pair, member); and which pairs have a correlation."""
     with np.errstate(invalid="ignore", divide="ignore"):
         sample = (a * b).sum(axis=1) ** 2 / (a * a).sum(axis=1) / (b * b).sum(axis=1)
-    known = np.isfinite(sample)
+    known, members = np.isfinite(sample), a.shape[1]
     # Less what chance adds, r² estimates ρ².
     true = 1 - (1 - sample) * (members - 1) / max(members - 2, 1)
-    evidence = np.array(
-        [
-            np.histogram(distance[known], _EDGES, weights=(weight * x)[known])[0]
-            for x in (sample, true)
-        ]
-    ) / max(weight[known].sum(), 1e-300)
-    evidence += 0 if last is None else _MEMORY * last.evidence
-
-    candidates = _CANDIDATES[min(3 * spacing, _CANDIDATES[-1]) <= _CANDIDATES]
-    taper = gaspari_cohn((_EDGES[1:] + _EDGES[:-1]) / 2 / candidates[:, None])
-    gained = 2 * taper @ evidence[1] - taper**2 @ evidence[0]
-    tolerance = 0 if last is None else _CYCLED_TOLERANCE
-    nearly = gained >= gained.max() - tolerance * abs(gained.max())
-    best = np.flatnonzero(nearly)[-1] if members > 2 and gained.any() else 0
-    cutoff = _uncrowded(sites, members, candidates[: best + 1])
-    return Chosen(evidence, cutoff)
+    distance, weight = pairs.distance[known], pairs.weight[known]
+    sums = [np.histogram(distance, _EDGES, weights=weight * x[known])[0] for x in (sample, true)]
+    return np.array(sums) / max(weight.sum(), 1e-300), known
 
 
 def _uncrowded(sites: np.ndarray, members: int, candidates: np.ndarray) -> float:

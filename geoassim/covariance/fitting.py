@@ -15,6 +15,7 @@ from geoassim.covariance.repeats import (
     departures,
     independent_sets,
     informative,
+    merged,
     tamed_values,
     tiles_to_fit,
 )
@@ -25,6 +26,7 @@ from geoassim.grids.layout import State
 from geoassim.grids.sphere import unit_vectors
 from geoassim.grids.times import Time, matching, show_range
 from geoassim.observations.network import refuse_bad_errors
+from geoassim.observations.occasions import spans_hours
 from geoassim.observations.table import Table
 from geoassim.settings import Settings
 
@@ -99,7 +101,7 @@ def fit_covariance(
         if (times := Table.of(obs).time) is None or not (chosen := matching(times, time)).any():
             covered = "no time" if times is None else show_range(times)
             raise InputError(f"The observations have nothing at {time}. They cover {covered}.")
-        is_day = len(np.unique(times[chosen])) > 1
+        is_day = spans_hours(times[chosen])
     shared = SharedFit(obs, background, family, trend, given_errors, by_day=is_day)
     return shared.overall() if time is None else shared.at(obs.isel(obs=chosen))
 
@@ -140,8 +142,19 @@ class SharedFit:
     def at(self, obs: xr.Dataset) -> CovarianceFit:
         """With the variance of some rows, drawn towards that of the others if they are few."""
         samples = self._samples(obs)
-        if not sum(sample.freedom for sample in samples):
-            return self.overall()
+        try:
+            informative(samples)
+        except InputError:
+            warn(
+                "At some time the values are constant, or of under five stations. The variance "
+                "there is taken from the other times."
+            )
+            fit, values = self.overall(), [v for sample in samples for v in sample.value]
+            return (
+                dataclasses.replace(fit, mean=float(np.mean(values)))
+                if self.trend and values
+                else fit
+            )
         return self._scaled(
             samples, self._likelihood(samples).factor(self.shape, *self.variability)
         )
@@ -194,6 +207,7 @@ class SharedFit:
         value, error, self.units = departures(obs, self.background)
         if self.given_errors != "ignore":
             refuse_bad_errors(table, error, np.isfinite(value))
+        value = merged(table, value)
         position, samples = unit_vectors(table.lat, table.lon), []
         for at in independent_sets(table, np.flatnonzero(np.isfinite(value)), self.by_day):
             terms = np.zeros((len(at), 0))

@@ -28,7 +28,7 @@ TWO_SCALES = "two-scales"
 FAMILIES = (*ONE_SCALE, TWO_SCALES)
 # Beyond a few times the network's width, length and variance cannot be told apart.
 _MOST_WIDTHS = 5
-_RATIOS = (1e-6, 1e3)
+_RATIOS, _STALLED = (1e-6, 1e3), 2e-3
 _ALLOWED = 2.71  # in -2 log likelihood: a one-sided 95% bound
 _MOST_SHARED_SITES = 600
 _IMPOSSIBLE = 1e30
@@ -193,6 +193,15 @@ class Search:
 
     def _maximise(self, family: str, starts: list[Logs]) -> Logs:
         start = min(starts, key=lambda logs: self._deviance(family, logs))
+        score, logs = self._descend(family, start)
+        # Near no error the likelihood is flat in the logarithm, and a descent can stall there.
+        if logs.get("ratio", 0) < np.log(_STALLED):
+            again = self._descend(family, logs | {"ratio": np.log(0.1)})
+            score, logs = again if again[0] < score else (score, logs)
+        self.scores[family], self.found[family] = score, logs
+        return logs
+
+    def _descend(self, family: str, start: Logs) -> tuple[float, Logs]:
         best = minimize(
             lambda logs: self._deviance(family, dict(zip(start, logs, strict=True))),
             list(start.values()),
@@ -200,9 +209,7 @@ class Search:
             bounds=[(self.bounds | self.local_bounds)[name] for name in start],
             options={"eps": 1e-6, "gtol": 1e-3},
         )
-        self.scores[family] = float(best.fun)
-        self.found[family] = dict(zip(start, best.x, strict=True))
-        return self.found[family]
+        return float(best.fun), dict(zip(start, best.x, strict=True))
 
     def _deviance(self, family: str, logs: Logs) -> float:
         return self.likelihood.deviance(_shape(family, logs))

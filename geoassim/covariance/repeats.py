@@ -3,10 +3,11 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from geoassim.covariance.likelihood import Sample
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, listing, warn
 from geoassim.grids.blocks import defer, is_lazy, whole_columns
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.neighbours import compact_order
@@ -27,7 +28,29 @@ _CURE = "Give its std and length (--std, --length) and the error (--error) yours
 def tamed_values(value: np.ndarray) -> np.ndarray:
     """Values cut down to about eight standard deviations of their bulk."""
     low, middle, high = np.percentile(value, [10, 50, 90])
-    return value.clip(middle - 3 * (high - low), middle + 3 * (high - low)) if high > low else value
+    # Where most values differ only by rounding, as on a day of showers, the others are the signal.
+    if high - low <= 1e-9 * max(abs(low), abs(high)):
+        return value
+    return value.clip(middle - 3 * (high - low), middle + 3 * (high - low))
+
+
+def merged(table: Table, value: np.ndarray) -> np.ndarray:
+    """The values, with those of one place and time averaged into the first of their rows.
+
+    They share what a grid cannot resolve, so their likeness would pass for a tiny error.
+    """
+    names = ("lat", "lon", "level", *(() if table.time is None else ("time",)))
+    frame = pd.DataFrame({name: getattr(table, name) for name in names})[np.isfinite(value)]
+    if not (is_repeat := frame.duplicated()).any():
+        return value
+    frame["value"] = value[frame.index]
+    if frame.duplicated().any():
+        warn(
+            "Some rows repeat another's place, time and value. The fit counts each "
+            "once, but an analysis does not: remove them if they are copies."
+        )
+    means = frame.groupby(list(names), dropna=False)["value"].transform("mean")
+    return means.mask(is_repeat).reindex(range(len(value))).to_numpy()
 
 
 def departures(obs: xr.Dataset, background: State | None) -> tuple[np.ndarray, np.ndarray, str]:
@@ -75,13 +98,12 @@ def informative(samples: list[Sample]) -> list[Sample]:
 
 
 def independent_sets(table: Table, rows: np.ndarray, by_day: bool) -> list[np.ndarray]:
-    times = table.time
-    if by_day and times is not None and times.dtype.kind == "M":
-        times = times.astype("M8[D]")
     # Levels that few rows share are the stations' own heights, and no layers.
     levels = np.nan_to_num(table.level)
     levels = levels * (len(np.unique(levels[rows])) <= len(rows) / _FEWEST)
-    parts = [at[part] for at in occasions(times, rows).values() for _, part in groups(levels[at])]
+    parts = [
+        at[part] for at in occasions(table, rows, by_day).values() for _, part in groups(levels[at])
+    ]
     parts = [part for part in parts if len(part) > 1] or parts
     sets = [
         part[tile]

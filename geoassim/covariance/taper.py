@@ -36,8 +36,8 @@ class GaspariCohn:
     Parameters
     ----------
     cutoff
-        Such as "1000 km". It is twice DART's `cutoff`, PDAF's `sradius`, EnKF-C's `LOCRAD`, and
-        3.64 times DAPPER's `radius`.
+        Such as "1000 km". It equals PDAF's `sradius` and EnKF-C's `LOCRAD`, and is twice DART's
+        `cutoff` and 3.64 times DAPPER's `radius`.
     vertical
         The cutoff across levels: "300 hPa", "3 km", or a number in ln(pressure). By default an
         observation reaches all levels.

@@ -1,4 +1,4 @@
-"""Where finished cycles are kept: in memory, or in a store. docs/files.md describes the store."""
+"""Where finished cycles are kept: in memory, or in a store. docs/formats.md describes the store."""
 
 import json
 from collections.abc import Mapping

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, listing, warn
 from geoassim.grids.axes import find_time
 from geoassim.grids.times import nearest, on_one_scale
 from geoassim.observations.flags import Flag
@@ -25,6 +25,7 @@ def innovations(result: Analysis, *, by: str | None = None) -> xr.Dataset:
     Dataset
         `count`; the `bias` and `rms` of d; the `expected` rms, √(spread² + error²); and
         `chi_square`, dᵀ (H B Hᵀ + R)⁻¹ d / count. That is 1 ± √(2 / count) if B and R are right.
+        After bounds or `RHF` it is the mean of d² / (spread² + error²), which scatters more.
     """
     means = _means(result, by)
     return xr.Dataset(
@@ -53,6 +54,8 @@ def desroziers(result: Analysis, *, by: str | None = None) -> xr.Dataset:
         `stated_error`, `stated_spread` and `count`. `by` is as in `innovations`.
     """
     means = _means(result, by)
+    if not is_linear(result):
+        warn("These estimates assume a linear update. Make them without bounds, and without RHF.")
     squares = {
         "error": means["product"],
         "stated_error": means["error²"],
@@ -61,6 +64,12 @@ def desroziers(result: Analysis, *, by: str | None = None) -> xr.Dataset:
     }
     roots = {name: np.sqrt(square.where(square >= 0)) for name, square in squares.items()}
     return xr.Dataset({**roots, "count": means["count"]}, attrs={"diagnostic": "desroziers"})
+
+
+def is_linear(result: Analysis) -> bool:
+    """Whether the residuals are R (H B Hᵀ + R)⁻¹ d. A static method's own precede its bounds."""
+    is_bounded = "bounds" in result.attrs and "residual" not in result.observations
+    return not is_bounded and result.attrs.get("method") != "RHF"
 
 
 def _means(result: Analysis, by: str | None) -> xr.Dataset:
@@ -92,6 +101,8 @@ def _means(result: Analysis, by: str | None) -> xr.Dataset:
         "product": residual * departure,
         "chi²": scaled * departure / error,
     }
+    if not is_linear(result):
+        terms["chi²"] = departure**2 / (terms["spread²"] + error**2)
     grouped = pd.DataFrame(terms).groupby([pd.Series(v, name=k) for k, v in keys.items()])
     means = grouped.mean().to_xarray()
     units = dict(zip(keys["variable"].tolist(), table.units.tolist(), strict=True))

@@ -65,7 +65,7 @@ def cross_validate(
             obs, None, lambda _: lambda rows: (background, rows, method), folds, operators, checks
         )
     fold, found = _folds(table, folds), np.full((2, len(table)), np.nan)
-    for rows in occasions(table.time, np.flatnonzero(fold >= 0)).values():
+    for rows in occasions(table, np.flatnonzero(fold >= 0)).values():
         stepper = stepper_for(background, dataclasses.replace(method, tiles=False))
         assert isinstance(stepper, StaticStepper)
         found[:, rows] = _left_out(stepper, obs.isel(obs=rows), fold[rows])
@@ -87,7 +87,7 @@ def validated(
     """
     table = Table.of(obs)
     fold, found = _folds(table, folds), np.full((2, len(table)), np.nan)
-    times = occasions(table.time, np.flatnonzero(fold >= 0))
+    times = occasions(table, np.flatnonzero(fold >= 0))
     history = obs if history is None and len(times) > 1 else history
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", GeoassimWarning)
@@ -107,7 +107,8 @@ def validated(
                     )
                 except InputError as problem:
                     raise InputError(
-                        f"At {show_time(time)}, without fold {number}: {problem}"
+                        f"At {show_time(time)}, with one in {fold.max() + 1} stations withheld: "
+                        f"{problem}"
                     ) from problem
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         warn(message)

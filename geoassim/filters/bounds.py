@@ -15,7 +15,7 @@ Range = tuple[float | None, float | None]
 Bounds = Range | Mapping[str, Range] | None
 
 # In standard deviations of the ensemble: the width of the bend, and its asymptote beyond the bound.
-_WIDTH, _MARGIN = 0.5, 0.05
+_WIDTH, _MARGIN = 0.25, 0.025
 
 
 def check_bounds(bounds: Bounds) -> None:

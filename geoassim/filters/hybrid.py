@@ -11,7 +11,7 @@ from geoassim.errors import InputError, positive_number, whole_number
 from geoassim.filters.letkf import LETKF
 from geoassim.filters.slots import MEAN, SUMMARIES, Part, Update
 from geoassim.grids.layout import Layers
-from geoassim.observations.innovations import Innovations
+from geoassim.observations.innovations import Innovations, row_variance
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,12 @@ class Hybrid(LETKF):
     def _seen_of_blend(self, members: np.ndarray, draws: np.ndarray) -> np.ndarray:
         return self._blended(np.hstack([members, draws])[..., None])[..., 0]
 
+    def _variance_seen(self, members: np.ndarray, blend: np.ndarray) -> np.ndarray:
+        """From the analysed blend, and the members, which relaxation or bounds may have changed."""
+        count = members.shape[1]
+        before = row_variance(blend[:, :count]) / self._scales(count)[0] ** 2
+        return row_variance(blend) + (1 - self.weight) * (row_variance(members) - before)
+
     def _update(self, innovations: Innovations, layers: Layers, key: Sequence[int]) -> Update:
         members = innovations.seen.shape[1] - self.draws
         return _Update(self, super()._update(innovations, layers, key), members)
@@ -74,11 +80,14 @@ class _Update:
     update: Update
     members: int
 
+    def of_blend(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
+        return self.update(self.method._blended(block), points, part)
+
     def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
         if block.shape[1] == self.members:
             # A smoother's earlier ensemble, whose errors today's draws know nothing of.
             block = np.concatenate([block, block[:, :1].repeat(self.method.draws, 1)], axis=1)
-        result = self.update(self.method._blended(block), points, part)
+        result = self.of_blend(block, points, part)
         result, old = result[:, : SUMMARIES + self.members], block[:, : self.members]
         apart = anomalies_of(result[:, SUMMARIES:]) / self.method._scales(self.members)[0]
         mean = result[:, MEAN, None]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from geoassim.covariance.fitting import CovarianceFit
 from geoassim.errors import InputError, listing, one_of
@@ -40,6 +40,8 @@ def fit(source: CovarianceFit, *, ax: Axes | None = None) -> Axes:
         variance + fit.error**2, color="0.35", linestyle=":", label="variance with the error"
     )
     ax.set_xlim(distance[0], distance[-1])
+    steps = (1,) if distance[-1] > 300 * distance[0] else (1, 2, 5)
+    ax.xaxis.set(major_locator=LogLocator(subs=steps), minor_formatter=NullFormatter())
     ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
     label = with_units(f"{found.attrs['name']} covariance".strip(), squared(found.attrs["units"]))
     return _finished(ax, "Fitted covariance", "distance (km)", label)

@@ -14,6 +14,7 @@ import xarray as xr
 from geoassim import diagnostics
 from geoassim._version import __version__
 from geoassim.covariance.fitting import CovarianceFit
+from geoassim.diagnostics.consistency import is_linear
 from geoassim.errors import InputError
 from geoassim.files import PathLike, written_whole
 from geoassim.grids.layout import Layout
@@ -102,7 +103,9 @@ def _of_analysis(result: Analysis) -> Iterator[str]:
     for quantity, at in list(groups(table.quantity))[:_MOST_FIELDS]:
         if (qc[at] == Flag.USED).any():
             yield f"<h2>The background against the observed {escape(quantity or 'values')}</h2>"
-            for statistics in (diagnostics.innovations, diagnostics.desroziers):
+            for statistics in [diagnostics.innovations] + [diagnostics.desroziers] * is_linear(
+                result
+            ):
                 yield _chart(statistics(result).sel(variable=quantity or "value"))
             # The departures of one time share their large scales, and so are few cases of a spread.
             if is_run or "rank" in rows:

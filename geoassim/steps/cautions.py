@@ -51,6 +51,9 @@ def warn_of_other_units(
         expected = np.median(seen.mean(axis=1)[rows])
         if observed * expected <= 0 or 1 / _SUSPECT_RATIO < observed / expected < _SUSPECT_RATIO:
             continue
+        low, high = np.percentile(network.value[rows], [5, 95])
+        if low <= expected <= high:
+            continue
         # A large ratio means nothing where both are within the background's error of zero.
         std = np.sqrt(np.median(variance[rows]))
         has_one_sign = ((seen > 0 if expected > 0 else seen < 0)[rows]).all()

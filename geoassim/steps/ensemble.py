@@ -16,6 +16,7 @@ from geoassim.covariance.taper import Taper, cutoffs, weights_among
 from geoassim.errors import InputError
 from geoassim.filters.bounds import Transformed, limits_of
 from geoassim.filters.hybrid import Hybrid
+from geoassim.filters.letkf import LETKF
 from geoassim.filters.method import EnsembleMethod
 from geoassim.filters.relaxed import Relaxed
 from geoassim.filters.slots import MEAN, SUMMARIES, Update
@@ -61,8 +62,11 @@ class EnsembleStepper(Stepper):
         self.adapted: Any = None
         self.noise: Noise | None = None
         self.static: Noise | None = None  # a hybrid's
+        self.blend: Any = None  # its last members with their draws, and their update
         self.limits = limits_of(method.bounds, layout.layers)
-        self.chooser = CutoffChooser(layout) if method.taper == "auto" else None
+        self.chooser = (
+            CutoffChooser(layout, isinstance(method, LETKF)) if method.taper == "auto" else None
+        )
         self.chosen: Any = None
         self.columns_of_rows = (RANK,) if self.chooser is None else (RANK, CUTOFF)
 
@@ -84,6 +88,9 @@ class EnsembleStepper(Stepper):
 
         screened = defer(_screen, screening, method, network, blended, checked)
         update = defer(_solve, method, layout.layers, network, blended, screened, key)
+        self.blend = (
+            (prior, update) if isinstance(self.method, Hybrid) and not is_lazy(prior) else None
+        )
         slots = SUMMARIES + layout.members
         plain = self._bounded(update) if self.earlier else None
         self.earlier = [
@@ -160,7 +167,13 @@ class EnsembleStepper(Stepper):
 
     def seen_by(self, observer: Observer) -> tuple[np.ndarray, np.ndarray]:
         seen = self._see(observer, self.members)
-        return seen.mean(axis=1), row_variance(seen)
+        if not isinstance(self.method, Hybrid):
+            return seen.mean(axis=1), row_variance(seen)
+        (prior, update), count = self.blend, self.layout.members + self.method.draws
+        whole = updated(self.layout, prior, SUMMARIES + count, update.of_blend)
+        whole = [array[:, SUMMARIES:] for array in whole]
+        blend = observer.see(whole, lambda: self.vectors.layout_of(count).ensemble(whole))
+        return seen.mean(axis=1), self.method._variance_seen(seen, blend)
 
     def _see(self, observer: Observer, columns: list[Array]) -> Any:
         return observer.see(columns, lambda: self.layout.ensemble(columns))

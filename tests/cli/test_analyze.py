@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -155,3 +156,12 @@ def test_the_cutoff_is_chosen_and_reported(geoassim, method):
     assert (
         f"{ga.open_analysis('o.nc').observations['cutoff'][0]:g} km, from the ensemble" in done.out
     )
+
+
+def test_a_day_of_hours_is_not_pooled_silently(geoassim):
+    day = ga.datasets.ozone("1987-06-19").to_dataframe()[:30]
+    hours = [
+        day.assign(time=day["time"] + pd.Timedelta(hours=h), value=day["value"] + h) for h in (0, 6)
+    ]
+    pd.concat(hours).to_csv("a.csv", index=False)
+    assert "takes as simultaneous" in geoassim("analyze a.csv --step 1 -o a.nc").err

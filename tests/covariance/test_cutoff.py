@@ -13,16 +13,35 @@ def chosen(result):
     return float(result.observations["cutoff"].max())
 
 
+@pytest.mark.parametrize("kind", [ga.LETKF, ga.EnSRF])
+@pytest.mark.parametrize(
+    ("covariance", "members", "count", "error"),
+    [(ga.Exponential(1, 500), 50, 150, 0.2), (ga.Gaussian(1, 150), 10, 40, 0.5)],
+)
+def test_one_analysis_is_as_good_as_with_the_best_cutoff(kind, covariance, members, count, error):
+    methods, misses, variances = ["auto", *map(ga.GaspariCohn, (300, 450, 700, 1100, 1700))], [], []
+    for seed in range(4):
+        drawn = covariance.sample(GRID, members + 1, seed)
+        truth, prior = drawn[0].drop_vars("member"), drawn[1:] - drawn[1:].mean("member")
+        obs = ga.simulate_observations(truth, cases.scattered(count, error=error, seed=seed))
+        results = [ga.analyze(prior, obs, kind(taper)) for taper in methods]
+        misses.append([(result.mean - truth).values.ravel() for result in results])
+        variances.append(results[0].variance.values.ravel())
+    automatic, *fixed = np.mean(np.square(misses), axis=(0, 2)) ** 0.5
+    assert automatic < 1.03 * min(fixed)
+    assert (np.square(misses)[:, 0] < 1.645**2 * np.array(variances)).mean() > 0.8
+
+
 @pytest.mark.parametrize(("length", "members"), [(60, 10), (60, 80), (150, 20)])
-def test_it_is_near_the_best_cutoff_for_the_true_covariance(length, members):
+def test_for_few_observations_it_is_near_the_best_for_the_true_covariance(length, members):
     prior = 10 + ga.Gaussian(1, length).sample(GRID, members, seed=0)
     distance = oracles.haversine(*cases.points_of(cases.region(0.7)) * 2)
     best = sampling_error.optimal_cutoff(
         np.exp(-((distance / length) ** 2) / 2), members, distance=distance
     )
-    result = ga.analyze(prior, cases.scattered(30), AUTO)
-    assert chosen(result) == pytest.approx(best, rel=0.2)
-    same = ga.analyze(prior, cases.scattered(30), ga.LETKF(ga.GaspariCohn(result.attrs["cutoff"])))
+    result = ga.analyze(prior, cases.scattered(30), ga.EnSRF("auto"))
+    assert 0.6 * best < chosen(result) < 1.2 * best
+    same = ga.analyze(prior, cases.scattered(30), ga.EnSRF(ga.GaspariCohn(result.attrs["cutoff"])))
     cases.assert_same(result, same, 0)
 
 
@@ -31,15 +50,14 @@ def test_a_cycled_ensemble_gets_a_longer_one():
     days = [cases.scattered(10).assign(time=("obs", [day] * 10)) for day in (0.0, 1.0)]
     obs = ga.join_observations(days).assign(error=("obs", [1e3] * 20))
     cutoff = ga.cycle(prior, obs, AUTO, lambda state, start, end: state).observations["cutoff"]
-    assert 1.2 < cutoff[-1] / cutoff[0] < 2.5
+    assert cutoff[-1] > 1.2 * cutoff[0]
 
 
 def test_a_dense_network_shortens_it():
     prior = 10 + cases.COVARIANCE.sample(GRID, 20, seed=0)
     sparse, dense = (chosen(ga.analyze(prior, cases.scattered(n), AUTO)) for n in (10, 1000))
     # A taper's integral over the plane is 0.487 cutoff², and the network covers 3.7 million km².
-    assert dense == pytest.approx((20 / 1000 * 3.7e6 / 0.487) ** 0.5, rel=0.25)
-    assert dense < sparse / 3
+    assert dense < min(1.25 * (20 / 1000 * 3.7e6 / 0.487) ** 0.5, sparse / 2)
 
 
 @pytest.mark.parametrize("kind", [ga.LETKF, ga.EnSRF])

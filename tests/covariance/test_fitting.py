@@ -82,6 +82,7 @@ def test_the_true_family_is_the_most_likely(model):
     assert shown["covariance"].values == pytest.approx(curve, abs=10)
 
 
+@pytest.mark.filterwarnings("ignore:At some time")
 def test_a_day_has_its_own_variance_and_a_thin_one_borrows():
     obs = simulated(20, mean=0)
     day = (obs["time"].dt.day - 1).values
@@ -120,3 +121,31 @@ def test_many_days_do_not_make_up_for_few_stations_or_constant_values():
         ga.fit_covariance(obs.isel(obs=np.arange(3600) % 120 < 3))
     with pytest.raises(ga.InputError, match="constant"):
         ga.fit_covariance(obs.assign(value=0.1 * obs["time"].dt.day))
+
+
+def test_a_second_monitor_at_a_site_does_not_hide_the_error():
+    obs = simulated(5)
+    clean, twin = ga.fit_covariance(obs), obs.isel(obs=slice(None, None, 120))
+    near = ga.join_observations([obs, twin.assign(value=twin["value"] + 0.01)])
+    assert ga.fit_covariance(near).error == pytest.approx(clean.error, rel=0.01)
+    with pytest.warns(ga.GeoassimWarning, match="rows repeat"):
+        assert ga.fit_covariance(ga.join_observations([obs, twin])).error == clean.error
+
+
+def test_a_constant_day_borrows_its_variance_and_says_so():
+    obs = simulated(4)
+    obs["value"][:120] = 7
+    with pytest.warns(ga.GeoassimWarning, match="taken from the other times"):
+        fit = ga.fit_covariance(obs, time="2001-01-01")
+    assert (fit.mean, fit.covariance.std) == (7, ga.fit_covariance(obs).covariance.std)
+
+
+def test_hours_are_told_apart_however_they_are_stamped():
+    obs, hour = simulated(6), np.arange(6).repeat(120)
+    exact = obs.assign(
+        value=obs["value"] + 30 * hour,
+        time=("obs", np.datetime64("2001-01-01T00", "m") + 60 * hour),
+    )
+    late = np.random.default_rng(0).integers(-300, 600, 720).astype("m8[s]")
+    scattered = exact.assign(time=exact["time"] + late)
+    assert ga.fit_covariance(scattered).error == ga.fit_covariance(exact).error

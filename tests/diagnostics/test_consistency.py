@@ -46,3 +46,13 @@ def test_desroziers_in_a_run(stated):
     by_time = diagnostics.innovations(result, by="time")
     assert by_time["count"].values.tolist() == [[40] * 300]
     assert bool(by_time["chi_square"].mean() > 1) == (stated < 1)
+
+
+def test_an_update_that_is_not_linear():
+    prior = np.exp(cases.COVARIANCE.sample(cases.region(), 30, seed=0))
+    result = ga.analyze(prior, cases.scattered(), ga.LETKF(bounds=(0, None)))
+    rows = result.observations
+    ratios = (rows["value"] - rows["background"]) ** 2 / (rows["spread"] ** 2 + rows["error"] ** 2)
+    assert diagnostics.innovations(result)["chi_square"].item() == pytest.approx(ratios.mean())
+    with pytest.warns(ga.GeoassimWarning, match="assume a linear update"):
+        diagnostics.desroziers(result)

@@ -50,3 +50,14 @@ def test_it_smooths():
         twins.score(ga.cycle(prior, obs, method, model, smooth=lag), truth) for lag in (0, 3)
     )
     assert smoothed < filtered < 0.5
+
+
+@pytest.mark.parametrize("inflation", [None, ga.RTPS(0.8)])
+def test_validation_scores_the_variance_that_the_analysis_reports(inflation):
+    lat, lon = (axis[::3] for axis in cases.points_of(GRID))
+    obs, prior = ga.make_observations(10, lat, lon, 1), cases.noise(GRID, 5)
+    method = ga.Hybrid(ga.GaspariCohn(1500), inflation, covariance=cases.COVARIANCE)
+    rows = ga.cross_validate(prior, obs, method, folds=2)
+    variance = ga.analyze(prior, obs.isel(obs=rows["fold"] == 1), method).variance
+    withheld = rows.isel(obs=rows["fold"] == 0)
+    assert_allclose(withheld["predicted_std"] ** 2, cases.interpolated(variance, withheld) + 1)

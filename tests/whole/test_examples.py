@@ -22,6 +22,26 @@ def example(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.parametrize(
+    "command",
+    [
+        "lorenz96 --cycles 20",
+        "lorenz96_forcing --cycles 20",
+        "self_tuning --cycles 10",
+        "self_tuning --model barotropic --cycles 2",
+        "hybrid --cycles 12",
+        "gauthier_1993 --truncation 8 --date 2011-10-11",
+    ],
+)
+def test_the_long_ones_at_a_small_size(example, command):
+    printed, figures = example(*command.split())
+    assert (figures > 0, bool(re.search(r"\d\.\d", printed)), "nan" in printed) == (
+        True,
+        True,
+        False,
+    )
+
+
 def test_ozone(example):
     printed, figures = example("ozone_1987")
     pairs = re.findall(r"(-?[\d.]+)(?: ppb)? \((?:reference|regression) (.*)\)", printed)

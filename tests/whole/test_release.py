@@ -1,0 +1,81 @@
+"""What a release has promised: its interface, and that its files open."""
+
+import inspect
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import geoassim as ga
+from geoassim.cli import main
+from tests import cases
+from tests.whole import interface
+
+RELEASED = Path(__file__).with_name("released")
+FORMAT_1 = RELEASED / "format_1"
+
+# Inputs are whole numbers, which no library's version can change.
+GRID = ga.make_grid(lat=(40, 42), lon=(0, 3)).rename("pm 2.5").assign_attrs(units="ug m-3")
+MEMBERS = GRID.expand_dims(member=5) + (np.arange(60).reshape(5, 3, 4) ** 2 % 11 + 5)
+MODEL = ga.models.DampedPersistence(10, "2 days", ga.Exponential(3, 200))
+RUNS = {
+    "ensemble": (MEMBERS, ga.LETKF("auto", ga.AdaptiveInflation()), 1),
+    "exact": (GRID + 10, ga.KF(ga.Exponential(3, 200)), True),
+}
+
+
+def observations(days):
+    row = np.arange(4 * days)
+    time = np.datetime64("2020-01-01") + row // 4
+    place = 40.5 + row % 2, 0.5 + row % 3
+    return ga.make_observations(7 + row**2 % 7, *place, error=2, time=time, station=row % 6)
+
+
+def run(name, days, store=None):
+    first, method, smooth = RUNS[name]
+    options = {"checks": [ga.BackgroundCheck()], "smooth": smooth, "store": store}
+    return ga.cycle(first, observations(days), method, MODEL, **options)
+
+
+def test_the_interface_is_the_released_one():
+    lines = [*interface.python_lines(), *interface.command_lines()]
+    assert lines == (RELEASED / "interface.txt").read_text("utf-8").splitlines()
+
+
+def test_every_public_name_has_a_docstring_and_is_in_the_reference():
+    reference = (Path(__file__).parents[2] / "docs" / "reference.md").read_text("utf-8")
+    listed = re.findall(r"`([^`]*)`", reference)
+    for name, one in interface.public_objects():
+        text = inspect.getdoc(one)
+        assert text and not text.startswith(f"{name.split('.')[-1]}("), name
+        if (inspect.isfunction(one) or inspect.isclass(one)) and not re.search(r"[A-Z]\w*\.", name):
+            assert name + interface.signature_of(one) in listed
+
+
+def test_an_analysis_file_opens_whole():
+    opened = ga.open_analysis(FORMAT_1 / "analysis.nc").compute()
+    again = ga.analyze(MEMBERS, observations(1), ga.LETKF(ga.GaspariCohn("400 km")))
+    cases.assert_same(opened, again)
+    assert (opened.mean.name, opened.mean.attrs["units"]) == ("pm 2.5", "ug m-3")
+    assert opened.attrs == {"method": "LETKF", "taper": "GaspariCohn('400 km')"}
+    columns = ["value", "time", "station", "background", "spread", "analysis", "qc"]
+    xr.testing.assert_allclose(opened.observations[columns], again.observations[columns])
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_store_opens_whole_and_goes_on(name, tmp_path):
+    store = shutil.copytree(FORMAT_1 / name, tmp_path / name)
+    cases.assert_same(run(name, 3, store), ga.open_analysis(FORMAT_1 / f"{name}.nc"))
+    cases.assert_same(run(name, 4, store), run(name, 4))
+    for path in (FORMAT_1 / name).glob("cycle_*"):
+        assert (store / path.name).read_bytes() == path.read_bytes()
+
+
+def test_a_store_of_the_command_line_opens_whole(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(FORMAT_1 / "command", tmp_path / "command"))
+    with pytest.raises(SystemExit, match="0"):
+        main(["cycle", "stations.csv", "--step", "2", "--store", "store", "-o", "again.nc"])
+    cases.assert_same(ga.open_analysis("again.nc"), ga.open_analysis("run.nc"))
