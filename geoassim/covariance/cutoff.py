@@ -2,8 +2,8 @@
 
 After Furrer and Bengtsson (2007), a taper t leaves an expected squared error that is, up to a
 constant, the sum over pairs of t² r² - 2 t ρ², where r is the sample correlation and ρ the true
-one. The pairs here are those that a gain has: an observation and a grid point. For a first
-analysis, `trial` may then shorten it.
+one. The pairs here are those that a gain has: an observation and a grid point. Unless the
+past counts for much, `trial` may then shorten it.
 """
 
 from collections.abc import Sequence
@@ -31,8 +31,8 @@ _CANDIDATES = np.array([float(f"{km:.2g}") for km in np.geomspace(0.03, 60_000, 
 # The share of the evidence that a cycle hands on to the next.
 _MEMORY = 0.9
 # A cycled ensemble's errors lie nearer to its own span than those of independent draws would, and
-# it wants a longer cutoff. It gets the longest that keeps all but this share of the best gain.
-_CYCLED_TOLERANCE = 0.1
+# it wants a longer cutoff. It may lose this share of the best gain, and weigh this share more rows.
+_CYCLED_TOLERANCE, _CYCLED_CROWD = 0.2, 0.35
 
 
 class Chosen(NamedTuple):
@@ -139,25 +139,31 @@ class _Search:
             return Chosen(evidence, float(candidates[0]) if last is None else last.cutoff)
 
         taper = gaspari_cohn((_EDGES[1:] + _EDGES[:-1]) / 2 / candidates[:, None])
+        ratio = np.median(a[known].var(axis=1, ddof=1) / self.error[pairs.rows[known]] ** 2)
         if self.tapers_errors:
             # What a weight on 1 / error² leaves of one observation's gain.
-            ratio = np.median(a[known].var(axis=1, ddof=1) / self.error[pairs.rows[known]] ** 2)
             taper *= (1 + ratio) / (1 + ratio * taper)
         gained = 2 * taper @ evidence[1] - taper**2 @ evidence[0]
-        allowed = 0 if last is None else _CYCLED_TOLERANCE * abs(gained.max())
+        # The share of the background that an analysis keeps says how far the past still counts.
+        kept = 0 if last is None else 1 / (1 + ratio)
+        allowed = kept * _CYCLED_TOLERANCE * abs(gained.max())
         candidates = candidates[: np.flatnonzero(gained >= gained.max() - allowed)[-1] + 1]
-        cutoff = _uncrowded(self.position[self.used], members, candidates)
-        if last is not None or not len(near := np.flatnonzero(known & (pairs.distance < cutoff))):
+        cutoff = _uncrowded(
+            self.position[self.used], members * (1 + kept * _CYCLED_CROWD), candidates
+        )
+        near = np.flatnonzero(known & (pairs.distance < cutoff))
+        if kept > 0.5 or not len(near):
             return Chosen(evidence, cutoff)
 
-        chance = pairs.weight[near] + 1e-300
-        tried = np.random.default_rng(0).choice(near, _TRIED_POINTS, p=chance / chance.sum())
+        # A run tries fewer points at a time, and averages over its cycles.
+        share, chance = 1 if last is None else 0.25, pairs.weight[near] + 1e-300
+        random = np.random.default_rng(0)
+        tried = random.choice(near, int(share * _TRIED_POINTS), p=chance / chance.sum())
         observed = Observed(self.position, seen, self.error, self.used)
         shorter = candidates[candidates <= cutoff]
-        return Chosen(
-            evidence,
-            best_in_trial(b[tried], pairs.places[tried], observed, shorter, self.tapers_errors),
-        )
+        best = best_in_trial(b[tried], pairs.places[tried], observed, shorter, self.tapers_errors)
+        best = best if last is None else min(best**share * last.cutoff ** (1 - share), cutoff)
+        return Chosen(evidence, float(f"{best:.2g}"))
 
 
 def _evidence(a: np.ndarray, b: np.ndarray, pairs: _Pairs) -> tuple[np.ndarray, np.ndarray]:
@@ -172,7 +178,7 @@ def _evidence(a: np.ndarray, b: np.ndarray, pairs: _Pairs) -> tuple[np.ndarray, 
     return np.array(sums) / max(weight.sum(), 1e-300), known
 
 
-def _uncrowded(sites: np.ndarray, members: int, candidates: np.ndarray) -> float:
+def _uncrowded(sites: np.ndarray, members: float, candidates: np.ndarray) -> float:
     """The longest cutoff within which few places weigh more observations than there are members.
 
     More would use up all the ensemble's directions (Kirchgessner, Nerger and Bunse-Gerstner 2014).

@@ -86,7 +86,7 @@ class AdaptiveInflation:
         errors the innovations say little about λ, and it stays near this.
     """
 
-    std: float = 0.15
+    std: float = 0.1
     start: float = 1.05
 
     def __post_init__(self) -> None:

@@ -89,3 +89,15 @@ def test_no_observations_and_no_spread():
     assert not ga.analyze(
         (GRID + 10).expand_dims(member=3), cases.scattered(), AUTO
     ).increment.any()
+
+
+def test_a_run_whose_errors_are_new_each_cycle():
+    grid, covariance = cases.region(1), ga.Exponential(1, 600)
+    model, drawn = ga.models.DampedPersistence(0, 2, covariance), covariance.sample(grid, 41, 0)
+    truth = ga.simulate(drawn[0].drop_vars("member"), model, np.arange(12))
+    obs = ga.simulate_observations(truth, cases.scattered(100, error=0.25))
+    automatic, *fixed = (
+        float((ga.cycle(drawn[1:], obs, ga.LETKF(taper), model).mean - truth).std())
+        for taper in ("auto", *map(ga.GaspariCohn, (450, 700, 1100)))
+    )
+    assert automatic < 1.03 * min(fixed)
