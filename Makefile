@@ -14,7 +14,7 @@ reproduce: .venv/installed-dev
 
 oldest:
 	$(PYTHON) -m venv --clear .venv-oldest
-	sed -n 's/.*"\([A-Za-z0-9-]*\)[^">]*>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
+	sed -n 's/.*"\([A-Za-z][A-Za-z0-9-]*\)[^">]*>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/bounds.txt --editable '.[dev,xls]'
 	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/pytest -q -n auto --maxprocesses 4 -m "not slow"
 

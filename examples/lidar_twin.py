@@ -51,8 +51,10 @@ for name in ("radiosondes", "radiosondes and lidar"):
         result = ga.analyze(window(ensemble, np.arange(end - 6, end + 1)), obs, method)
         ensemble = result.ensemble.isel(time=-1, drop=True)
         apart = (result.mean - truth).isel(time=-1)
-        errors.append(float(ga.area_mean(apart**2).to_array().mean() ** 0.5))
-        spreads.append(float(ga.area_mean(result.variance.isel(time=-1)).to_array().mean() ** 0.5))
+        errors.append(float(ga.area_mean(apart**2).to_dataarray().mean() ** 0.5))
+        spreads.append(
+            float(ga.area_mean(result.variance.isel(time=-1)).to_dataarray().mean() ** 0.5)
+        )
     print(f"{name}: rms error {errors[-1]:.2f} m/s, spread {spreads[-1]:.2f} m/s after {end} h")
     hours = 6 * np.arange(1, options.cycles + 1)
     (line,) = ax.plot(hours, errors, "o-", label=f"{name}: rms error")

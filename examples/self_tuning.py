@@ -43,7 +43,7 @@ obs = ga.simulate_observations(truth, network, seed=options.seed)
 def score(method):
     """The rms error over the area, averaged over the last two thirds of the run."""
     squares = ga.area_mean((ga.cycle(prior, obs, method, model).mean - truth) ** 2)
-    squares = squares.to_array().mean("variable") if is_global else squares
+    squares = squares.to_dataarray().mean("variable") if is_global else squares
     return float(np.sqrt(squares[len(squares) // 3 :]).mean())
 
 

@@ -46,9 +46,12 @@ class Estimate:
         return (self.root**2).sum(axis=1)
 
 
-def predict(estimate: Estimate, model: ArrayLike, noise: ArrayLike = 0.0) -> Estimate:
-    """M x, with the covariance M P Mᵀ + Q, for a model M (n, n) and its noise Q."""
-    mean, root = _ahead(estimate, model, noise)
+def predict(estimate: Estimate, model: ArrayLike, noise_covariance: ArrayLike = 0.0) -> Estimate:
+    """M x, with the covariance M P Mᵀ + Q.
+
+    `model` is M (n, n). `noise_covariance` is Q (n, n), or n variances, or one for all.
+    """
+    mean, root = _ahead(estimate, model, noise_covariance)
     return Estimate(mean, compact(root))
 
 
@@ -84,19 +87,27 @@ def gain(estimate: Estimate, operator: ArrayLike, error_covariance: ArrayLike) -
 
 
 def smooth(
-    analyses: Sequence[Estimate], model: ArrayLike, noise: ArrayLike = 0.0
+    analyses: Sequence[Estimate], model: ArrayLike, noise_covariance: ArrayLike = 0.0
 ) -> list[Estimate]:
-    """The Rauch-Tung-Striebel estimates, from a run's updates and what `predict` was given."""
+    """The Rauch-Tung-Striebel estimates, one for each of a run's `analyses` from `update`.
+
+    Each gains P Mᵀ (M P Mᵀ + Q)⁻¹ times the next one's change from its forecast. `model` and
+    `noise_covariance` are those that `predict` was given.
+    """
     smoothed = list(analyses[-1:])
     for analysis in reversed(analyses[:-1]):
-        link = Link.of(analysis.mean, analysis.root, *_ahead(analysis, model, noise))
+        link = Link.of(analysis.mean, analysis.root, *_ahead(analysis, model, noise_covariance))
         smoothed.append(Estimate(*link.back(smoothed[-1].mean, smoothed[-1].root)))
     return smoothed[::-1]
 
 
-def _ahead(estimate: Estimate, model: ArrayLike, noise: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+def _ahead(
+    estimate: Estimate, model: ArrayLike, noise_covariance: ArrayLike
+) -> tuple[np.ndarray, np.ndarray]:
     matrix = _matrix(model, estimate, "model")
-    added = root_of(_covariance(noise, len(matrix), "noise"), "noise")
+    added = root_of(
+        _covariance(noise_covariance, len(matrix), "noise_covariance"), "noise_covariance"
+    )
     return matrix @ estimate.mean, np.hstack([matrix @ estimate.root, added])
 
 

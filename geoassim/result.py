@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geoassim.errors import InputError
 from geoassim.files import PathLike, existing
 from geoassim.grids.layout import State
 from geoassim.observations.flags import Flag
@@ -121,5 +122,9 @@ def open_analysis(path: PathLike) -> Analysis:
 
     The file does not keep `covariance`, `gain` and `inflation`.
     """
-    found = existing(path)
+    if ((found := existing(path)) / "store.json").exists():
+        raise InputError(
+            f"{found} is a cycle store. The call or command that made it opens it again, and "
+            "can write an analysis file."
+        )
     return Analysis(**analysis_file.read(found), _sources=(str(found),))

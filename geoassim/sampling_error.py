@@ -69,13 +69,13 @@ def optimal_cutoff(
 
 def members_needed(
     covariance: ArrayLike,
-    error: float,
+    tolerance: float,
     *,
     taper: ArrayLike | Literal["optimal"] | None = None,
     known_mean: bool = False,
 ) -> int:
-    """The fewest members for which the root of `squared_error` is at most `error` times ‖P‖."""
-    allowed = positive_number(error, "error") ** 2 * _terms(covariance, 2, False)[0].sum()
+    """The fewest members for which the root of `squared_error` is ≤ `tolerance` × ‖P‖."""
+    allowed = positive_number(tolerance, "tolerance") ** 2 * _terms(covariance, 2, False)[0].sum()
 
     def suffices(members: int) -> bool:
         is_optimal = isinstance(taper, str) and taper == "optimal"
@@ -83,7 +83,7 @@ def members_needed(
         return squared_error(covariance, members, taper=weights, known_mean=known_mean) <= allowed
 
     if not suffices(_MOST_MEMBERS):
-        raise InputError("No ensemble is large enough: the taper's own bias exceeds that error.")
+        raise InputError("No ensemble is large enough: the taper's own bias exceeds the tolerance.")
     return 2 + bisect_left(range(2, _MOST_MEMBERS), True, key=suffices)
 
 

@@ -15,7 +15,7 @@ from geoassim.automatic.choices import (
 )
 from geoassim.covariance.fitting import CovarianceFit, GivenErrors, SharedFit
 from geoassim.covariance.likelihood import ONE_SCALE
-from geoassim.covariance.models import Covariance, Exponential
+from geoassim.covariance.models import Covariance, Exponential, TwoScales
 from geoassim.errors import InputError, listing, warn
 from geoassim.grids.layout import Layout, State
 from geoassim.observations.flags import Flag
@@ -116,6 +116,9 @@ class Fitter:
             "  mean": self.background is None and f"{fit.mean:.4g} {units}",
             "  covariance": self.needs_covariance and described(fit.covariance, units),
             "  observation error": f"{fit.error:.4g} {units}" + " (given)" * (given == "total"),
+            "  local variation": isinstance(model := fit.covariance, TwoScales)
+            and self.needs_covariance
+            and f"{model.std * model.local_share**0.5:.4g} {units} (hard to tell from that error)",
             "  representativeness": given == "instrument"
             and f"{fit.representativeness:.4g} {units}",
         }

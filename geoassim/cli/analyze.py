@@ -37,7 +37,7 @@ def analyze(
     choices: Choices,
     cluster: Cluster,
 ) -> None:
-    """Make the best estimate from observations, and its error variance.
+    """Make the best estimate, and its error variance.
 
     With no background it makes a grid, and fits the mean, the covariance and the observation error.
     """

@@ -34,7 +34,7 @@ def inspect(
     time: options.Time = None,
     reading: Reading,
 ) -> None:
-    """Say what is understood of a file: columns or axes, units, counts and ranges."""
+    """Say how a file is understood: columns or axes, units, ranges."""
     path = existing(file)
     if not reading.column and _is_gridded(path):
         state = open_state(path, variable=reading.variable and [reading.variable], time=time)

@@ -45,8 +45,8 @@ GROUPS: dict[type, dict[str, Any]] = {
     Reading: {
         "variable": Variable,
         "level": Level,
-        "error": _value(float, "E", "The observations' error standard deviation. Default: fitted."),
-        "units": _value(str, "U", "The units of the values, E and S."),
+        "error": _value(float, "E", "The error standard deviation of rows that have none."),
+        "units": _value(str, "U", "The units of the values, and of amounts in options."),
         "column": _value(
             list[str], "ROLE=NAME", "Name a column, as lat=Y or value=O3; level= names none."
         ),

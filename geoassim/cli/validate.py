@@ -28,7 +28,10 @@ def validate(
     reading: Reading,
     choices: Choices,
 ) -> None:
-    """Score `analyze` at stations that it has not seen, at every time unless one is chosen."""
+    """Score `analyze` at stations that it has not seen.
+
+    Every time is scored, unless one is chosen.
+    """
     outputs.check_outputs([*obs, *(background or ()), reading.stations], report=report)
     inputs = open_inputs(obs, background, field, time, reading)
     rows = validate_automatically(*inputs[:3], choices, int(folds) if folds.isdecimal() else folds)

@@ -26,17 +26,18 @@ from geoassim.observations.stencil import Stencil, partial_sums, total
 
 _PAIRS, _TRIED_POINTS = 30_000, 200
 _EDGES = np.append(0, np.geomspace(0.01, 20_016, 300))
-EVIDENCE_SHAPE = (2, len(_EDGES) - 1)
+_MIDDLES = (_EDGES[1:] + _EDGES[:-1]) / 2
+EVIDENCE_SHAPE = (3, len(_MIDDLES))
 _CANDIDATES = np.array([float(f"{km:.2g}") for km in np.geomspace(0.03, 60_000, 150)])
 # The share of the evidence that a cycle hands on to the next.
 _MEMORY = 0.9
 # A cycled ensemble's errors lie nearer to its own span than those of independent draws would, and
-# it wants a longer cutoff. It may lose this share of the best gain, and weigh this share more rows.
-_CYCLED_TOLERANCE, _CYCLED_CROWD = 0.2, 0.35
+# it wants a longer cutoff. It gets the longest that loses at most this share of the best gain.
+_CYCLED_TOLERANCE = 0.2
 
 
 class Chosen(NamedTuple):
-    evidence: np.ndarray  # the sums of r² and of ρ² in each bin of distance
+    evidence: np.ndarray  # the sums of r², of ρ² and of 1 in each bin of distance
     cutoff: float
 
     @property
@@ -138,7 +139,7 @@ class _Search:
         if members < 3 or not known.any():
             return Chosen(evidence, float(candidates[0]) if last is None else last.cutoff)
 
-        taper = gaspari_cohn((_EDGES[1:] + _EDGES[:-1]) / 2 / candidates[:, None])
+        taper = gaspari_cohn(_MIDDLES / candidates[:, None])
         ratio = np.median(a[known].var(axis=1, ddof=1) / self.error[pairs.rows[known]] ** 2)
         if self.tapers_errors:
             # What a weight on 1 / error² leaves of one observation's gain.
@@ -148,9 +149,8 @@ class _Search:
         kept = 0 if last is None else 1 / (1 + ratio)
         allowed = kept * _CYCLED_TOLERANCE * abs(gained.max())
         candidates = candidates[: np.flatnonzero(gained >= gained.max() - allowed)[-1] + 1]
-        cutoff = _uncrowded(
-            self.position[self.used], members * (1 + kept * _CYCLED_CROWD), candidates
-        )
+        used = self.used[np.isfinite(seen[self.used, 0])]
+        cutoff = _uncrowded(self.position[used], members, _shared(evidence), candidates)
         near = np.flatnonzero(known & (pairs.distance < cutoff))
         if kept > 0.5 or not len(near):
             return Chosen(evidence, cutoff)
@@ -159,7 +159,7 @@ class _Search:
         share, chance = 1 if last is None else 0.25, pairs.weight[near] + 1e-300
         random = np.random.default_rng(0)
         tried = random.choice(near, int(share * _TRIED_POINTS), p=chance / chance.sum())
-        observed = Observed(self.position, seen, self.error, self.used)
+        observed = Observed(self.position, seen, self.error, used)
         shorter = candidates[candidates <= cutoff]
         best = best_in_trial(b[tried], pairs.places[tried], observed, shorter, self.tapers_errors)
         best = best if last is None else min(best**share * last.cutoff ** (1 - share), cutoff)
@@ -174,20 +174,33 @@ def _evidence(a: np.ndarray, b: np.ndarray, pairs: _Pairs) -> tuple[np.ndarray, 
     # Less what chance adds, r² estimates ρ².
     true = 1 - (1 - sample) * (members - 1) / max(members - 2, 1)
     distance, weight = pairs.distance[known], pairs.weight[known]
-    sums = [np.histogram(distance, _EDGES, weights=weight * x[known])[0] for x in (sample, true)]
+    sums = [
+        np.histogram(distance, _EDGES, weights=weight * x[known])[0] for x in (sample, true, known)
+    ]
     return np.array(sums) / max(weight.sum(), 1e-300), known
 
 
-def _uncrowded(sites: np.ndarray, members: float, candidates: np.ndarray) -> float:
-    """The longest cutoff within which few places weigh more observations than there are members.
+def _uncrowded(
+    sites: np.ndarray, members: int, shared: np.ndarray, candidates: np.ndarray
+) -> float:
+    """The longest cutoff within which most places weigh no more independent rows than members.
 
     More would use up all the ensemble's directions (Kirchgessner, Nerger and Bunse-Gerstner 2014).
+    A row counts less the more it repeats its neighbours, by their ρ², which is `shared`.
     """
-    sample = np.random.default_rng(0).permutation(len(sites))
-    others = sites[sample[:50_000]]
-    distance = arc_of_chord(chords(sites[sample[:60]], others))
+    order = np.random.default_rng(0).permutation(len(sites))
+    distance = arc_of_chord(chords(sites[order[:60]], sites[order[:50_000]]))
     bins = np.searchsorted(_EDGES[1:-1], distance)
-    counts = np.array([np.bincount(row, minlength=len(_EDGES) - 1) for row in bins])
-    weighed = counts @ gaspari_cohn((_EDGES[1:, None] + _EDGES[:-1, None]) / 2 / candidates)
-    crowding = np.percentile(weighed, 90, axis=0) * len(sites) / len(others)
+    counts = np.array([np.bincount(row, minlength=len(_MIDDLES)) for row in bins])
+    taper = gaspari_cohn(_MIDDLES[:, None] / candidates)
+    crowding = np.median((counts @ taper) / ((counts * shared) @ taper), axis=0)
     return float(candidates[max(int((crowding <= members).sum()) - 1, 0)])
+
+
+def _shared(evidence: np.ndarray) -> np.ndarray:
+    """ρ² in each bin of distance."""
+    _, true, weight = evidence
+    known = weight > 0
+    squares = np.interp(_MIDDLES, [0, *_MIDDLES[known]], [1, *true[known] / weight[known]])
+    # Far off, what seems to be a correlation is chance.
+    return np.minimum.accumulate(np.append(1, squares[1:]).clip(0))

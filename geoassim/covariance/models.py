@@ -51,7 +51,8 @@ class Covariance(Settings, ABC):
         return type(self), self._length_km, *others
 
     def correlation(self, distance: ArrayLike) -> np.ndarray:
-        """The correlation at great-circle distances in kilometres."""
+        """The correlation at great-circle distances in kilometres, or at one such as "300 mi"."""
+        distance = kilometres(distance, "distance") if isinstance(distance, str) else distance
         return self._of_chord(np.array(chord_of_arc(distance)))
 
     def sample(self, like: State, members: int, seed: int | None = None) -> State:

@@ -98,11 +98,10 @@ def informative(samples: list[Sample]) -> list[Sample]:
 
 
 def independent_sets(table: Table, rows: np.ndarray, by_day: bool) -> list[np.ndarray]:
-    # Levels that few rows share are the stations' own heights, and no layers.
-    levels = np.nan_to_num(table.level)
-    levels = levels * (len(np.unique(levels[rows])) <= len(rows) / _FEWEST)
     parts = [
-        at[part] for at in occasions(table, rows, by_day).values() for _, part in groups(levels[at])
+        part
+        for at in occasions(table, rows, by_day).values()
+        for part in layers_of(table.level, at)
     ]
     parts = [part for part in parts if len(part) > 1] or parts
     sets = [
@@ -111,6 +110,14 @@ def independent_sets(table: Table, rows: np.ndarray, by_day: bool) -> list[np.nd
         for tile in tiles_to_fit(unit_vectors(table.lat[part], table.lon[part]), table.value[part])
     ]
     return _some(sets, sum(float(len(one)) ** 3 for one in sets) / _MOST_WORK)
+
+
+def layers_of(level: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
+    """One time's rows by their level, unless few share one, as with the stations' own heights."""
+    levels = np.nan_to_num(level[rows])
+    if len(np.unique(levels)) > len(rows) / _FEWEST:
+        return [rows]
+    return [rows[part] for _, part in groups(levels)]
 
 
 def _some(items: list[np.ndarray], excess: float) -> list[np.ndarray]:

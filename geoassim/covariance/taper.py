@@ -56,7 +56,8 @@ class GaspariCohn:
         return f"GaspariCohn({self.cutoff!r}{vertical})"
 
     def __call__(self, distance: ArrayLike) -> np.ndarray:
-        """The weight at great-circle distances in kilometres."""
+        """The weight at great-circle distances in kilometres, or at one such as "300 mi"."""
+        distance = kilometres(distance, "distance") if isinstance(distance, str) else distance
         return gaspari_cohn(np.asarray(distance) / kilometres(self.cutoff))
 
 

@@ -13,7 +13,9 @@ from scipy.spatial import cKDTree
 from geoassim.covariance.taper import gaspari_cohn
 from geoassim.grids.sphere import great_circle
 
-_MOST_ROWS, _MOST_MEMBERS, _MOST_CANDIDATES = 120, 100, 12
+_MOST_MEMBERS, _MOST_CANDIDATES = 100, 12
+# Beyond the nearest rows, one stands for all up to the next of these ranks.
+_RANKS = np.append(np.arange(80), np.geomspace(80, 5000, 80).round().astype(int))
 # A shorter cutoff has the truer variance, so it is preferred if it costs no more than this share
 # of the error that is left, and of the error that is removed.
 _TOLERANCE = 0.01
@@ -36,12 +38,14 @@ def best_in_trial(
     tapers_errors: bool,
 ) -> float:
     """Of ascending cutoffs, the best for members (point, member) at some places."""
-    cutoffs = cutoffs[cutoffs > cutoffs[-1] / 6]
+    cutoffs = cutoffs[cutoffs > cutoffs[-1] / 8]
     cutoffs = cutoffs[:: -(len(cutoffs) // _MOST_CANDIDATES + 1)][::-1]
     tree, errors = cKDTree(observed.position[observed.used]), np.zeros(len(cutoffs))
     for members, place in zip(_anomalies(values), places, strict=True):
-        rows = observed.used[np.atleast_1d(tree.query(place, min(_MOST_ROWS, tree.n))[1])]
-        seen = _anomalies(observed.seen[rows]) / observed.error[rows, None]
+        nearest = np.atleast_1d(tree.query(place, min(_RANKS[-1], tree.n))[1])
+        ranks = _RANKS[len(nearest) > _RANKS]
+        rows, repeats = observed.used[nearest[ranks]], np.diff(ranks, append=len(nearest))
+        seen = _anomalies(observed.seen[rows]) * (repeats**0.5 / observed.error[rows])[:, None]
         weights = gaspari_cohn(great_circle(observed.position[rows], place) / cutoffs[:, None])
         if not tapers_errors:
             weights /= 1 + (seen**2).sum(axis=1) * (1 - weights)

@@ -31,7 +31,7 @@ _REASONS = {
     Flag.OUTSIDE_GRID: "outside the grid",
     Flag.OUTSIDE_LEVELS: "outside the levels",
     Flag.OUTSIDE_TIMES: "outside the times",
-    Flag.MASKED: "where the background is masked",
+    Flag.MASKED: "where the background is masked or the operator gives NaN",
     Flag.BACKGROUND_CHECK: "rejected by the background check",
     Flag.RANGE_CHECK: "rejected by the range check",
     Flag.BUDDY_CHECK: "rejected by the buddy check",

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from geoassim.errors import InputError, listing
-from geoassim.grids.axes import find_member, text_attribute
+from geoassim.grids.axes import find_horizontal, find_member, text_attribute
 from geoassim.grids.blocks import collect_blocks, defer, is_lazy
 from geoassim.grids.layout import Array, Layout, State
 from geoassim.observations.network import Network, field_named
@@ -105,9 +105,8 @@ class Observer:
         """What a user's function gives (row, member) for the usable rows of its quantity."""
         operator, rows = self.operators[quantity]
         # A function that changes its arguments must not reach the user's own arrays.
-        seen = operator(
-            state.copy(), self.obs.isel(obs=rows if self.rows is None else self.rows[rows])
-        )
+        own = self.obs.isel(obs=rows if self.rows is None else self.rows[rows])
+        seen = operator(state.copy(), own.assign(lon=self._in_range(own["lon"])))
         member_dim = find_member(state)
         wanted = {"obs": len(rows)} | ({member_dim: state.sizes[member_dim]} if member_dim else {})
         if not isinstance(seen, xr.DataArray):
@@ -125,6 +124,13 @@ class Observer:
             )
         self._adopt_units(quantity, text_attribute(seen, "units"))
         return seen.transpose(*wanted).data.reshape(len(rows), -1)
+
+    def _in_range(self, lon: xr.DataArray) -> xr.DataArray:
+        """Longitudes as the state counts them, which `interp` and `sel` do not see to."""
+        field = self.layout.stacks[0].fields[0].template
+        labels = field[find_horizontal(field, "longitude")].values
+        turns = np.round((lon.values - (np.nanmin(labels) + np.nanmax(labels)) / 2) / 360)
+        return lon.copy(data=lon.values - 360 * turns)
 
     def _adopt_units(self, quantity: str, units: str) -> None:
         network = self.network

@@ -5,8 +5,6 @@ import pandas as pd
 
 from geoassim.observations.table import Table
 
-# Rows that share a time with fewer others are not those of a network that reports together.
-_FEWEST_TOGETHER = 5
 _SPANS = [np.timedelta64(minutes, "m") for minutes in (1440, 720, 360, 180, 60, 30, 15, 10, 5, 1)]
 _MOST_REPEATS = 0.1
 
@@ -14,14 +12,14 @@ _MOST_REPEATS = 0.1
 def occasions(table: Table, rows: np.ndarray, by_day: bool = False) -> dict[object, np.ndarray]:
     """Some rows by their time.
 
-    Scattered times are pooled over the longest span, up to a day, in which few stations repeat.
+    Times are pooled over the longest span, up to a day, in which few stations repeat.
     """
     if table.time is None or not len(rows):
         return {"the only time": rows}
     times = table.time[rows]
     if times.dtype.kind == "M" and by_day:
         times = times.astype("M8[D]")
-    elif times.dtype.kind == "M" and pd.Series(times).value_counts().median() < _FEWEST_TOGETHER:
+    elif times.dtype.kind == "M" and (times != times.astype("M8[D]")).any():
         times = _pooled(table, rows)
     distinct, which, counts = np.unique(times, return_inverse=True, return_counts=True)
     parts = np.split(rows[np.argsort(which, kind="stable")], np.cumsum(counts)[:-1])

@@ -53,6 +53,8 @@ def make_observations(
     >>> ga.make_observations([61, 74], lat=[41.9, 43], lon=-88, error=6, units="ppb").sizes["obs"]
     2
     """
+    if slips := {"unit", "level_unit"} & set(optional):
+        raise InputError(f"The keyword is {min(slips)}s, not {min(slips)}.")
     if (matrix := optional.pop("error_covariance", None)) is not None:
         return _with_correlated_errors(value, lat, lon, error, matrix, optional)
     given = {"value": value, "lat": lat, "lon": lon, "error": error, **optional}

@@ -1,5 +1,6 @@
 """Axes made ready for a map, on which everything is drawn in the map's own coordinates."""
 
+import textwrap
 from typing import Any
 
 import cartopy.crs as ccrs
@@ -24,6 +25,7 @@ from geoassim.plot.region import Region, projected
 
 _MAP_AREA = 26.0  # square inches
 _GRATICULE_STEPS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30)
+_LABEL_WIDTH = 40
 OUTLINES = "geoassim-outlines"
 
 
@@ -110,6 +112,7 @@ class Canvas:
             allotted = self.ax.get_position(original=True)
             options["shrink"] = 0.9 * drawn.height / allotted.height
         bar = figure.colorbar(mappable, ax=self.ax, pad=0.025, aspect=24, **options)
+        label = textwrap.fill(label, _LABEL_WIDTH - 10) if len(label) > _LABEL_WIDTH else label
         bar.set_label(label, parse_math=False)
         bar.ax.tick_params(labelsize="small")
         return bar

@@ -49,13 +49,19 @@ def warn_of_other_units(
             continue
         observed = np.median(network.value[rows])
         expected = np.median(seen.mean(axis=1)[rows])
+        std = np.sqrt(np.median(variance[rows]))
+        usual = np.hypot(std, np.median(network.error[rows]))
+        if observed * expected <= 0 and min(abs(observed), abs(expected)) > 10 * usual:
+            warn(
+                f"The observations of {quantity} are typically {observed:.3g}, and the background "
+                f"there {expected:.3g}. Are they in other units, or is an operator's result?"
+            )
         if observed * expected <= 0 or 1 / _SUSPECT_RATIO < observed / expected < _SUSPECT_RATIO:
             continue
         low, high = np.percentile(network.value[rows], [5, 95])
         if low <= expected <= high:
             continue
         # A large ratio means nothing where both are within the background's error of zero.
-        std = np.sqrt(np.median(variance[rows]))
         has_one_sign = ((seen > 0 if expected > 0 else seen < 0)[rows]).all()
         if (
             (has_one_sign and len(rows) > 2)

@@ -101,3 +101,40 @@ def test_a_run_whose_errors_are_new_each_cycle():
         for taper in ("auto", *map(ga.GaspariCohn, (450, 700, 1100)))
     )
     assert automatic < 1.03 * min(fixed)
+
+
+def with_city():
+    return ga.join_observations(
+        [cases.scattered(60), cases.scattered(40, (40, 40.3), (-88, -87.7))]
+    )
+
+
+def as_profiles():
+    return ga.join_observations([cases.scattered(40)] * 25)
+
+
+def with_noisy_swath():
+    return cases.scattered(3000, error=2.5)
+
+
+@pytest.mark.parametrize("network", [with_city, as_profiles, with_noisy_swath])
+def test_rows_that_repeat_each_other_do_not_crowd_it(network):
+    tapers, squares = ["auto", *map(ga.GaspariCohn, (400, 800, 1200))], []
+    for seed in range(3):
+        drawn = ga.Gaussian(1, 400).sample(GRID, 21, seed)
+        truth = drawn[0].drop_vars("member")
+        obs = ga.simulate_observations(truth, network(), seed=seed)
+        squares.append(
+            [((ga.analyze(drawn[1:], obs, ga.LETKF(t)).mean - truth) ** 2).mean() for t in tapers]
+        )
+    automatic, *fixed = np.mean(squares, axis=0) ** 0.5
+    assert automatic < 1.1 * min(fixed)
+
+
+@pytest.mark.filterwarnings("ignore:.*are not used")
+def test_rows_on_a_mask_do_not_count():
+    prior = (10 + ga.Gaussian(1, 200).sample(GRID, 20, seed=0)).where(GRID["lon"] < -88)
+    obs = cases.scattered(30, lon=(-99, -89))
+    more = ga.join_observations([obs, cases.scattered(3000, lon=(-87, -77))])
+    few, many = (chosen(ga.analyze(prior, rows, AUTO)) for rows in (obs, more))
+    assert many == pytest.approx(few, rel=0.25)

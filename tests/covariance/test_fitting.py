@@ -140,12 +140,19 @@ def test_a_constant_day_borrows_its_variance_and_says_so():
     assert (fit.mean, fit.covariance.std) == (7, ga.fit_covariance(obs).covariance.std)
 
 
-def test_hours_are_told_apart_however_they_are_stamped():
+@pytest.mark.parametrize(("unit", "most"), [("s", 600), ("m", 5)])
+def test_hours_are_told_apart_however_they_are_stamped(unit, most):
     obs, hour = simulated(6), np.arange(6).repeat(120)
     exact = obs.assign(
         value=obs["value"] + 30 * hour,
         time=("obs", np.datetime64("2001-01-01T00", "m") + 60 * hour),
     )
-    late = np.random.default_rng(0).integers(-300, 600, 720).astype("m8[s]")
+    late = np.random.default_rng(0).integers(-most, most, 720).astype(f"m8[{unit}]")
     scattered = exact.assign(time=exact["time"] + late)
     assert ga.fit_covariance(scattered).error == ga.fit_covariance(exact).error
+
+
+def test_the_stations_own_heights_are_no_layers():
+    obs = simulated(8)
+    fit = ga.fit_covariance(obs.assign(level=("obs", np.tile(np.arange(120.0), 8))))
+    assert (fit.count, fit.error) == (960, ga.fit_covariance(obs).error)

@@ -45,8 +45,10 @@ def test_oi_analyses_u_and_v_together(smoothness):
     )
     for method in (ga.OI(model), ga.KF(model)):
         result = ga.analyze(CALM, obs, method)
-        assert_allclose(result.mean.to_array().values.ravel(), mean, atol=5e-3)
-        assert_allclose(result.variance.to_array().values.ravel(), covariance.diagonal(), atol=1e-2)
+        assert_allclose(result.mean.to_dataarray().values.ravel(), mean, atol=5e-3)
+        assert_allclose(
+            result.variance.to_dataarray().values.ravel(), covariance.diagonal(), atol=1e-2
+        )
 
 
 @kinds
@@ -54,7 +56,7 @@ def test_members_have_the_covariance(smoothness):
     model = ga.NondivergentWind(3, 900, smoothness=smoothness)
     members = (
         model.sample(CALM, 3000, seed=0)
-        .to_array()
+        .to_dataarray()
         .transpose("member", ...)
         .values.reshape(3000, -1)
     )

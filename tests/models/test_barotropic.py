@@ -85,7 +85,7 @@ def test_hyperdiffusion_damps_the_smallest_wave_by_e():
 
 
 def flat(state):
-    return (state.to_array() if isinstance(state, xr.Dataset) else state).values.ravel()
+    return (state.to_dataarray() if isinstance(state, xr.Dataset) else state).values.ravel()
 
 
 @pytest.mark.parametrize("state", [STATE, WIND])

@@ -72,3 +72,29 @@ def test_labelled_profiles_are_aligned_and_converted():
     assert_allclose(
         labelled(state, obs), ga.Column(kernel=[0.1, 0.5, 1], prior=[1e3, 2e3, 3e3])(state, obs)
     )
+
+
+def interpolating(state, obs):
+    return state.interp(lat=obs["lat"], lon=obs["lon"])
+
+
+@pytest.mark.parametrize(("lon", "given"), [((0, 350), -105), ((-180, 170), 255)])
+def test_a_function_gets_longitudes_as_the_state_counts_them(lon, given):
+    prior = cases.noise(ga.make_grid(lon=lon, step=10), 5)
+    obs = ga.make_observations(10, 42, given, 1, variable="x")
+    result = ga.analyze(prior, obs, cases.LETKF, operators={"x": interpolating})
+    cases.assert_same(result, ga.analyze(prior, obs, cases.LETKF))
+    assert result.observations["lon"].item() == given
+
+
+def test_a_function_that_changes_the_units_and_keeps_their_name():
+    prior = (240 + cases.noise(cases.region(), 5)).rename("t").assign_attrs(units="K")
+    obs = ga.make_observations(-23, 42, -90, 1, variable="t", units="degC")
+    celsius = {"t": lambda state, obs: interpolating(state, obs) - 273.15}
+    with pytest.warns(ga.GeoassimWarning, match="other units"):
+        ga.analyze(prior, obs, cases.LETKF, operators=celsius)
+
+
+def test_a_misspelt_units_is_not_taken_for_a_column():
+    with pytest.raises(ga.InputError, match="is units"):
+        ga.make_observations(1, 0, 0, 1, unit="ppb")

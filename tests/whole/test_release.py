@@ -79,3 +79,8 @@ def test_a_store_of_the_command_line_opens_whole(tmp_path, monkeypatch):
     with pytest.raises(SystemExit, match="0"):
         main(["cycle", "stations.csv", "--step", "2", "--store", "store", "-o", "again.nc"])
     cases.assert_same(ga.open_analysis("again.nc"), ga.open_analysis("run.nc"))
+
+
+def test_a_store_is_not_called_a_damaged_file():
+    with pytest.raises(ga.InputError, match="is a cycle store"):
+        ga.open_analysis(FORMAT_1 / "exact")

@@ -25,7 +25,7 @@ def test_a_clean_file(read):
     obs = read(CLEAN, time="1987-06-19", units="ppb")
     assert obs["station"].values.tolist() == ["01001", "=1+1"]
     assert_array_equal(
-        obs[["lat", "lon", "value", "error"]].to_array().T,
+        obs[["lat", "lon", "value", "error"]].to_dataarray().T,
         [[41.5, -87.2, 61.25, 6], [40.25, -88, 70.5, 6]],
     )
     assert obs["value"].attrs["units"] == "ppb"
