@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from geoassim.grids.blocks import active_client, is_lazy
 
@@ -33,7 +34,8 @@ def write_and_compute(dataset: xr.Dataset, path: Path, small: xr.Dataset) -> xr.
     lazy = {name: variable for name, variable in small.variables.items() if is_lazy(variable)}
     computed = {name: np.empty(variable.shape, variable.dtype) for name, variable in lazy.items()}
     writer = _Writer()
-    with xr.backends.NetCDF4DataStore.open(str(path), mode="w") as store:
+    # The readers' own lock: older xarray would take its parts in another order, and deadlock.
+    with xr.backends.NetCDF4DataStore.open(str(path), mode="w", lock=NETCDF4_PYTHON_LOCK) as store:
         dataset.dump_to_store(store, writer=writer)
         for name, variable in lazy.items():
             writer.add(variable.data, computed[name])

@@ -102,7 +102,7 @@ def test_a_region_across_the_date_line_is_one_piece(lons):
     state = xr.DataArray(np.tile(np.arange(21.0), (11, 1)), {"lat": np.arange(11), "lon": lons})
     ax = ga.plot.field(state)
     assert np.ptp(ax.get_xlim()) == pytest.approx(20 * 111.32e3, rel=0.01)
-    green = colours_at(ax, 5, np.arange(170.5, 190, 0.1))[:, 1].astype(int)
+    green = colours_at(ax, 5, np.arange(170.55, 190, 0.1))[:, 1].astype(int)
     assert (np.diff(green) >= 0).all()
     assert ga.plot.field(state, ax=plt.figure().add_subplot()).get_xlim() == pytest.approx(
         (170, 190)
