@@ -17,13 +17,13 @@ from tests.whole import interface
 RELEASED = Path(__file__).with_name("released")
 FORMAT_1 = RELEASED / "format_1"
 
-# Inputs are whole numbers, which no library's version can change.
+# Inputs are whole numbers, and nothing is drawn, so no library's version can change them.
 GRID = ga.make_grid(lat=(40, 42), lon=(0, 3)).rename("pm 2.5").assign_attrs(units="ug m-3")
 MEMBERS = GRID.expand_dims(member=5) + (np.arange(60).reshape(5, 3, 4) ** 2 % 11 + 5)
-MODEL = ga.models.DampedPersistence(10, "2 days", ga.Exponential(3, 200))
+COVARIANCE = ga.Exponential(3, 200)
 RUNS = {
-    "ensemble": (MEMBERS, ga.LETKF("auto", ga.AdaptiveInflation()), 1),
-    "exact": (GRID + 10, ga.KF(ga.Exponential(3, 200)), True),
+    "ensemble": (MEMBERS, ga.LETKF("auto", ga.AdaptiveInflation()), None, 1),
+    "exact": (GRID + 10, ga.KF(COVARIANCE), COVARIANCE, True),
 }
 
 
@@ -35,9 +35,10 @@ def observations(days):
 
 
 def run(name, days, store=None):
-    first, method, smooth = RUNS[name]
+    first, method, noise, smooth = RUNS[name]
+    model = ga.models.DampedPersistence(10, "2 days", noise)
     options = {"checks": [ga.BackgroundCheck()], "smooth": smooth, "store": store}
-    return ga.cycle(first, observations(days), method, MODEL, **options)
+    return ga.cycle(first, observations(days), method, model, **options)
 
 
 def test_the_interface_is_the_released_one():
