@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from geoassim.covariance.fitting import fit_values
-from geoassim.covariance.repeats import tamed_values
+from geoassim.covariance.repeats import layers_of, tamed_values
 from geoassim.errors import InputError, listing, positive_number
 from geoassim.grids.neighbours import tiles_with_halo
 from geoassim.observations.flags import Flag
@@ -86,10 +86,7 @@ class BuddyCheck(Check):
     def _rejects(self, innovations: Innovations, background_variance: np.ndarray) -> np.ndarray:
         rejected = np.zeros(len(innovations.rows), bool)
         for _, rows in groups(innovations.quantity):
-            levels = np.nan_to_num(innovations.level["value"][rows])
-            is_layered = len(np.unique(levels)) <= len(rows) / _FEWEST_NEIGHBOURS
-            for _, part in groups(levels * is_layered):
-                at = rows[part]
+            for at in layers_of(innovations.level["value"], rows, _FEWEST_NEIGHBOURS):
                 if (innovations.value[at] == 0).mean() > _MOST_ZEROS:
                     continue
                 # Gross errors widen the fit and so hide each other: it is made again without them.

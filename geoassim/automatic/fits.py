@@ -46,9 +46,7 @@ class Fitter:
         self.needs_covariance = (
             not has_members or method == "hybrid" or method not in ENSEMBLE_METHODS
         )
-        self._is_one_time = self.layout is None or all(
-            field.time_count == 1 for field in self.layout.fields.values()
-        )
+        self._is_one_time = self.layout is None or self.layout.has_one_time
         self.shared: dict[object, SharedFit] = {}
 
     def __call__(self, obs: xr.Dataset) -> Fitted:

@@ -64,13 +64,11 @@ class CutoffChooser:
     ) -> Any:
         """A `Chosen`, which is lazy if the members are. `last` is the previous cycle's."""
         random = np.random.default_rng(key)
-        usable = np.flatnonzero(network.qc == Flag.USED)
+        used = np.flatnonzero(network.qc == Flag.USED)
         layers = self._layers_seen(network, random)
-        number = self._main_stack(layers[usable])
+        number = self._main_stack(layers[used])
         stack, (tree, areas) = self.layout.stacks[number], self._nodes[number]
-        usable = usable[
-            (layers[usable] >= stack.layers.start) & (layers[usable] < stack.layers.stop)
-        ]
+        usable = used[(layers[used] >= stack.layers.start) & (layers[used] < stack.layers.stop)]
         rows = random.choice(usable, min(_PAIRS, 2 * len(usable) * len(areas)))
         distinct, which = np.unique(rows, return_inverse=True)
         nearest = tree.query(network.position[distinct])[1][which]
@@ -79,9 +77,9 @@ class CutoffChooser:
         ones = np.ones(len(rows))
         stencil = Stencil(np.arange(len(rows)), layers[rows], points, ones, ones).by_point()
         parts = collect_blocks(partial_sums, members[number], stencil, stack.layers.start, float)
-        distance = great_circle(network.position[rows], stack.grid.position[points])
-        pairs = _Pairs(rows, stack.grid.position[points], distance, weight * areas[points])
-        used = np.flatnonzero(network.qc == Flag.USED)
+        places = stack.grid.position[points]
+        distance = great_circle(network.position[rows], places)
+        pairs = _Pairs(rows, places, distance, weight * areas[points])
         search = _Search(
             pairs, used, network.position, network.error, stack.grid.spacing, self.tapers_errors
         )

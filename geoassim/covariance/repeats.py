@@ -62,7 +62,7 @@ def departures(obs: xr.Dataset, background: State | None) -> tuple[np.ndarray, n
         usable = own_flags(table) == Flag.USED
         return np.where(usable, table.value, np.nan), table.error, "".join(units)
     layout = Layout(background)
-    if all(field.time_count == 1 for field in layout.fields.values()):
+    if layout.has_one_time:
         obs = obs.drop_vars("time", errors="ignore")
     observer = Observer(layout, obs)
     seen = observer.see(list(map(whole_columns, layout.columns(background))), lambda: background)
@@ -101,7 +101,7 @@ def independent_sets(table: Table, rows: np.ndarray, by_day: bool) -> list[np.nd
     parts = [
         part
         for at in occasions(table, rows, by_day).values()
-        for part in layers_of(table.level, at)
+        for part in layers_of(table.level, at, _FEWEST)
     ]
     parts = [part for part in parts if len(part) > 1] or parts
     sets = [
@@ -112,10 +112,10 @@ def independent_sets(table: Table, rows: np.ndarray, by_day: bool) -> list[np.nd
     return _some(sets, sum(float(len(one)) ** 3 for one in sets) / _MOST_WORK)
 
 
-def layers_of(level: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
+def layers_of(level: np.ndarray, rows: np.ndarray, fewest: int) -> list[np.ndarray]:
     """One time's rows by their level, unless few share one, as with the stations' own heights."""
     levels = np.nan_to_num(level[rows])
-    if len(np.unique(levels)) > len(rows) / _FEWEST:
+    if len(np.unique(levels)) > len(rows) / fewest:
         return [rows]
     return [rows[part] for _, part in groups(levels)]
 

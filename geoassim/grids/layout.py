@@ -171,6 +171,10 @@ class Layout:
         self.gridded = {name: field for name, field in self.fields.items() if name in templates}
         self.layers = _describe_layers(list(self.fields.values()))
 
+    @property
+    def has_one_time(self) -> bool:
+        return all(field.time_count == 1 for field in self.fields.values())
+
     def _stacks(self, templates: dict[str, xr.DataArray]) -> Iterator[Stack]:
         winds = find_winds(templates)
         by_position: dict[tuple[Hashable, ...], list[str]] = {}

@@ -5,7 +5,7 @@ import pandas as pd
 
 from geoassim.observations.table import Table
 
-_SPANS = [np.timedelta64(minutes, "m") for minutes in (1440, 720, 360, 180, 60, 30, 15, 10, 5, 1)]
+_SPANS = [pd.Timedelta(minutes=n) for n in (1440, 720, 360, 180, 60, 30, 15, 10, 5, 1)]
 _MOST_REPEATS = 0.1
 
 
@@ -27,19 +27,27 @@ def occasions(table: Table, rows: np.ndarray, by_day: bool = False) -> dict[obje
 
 
 def _pooled(table: Table, rows: np.ndarray) -> np.ndarray:
-    times = pd.DatetimeIndex(np.asarray(table.time)[rows])
-    for span in map(pd.Timedelta, _SPANS):
-        for pooled in (times.floor(span).values, times.round(span).values):
-            if not has_repeats(table, rows, pooled):
-                return pooled
+    reports, times = _reports(table, rows), pd.DatetimeIndex(np.asarray(table.time)[rows])
+    stamps = pd.DatetimeIndex(reports["time"])
+    for span in _SPANS:
+        for pool in (pd.DatetimeIndex.floor, pd.DatetimeIndex.round):
+            if not _many_repeat(reports.assign(time=pool(stamps, span))):
+                return pool(times, span).values
     return times.values
 
 
-def has_repeats(table: Table, rows: np.ndarray, pooled: np.ndarray | int = 0) -> bool:
-    """Whether many of the rows that are taken together are one place's at different times."""
+def has_repeats(table: Table, rows: np.ndarray) -> bool:
+    """Whether many of the rows are one place's at different times."""
+    return _many_repeat(_reports(table, rows).drop(columns="time"))
+
+
+def _reports(table: Table, rows: np.ndarray) -> pd.DataFrame:
     columns = {name: getattr(table, name)[rows] for name in ("lat", "lon", "level", "time")}
-    frame = pd.DataFrame(columns | {"pooled": pooled}).drop_duplicates()
-    return bool(frame.drop(columns="time").duplicated().mean() > _MOST_REPEATS)
+    return pd.DataFrame(columns).drop_duplicates()
+
+
+def _many_repeat(reports: pd.DataFrame) -> bool:
+    return bool(reports.duplicated().mean() > _MOST_REPEATS)
 
 
 def spans_hours(times: np.ndarray) -> bool:

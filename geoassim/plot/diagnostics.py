@@ -24,20 +24,20 @@ _MOST_TICKS = 12
 
 def fit(source: CovarianceFit, *, ax: Axes | None = None) -> Axes:
     """A fitted covariance against distance, over the one that pairs of values show."""
-    if not isinstance(fit := source, CovarianceFit) or "pairs" not in fit.empirical:
+    if not isinstance(source, CovarianceFit) or "pairs" not in source.empirical:
         raise InputError("Give the result of fit_covariance.")
     ax = chart_axes(ax, _SIZE)
-    found = fit.empirical
-    variance = float(fit.covariance.std) ** 2
+    found = source.empirical
+    variance = float(source.covariance.std) ** 2
     found = found.isel(distance=found["distance"] > 0)
     size = 4 + 60 * np.sqrt(found["pairs"] / found["pairs"].values.max(initial=1))
     ax.scatter(found["distance"], found["covariance"], size, "0.35", label="pairs, sized by number")
     ax.set_xscale("log")
     distance = np.geomspace(*ax.get_xlim(), 200)
-    curve = variance * fit.covariance.correlation(distance)
-    ax.plot(distance, curve, color="tab:red", label=f"fit: {type(fit.covariance).__name__}")
+    curve = variance * source.covariance.correlation(distance)
+    ax.plot(distance, curve, color="tab:red", label=f"fit: {type(source.covariance).__name__}")
     ax.axhline(
-        variance + fit.error**2, color="0.35", linestyle=":", label="variance with the error"
+        variance + source.error**2, color="0.35", linestyle=":", label="variance with the error"
     )
     ax.set_xlim(distance[0], distance[-1])
     steps = (1,) if distance[-1] > 300 * distance[0] else (1, 2, 5)
@@ -59,19 +59,18 @@ def diagnostic(
     `variable` chooses among several quantities. An `impact` is a map of one `column`: by default
     its `error_change`, or else its `influence`.
     """
-    found = source
-    kind = found.attrs.get("diagnostic") if isinstance(found, xr.Dataset) else None
+    kind = source.attrs.get("diagnostic") if isinstance(source, xr.Dataset) else None
     if kind == "impact":
-        return _impact(found if variable is None else one_quantity(found, variable), column, ax)
+        return _impact(source if variable is None else one_quantity(source, variable), column, ax)
     if kind not in _CHARTS:
         raise InputError(
             f"Give a Dataset from {listing([*_CHARTS, 'impact'])}. Draw a CRPS with plot.field."
         )
-    if "variable" in found.dims:
-        found = found.sel(variable=one_of(found["variable"].values.tolist(), variable))
-    if "variable" in found.coords:
-        found = found.assign_attrs(name=found["variable"].item(), units=found["units"].item())
-    return _CHARTS[kind](found, chart_axes(ax, _SIZE))
+    if "variable" in source.dims:
+        source = source.sel(variable=one_of(source["variable"].values.tolist(), variable))
+    if "variable" in source.coords:
+        source = source.assign_attrs(name=source["variable"].item(), units=source["units"].item())
+    return _CHARTS[kind](source, chart_axes(ax, _SIZE))
 
 
 def _finished(ax: Axes, title: str, across: str, up: str) -> Axes:

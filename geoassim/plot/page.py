@@ -103,10 +103,9 @@ def _of_analysis(result: Analysis) -> Iterator[str]:
     for quantity, at in list(groups(table.quantity))[:_MOST_FIELDS]:
         if (qc[at] == Flag.USED).any():
             yield f"<h2>The background against the observed {escape(quantity or 'values')}</h2>"
-            for statistics in [diagnostics.innovations] + [diagnostics.desroziers] * is_linear(
-                result
-            ):
-                yield _chart(statistics(result).sel(variable=quantity or "value"))
+            yield _chart(diagnostics.innovations(result).sel(variable=quantity or "value"))
+            if is_linear(result):
+                yield _chart(diagnostics.desroziers(result).sel(variable=quantity or "value"))
             # The departures of one time share their large scales, and so are few cases of a spread.
             if is_run or "rank" in rows:
                 yield from _scores(result, quantity, table.value[at])

@@ -206,6 +206,7 @@ class EnsembleStepper(Stepper):
         ]
 
     def forecast(self, forecast: Forecast, key: Sequence[int]) -> None:
+        self.blend = None
         self.earlier = [*self.earlier, self.members][-self.lag :] if self.lag else []
         self.members = forecast(self.layout, self.members)
         self.noise = forecast.noise(
