@@ -13,7 +13,7 @@ from geoassim.diagnostics.validation import Prepare, validated
 from geoassim.errors import GeoassimWarning
 from geoassim.grids.chunks import KEPT_BYTES
 from geoassim.grids.layout import State
-from geoassim.observations.flags import Flag
+from geoassim.observations.flags import Flag, is_rejected
 from geoassim.observations.network import own_flags
 from geoassim.observations.table import Table
 from geoassim.result import Analysis
@@ -32,7 +32,7 @@ def analyze_automatically(
         # The flags of a state too large to hold would cost a whole further analysis.
         is_checked = choices.checks and setup.fits and setup.background.nbytes <= KEPT_BYTES
         qc = result.observations["qc"].values if is_checked else None
-    if qc is not None and 0 < (rejected := qc >= Flag.BACKGROUND_CHECK).mean() < 0.5:
+    if qc is not None and 0 < (rejected := is_rejected(qc)).mean() < 0.5:
         # Gross errors have widened the first fit, so it is made again without them.
         setup = prepare(obs.assign(value=obs["value"].where(~rejected)))
         setup = setup._replace(obs=setup.obs.assign(value=obs["value"]))

@@ -16,6 +16,7 @@ from geoassim.cli.parsing import ManyBackgrounds, with_groups
 from geoassim.cli.plot import plot
 from geoassim.cli.validate import validate
 from geoassim.errors import GeoassimWarning, InputError
+from geoassim.wording import at_command_line
 
 _app = typer.Typer(
     add_completion=False,
@@ -46,7 +47,7 @@ def _top(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit: with 2 and one message if the input is wrong."""
     # A refusal stands alone, so warnings wait until the command has succeeded.
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, at_command_line():
         warnings.simplefilter("always", GeoassimWarning)
         try:
             _app(arguments, prog_name="geoassim")

@@ -11,7 +11,7 @@ from geoassim.errors import warn
 from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Layout
 from geoassim.grids.times import show_range, show_time
-from geoassim.observations.flags import Flag, count_reasons
+from geoassim.observations.flags import Flag, count_reasons, is_rejected
 from geoassim.observations.network import field_named
 from geoassim.observations.suspects import suspect_stations
 from geoassim.observations.table import Table, groups
@@ -48,7 +48,7 @@ def inputs_of(result: Analysis) -> Iterator[Line]:
         yield "Observations", f"{quantity or 'values'}{when}: {used:,} of {len(rows):,} used"
         if used < len(rows):
             yield "  not used", count_reasons(qc[rows])
-    rejected = np.flatnonzero(qc >= Flag.BACKGROUND_CHECK)
+    rejected = np.flatnonzero(is_rejected(qc))
     for row in rejected[:_MOST_LISTED]:
         when = "" if table.time is None else f", {show_time(table.time[row])}"
         place = f"{table.station[row]} at {table.lat[row]:g}, {table.lon[row]:g}".strip()

@@ -157,19 +157,12 @@ class _Run:
         self.watch(observer.network.value, observer.network.error, rows, times[number])
 
     def history_after(self, number: int) -> str:
-        time, rows = self.schedule.times[number], self.schedule.rows(number)
-        table = self.schedule.table.take(rows)
-        columns = {
-            name: column for name, column in vars(table).items() if "correlation" not in name
-        }
-        columns |= {name: values[rows] for name, values in self.schedule.further_columns.items()}
+        time = self.schedule.times[number]
         # A model that follows a series may get a longer one, but no other.
         followed = getattr(self.model, "_mean_at", lambda *_: None)(
             as_given(time), self.stepper.layout.without_members
         )
-        return digest(
-            self.history, time, columns, table.correlation_among(np.arange(len(rows))), followed
-        )
+        return digest(self.history, time, *self.schedule.for_digest(number), followed)
 
 
 def _resume(run: _Run, store: Store, inputs: dict[str, str], start: Any) -> int:

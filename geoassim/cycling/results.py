@@ -8,7 +8,7 @@ from geoassim.cycling.archive import Memory, Store
 from geoassim.cycling.schedule import Schedule
 from geoassim.filters.slots import INCREMENT, MEAN, VARIANCE
 from geoassim.grids.layout import Array, Layout, State, with_members
-from geoassim.observations.flags import Flag
+from geoassim.observations.flags import Flag, is_rejected
 from geoassim.result import Analysis
 from geoassim.steps.base import Stepper
 from geoassim.steps.cautions import warn_of_idle_operators, warn_of_unusable
@@ -50,7 +50,7 @@ def result_of(
     for number in range(count):
         if len(own := schedule.rows(number)):
             rows[own] = archive.get("cycle", number, "rows")["rows"]
-    unusable = np.where(rows[:, QC] >= Flag.BACKGROUND_CHECK, Flag.USED, rows[:, QC])
+    unusable = np.where(is_rejected(rows[:, QC]), Flag.USED, rows[:, QC])
     warn_of_unusable(unusable, False)
     measured = schedule.measured()
     warn_of_idle_operators(schedule.operators or {}, set(measured.quantity.tolist()) - {""})

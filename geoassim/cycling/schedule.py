@@ -13,7 +13,7 @@ from geoassim.errors import InputError, warn
 from geoassim.grids.axes import find_time
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.times import DAY, as_times, nearest, on_one_scale, show_range, show_time
-from geoassim.observations.flags import Flag
+from geoassim.observations.flags import AS_READ, Flag
 from geoassim.observations.network import Measured, own_flags, refuse_bad_errors
 from geoassim.observations.observer import Observer, Operator
 from geoassim.observations.table import Table
@@ -31,6 +31,8 @@ _PLACE = (
     "azimuth",
     "elevation",
 )
+# Stores hold digests of these columns under these names, so the list never changes.
+_DIGESTED = (*_PLACE, "value", "error", "time", "station")
 
 
 def checked_times(times: Any) -> np.ndarray:
@@ -101,11 +103,29 @@ class Schedule:
         self.is_noted = np.zeros(len(self.times), bool)
 
     @cached_property
-    def further_columns(self) -> dict[str, np.ndarray]:
+    def _further_columns(self) -> dict[str, np.ndarray]:
         """What an operator may read besides the table."""
-        known = {*vars(self.table), "variable", "obs", "error_correlation", "error_column"}
-        names = [n for n, v in self.obs.variables.items() if "obs" in v.dims and n not in known]
+        known = {*_DIGESTED, "correlation", "correlation_column"}
+        known |= {"variable", "obs", "error_correlation", "error_column"}
+        names = [
+            name
+            for name, column in self.obs.variables.items()
+            if "obs" in column.dims
+            and name not in known
+            and column.attrs.get("long_name") != AS_READ
+        ]
         return {str(name): self.obs[name].transpose("obs", ...).values for name in names}
+
+    def for_digest(self, number: int) -> tuple[dict[str, Any], np.ndarray | None]:
+        """A cycle's observations by column, and the correlation of their errors."""
+        rows = self.rows(number)
+        table = self.table.take(rows)
+        columns = {name: getattr(table, name) for name in _DIGESTED}
+        columns |= {name: values[rows] for name, values in self._further_columns.items()}
+        # What release 1.0.0 lacked counts only where it is used.
+        if table.invalid.any():
+            columns["flagged by the source"] = table.invalid
+        return columns, table.correlation_among(np.arange(len(rows)))
 
     def rows(self, number: int) -> np.ndarray:
         return self.order[self.starts[number] : self.starts[number + 1]]

@@ -15,7 +15,7 @@ from geoassim.filters.method import Method
 from geoassim.filters.oi import OI
 from geoassim.grids.layout import State
 from geoassim.grids.times import show_time
-from geoassim.observations.flags import Flag
+from geoassim.observations.flags import Flag, is_rejected
 from geoassim.observations.network import own_flags
 from geoassim.observations.observer import Observer, Operator
 from geoassim.observations.occasions import occasions
@@ -169,7 +169,7 @@ def _predicted(
         training = Observer(stepper.layout, rows.isel(obs=~withheld), operators)
         training.network.check_errors()
         qc = stepper.analyse(training, Screening(checks, warn_of_rows=False), (0, 0, 1)).rows[:, QC]
-        hidden[~withheld] = rejected = qc >= Flag.BACKGROUND_CHECK
+        hidden[~withheld] = rejected = is_rejected(qc)
         if not 0 < rejected.sum() < len(qc) / 2:
             break
     testing = Observer(stepper.layout, rows.isel(obs=withheld), operators)

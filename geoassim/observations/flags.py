@@ -19,6 +19,7 @@ class Flag(IntEnum):
     BACKGROUND_CHECK = 7
     RANGE_CHECK = 8
     BUDDY_CHECK = 9
+    SOURCE_FLAG = 10
 
     @property
     def words(self) -> str:
@@ -35,7 +36,10 @@ _REASONS = {
     Flag.BACKGROUND_CHECK: "rejected by the background check",
     Flag.RANGE_CHECK: "rejected by the range check",
     Flag.BUDDY_CHECK: "rejected by the buddy check",
+    Flag.SOURCE_FLAG: "flagged as invalid by the source",
 }
+# What tells a reader's `qc`, which is an input, from that of an earlier analysis.
+AS_READ = "why the observation is not to be used"
 
 
 def flag_attrs() -> dict[str, Any]:
@@ -49,6 +53,17 @@ def flag_attrs() -> dict[str, Any]:
 def add_flag(qc: np.ndarray, rows: np.ndarray, flag: Flag) -> None:
     """Flag the rows that have no flag yet: the first reason stands."""
     qc[rows] = np.where(qc[rows] == Flag.USED, flag, qc[rows])
+
+
+def is_rejected(qc: np.ndarray) -> np.ndarray:
+    """Whether a check rejected each row, which was otherwise usable."""
+    return np.isin(qc, (Flag.BACKGROUND_CHECK, Flag.RANGE_CHECK, Flag.BUDDY_CHECK))
+
+
+def flagged_by_source(qc: np.ndarray) -> np.ndarray:
+    """Whether each row's source calls it invalid. A `qc` with foreign codes says nothing."""
+    is_ours = qc.dtype.kind in "iuf" and np.isin(np.nan_to_num(qc), list(Flag)).all()
+    return qc == Flag.SOURCE_FLAG if is_ours else np.zeros(len(qc), bool)
 
 
 def count_reasons(qc: np.ndarray) -> str:

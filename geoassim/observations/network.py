@@ -20,6 +20,7 @@ from geoassim.observations.operators import LineOfSight, Term, WeightedSum
 from geoassim.observations.stencil import Sites, Stencil
 from geoassim.observations.table import Table, groups
 from geoassim.units import conversion, of_difference
+from geoassim.wording import option
 
 
 def field_named(layout: Layout, quantity: str) -> Field | None:
@@ -52,6 +53,7 @@ def own_flags(table: Table) -> np.ndarray:
     """Flags for rows that are of no use on any grid."""
     qc = np.zeros(len(table), np.int8)
     add_flag(qc, ~np.isfinite(table.value), Flag.MISSING_VALUE)
+    add_flag(qc, table.invalid, Flag.SOURCE_FLAG)
     add_flag(qc, ~_is_possible(table, None), Flag.IMPOSSIBLE_POSITION)
     return qc
 
@@ -60,7 +62,7 @@ def refuse_bad_errors(table: Table, error: np.ndarray, usable: np.ndarray) -> No
     if len(bad := np.flatnonzero(usable & ~(np.isfinite(error) & (error > 0)))):
         raise InputError(
             f"The observation error is zero, negative or missing in {table.name_rows(bad)}. Give a "
-            "positive standard deviation (error=, --error)."
+            f"positive standard deviation with {option('error')}."
         )
 
 
@@ -183,7 +185,8 @@ class Network:
 
     @property
     def qc(self) -> np.ndarray:
-        return np.where(np.isfinite(self.table.value), self.placed, np.int8(Flag.MISSING_VALUE))
+        qc = np.where(self.table.invalid, np.int8(Flag.SOURCE_FLAG), self.placed)
+        return np.where(np.isfinite(self.table.value), qc, np.int8(Flag.MISSING_VALUE))
 
     def refilled(self, table: Table) -> "Network":
         """The same places and units with other values and errors, sharing all that is prepared."""

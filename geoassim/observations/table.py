@@ -13,6 +13,7 @@ from geoassim.errors import InputError, listing
 from geoassim.grids.axes import text_attribute
 from geoassim.grids.grid import LATITUDE_ATTRS, LONGITUDE_ATTRS
 from geoassim.grids.times import as_times
+from geoassim.observations.flags import flagged_by_source
 from geoassim.squareroot import as_covariance
 
 _REQUIRED = ("value", "lat", "lon", "error")
@@ -194,6 +195,7 @@ class Table:
     units: np.ndarray
     error_units: np.ndarray
     level_units: np.ndarray
+    invalid: np.ndarray  # by the source's own flag
     # Rows of the errors' correlation matrix, and which of its columns each row is.
     correlation: np.ndarray | None
     correlation_column: np.ndarray
@@ -237,6 +239,11 @@ class Table:
             units=column("units", units_of("value")),
             error_units=column("units", units_of("error") or units_of("value")),
             level_units=column("level_units", units_of("level")),
+            invalid=(
+                flagged_by_source(obs["qc"].values)
+                if "qc" in obs.variables and obs["qc"].dims == ("obs",)
+                else np.zeros(len(value), bool)
+            ),
             correlation=obs[CORRELATION].values if CORRELATION in obs.variables else None,
             correlation_column=column(_COLUMN, np.arange(obs.sizes["obs"])),
         )

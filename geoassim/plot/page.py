@@ -19,7 +19,7 @@ from geoassim.errors import InputError
 from geoassim.files import PathLike, written_whole
 from geoassim.grids.layout import Layout
 from geoassim.grids.times import show_time
-from geoassim.observations.flags import Flag
+from geoassim.observations.flags import Flag, is_rejected
 from geoassim.observations.table import Table, groups
 from geoassim.plot.charts import errors
 from geoassim.plot.diagnostics import diagnostic, fit
@@ -109,7 +109,7 @@ def _of_analysis(result: Analysis) -> Iterator[str]:
             # The departures of one time share their large scales, and so are few cases of a spread.
             if is_run or "rank" in rows:
                 yield from _scores(result, quantity, table.value[at])
-    if len(rejected := np.flatnonzero(qc >= Flag.BACKGROUND_CHECK)):
+    if len(rejected := np.flatnonzero(is_rejected(qc))):
         yield f"<h2>Rejected: {len(rejected):,}</h2>"
         names = [
             n
