@@ -152,7 +152,11 @@ class Sheet:
 
     def _units(self, column: int) -> str:
         units = self.cells.units[column] or headers.name_and_units(self.cells.header[column])[1]
-        return "" if units.lower() in MISSING else re.sub(r"^[(\[](.*)[)\]]$", r"\1", units)
+        return (
+            ""
+            if units.lower() in MISSING - {"m", "mm"}
+            else re.sub(r"^[(\[](.*)[)\]]$", r"\1", units)
+        )
 
     def where_and_when(self) -> Columns:
         cells, roles = self.cells, self.roles
