@@ -39,6 +39,7 @@ class Preparer:
         background: State | None,
         history: xr.Dataset | None,
         grid: xr.DataArray | None = None,
+        series: State | None = None,
     ) -> None:
         members = 1 if background is None else Layout(background).members
         self.name = choices.method_name(
@@ -50,7 +51,8 @@ class Preparer:
         if background is not None and members > 1 and not self.has_members:
             background = ensemble_mean(background)
             self.notes.append(("Background", f"the mean of {members} members"))
-        self.background, self.fitter = background, Fitter(choices, self.name, background, history)
+        self.background = background
+        self.fitter = Fitter(choices, self.name, background, history if series is None else None)
 
     def __call__(self, obs: xr.Dataset) -> Setup:
         grid = self._grid(Table.of(obs)) if self.background is None else None

@@ -21,10 +21,14 @@ from geoassim.steps.labelling import sources_of
 
 
 def analyze_automatically(
-    obs: xr.Dataset, history: xr.Dataset | None, background: State | None, choices: Choices
+    obs: xr.Dataset,
+    history: xr.Dataset | None,
+    background: State | None,
+    choices: Choices,
+    series: State | None = None,
 ) -> tuple[Analysis, Setup]:
     """`history` has the rows of all times, if `obs` is only one of them."""
-    prepare, checks = Preparer(choices, background, history), choices.quality_control
+    prepare, checks = Preparer(choices, background, history, series=series), choices.quality_control
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", GeoassimWarning)
         setup = prepare(obs)
@@ -50,6 +54,7 @@ def validate_automatically(
     background: State | None,
     choices: Choices,
     folds: int | str,
+    series: State | None = None,
 ) -> xr.Dataset:
     """Cross-validation in which each fold makes its own choices, from its training rows alone."""
     background = None if background is None else background.compute()
@@ -60,7 +65,7 @@ def validate_automatically(
         grid = grid_around(table.lat[usable], table.lon[usable], choices.step, across)
 
     def train(training: xr.Dataset | None) -> Prepare:
-        prepare = Preparer(choices, background, training, grid)
+        prepare = Preparer(choices, background, training, grid, series)
         return lambda rows: prepare(rows)[:3]
 
     return validated(obs, history, train, folds, None, choices.quality_control, refits=True)

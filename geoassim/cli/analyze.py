@@ -45,7 +45,7 @@ def analyze(
     with running_on(cluster):
         inputs = open_inputs(obs, background, field, time, reading)
         with summary.progress():
-            result, setup = analyze_automatically(*inputs[:3], choices)
+            result, setup = analyze_automatically(*inputs[:3], choices, inputs.series)
             result.to_netcdf(output, members=members)
     # Read back, a lazy analysis is not computed again.
     saved = open_analysis(output)

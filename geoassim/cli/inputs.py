@@ -51,9 +51,10 @@ class Reading:
 
 class Inputs(NamedTuple):
     obs: xr.Dataset  # at the chosen time
-    history: xr.Dataset | None  # at all times, if one was chosen and the background serves for all
+    history: xr.Dataset | None  # at all times, if one was chosen and the background has others
     background: xr.Dataset | None
     suspects: list[summary.Line]
+    series: xr.Dataset | None  # the background at all times, if `background` is only some
 
 
 def open_inputs(
@@ -67,21 +68,22 @@ def open_inputs(
         raise InputError("--field names a field of the background: give a --background.")
     obs, level = reading.read(paths), reading.level
     suspects, background = list(summary.suspects_in(obs)), None
-    is_shared = time is not None
+    is_shared, series = time is not None, None
     if backgrounds:
         state: Any = open_state(list(backgrounds))
-        axis = find_time(state)
-        is_shared &= axis is None
         # Observations that have no time or no level are taken to be at the chosen one.
-        if time is not None and axis is not None and state[axis].size > 1:
-            state, time = at_time(state, time, str(backgrounds[0])), time if "time" in obs else None
         if level is not None and "level" not in obs:
             state, level = _at_level(state, level), None
+        axis = find_time(state)
+        if time is not None and axis is not None and state[axis].size > 1:
+            series = state if "time" in obs else None
+            state, time = at_time(state, time, str(backgrounds[0])), time if "time" in obs else None
+        is_shared &= axis is None or series is not None
         background = state
     tables = [selected(obs, time, level), *([selected(obs, None, level)] if is_shared else [])]
     if background is not None:
         tables = [_paired(table, Layout(background), field) for table in tables]
-    return Inputs(tables[0], tables[1] if is_shared else None, background, suspects)
+    return Inputs(tables[0], tables[1] if is_shared else None, background, suspects, series)
 
 
 def _paired(obs: xr.Dataset, layout: Layout, field: str | None) -> xr.Dataset:

@@ -34,7 +34,8 @@ def validate(
     """
     outputs.check_outputs([*obs, *(background or ()), reading.stations], report=report)
     inputs = open_inputs(obs, background, field, time, reading)
-    rows = validate_automatically(*inputs[:3], choices, int(folds) if folds.isdecimal() else folds)
+    count = int(folds) if folds.isdecimal() else folds
+    rows = validate_automatically(*inputs[:3], choices, count, inputs.series)
     scores = {name: rows.attrs[name] for name in ("rmse", "crps", "coverage_90", "count")}
     units = Table.of(rows).units[0]
     lines = [
