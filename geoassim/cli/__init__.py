@@ -54,6 +54,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except InputError as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)
+        except MemoryError as error:
+            print(
+                f"Error: Out of memory{f' ({error})' if str(error) else ''}. Use fewer rows or a "
+                "coarser grid (--step), or allow more memory.",
+                file=sys.stderr,
+            )
+            sys.exit(2)
         except SystemExit:
             _show(caught)
             raise

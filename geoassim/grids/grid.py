@@ -12,12 +12,15 @@ from geoassim.errors import InputError, positive_number
 from geoassim.grids.axes import find_horizontal, find_time, loaded, no_position_error
 from geoassim.grids.sphere import great_circle, unit_vectors
 from geoassim.limits import LIMITS, within_limit
+from geoassim.memory import require
+from geoassim.wording import either, option
 
 LATITUDE_ATTRS = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}
 LONGITUDE_ATTRS = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}
 
 # Degrees within which two coordinates are one: what float32 makes of a longitude near 360.
 SAME_PLACE = 4e-5
+POSITION_BYTES = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +75,9 @@ class Grid:
     @cached_property
     def position(self) -> np.ndarray:
         """Unit vectors (point, 3)."""
+        cure = either("Take a coarser grid.", "Take a larger --step, or a coarser --background.")
+        # Making them takes as much again.
+        require(2 * POSITION_BYTES * self.lat.size, f"A grid of {self.lat.size:,} points", cure)
         return unit_vectors(self.lat, self.lon).reshape(-1, 3)
 
     @cached_property
@@ -177,8 +183,10 @@ def make_grid(
     rows, columns = (
         int(np.ceil(span / step - 1e-9)) + 1 for span in (abs(last - first), east - west)
     )
+    made = f"{option('step', step)} makes {rows:,} × {columns:,} points"
     if rows * columns > LIMITS["grid points"]:
-        raise InputError(f"step={step:g} makes {rows:,} × {columns:,} points. Take a larger step.")
+        raise InputError(f"{made}. Take a larger step.")
+    require(8 * rows * columns, f"{made}. One field of them", "Take a larger step.")
     lats = np.round(first + np.copysign(step, last - first) * np.arange(rows), 10).clip(-90, 90)
     lons = np.round(west + step * np.arange(columns), 10)
     return xr.DataArray(

@@ -10,12 +10,14 @@ from geoassim.filters.method import EnsembleMethod, ExactMethod, Method
 from geoassim.filters.slots import SUMMARIES
 from geoassim.grids.axes import find_member
 from geoassim.grids.blocks import is_lazy, worker_bytes
+from geoassim.grids.grid import POSITION_BYTES
 from geoassim.grids.layout import Layout, State
 from geoassim.memory import require
 from geoassim.steps.base import Stepper
 from geoassim.steps.ensemble import EnsembleStepper
 from geoassim.steps.exact import ExactStepper
 from geoassim.steps.static import StaticStepper
+from geoassim.wording import either
 
 
 def stepper_for(background: State, method: Method) -> Stepper:
@@ -27,15 +29,16 @@ def stepper_for(background: State, method: Method) -> Stepper:
     if isinstance(method, EnsembleMethod):
         if layout.members < 2:
             has = "no member dimension" if layout.member_dim is None else "only one member"
+            cure = either("Draw members with covariance.sample, or use OI.", "Use --method oi.")
             raise InputError(
                 f"{name} needs an ensemble of at least 2 members, and the background has {has}. "
-                "Draw members with covariance.sample, or use OI."
+                f"{cure}"
             )
         return EnsembleStepper(layout, method)
     if layout.members > 1:
+        cure = either(f"LETKF, or pass background.mean({layout.member_dim!r})", "--method letkf")
         raise InputError(
-            f"{name} takes one field, but the background has {layout.members} members. Use LETKF, "
-            f"or pass background.mean({layout.member_dim!r})."
+            f"{name} takes one field, but the background has {layout.members} members. Use {cure}."
         )
     return (
         ExactStepper(layout, method)
@@ -68,8 +71,13 @@ def _check_fits(layout: Layout) -> None:
         values = sum(
             f.grid.lat.size * f.time_count * f.level_count * f.dtype.itemsize for f in fields
         )
-        cure = "Give the background in chunks, with open_state or .chunk()."
-        require(values * (2 * layout.members + 2 * SUMMARIES), "This analysis", cure)
+        points = sum(stack.grid.lat.size for stack in layout.stacks)
+        cure = either(
+            "Give the background in chunks, with open_state or .chunk(), or on a coarser grid.",
+            "Take a larger --step, or a coarser --background.",
+        )
+        needed = values * (2 * layout.members + 2 * SUMMARIES) + points * POSITION_BYTES
+        require(needed, "This analysis", cure, held=values * layout.members)
         return
     largest = max(
         array.itemsize
@@ -80,5 +88,8 @@ def _check_fits(layout: Layout) -> None:
         else 0
         for array in layout.columns(layout.template)
     )
-    cure = "Take smaller chunks along latitude and longitude (chunks=), or raise --memory-limit."
+    cure = either(
+        "Take smaller chunks along latitude and longitude (chunks=), or allow more memory.",
+        "Raise --memory-limit, or take a coarser grid.",
+    )
     require(3 * largest, "One chunk of columns", cure, worker_bytes())

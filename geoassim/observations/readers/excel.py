@@ -12,8 +12,11 @@ from typing import Any
 
 from geoassim.errors import InputError, listing
 from geoassim.limits import within_limit
+from geoassim.memory import require_table
 from geoassim.observations.readers.cells import Cells
+from geoassim.observations.readers.formats import measure_workbook
 from geoassim.observations.readers.text import IsHeader, NoHeaderError, cells_of
+from geoassim.wording import option
 
 
 def read_sheet(path: Path, sheet: str | None, is_header: IsHeader) -> Cells:
@@ -22,10 +25,12 @@ def read_sheet(path: Path, sheet: str | None, is_header: IsHeader) -> Cells:
         is_old = file.read(2) != b"PK"
     if is_old and importlib.util.find_spec("xlrd") is None:
         raise InputError(f"Reading {path} needs another package: pip install xlrd")
+    if not is_old:
+        measure_workbook(path)
     try:
         with warnings.catch_warnings(action="ignore"):
             texts = {name: _as_text(rows, path) for name, rows in (_old if is_old else _new)(path)}
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:
         # The libraries raise whatever their parsers meet.
@@ -40,7 +45,8 @@ def read_sheet(path: Path, sheet: str | None, is_header: IsHeader) -> Cells:
             problems.append(problem)
     if len(tables) > 1:
         raise InputError(
-            f"{path} has tables on the sheets {listing(tables)}. Choose with sheet= (--sheet)."
+            f"{path} has tables on the sheets {listing(tables)}. Choose one, as "
+            f"{option('sheet', next(iter(tables)))}."
         )
     if not tables:
         raise problems[0] if problems else InputError(f"{path} has no sheet.")
@@ -92,7 +98,13 @@ def _as_text(rows: Iterable[list[Any]], path: Path) -> str:
             row.pop()
         within_limit(len(row), "columns", path)
         kept.append(row)
+        # A row's number may claim rows before it that the file does not spell out.
+        within_limit(len(kept), "rows in a workbook", path)
     text, width = io.StringIO(), max(map(len, kept), default=0)
+    # Cells may share one long text, which the file holds once.
+    size = sum(sum(map(len, row)) + width * (len(row) > 1) for row in kept)
+    within_limit(size, "bytes of text", path)
+    require_table(sum(map(bool, kept)), 0, path, 2 * size)
     # A lone cell is a title or a note, and other rows are as wide as the table.
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
         row + [""] * (width - len(row)) * (len(row) > 1) for row in kept

@@ -7,44 +7,51 @@ import io
 import lzma
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from geoassim.errors import InputError, listing
 from geoassim.limits import LIMITS, within_limit
+from geoassim.memory import require_table
+from geoassim.wording import either
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _FOREIGN = {
     b"GRIB": "a GRIB file",
     b"BUFR": "a BUFR file",
     b"%PDF": "a PDF document",
-    b"PAR1": "a Parquet file",
 }
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_PIECE = 2**24
+_PIECE, _MOST_UNMEASURED = 2**22, 2**27
+_DELIMITERS = b",;\t|"
 
 
 def kind_of(path: Path) -> str:
-    """One of netCDF, Excel, DART and text."""
+    """One of netCDF, Parquet, Excel, DART and text."""
     if path.is_dir():
         raise InputError(f"{path} is a folder, not a file of observations.")
     with _opened(path) as file:
         start = file.read(1024)
     if start.startswith((b"CDF", b"\x89HDF")) and b"\0" in start:
         return "netCDF"
+    if start.startswith(b"PAR1") and b"\0" in start:
+        return "Parquet"
     if start.startswith(b"\xd0\xcf\x11\xe0") or (
         start.startswith(b"PK") and "xl/workbook.xml" in _archive(path).namelist()
     ):
         return "Excel"
     for signature, kind in _FOREIGN.items():
         if start.startswith(signature):
-            raise InputError(
-                f"{path} is {kind}, from which observations are not read. Pass a DataFrame of them."
-            )
+            cure = either("Pass a DataFrame of them.", "Convert them to CSV or netCDF.")
+            raise InputError(f"{path} is {kind}, from which observations are not read. {cure}")
     if b"obs_sequence" in start[:40]:
         if b"\0" in start:
             raise InputError(
@@ -70,36 +77,10 @@ def _archive(path: Path) -> zipfile.ZipFile:
     return archive
 
 
-def _unpacked(path: Path) -> bytes:
-    within_limit(path.stat().st_size, "bytes of text", path)
-    with _opened(path) as file:
-        start = file.read(6)
-        if not start.startswith((*_COMPRESSED, b"PK\x03\x04")):
-            return path.read_bytes()
-    opener = next(
-        (o for signature, o in _COMPRESSED.items() if start.startswith(signature)), _opened
-    )
-    if start.startswith(b"PK\x03\x04"):
-        archive = _archive(path)
-        names = [
-            n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")
-        ]
-        if len(names) != 1:
-            raise InputError(
-                f"{path} is a zip archive of {listing(names)}. Unpack it, and give the files."
-            )
-    pieces, size = [], 0
+@contextmanager
+def _unpacking(path: Path) -> Iterator[None]:
     try:
-        with archive.open(names[0]) if start.startswith(b"PK\x03\x04") else opener(path) as file:
-            while piece := file.read(_PIECE):
-                pieces.append(piece)
-                within_limit(size := size + len(piece), "bytes of text", path)
-                if (
-                    len(piece) > 4 * LIMITS["characters in a line"]
-                    and b"\n" not in piece
-                    and b"\r" not in piece
-                ):
-                    within_limit(len(piece), "characters in a line", path)
+        yield
     except (
         OSError,
         EOFError,
@@ -109,7 +90,62 @@ def _unpacked(path: Path) -> bytes:
         RuntimeError,
     ) as error:
         raise InputError(f"Cannot unpack {path}; is it cut off or damaged? ({error})") from error
-    return b"".join(pieces)
+
+
+def _stream(path: Path) -> IO[bytes]:
+    """A file's bytes, which are unpacked as they are read."""
+    with _opened(path) as file:
+        start = file.read(6)
+    if not start.startswith(b"PK\x03\x04"):
+        openers = (o for signature, o in _COMPRESSED.items() if start.startswith(signature))
+        return next(openers, _opened)(path)
+    with _archive(path) as archive:
+        names = [
+            n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")
+        ]
+        if len(names) != 1:
+            raise InputError(
+                f"{path} is a zip archive of {listing(names)}. Unpack it, and give the files."
+            )
+        return archive.open(names[0])
+
+
+def _unpacked(path: Path) -> bytes:
+    """A file's bytes. A long one is measured first, so that one too large is never held."""
+    within_limit(path.stat().st_size, "bytes of text", path)
+    pieces, size, lines, delimiters = [], 0, 0, np.zeros(len(_DELIMITERS))
+    with _unpacking(path), _stream(path) as file:
+        while piece := file.read(_PIECE):
+            within_limit(size := size + len(piece), "bytes of text", path)
+            codes = np.frombuffer(piece, np.uint8)
+            ends = np.count_nonzero(codes == ord("\n")) or np.count_nonzero(codes == ord("\r"))
+            if not ends and len(piece) > 4 * LIMITS["characters in a line"]:
+                within_limit(len(piece), "characters in a line", path)
+            lines += int(ends)
+            sample = piece[: len(piece) // 64 + 1]
+            delimiters += [sample.count(code) * len(piece) / len(sample) for code in _DELIMITERS]
+            require_table(lines, 1 + delimiters.max() / max(lines, 1), path, size)
+            if size <= _MOST_UNMEASURED:
+                pieces.append(piece)
+    if size <= _MOST_UNMEASURED:
+        return b"".join(pieces)
+    pieces.clear()
+    with _unpacking(path), _stream(path) as file:
+        return file.read(size)
+
+
+def measure_workbook(path: Path) -> None:
+    """Refuse an .xlsx file that is too large, by its tags: parsing them takes 100 times longer."""
+    rows = cells = 0
+    with _archive(path) as archive, _unpacking(path):
+        for name in filter(lambda name: name.endswith(".xml"), archive.namelist()):
+            with archive.open(name) as file:
+                while piece := file.read(_PIECE):
+                    # A tag may have the prefix of a namespace.
+                    rows += piece.count(b"<row") or piece.count(b":row ")
+                    cells += piece.count(b"</c>") or piece.count(b":c>")
+                    within_limit(rows, "rows in a workbook", path)
+                    require_table(rows, cells / max(rows, 1), path, as_strings=True)
 
 
 def text_of(path: Path) -> str:
