@@ -15,9 +15,8 @@ from geoassim.grids.layout import Field, Layout, State
 from geoassim.grids.levels import Levels
 from geoassim.grids.winds import EASTWARD
 from geoassim.settings import Settings
-from geoassim.units import GRAVITY, are_alike, conversion, is_mass_ratio
+from geoassim.units import AIR_KG_PER_MOLE, GRAVITY, are_alike, conversion, is_mass_ratio
 
-_AIR_KG_PER_MOLE = 0.0289647
 Columns = Callable[[str], Any]  # a variable of the rows, or None
 
 
@@ -180,6 +179,6 @@ def _air_in_layers(field: Field) -> tuple[np.ndarray, str]:
     mass = np.diff(edges)[np.searchsorted(rising, pressure)] / GRAVITY
     if is_mass_ratio(field.units) or "mass_" in text_attribute(field.template, "standard_name"):
         return mass * conversion(field.units, "kg kg-1").scale, "kg m-2"
-    return mass / _AIR_KG_PER_MOLE * conversion(field.units, "1").scale * conversion(
+    return mass / AIR_KG_PER_MOLE * conversion(field.units, "1").scale * conversion(
         "mol m-2", "DU"
     ).scale, "DU"

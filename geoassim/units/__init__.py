@@ -1,0 +1,41 @@
+"""Units as data files spell them, and conversion that knows what they measure."""
+
+from geoassim.units.converting import (
+    AIR_KG_PER_MOLE,
+    Conversion,
+    are_alike,
+    are_known,
+    conversion,
+    is_mass_ratio,
+    of_difference,
+    squared,
+    stated_units,
+)
+from geoassim.units.distances import (
+    EARTH_RADIUS_KM,
+    EARTH_ROTATION,
+    GRAVITY,
+    Distance,
+    kilometres,
+    split_amount,
+)
+from geoassim.units.spelling import spelled_for_cf
+
+__all__ = [
+    "AIR_KG_PER_MOLE",
+    "EARTH_RADIUS_KM",
+    "EARTH_ROTATION",
+    "GRAVITY",
+    "Conversion",
+    "Distance",
+    "are_alike",
+    "are_known",
+    "conversion",
+    "is_mass_ratio",
+    "kilometres",
+    "of_difference",
+    "spelled_for_cf",
+    "split_amount",
+    "squared",
+    "stated_units",
+]
