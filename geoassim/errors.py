@@ -18,12 +18,16 @@ class GeoassimWarning(UserWarning):
     """The result stands, but part of the input was left out or looks wrong."""
 
 
-def warn(message: str) -> None:
+class MixtureWarning(GeoassimWarning):
+    """Rows of different things look like rows of one. A map of them would be wrong."""
+
+
+def warn(message: str, category: type[GeoassimWarning] = GeoassimWarning) -> None:
     """Warn, pointing at the user's line rather than at ours."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, GeoassimWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 
 _AT_COMMAND_LINE = ContextVar("at_command_line", default=False)
 # Options that are named otherwise than their keyword.
-_OPTIONS = {"columns": "column", "station_columns": "station-column"}
+_OPTIONS = {"columns": "column"}
 
 
 @contextmanager

@@ -57,15 +57,41 @@ def is_whole_day(time: Time) -> bool:
     return isinstance(time, datetime.date) and not isinstance(time, datetime.datetime)
 
 
+def is_range(time: Time) -> bool:
+    """Whether a chosen time is START/END."""
+    return isinstance(time, str) and time.count("/") == 1
+
+
+def _seconds_named(time: str) -> float:
+    """How long the day, hour or minute is that an ISO text names."""
+    if is_whole_day(time):
+        return 86400
+    clock = re.search(r"\d[T ](\d\d?)(:?\d\d)?(:?\d\d)?", time)
+    return 1 if clock is None or clock[3] else 60 if clock[2] else 3600
+
+
 def matching(times: np.ndarray, time: Time) -> np.ndarray:
-    """Which of `times` a chosen time selects. A date selects its day."""
+    """Which of `times` a chosen time selects. A date selects its day.
+
+    START/END includes both ends, like a slice in xarray: all of the day, hour or minute that END
+    names. Either may be left out.
+    """
+    ends = [end.strip() for end in str(time).split("/")] if is_range(time) else [str(time)] * 2
+    given = [end for end in ends if end]
+    if not given:
+        raise InputError("A range of times is START/END, such as 1987-06-18/1987-06-20.")
     if times.dtype.kind in "iuf":
         try:
-            return times == float(str(time))
+            first, last = float(ends[0] or "-inf"), float(ends[1] or "inf")
         except ValueError:
             raise InputError(f"The times are plain numbers, so {time!r} selects none.") from None
-    axis, (target,) = on_one_scale(times, as_times([str(time)]))
-    return (axis >= target) & (axis < target + 86400) if is_whole_day(time) else axis == target
+        return (times >= first) & (times <= last)
+    axis, targets = on_one_scale(times, as_times(given))
+    if not (is_range(time) or is_whole_day(time)):
+        return axis == targets[0]
+    first = targets[0] if ends[0] else -np.inf
+    beyond = targets[-1] + _seconds_named(ends[1]) if ends[1] else np.inf
+    return (axis >= first) & (axis < beyond)
 
 
 def on_one_scale(axis: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

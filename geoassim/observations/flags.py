@@ -20,6 +20,7 @@ class Flag(IntEnum):
     RANGE_CHECK = 8
     BUDDY_CHECK = 9
     SOURCE_FLAG = 10
+    UNREADABLE_TIME = 11
 
     @property
     def words(self) -> str:
@@ -37,6 +38,7 @@ _REASONS = {
     Flag.RANGE_CHECK: "rejected by the range check",
     Flag.BUDDY_CHECK: "rejected by the buddy check",
     Flag.SOURCE_FLAG: "flagged as invalid by the source",
+    Flag.UNREADABLE_TIME: "with a time that cannot be read",
 }
 # What tells a reader's `qc`, which is an input, from that of an earlier analysis.
 AS_READ = "why the observation is not to be used"
@@ -60,10 +62,11 @@ def is_rejected(qc: np.ndarray) -> np.ndarray:
     return np.isin(qc, (Flag.BACKGROUND_CHECK, Flag.RANGE_CHECK, Flag.BUDDY_CHECK))
 
 
-def flagged_by_source(qc: np.ndarray) -> np.ndarray:
-    """Whether each row's source calls it invalid. A `qc` with foreign codes says nothing."""
-    is_ours = qc.dtype.kind in "iuf" and np.isin(np.nan_to_num(qc), list(Flag)).all()
-    return qc == Flag.SOURCE_FLAG if is_ours else np.zeros(len(qc), bool)
+def flags_as_read(qc: np.ndarray) -> np.ndarray:
+    """The flags that a reader set, which hold in any analysis. A foreign `qc` says nothing."""
+    if qc.dtype.kind not in "iuf" or not np.isin(np.nan_to_num(qc), list(Flag)).all():
+        return np.zeros(len(qc), np.int8)
+    return np.where(np.isin(qc, (Flag.SOURCE_FLAG, Flag.UNREADABLE_TIME)), qc, 0).astype(np.int8)
 
 
 def count_reasons(qc: np.ndarray) -> str:

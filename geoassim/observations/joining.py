@@ -10,6 +10,9 @@ from geoassim.errors import InputError
 from geoassim.observations.table import Table, groups, with_units
 from geoassim.units import conversion, of_difference
 
+# What a table means by not having the column.
+_NEUTRAL: dict[object, Any] = {"elevation": 0.0, "qc": np.int8(0)}
+
 
 def join_observations(tables: Sequence[xr.Dataset]) -> xr.Dataset:
     """One table of the rows of several, each row with its own units.
@@ -42,7 +45,7 @@ def join_observations(tables: Sequence[xr.Dataset]) -> xr.Dataset:
             shape = [
                 part.sizes["obs"] if dim == "obs" else size for dim, size in like.sizes.items()
             ]
-            parts[number][name] = like.dims, np.full(shape, 0.0 if name == "elevation" else blank)
+            parts[number][name] = like.dims, np.full(shape, _NEUTRAL.get(name, blank))
     obs = xr.concat(parts, "obs", data_vars="minimal", join="exact")
     for name in {"value", "error", "level"} & set(obs):
         obs[name].attrs = {key: text for key, text in obs[name].attrs.items() if key != "units"}

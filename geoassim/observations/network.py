@@ -53,7 +53,7 @@ def own_flags(table: Table) -> np.ndarray:
     """Flags for rows that are of no use on any grid."""
     qc = np.zeros(len(table), np.int8)
     add_flag(qc, ~np.isfinite(table.value), Flag.MISSING_VALUE)
-    add_flag(qc, table.invalid, Flag.SOURCE_FLAG)
+    qc = np.where(qc, qc, table.flag)
     add_flag(qc, ~_is_possible(table, None), Flag.IMPOSSIBLE_POSITION)
     return qc
 
@@ -185,7 +185,7 @@ class Network:
 
     @property
     def qc(self) -> np.ndarray:
-        qc = np.where(self.table.invalid, np.int8(Flag.SOURCE_FLAG), self.placed)
+        qc = np.where(self.table.invalid, self.table.flag, self.placed)
         return np.where(np.isfinite(self.table.value), qc, np.int8(Flag.MISSING_VALUE))
 
     def refilled(self, table: Table) -> "Network":

@@ -16,7 +16,7 @@ def suspect_stations(obs: xr.Dataset) -> dict[str, str]:
     table = Table.of(obs)
     names = ("station", "quantity", "units", "level", "value")
     rows = pd.DataFrame({name: getattr(table, name) for name in names})[
-        np.isfinite(table.value) & (table.station != "")
+        np.isfinite(table.value) & ~table.invalid & (table.station != "")
     ]
     suspects: dict[str, str] = {}
     if rows["level"].nunique() > len(rows) / 100:

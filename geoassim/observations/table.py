@@ -13,7 +13,7 @@ from geoassim.errors import InputError, listing
 from geoassim.grids.axes import text_attribute
 from geoassim.grids.grid import LATITUDE_ATTRS, LONGITUDE_ATTRS
 from geoassim.grids.times import as_times
-from geoassim.observations.flags import flagged_by_source
+from geoassim.observations.flags import AS_READ, flag_attrs, flags_as_read
 from geoassim.squareroot import as_covariance
 
 _REQUIRED = ("value", "lat", "lon", "error")
@@ -111,6 +111,13 @@ def _with_correlated_errors(
     return obs.assign({CORRELATION: correlation, _COLUMN: ("obs", np.arange(len(std)))})
 
 
+def with_flags(obs: xr.Dataset) -> xr.Dataset:
+    """Describe a reader's `qc`, or drop it if it flags nothing."""
+    if "qc" not in obs or not (qc := flags_as_read(obs["qc"].values)).any():
+        return obs.drop_vars("qc", errors="ignore")
+    return obs.assign(qc=("obs", qc, flag_attrs() | {"long_name": AS_READ}))
+
+
 def with_units(obs: xr.Dataset, column: str, names: tuple[str, ...]) -> xr.Dataset:
     """Turn a column of units into attributes where all rows agree."""
     if column not in obs or (obs[column].values != obs[column].values[:1]).any():
@@ -195,7 +202,7 @@ class Table:
     units: np.ndarray
     error_units: np.ndarray
     level_units: np.ndarray
-    invalid: np.ndarray  # by the source's own flag
+    flag: np.ndarray  # as the reader set it
     # Rows of the errors' correlation matrix, and which of its columns each row is.
     correlation: np.ndarray | None
     correlation_column: np.ndarray
@@ -239,10 +246,10 @@ class Table:
             units=column("units", units_of("value")),
             error_units=column("units", units_of("error") or units_of("value")),
             level_units=column("level_units", units_of("level")),
-            invalid=(
-                flagged_by_source(obs["qc"].values)
+            flag=(
+                flags_as_read(obs["qc"].values)
                 if "qc" in obs.variables and obs["qc"].dims == ("obs",)
-                else np.zeros(len(value), bool)
+                else np.zeros(len(value), np.int8)
             ),
             correlation=obs[CORRELATION].values if CORRELATION in obs.variables else None,
             correlation_column=column(_COLUMN, np.arange(obs.sizes["obs"])),
@@ -250,6 +257,11 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.value)
+
+    @property
+    def invalid(self) -> np.ndarray:
+        """Whether the reader flagged each row."""
+        return self.flag != 0
 
     def take(self, rows: np.ndarray) -> "Table":
         return Table(**{name: v if v is None else v[rows] for name, v in vars(self).items()})  # type: ignore[arg-type]
