@@ -20,6 +20,8 @@ _LEVEL_NAMES = (
     r"|model_level(_number)?|bottom_top(_stag)?"
 )
 _LEVEL_STANDARD_NAMES = ("air_pressure", "height", "altitude", "depth", "model_level_number")
+# Attributes that name other variables, which belong with the one that has them.
+REFERENCES = ("bounds", "climatology", "grid_mapping", "formula_terms", "cell_measures")
 
 
 def text_attribute(variable: xr.DataArray | xr.Variable, name: str) -> str:
@@ -28,9 +30,10 @@ def text_attribute(variable: xr.DataArray | xr.Variable, name: str) -> str:
     return "" if value is None else str(value).strip()
 
 
-def loaded(coord: xr.DataArray) -> xr.Variable:
+def loaded(coord: xr.DataArray | xr.Variable) -> xr.Variable:
     """A coordinate in memory: the geometry is needed now, whatever scheduler the fields get."""
-    return coord.variable.to_base_variable().compute(scheduler="synchronous")
+    variable = coord.variable if isinstance(coord, xr.DataArray) else coord
+    return variable.to_base_variable().compute(scheduler="synchronous")
 
 
 def _named(name: Hashable, pattern: str) -> bool:
@@ -139,6 +142,10 @@ def find_level(field: xr.DataArray, taken: Iterable[Hashable] = ()) -> Hashable 
         if dim not in taken and dim not in field.coords and _named(dim, _LEVEL_NAMES):
             ranks[dim] = (1, False, False)
     return max(ranks, key=ranks.__getitem__, default=None)
+
+
+def is_named_as_level(name: Hashable) -> bool:
+    return _named(name, _LEVEL_NAMES)
 
 
 def is_named_as_pressure(name: Hashable) -> bool:

@@ -1,16 +1,20 @@
 """Open a netCDF, Zarr or GRIB file, or say why it cannot be."""
 
 import importlib.util
+import mmap
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from geoassim.errors import InputError
+from geoassim.grids.decoding import Decoder
 from geoassim.limits import within_limit
 
 _OPTIONAL_ENGINES = ("zarr", "cfgrib")
+_MOST_COPIED_BYTES = 2**22
 
 
 def engine_of(path: Path) -> str | None:
@@ -30,14 +34,41 @@ def engine_of(path: Path) -> str | None:
 
 
 def _handle(path: Path) -> Any:
-    """One for all who read a file: with several, the netCDF library crashes on text variables."""
-    import netCDF4
-
+    """One for all who read a version of a file."""
     state = path.stat()
     version = state.st_ino, state.st_mtime_ns, state.st_size
     return xr.backends.CachingFileManager(
-        netCDF4.Dataset, str(path.resolve()), mode="r", manager_id=version
+        _opened_apart, str(path.resolve()), mode="r", manager_id=version
     )
+
+
+def _opened_apart(path: str, mode: str) -> Any:
+    """Open a netCDF file, so that closing it harms nobody else who has it open.
+
+    HDF5 shares a variable among all handles of a file. One of variable length, such as text, keeps
+    a pointer to the handle that read it last, and HDF5 follows that after the handle is closed.
+    An image of the file in memory shares nothing.
+    """
+    import netCDF4
+
+    with Path(path).open("rb") as file, suppress(OSError, ValueError):
+        if file.read(3) != b"CDF":
+            image: Any = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            # A copy also outlives the file's being written anew.
+            image = image[:] if len(image) <= _MOST_COPIED_BYTES else image
+            dataset = netCDF4.Dataset(path, mode, memory=image)  # type: ignore[arg-type]
+            variables = [v for group in _groups(dataset) for v in group.variables.values()]
+            if any(isinstance(v.datatype, netCDF4.VLType) for v in variables):
+                return dataset
+            dataset.close()
+    return netCDF4.Dataset(path, mode)  # type: ignore[arg-type]
+
+
+def _groups(root: Any) -> list[Any]:
+    groups = [root]
+    for group in groups:
+        groups += group.groups.values()
+    return groups
 
 
 def groups_of(path: Path) -> list[str]:
@@ -47,9 +78,8 @@ def groups_of(path: Path) -> list[str]:
     handle = _handle(path)
     try:
         with NETCDF4_PYTHON_LOCK:
-            groups = [handle.acquire()]
+            groups = _groups(handle.acquire())
             for group in groups:
-                groups += group.groups.values()
                 for dimension in group.dimensions.values():
                     within_limit(len(dimension), "values along one dimension", path)
             return [group.path for group in groups]
@@ -97,8 +127,13 @@ def _open_grib(path: Path, chunks: Any) -> xr.Dataset:
     return merged.drop_vars([name for name in lone if name not in ("time", "valid_time")])
 
 
-def open_dataset(path: Path, chunks: Any = None, group: str | None = None) -> xr.Dataset:
-    """Open a file of any of the three formats, or say why it cannot be."""
+def open_dataset(
+    path: Path, chunks: Any = None, group: str | None = None, as_state: bool = False
+) -> xr.Dataset:
+    """Open a file of any of the three formats, or say why it cannot be.
+
+    `as_state` masks the cells of its fields that are invalid.
+    """
     if (engine := engine_of(path)) is None:
         raise InputError(f"{path} is not a netCDF, Zarr or GRIB file.")
     if engine in _OPTIONAL_ENGINES and importlib.util.find_spec(engine) is None:
@@ -114,7 +149,7 @@ def open_dataset(path: Path, chunks: Any = None, group: str | None = None) -> xr
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The specified chunks separate")
             dataset = xr.open_dataset(
-                source, engine=engine, chunks=chunks or {}, decode_timedelta=False
+                source, engine=Decoder, chunks=chunks or {}, inner=engine, as_state=as_state
             )
     except (
         OSError,

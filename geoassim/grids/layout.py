@@ -4,7 +4,7 @@ A layer is one field at one level and time. The fields that share a grid form a 
 columns are an array (layer, member, *grid), backed by numpy or dask.
 """
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,8 +17,10 @@ from geoassim.grids import axes
 from geoassim.grids.chunks import joined_columns, rechunked
 from geoassim.grids.grid import Grid
 from geoassim.grids.levels import Levels, no_levels
+from geoassim.grids.validity import RANGES, masked_field
 from geoassim.grids.winds import SCALAR, find_winds
 from geoassim.limits import within_limit
+from geoassim.units import stated_units
 
 State = xr.DataArray | xr.Dataset
 Array = Any  # numpy or dask
@@ -42,6 +44,18 @@ class Field:
     @property
     def units(self) -> str:
         return axes.text_attribute(self.template, "units")
+
+    @property
+    def stated_units(self) -> str:
+        """With their kind, where other attributes tell it."""
+        return stated_units(self.template.attrs)
+
+    @property
+    def names(self) -> str:
+        """What it is called besides, which may tell the gas."""
+        standard_name = axes.text_attribute(self.template, "standard_name")
+        is_known = standard_name not in ("", "unknown")
+        return standard_name if is_known else axes.text_attribute(self.template, "long_name")
 
     @property
     def dtype(self) -> np.dtype:
@@ -108,6 +122,16 @@ def _without_borrowed_attrs(state: State) -> State:
     )
 
 
+def _without_invalid(state: State, fields: Iterable[xr.DataArray]) -> State:
+    masked = {f.name: new for f in fields if (new := masked_field(f.variable)) is not f.variable}
+    if isinstance(state, xr.Dataset):
+        return state.assign(masked) if masked else state
+    for variable in masked.values():
+        state = state.copy(deep=False, data=variable.data)
+        state.attrs, state.encoding = variable.attrs, variable.encoding
+    return state
+
+
 def gridded_fields(state: State) -> dict[str, xr.DataArray]:
     """The numeric variables that have a latitude and a longitude."""
     if isinstance(state, xr.DataArray):
@@ -136,7 +160,10 @@ def gridded_fields(state: State) -> dict[str, xr.DataArray]:
 def ensemble_mean(state: Any) -> Any:
     """The mean over any members. A point that one of them lacks is masked."""
     member = axes.find_member(state)
-    return state if member is None else state.mean([member], skipna=False, keep_attrs=True)
+    if member is None:
+        return state
+    fields = state.data_vars.values() if isinstance(state, xr.Dataset) else [state]
+    return _without_invalid(state, fields).mean([member], skipna=False, keep_attrs=True)
 
 
 def with_members(state: State, count: int, parameters: Sequence[str] = ()) -> State:
@@ -159,8 +186,10 @@ class Layout:
     """
 
     def __init__(self, state: State, parameters: Sequence[str] = ()) -> None:
-        state = _without_borrowed_attrs(state)
-        templates = gridded_fields(state)
+        given = _without_borrowed_attrs(state)
+        templates = gridded_fields(given)
+        if (state := _without_invalid(given, templates.values())) is not given:
+            templates = gridded_fields(state)
         self.template = state
         self.member_dim = axes.find_member(state)
         self.members = 1 if self.member_dim is None else state.sizes[self.member_dim]
@@ -185,7 +214,7 @@ class Layout:
         for names in by_position.values():
             grid, fields = Grid.of(templates[names[0]]), []
             for name in names:
-                described = _layer_axes(name, templates[name], grid, self.member_dim)
+                described = _layer_axes(name, templates[name], grid, self.member_dim, self.template)
                 wind = winds.get(name, (SCALAR, None))
                 fields.append(Field(name, templates[name], grid, *described, first_layer, *wind))
                 first_layer = fields[-1].layers.stop
@@ -250,7 +279,7 @@ class Layout:
             return like.assign(fields)
         (variable,) = fields.values()
         field_like = like.copy(deep=False, data=variable.data)
-        field_like.attrs, field_like.encoding = variable.attrs, {}
+        field_like.attrs, field_like.encoding = variable.attrs, variable.encoding
         return field_like
 
     def _like(self, model: xr.Variable, field: Field, part: Array, rechunk: bool) -> xr.Variable:
@@ -261,16 +290,18 @@ class Layout:
             part = part[:, 0]
         data = part.reshape((*sizes.values(), *field.grid.shape)).astype(field.dtype, copy=False)
         # Packing and valid ranges describe the old values, and would clip or wrap the new.
-        stale = ("valid_range", "valid_min", "valid_max", "actual_range")
+        stale = (*RANGES, "actual_range")
         attrs = {key: value for key, value in model.attrs.items() if key not in stale}
-        variable = xr.Variable((*sizes, *field.grid.dims), data, attrs).transpose(*model.dims)
+        encoding = {key: model.encoding[key] for key in axes.REFERENCES if key in model.encoding}
+        variable = xr.Variable((*sizes, *field.grid.dims), data, attrs, encoding)
+        variable = variable.transpose(*model.dims)
         if rechunk and model.chunks is not None and variable.chunks is not None:
             return variable.copy(data=rechunked(variable.data, model.chunks))
         return variable
 
 
 def _layer_axes(
-    name: str, field: xr.DataArray, grid: Grid, member_dim: Hashable | None
+    name: str, field: xr.DataArray, grid: Grid, member_dim: Hashable | None, state: State
 ) -> tuple[Levels | None, np.ndarray | None, dict[Hashable, int]]:
     """A field's levels, its times, and the sizes of its other dimensions, level last."""
     if field.size == 0:
@@ -282,7 +313,7 @@ def _layer_axes(
     if member_dim in time_dims:
         time, time_dims = None, ()
     level = axes.find_level(field, (*grid.dims, *time_dims, member_dim))
-    levels = None if level is None else Levels.of(field[level])
+    levels = None if level is None else Levels.of(field[level], state)
     known = [*time_dims, *([] if level is None else field[level].dims)]
     others = [dim for dim in field.dims if dim not in (*known, *grid.dims, member_dim)]
     for dim in others:

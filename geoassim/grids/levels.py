@@ -1,5 +1,6 @@
 """A field's vertical coordinate, and distances along it."""
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -16,11 +17,44 @@ LEVEL = np.dtype([("value", float), ("kind", "U8")])
 _BASE_UNITS = {"pressure": "Pa", "height": "m"}
 # A bare vertical distance beyond this many scale heights was meant in other units.
 _MOST_SCALE_HEIGHTS = 20
+_FOLLOWS_GROUND = r"hybrid|sigma|\beta\b|terrain follow|(atmosphere|ocean) .*coordinate|^ref full"
+_COUNTED = r"model (level|layer)|(level|layer) (number|index)|bottom top"
+_HEIGHT_NAMES = r"z|height|altitude|alt|depth"
 
 
 def no_levels(count: int) -> np.ndarray:
     """Levels for things that have none."""
     return np.full(count, np.array((np.nan, ""), LEVEL))
+
+
+def _kind_of(units: str) -> str | None:
+    return next((kind for kind, base in _BASE_UNITS.items() if are_alike(units, base)), None)
+
+
+def positive_of(coord: xr.DataArray) -> str:
+    """Whether a height or depth counts "up" or "down"; empty if nothing says so."""
+    if (stated := text_attribute(coord, "positive").lower()) in ("up", "down"):
+        return stated
+    names = f"{coord.name} {text_attribute(coord, 'standard_name')}".lower()
+    return "down" if "depth" in names else "up" if re.search("height|altitude", names) else ""
+
+
+def is_of_model(coord: xr.DataArray, state: xr.DataArray | xr.Dataset | None = None) -> bool:
+    """Whether levels are a model's own, whose pressure and height differ from column to column."""
+    stated = [text_attribute(coord, key) for key in ("standard_name", "long_name", "units")]
+    texts = [text.lower().replace("_", " ") for text in (str(coord.name), *stated)]
+    if "formula_terms" in {**coord.attrs, **coord.encoding} or any(
+        re.search(_FOLLOWS_GROUND, text) and "interpolated" not in text for text in texts
+    ):
+        return True
+    beside = getattr(state, "variables", None) or getattr(state, "coords", {})
+    if coord.dims and any(n in beside and beside[n].dims == coord.dims for n in ("hyam", "hybm")):
+        return True
+    if are_alike(stated[2], "Pa") or are_alike(stated[2], "m"):
+        return False
+    is_bare = state is not None and coord.name not in state.coords
+    is_counted = re.fullmatch(r"(levels?|layers?|index)", texts[3]) is not None
+    return is_bare or is_counted or any(re.search(_COUNTED, text) for text in texts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +65,17 @@ class Levels:
     dim: Hashable | None
     values: np.ndarray
     units: str
+    positive: str = ""
+    is_of_model: bool = False
 
     @classmethod
-    def of(cls, coord: xr.DataArray) -> "Levels":
+    def of(cls, coord: xr.DataArray, state: xr.DataArray | xr.Dataset | None = None) -> "Levels":
         values = np.atleast_1d(loaded(coord).values).astype(float)
         dim = coord.dims[0] if coord.dims else None
-        levels = cls(coord.name, dim, values, text_attribute(coord, "units"))
+        # Nothing lies at a negative depth, whatever the attributes say.
+        positive = "up" if values.max() <= 0 > values.min() else positive_of(coord)
+        units = text_attribute(coord, "units")
+        levels = cls(coord.name, dim, values, units, positive, is_of_model(coord, state))
         if len(values) > 1 and len(np.unique(values[np.isfinite(values)])) < len(values):
             raise InputError(f"The levels in {coord.name} must be distinct numbers: {values}.")
         if levels.kind == "pressure" and len(values) > 1 and (values <= 0).any():
@@ -46,10 +85,29 @@ class Levels:
     @property
     def kind(self) -> str:
         """Pressure, height or other."""
-        for kind, units in _BASE_UNITS.items():
-            if are_alike(self.units, units):
-                return kind
+        if kind := _kind_of(self.units):
+            return kind
         return "pressure" if not self.units and is_named_as_pressure(self.name) else "other"
+
+    def mismatch(self, units: str) -> str:
+        """What these levels are, if a pressure or height in `units` cannot be put among them."""
+        kind = _kind_of(units)
+        if kind is None:
+            return ""
+        if self.is_of_model:
+            return "model levels"
+        if self.kind != "other":
+            return "" if self.kind == kind else f"{self.kind}s"
+        if self.units:
+            return f"in {self.units!r}"
+        name, values = str(self.name).lower(), np.sort(self.values)
+        if re.fullmatch(_HEIGHT_NAMES, name):
+            is_height = name in ("height", "altitude", "alt") or values[0] <= 0
+            return "heights" if kind == "pressure" and is_height else ""
+        if len(values) > 1 and ((np.diff(values) == 1).all() or np.abs(values).max() <= 1):
+            return "model levels"
+        is_standard = values[0] > 0 and np.isin(values, (850, 925, 85000, 92500)).any()
+        return "pressures" if kind == "height" and is_standard else ""
 
     def plain(self, values: np.ndarray) -> np.ndarray:
         """Values in this coordinate's units as an array of LEVEL."""

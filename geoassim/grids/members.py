@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from geoassim.errors import InputError, listing, positive_number
-from geoassim.grids.axes import find_member, find_time, text_attribute
+from geoassim.grids.axes import find_member, find_time
 from geoassim.grids.layout import Layout, State, gridded_fields, with_members
-from geoassim.units import conversion, of_difference
+from geoassim.units import conversion, of_difference, stated_units
 
 
 def ensemble_from(state: State, perturbations: State, scale: float = 1.0) -> Any:
@@ -80,7 +80,7 @@ def around(state: State, perturbations: Any) -> Any:
 def _in_units_of(like: Any, state: Any, is_difference: bool) -> Any:
     """A state's fields in another's units. A field that perturbations lack is not perturbed."""
     if isinstance(like, xr.DataArray):
-        units = [text_attribute(field, "units") for field in (state, like)]
+        units = [stated_units(field.attrs) for field in (state, like)]
         source, target = map(of_difference, units) if is_difference else units
         change = conversion(source, target, str(like.name))
         return state.copy(data=state.data * change.scale + change.offset).assign_attrs(like.attrs)

@@ -42,9 +42,14 @@ def open_state(
     paths = expanded(path_or_paths)
     if chunks is None:
         chunks = _bands(_selected(open_dataset(paths[0]), paths[0], variable, time), len(paths))
-    states = [_selected(open_dataset(path, chunks), path, variable, time) for path in paths]
+    states = [
+        _selected(open_dataset(path, chunks, as_state=True), path, variable, time) for path in paths
+    ]
     state = states[0] if len(states) == 1 else _as_members(states, paths)
     state.encoding["sources"] = [str(path) for path in paths]
+    # Coordinates keep their encoding through an analysis, whose file needs what they refer to.
+    for coord in state.coords.values():
+        coord.encoding["sources"] = [str(path.resolve()) for path in paths]
     if not isinstance(variable, str):
         return state
     field = state[variable]
@@ -57,7 +62,7 @@ def _bands(first: xr.Dataset, files: int) -> dict[Any, int]:
     dims = [dim for dim in fields[0].dims if dim in Grid.of(fields[0]).dims]
     if not dims or fields[0].chunks is None:
         return {}
-    own = {dim: fields[0].chunksizes[dim][0] for dim in dims}
+    own = {dim: fields[0].variable.chunksizes[dim][0] for dim in dims}
     a_point = files * sum(f.nbytes for f in fields) / np.prod([first.sizes[dim] for dim in dims])
     rows = rows_a_block(a_point * np.prod(list(own.values())[1:]))
     return {dims[0]: rows} if own[dims[0]] > 2 * rows else {}

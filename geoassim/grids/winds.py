@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from geoassim.grids.axes import text_attribute
+from geoassim.grids.grid import Grid
 from geoassim.grids.sphere import east_and_north
 from geoassim.units import are_alike
 
@@ -14,6 +15,8 @@ SCALAR, EASTWARD, NORTHWARD = 0, 1, 2
 _NAMES = re.compile(r"(?:\d+m?_?)?([uv])(?:\d*m?|as?|_?wi?nd\w*|grd\w*|_component\w*)")
 # Latitudes between which wind errors pass from two scalars to one vector.
 BLEND = (60.0, 80.0)
+_ALONG_GRID = r"([xy]_wind|grid_(east|north)ward_wind|.*_[xy]_velocity)(_.*)?"
+_STAGGERED_DIMS = r"(west_east|south_north)(_stag)?|(xi|eta)_(rho|u|v)"  # of WRF and ROMS
 
 
 def is_named_as_wind(name: str) -> bool:
@@ -42,6 +45,44 @@ def find_winds(fields: Mapping[str, xr.DataArray]) -> dict[str, tuple[int, str |
         if partner is not None or name in sure:
             winds[name] = direction, partner
     return winds
+
+
+def is_relative_to_grid(name: str, field: xr.DataArray) -> bool:
+    """Whether a field is a wind or a current along one of its grid's axes."""
+    standard_name, attrs = text_attribute(field, "standard_name"), field.attrs
+    is_marked = re.fullmatch(r"(?!grid_).*(east|north)ward.*(wind|velocity)", standard_name)
+    # Who turns a wind adds its two components, and xarray drops the attributes that differ.
+    is_a_sum = ("MemoryOrder" in attrs and "description" not in attrs) or (
+        "GRIB_dataType" in attrs and "GRIB_paramId" not in attrs
+    )
+    if is_a_sum:
+        return False
+    # cfgrib says eastward_wind whatever this flag is, and gives the flag to scalars too.
+    if text_attribute(field, "GRIB_uvRelativeToGrid") == "1":
+        words = f"{text_attribute(field, 'long_name')} {text_attribute(field, 'GRIB_name')}"
+        if is_marked or is_named_as_wind(name) or re.search(r"(?i)\b[uv][ -](wind|comp)", words):
+            return True
+    if is_marked:
+        return False
+    if any(re.fullmatch(_ALONG_GRID, text) for text in (standard_name, name.lower())):
+        return True
+    is_staggered = any(re.fullmatch(_STAGGERED_DIMS, str(dim)) for dim in field.dims)
+    return bool(
+        re.match(r"(?i)[xy]-wind|[uv] at \d+ m", text_attribute(field, "description"))
+        or (is_staggered and re.fullmatch(r"([UV])(\1|10)?|[uv](bar|a|10)?", name))
+    )
+
+
+def greatest_turn(grid: Grid) -> float:
+    """The most degrees by which a grid's axes are turned from east and north."""
+    if len(grid.shape) != 2 or min(grid.shape) < 2 or grid.axes is not None:
+        return 0.0
+    position, turns = grid.position.reshape(*grid.shape, 3), []
+    for axis in (0, 1):
+        step = np.gradient(position, axis=axis)
+        east, north = ((way * step).sum(axis=-1) for way in east_and_north(grid.lat, grid.lon))
+        turns.append(np.nanmax(np.degrees(np.arctan2(np.abs(north), np.abs(east)))))
+    return float(min(turns))
 
 
 def turning(

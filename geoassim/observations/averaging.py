@@ -2,6 +2,8 @@
 
 import dataclasses
 import re
+from collections.abc import Iterable
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from geoassim.grids.times import period
 from geoassim.grids.winds import is_named_as_wind
 from geoassim.observations.flags import Flag, count_reasons
 from geoassim.observations.network import own_flags, refuse_bad_errors
-from geoassim.observations.operators import beam_of
+from geoassim.observations.operators import beam_of, moment_name
 from geoassim.observations.table import Table
 from geoassim.units import EARTH_RADIUS_KM, Distance, kilometres
 
@@ -34,7 +36,8 @@ def superobs(
 
     Quantities, levels, time windows and beam directions stay apart. A mean of beams gets the
     azimuth and elevation that see the same of a uniform wind. Further variables with numbers, such
-    as averaging kernels, are averaged alike.
+    as averaging kernels, are averaged alike. Where such profiles differ within a box, their
+    moments are added, with which `Column` sees the mean of what it would see of the rows.
 
     Parameters
     ----------
@@ -89,7 +92,37 @@ def superobs(
             else xr.Variable("obs", lat)
         )
         result[name] = old.copy(data=values.reshape(old.shape))
-    return result.assign(count=("obs", count))
+    return result.assign(_moments(obs, averaging, box)).assign(count=("obs", count))
+
+
+def _moments(obs: xr.Dataset, averaging: csr_array, box: np.ndarray) -> dict[str, xr.Variable]:
+    """The mean products of two and of three profiles' departures from the means of their box."""
+    profiles = {
+        str(name): variable.transpose("obs", ...)
+        for name, variable in obs.variables.items()
+        if variable.ndim == 2 and "obs" in variable.dims and variable.dtype.kind in "iuf"
+    }
+    apart = {
+        name: own.values - (averaging @ own.values)[box]
+        for name, own in profiles.items()
+        if not name.startswith(moment_name([]))
+    }
+
+    def earlier(names: Iterable[str]) -> Any:
+        """What the rows bring, if they are means themselves."""
+        known = profiles.get(moment_name(names))
+        return 0.0 if known is None else np.nan_to_num(known.values)
+
+    moments = {}
+    for names in (*combinations(apart, 2), *combinations(apart, 3)):
+        if len({profiles[name].dims for name in names}) == 1:
+            product = np.prod([apart[name] for name in names], axis=0) + earlier(names)
+            product += sum(apart[name] * earlier(set(names) - {name}) for name in names)
+            size = np.prod([np.abs(profiles[name].values) for name in names], axis=0)
+            if (np.abs(product) > 1e-12 * size).any():
+                dims = profiles[names[0]].dims
+                moments[moment_name(names)] = xr.Variable(dims, averaging @ product)
+    return moments
 
 
 def thin(obs: xr.Dataset, size: Distance, *, window: Any = "1h", sector: float = 15) -> xr.Dataset:

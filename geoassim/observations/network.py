@@ -19,7 +19,7 @@ from geoassim.observations.flags import Flag, add_flag
 from geoassim.observations.operators import LineOfSight, Term, WeightedSum
 from geoassim.observations.stencil import Sites, Stencil
 from geoassim.observations.table import Table, groups
-from geoassim.units import conversion, of_difference
+from geoassim.units import DIFFERENCE, conversion, of_difference
 from geoassim.wording import option
 
 
@@ -96,9 +96,10 @@ class Network:
         table: Table,
         operators: Mapping[str, Any],
         column: Callable[[str], Any] | None = None,
+        positive: str = "",
     ) -> None:
-        """`column` gives further variables of the rows by name."""
-        self.table = table
+        """`column` gives further variables of the rows, and `positive` their levels' direction."""
+        self.table, self.positive = table, positive
         self.placed = np.zeros(len(table), np.int8)
         add_flag(
             self.placed, ~_is_possible(table, layout.stacks[0].grid.lon), Flag.IMPOSSIBLE_POSITION
@@ -133,13 +134,11 @@ class Network:
             else:
                 field = _paired_field(layout, quantity, interpolated)
                 self.field[rows] = field.name
-                self.convert(
-                    rows,
-                    field.units,
-                    quantity if quantity == field.name else f"{quantity} ({field.name})",
-                )
+                label = quantity if quantity == field.name else f"{quantity} ({field.name})"
+                self.convert(rows, field.stated_units, label, field.names)
                 terms = [Term(field, np.ones(len(rows)))]
             for field, weights in terms:
+                placing.refuse_turned_wind(field)
                 own = self._interpolate(layout, field, rows, all_levels=weights.ndim > 1)
                 level = (own.layer - field.first_layer) % field.level_count
                 at = np.searchsorted(rows, own.row)
@@ -166,7 +165,7 @@ class Network:
             return None if more is None or (values := more(name)) is None else values[rows]
 
         terms, units, constant = operator._sum(layout, len(rows), column)
-        self.convert(rows, units, f"{quantity} ({terms[0].field.name})")
+        self.convert(rows, units, f"{quantity} ({terms[0].field.name})", terms[0].field.names)
         self.constant[rows] = constant
         known = np.isfinite(
             np.column_stack([self.constant[rows], *(term.weights for term in terms)])
@@ -209,15 +208,16 @@ class Network:
             self.prepared.clear()
         return self.prepared.setdefault(rows.tobytes(), {})
 
-    def convert(self, rows: np.ndarray, target: str, quantity: str) -> None:
+    def convert(self, rows: np.ndarray, target: str, quantity: str, names: str = "") -> None:
         """Express the values and errors of some rows in `target` units, if there are any."""
         for units, part in groups(self.table.units[rows]):
             at = rows[part]
-            change = conversion(units, target, quantity)
+            change = conversion(units, target, quantity, names)
             self.scale[at], self.offset[at] = change.scale, change.offset
-            self.units[at], self.units_checked[at] = target or units, bool(target and units)
+            self.units[at] = target.removeprefix(DIFFERENCE) or units
+            self.units_checked[at] = bool(target and units)
             error_units = of_difference(str(self.table.error_units[at[0]]))
-            change = conversion(error_units, of_difference(target or units), quantity)
+            change = conversion(error_units, of_difference(target or units), quantity, names)
             self.error_scale[at] = change.scale
         if not target and len(mixed := set(self.units[rows]) - {""}) > 1:
             raise InputError(
@@ -238,7 +238,9 @@ class Network:
         table = self.table
         placing.check_one_time(field, table, self.usable(rows))
         with_levels = next((f for f in layout.fields.values() if f.level_count > 1), field)
-        self.level[rows] = placing.plain_levels(field.levels or with_levels.levels, table, rows)
+        self.level[rows] = placing.plain_levels(
+            field.levels or with_levels.levels, table, rows, self.positive
+        )
         # A row without a value is still placed, so that it can report the analysis there.
         rows = rows[_is_possible(table, layout.stacks[0].grid.lon)[rows]]
         if not (has_cells(field.grid) or is_interpolated):
@@ -264,7 +266,7 @@ class Network:
             index = np.tile(np.arange(field.level_count), (len(located), 1))
             levels = Weights(index, np.ones(index.shape), np.ones(len(located), bool))
         else:
-            levels = placing.level_weights(field, self.table, located)
+            levels = placing.level_weights(field, self.table, located, self.positive)
         times = placing.weights_in_time(field, self.table, located)
         add_flag(self.placed, located[~levels.inside], Flag.OUTSIDE_LEVELS)
         add_flag(self.placed, located[~times.inside], Flag.OUTSIDE_TIMES)

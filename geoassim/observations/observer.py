@@ -11,6 +11,7 @@ from geoassim.errors import InputError, listing
 from geoassim.grids.axes import find_horizontal, find_member, text_attribute
 from geoassim.grids.blocks import collect_blocks, defer, is_lazy
 from geoassim.grids.layout import Array, Layout, State
+from geoassim.grids.levels import positive_of
 from geoassim.observations.network import Network, field_named
 from geoassim.observations.operators import WeightedSum
 from geoassim.observations.stencil import Gather, Stencil, partial_sums, total
@@ -38,17 +39,17 @@ class Observer:
         self.layout, self.obs = layout, obs
         self.rows: np.ndarray | None = None if part is None else part[0]
         table = Table.of(obs) if part is None else part[1]
-        self.network = Network(layout, table, self.given, self._column)
+        positive = positive_of(obs["level"]) if "level" in obs.variables else ""
+        self.network = Network(layout, table, self.given, self._column, positive)
         self.gathers: dict[int, Gather] = {}
 
-    def _column(self, name: str) -> np.ndarray | None:
+    def _column(self, name: str) -> xr.DataArray | None:
         if name not in self.obs.variables:
             return None
-        values = (
-            self.obs[name]
-            .variable.set_dims({"obs": self.obs.sizes["obs"], **self.obs[name].sizes})
-            .values
-        )
+        own = self.obs[name]
+        variable = own.variable.set_dims({"obs": self.obs.sizes["obs"], **own.sizes}).compute()
+        labels = {n: c.variable for n, c in own.coords.items() if c.dims and "obs" not in c.dims}
+        values = xr.DataArray(variable, labels)
         return values if self.rows is None else values[self.rows]
 
     def refilled(self, rows: np.ndarray, table: Table) -> "Observer":

@@ -1,7 +1,7 @@
 """Operators that are weighted sums of interpolated values, and so as cheap as interpolation."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
@@ -14,8 +14,17 @@ from geoassim.grids.axes import text_attribute
 from geoassim.grids.layout import Field, Layout, State
 from geoassim.grids.levels import Levels
 from geoassim.grids.winds import EASTWARD
+from geoassim.observations.placing import refuse_other_levels
 from geoassim.settings import Settings
-from geoassim.units import AIR_KG_PER_MOLE, GRAVITY, are_alike, conversion, is_mass_ratio
+from geoassim.units import (
+    AIR_KG_PER_MOLE,
+    GRAVITY,
+    Conversion,
+    are_alike,
+    conversion,
+    is_mass_ratio,
+    stated_units,
+)
 
 Columns = Callable[[str], Any]  # a variable of the rows, or None
 
@@ -110,8 +119,8 @@ class Column(WeightedSum):
         Those of the sum, if the weights are given. By default the observations' own.
 
     `weights`, `kernel` and `prior` follow the order of the state's levels, unless labelled. Each
-    may also be the name of a variable (obs, layer) of the observations,
-    and so differ from row to row.
+    may also be the name of a variable (obs, layer) of the observations, and so differ from row to
+    row.
     """
 
     variable: str | None = None
@@ -131,14 +140,16 @@ class Column(WeightedSum):
 
         def profile(name: str, given: Any) -> np.ndarray:
             values = column(given) if isinstance(given, str) else given
-            if isinstance(values, xr.DataArray):
-                values = _labelled_profile(values, field, field.units if name == "prior" else "")
-            if isinstance(given, str) and np.ndim(values) == 1:
-                values = values[:, None].repeat(field.level_count, axis=1)
             if values is None:
                 raise InputError(
                     f"The observations have no variable {given!r} for Column's {name}."
                 )
+            if isinstance(values, xr.DataArray):
+                change = _to_units_of(field, values) if name == "prior" else Conversion()
+                scales[name] = change.scale
+                values = _on_levels_of(field, values) * change.scale + change.offset
+            if isinstance(given, str) and np.ndim(values) == 1:
+                values = values[:, None].repeat(field.level_count, axis=1)
             if np.ndim(values) and np.shape(values)[-1] != field.level_count:
                 raise InputError(
                     f"Column's {name} has {np.shape(values)[-1]} levels, and {field.name} "
@@ -146,24 +157,53 @@ class Column(WeightedSum):
                 )
             return np.broadcast_to(np.asarray(values, dtype=float), (count, field.level_count))
 
+        def moment(*factors: Any) -> Any:
+            """What a mean of products from `superobs` has beyond the product of the means."""
+            is_named = all(isinstance(factor, str) for factor in factors)
+            found = column(moment_name(factors)) if is_named else None
+            return 0.0 if found is None else np.nan_to_num(_on_levels_of(field, found))
+
+        scales = {"prior": 1.0}
         given, units = _air_in_layers(field) if self.weights is None else (self.weights, self.units)
         weights, kernel = profile("weights", given), profile("kernel", self.kernel)
-        constant = (weights * (1 - kernel) * profile("prior", self.prior)).sum(axis=1)
-        return Sum([Term(field, weights * kernel)], units, constant)
-
-
-def _labelled_profile(profile: xr.DataArray, field: Field, units: str) -> np.ndarray:
-    """In the order of the field's levels, and in some units."""
-    if field.levels is not None and field.levels.name in profile.indexes:
-        own = Levels.of(profile[field.levels.name])
-        index, weight, inside = own.weights(
-            field.levels.values * conversion(field.levels.units, own.units).scale
+        prior = profile("prior", self.prior)
+        seen = weights * kernel + moment(given, self.kernel)
+        constant = (weights - seen) * prior + scales["prior"] * (
+            (1 - kernel) * moment(given, self.prior)
+            - weights * moment(self.kernel, self.prior)
+            - moment(given, self.kernel, self.prior)
         )
-        if not inside.all():
-            raise InputError(f"Column's profiles do not cover the levels of {field.name}.")
-        profile = xr.DataArray((profile.values[index] * weight).sum(axis=1), attrs=profile.attrs)
-    change = conversion(text_attribute(profile, "units"), units, field.name)
-    return profile.values * change.scale + change.offset
+        return Sum([Term(field, seen)], units, constant.sum(axis=1))
+
+
+def moment_name(names: Iterable[Any]) -> str:
+    """The variable for the mean product of some profiles' departures from their means."""
+    return "moment_of_" + "_and_".join(sorted(map(str, names)))
+
+
+def _to_units_of(field: Field, profile: xr.DataArray) -> Conversion:
+    return conversion(stated_units(profile.attrs), field.stated_units, field.name, field.names)
+
+
+def _on_levels_of(field: Field, profile: xr.DataArray) -> np.ndarray:
+    """A profile's values, with the field's levels last if labels say which they are."""
+    levels = field.levels
+    assert levels is not None
+    labels = [coord for coord in profile.coords.values() if coord.ndim == 1]
+    named = [coord for coord in labels if coord.name == levels.name]
+    alike = [coord for coord in labels if are_alike(text_attribute(coord, "units"), levels.units)]
+    if not (named or (alike and levels.kind != "other")):
+        return profile.values
+    own = Levels.of((named or alike)[0])
+    refuse_other_levels(field, own.units, own.values)
+    index, weight, inside = own.weights(levels.values * conversion(levels.units, own.units).scale)
+    values = profile.transpose(..., own.dim).values
+    if inside.all():
+        return (values[..., index] * weight).sum(axis=-1)
+    # Labels of another name may be those of the layers, if they are as many and run the same way.
+    if not named and np.array_equal(np.argsort(own.values), np.argsort(levels.values)):
+        return values
+    raise InputError(f"Column's profiles do not cover the levels of {field.name}.")
 
 
 def _air_in_layers(field: Field) -> tuple[np.ndarray, str]:
@@ -172,6 +212,11 @@ def _air_in_layers(field: Field) -> tuple[np.ndarray, str]:
         raise InputError(
             f"Column needs weights, unless {field.name} is a mixing ratio, with units, on pressure "
             "levels."
+        )
+    if levels.is_of_model:
+        raise InputError(
+            f"Column needs weights: {field.name} is on model levels, whose pressure differs from "
+            "place to place. Give the air in each layer, or interpolate to pressure levels first."
         )
     pressure = levels.plain(levels.values)["value"]
     rising = np.sort(pressure)

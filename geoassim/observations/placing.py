@@ -7,33 +7,92 @@ from geoassim.errors import InputError, listing, warn
 from geoassim.grids.horizontal import Weights
 from geoassim.grids.layout import Field
 from geoassim.grids.levels import Levels, no_levels
-from geoassim.grids.times import DAY, show_range, time_weights
+from geoassim.grids.times import DAY, show_range, show_time, time_weights
+from geoassim.grids.winds import greatest_turn, is_relative_to_grid
 from geoassim.observations.table import Table, groups
 from geoassim.units import are_alike, conversion
+from geoassim.wording import either, option
+
+# No station on the ground is higher than this, in metres.
+_HIGHEST_GROUND = 6000
+# A turn of this many degrees changes a wind by under 1%.
+_SLIGHT_TURN = 0.5
 
 
 def _only_layer(count: int) -> Weights:
     return Weights(np.zeros((count, 1), int), np.ones((count, 1)), np.ones(count, bool))
 
 
-def _levels_in(levels: Levels, table: Table, rows: np.ndarray, strict: bool) -> np.ndarray:
-    """The rows' levels in the units of `levels`. If not `strict`, NaN where they cannot be."""
+def _levels_in(
+    levels: Levels, table: Table, rows: np.ndarray, positive: str, strict: bool
+) -> np.ndarray:
+    """The rows' levels, counted as `levels` are. If not `strict`, NaN where they cannot be."""
     values = table.level[rows].copy()
     for units, part in groups(table.level_units[rows]):
-        if strict or not (units and levels.units) or are_alike(units, levels.units):
+        if levels.is_of_model and units == "model level" and not (levels.values % 1).any():
+            continue
+        if levels.kind == "other" and levels.mismatch(units):
+            values[part] = np.nan
+        elif strict or not (units and levels.units) or are_alike(units, levels.units):
             values[part] *= conversion(units, levels.units, "the levels").scale
         else:
             values[part] = np.nan
-    return values
+    return -values if _is_upside_down(levels, values, positive) else values
 
 
-def level_weights(field: Field, table: Table, rows: np.ndarray) -> Weights:
-    """Interpolation among a field's levels. A row with no level is on a field's only one."""
+def _is_upside_down(levels: Levels, values: np.ndarray, positive: str) -> bool:
+    """Whether depths meet a coordinate that counts upward, or heights one that counts downward."""
+    if levels.kind == "pressure" or levels.is_of_model or not levels.positive:
+        return False
+    if positive:
+        return positive != levels.positive
+    # Where all of a field is below the surface, so are its observations, however they count.
+    downward = 1 if levels.positive == "down" else -1
+    return bool((downward * levels.values >= 0).all() and not (downward * values > 0).any())
+
+
+def refuse_other_levels(field: Field, units: str, values: np.ndarray) -> None:
+    """A pressure, a height and a model level never stand for each other."""
+    levels, values = field.levels, values[np.isfinite(values)]
+    if levels is None or not len(values) or not (theirs := levels.mismatch(units)):
+        return
+    # A label such as CAM's 992.556 hPa names its level, and nothing else is measured there.
+    if are_alike(units, levels.units):
+        own = np.unique(values) * conversion(units, levels.units).scale
+        is_label = np.isclose(own[:, None], levels.values, rtol=1e-6, atol=0).any(axis=1)
+        if is_label.all() and not np.allclose(own, own.round(1), rtol=1e-7):
+            return
+    kind = "pressure" if are_alike(units, "Pa") else "height"
+    problem = (
+        f"The observations are at a {kind} ({values[0]:g} {units}), but the levels of {field.name} "
+        f"along {levels.name} are {theirs}"
+    )
+    if theirs == "model levels":
+        raise InputError(
+            f"{problem}, whose {kind} differs from place to place. Interpolate the background to "
+            f"{kind} levels first, or give each observation's level as a value of {levels.name} "
+            f"({levels.values[0]:g} to {levels.values[-1]:g}), with no units."
+        )
+    raise InputError(
+        f"{problem}. Give the observations' levels as the background has them, or interpolate the "
+        f"background to {kind} levels."
+    )
+
+
+def level_weights(field: Field, table: Table, rows: np.ndarray, positive: str = "") -> Weights:
+    """Interpolation among a field's levels. A row with no level is on a field's only one.
+
+    `positive` is the direction in which the rows' levels count, if that is known.
+    """
     if field.levels is None:
         _refuse_profiles(field, table, rows)
         return _only_layer(len(rows))
     several = field.level_count > 1
-    targets = _levels_in(field.levels, table, rows, strict=several)
+    for units, part in groups(table.level_units[rows]):
+        # A station's height says nothing against one level of another kind.
+        if several or are_alike(units, field.levels.units):
+            refuse_other_levels(field, units, table.level[rows[part]])
+    targets = _levels_in(field.levels, table, rows, positive, strict=several)
     if several and len(rows) and np.isnan(targets).all():
         raise InputError(
             f"{field.name} has {field.level_count} levels along {field.levels.name}, but its "
@@ -50,23 +109,33 @@ def _refuse_profiles(field: Field, table: Table, rows: np.ndarray) -> None:
     places = pd.DataFrame({name: getattr(table, name)[rows] for name in ("lat", "lon", "level")})
     if places.drop_duplicates().duplicated(["lat", "lon"]).any():
         levels = listing(f"{level:g}" for level in np.unique(table.level[rows]))
+        first = float(table.level[rows[0]])
         raise InputError(
             f"The observations are profiles, with the levels {levels}, but {field.name} has no "
-            "levels. Keep the rows of one level (--level)."
+            f"levels. Keep the rows of one level, as with {option('level', first)}."
         )
-    aloft = [not are_alike(units, "m") for units in set(table.level_units[rows].tolist())]
-    if any(aloft) and table.level[rows].max() > 1.6 * table.level[rows].min() > 0:
+    if any(_are_far_apart(table.level[rows[at]], u) for u, at in groups(table.level_units[rows])):
         warn(
             f"The observations are at levels from {table.level[rows].min():g} to "
             f"{table.level[rows].max():g}, but {field.name} has none, so all are used as one."
         )
 
 
-def plain_levels(levels: Levels | None, table: Table, rows: np.ndarray) -> np.ndarray:
+def _are_far_apart(levels: np.ndarray, units: str) -> bool:
+    """Whether levels differ by more than those of stations on the ground do."""
+    if not are_alike(units, "m"):
+        return bool(levels.max() > 1.6 * levels.min() > 0)
+    metres = levels * conversion(units, "m").scale
+    return bool(metres.max() > _HIGHEST_GROUND and np.ptp(metres) > _HIGHEST_GROUND / 2)
+
+
+def plain_levels(
+    levels: Levels | None, table: Table, rows: np.ndarray, positive: str = ""
+) -> np.ndarray:
     """The rows' levels as LEVEL, measured as `levels` are."""
     if levels is None:
         return no_levels(len(rows))
-    return levels.plain(_levels_in(levels, table, rows, strict=False))
+    return levels.plain(_levels_in(levels, table, rows, positive, strict=False))
 
 
 def weights_in_time(field: Field, table: Table, rows: np.ndarray) -> Weights:
@@ -75,7 +144,8 @@ def weights_in_time(field: Field, table: Table, rows: np.ndarray) -> Weights:
         if table.time is None:
             raise InputError(
                 f"{field.name} has {field.time_count} times ({show_range(field.times)}), but the "
-                "observations have none. Give them a time, or select the background's (--time)."
+                "observations have none. Give them a time, or select one of the background's"
+                + either(".", f", as with {option('time', show_time(field.times[0]))}.")
             )
         return time_weights(field.times, table.time[rows])
     return _only_layer(len(rows))
@@ -104,7 +174,38 @@ def refuse_many_times(times: np.ndarray) -> None:
     if len(times) and (np.ptp(times) >= DAY if times.dtype.kind == "M" else np.ptp(times) > 0):
         raise InputError(
             f"The observations run from {show_range(times)}, and one analysis takes one time. "
-            "Choose it with time= (--time), or give a background that has these times."
+            f"Choose it, as with {option('time', _time_to_choose(times))}"
+            f"{either(' in read_observations', '')}, or give a background that has these times."
+        )
+
+
+def _time_to_choose(times: np.ndarray) -> str | float:
+    """The time that most rows have; its day, if no two rows share a time."""
+    distinct, counts = np.unique(times, return_counts=True)
+    time = distinct[counts.argmax()]
+    if times.dtype.kind in "iuf":
+        return time.item()
+    if times.dtype.kind != "M":
+        return time.isoformat()
+    days, a_day = np.unique(times.astype("M8[D]"), return_counts=True)
+    if np.array_equal(days, distinct) or counts.max() == 1 < a_day.max():
+        return show_time(days[a_day.argmax()])
+    # With no hour, midnight would choose its whole day.
+    unit = next((u for u in ("m", "s") if time == time.astype(f"M8[{u}]")), "us")
+    return str(time.astype(f"M8[{unit}]"))
+
+
+def refuse_turned_wind(field: Field) -> None:
+    """An observed wind is relative to the Earth."""
+    if not is_relative_to_grid(field.name, field.template):
+        return
+    if (turn := greatest_turn(field.grid)) > _SLIGHT_TURN:
+        raise InputError(
+            f"{field.name} is relative to its grid, which is turned by up to {turn:.1f}° from east "
+            "and north, but observed winds are relative to the Earth. Turn both components to "
+            "east and north first (for WRF, u = U COSALPHA - V SINALPHA and v = V COSALPHA + U "
+            "SINALPHA). Then give them the standard names eastward_wind and northward_wind, and "
+            "set any GRIB_uvRelativeToGrid to 0."
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from geoassim.filters.method import Method
-from geoassim.grids.axes import text_attribute
+from geoassim.grids.axes import REFERENCES, text_attribute
 from geoassim.grids.blocks import is_lazy
 from geoassim.grids.layout import Array, Layout, State
 from geoassim.observations.flags import flag_attrs
@@ -119,8 +119,7 @@ def _derived(field: xr.DataArray, what: str, units_of: Callable[[str], str]) -> 
     attrs = {"long_name": f"{what} {name}"}
     if units := text_attribute(field, "units"):
         attrs["units"] = units_of(units)
-    if "grid_mapping" in field.attrs:
-        attrs["grid_mapping"] = field.attrs["grid_mapping"]
+    attrs |= {key: field.attrs[key] for key in REFERENCES if key in field.attrs}
     derived = field.copy(deep=False)
     derived.attrs = attrs
     return derived

@@ -9,10 +9,11 @@ import xarray as xr
 from geoassim.grids import axes
 from geoassim.grids.grid import LATITUDE_ATTRS, LONGITUDE_ATTRS
 from geoassim.grids.layout import Layout, gridded_fields
-from geoassim.units import are_alike, are_known, spelled_for_cf
+from geoassim.grids.levels import is_of_model, positive_of
+from geoassim.storage.references import named_by, references_of, with_referenced
+from geoassim.units import are_alike, are_known, is_difference, spelled_for_cf, stated_units
 
 _STALE = ("_FillValue", "missing_value", "coordinates", "_ChunkSizes")
-_REFERENCES = ("bounds", "grid_mapping", "ancillary_variables", "climatology")
 
 
 def storable(value: Any) -> Any:
@@ -41,17 +42,20 @@ def cf_order(field: xr.DataArray) -> list[Hashable]:
 def as_cf(dataset: xr.Dataset, observations: bool = False) -> xr.Dataset:
     """A copy with CF attributes, and with none of the packing of the file that it came from."""
     dataset = dataset.reset_index([n for n, i in dataset.indexes.items() if i.nlevels > 1]).copy()
-    bounds = {v.attrs.get("bounds") or v.encoding.get("bounds") for v in dataset.variables.values()}
     if not observations:
         _describe_axes(dataset)
+        dataset = with_referenced(dataset)
+    references = [references_of(variable) for variable in dataset.variables.values()]
+    bounds = {own.get(key) for own in references for key in ("bounds", "climatology")}
+    known = {*dataset.variables, *str(dataset.attrs.get("external_variables", "")).split()}
     for name, variable in dataset.variables.items():
         if variable.dtype.kind == "O" and variable.chunks is not None:
             # Only the values tell text from dates.
             variable.load(scheduler="synchronous")
-        attrs = {k: variable.encoding[k] for k in _REFERENCES if k in variable.encoding}
+        attrs = dict[str, Any](references_of(variable))
         attrs |= {k: storable(v) for k, v in variable.attrs.items() if k not in _STALE}
-        for key in set(_REFERENCES) & set(attrs):
-            if not set(str(attrs[key]).split()) <= set(dataset.variables):
+        for key in {*axes.REFERENCES, "ancillary_variables"} & set(attrs):
+            if not set(named_by(key, attrs[key])) <= known:
                 del attrs[key]
         if attrs.get("standard_name") == "unknown":
             del attrs["standard_name"]
@@ -71,7 +75,7 @@ def as_cf(dataset: xr.Dataset, observations: bool = False) -> xr.Dataset:
         elif variable.dtype == np.int64 and variable.chunks is None:
             encoding["dtype"] = _narrowed(variable.values).dtype
         if name in bounds:
-            attrs = {}
+            attrs = {key: attrs[key] for key in ("formula_terms",) if key in attrs}
         else:
             attrs.setdefault("long_name", str(attrs.get("standard_name", name)).replace("_", " "))
             _spell_units(str(name), attrs)
@@ -82,15 +86,16 @@ def as_cf(dataset: xr.Dataset, observations: bool = False) -> xr.Dataset:
 
 def _spell_units(name: str, attrs: dict[str, Any]) -> None:
     units = str(attrs.get("units", ""))
+    is_stated = is_difference(stated_units(attrs))
     if are_known(units):
         attrs["units"] = spelled_for_cf(units)
     if are_alike(units, "K") or are_alike(units, "K2"):
-        is_difference = name.endswith(("_variance", "_increment")) or name in (
+        is_named = name.endswith(("_variance", "_increment")) or name in (
             "error",
             "spread",
             "residual",
         )
-        kind = "difference" if is_difference else "on_scale"
+        kind = "difference" if is_stated or is_named else "on_scale"
         attrs.setdefault("units_metadata", f"temperature: {kind}")
 
 
@@ -113,10 +118,12 @@ def _describe_axes(dataset: xr.Dataset) -> None:
             taken |= set(field[time].dims)
             if axes.holds_dates(field[time]):
                 attrs_of(time).setdefault("standard_name", "time")
-        level = attrs_of(axes.find_level(field, taken))
+        if (name := axes.find_level(field, taken)) not in dataset.variables:
+            continue
+        level = attrs_of(name)
         if are_alike(str(level.get("units", "")), "Pa"):
-            level.setdefault("standard_name", "air_pressure")
+            if not is_of_model(field[name], dataset):
+                level.setdefault("standard_name", "air_pressure")
             level.setdefault("positive", "down")
         elif are_alike(str(level.get("units", "")), "m"):
-            is_depth = "depth" in (level.get("standard_name"), axes.find_level(field, taken))
-            level.setdefault("positive", "down" if is_depth else "up")
+            level.setdefault("positive", positive_of(field[name]) or "up")

@@ -6,6 +6,7 @@ from geoassim.units.converting import (
     are_alike,
     are_known,
     conversion,
+    is_difference,
     is_mass_ratio,
     of_difference,
     squared,
@@ -19,10 +20,11 @@ from geoassim.units.distances import (
     kilometres,
     split_amount,
 )
-from geoassim.units.spelling import spelled_for_cf
+from geoassim.units.spelling import DIFFERENCE, spelled_for_cf
 
 __all__ = [
     "AIR_KG_PER_MOLE",
+    "DIFFERENCE",
     "EARTH_RADIUS_KM",
     "EARTH_ROTATION",
     "GRAVITY",
@@ -31,6 +33,7 @@ __all__ = [
     "are_alike",
     "are_known",
     "conversion",
+    "is_difference",
     "is_mass_ratio",
     "kilometres",
     "of_difference",

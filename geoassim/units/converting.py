@@ -47,7 +47,7 @@ def stated_units(attrs: Mapping[Any, Any]) -> str:
     if "difference" in metadata or re.search(
         r"_anomaly$|^(difference|change)_| standard_err", name
     ):
-        is_plain = are_alike(units, "K") and not units.startswith(DIFFERENCE)
+        is_plain = are_alike(units, "K") and not is_difference(units)
         return DIFFERENCE * is_plain + units
     if units == "1" and "practical_salinity" in name:
         return "psu"
@@ -71,6 +71,11 @@ def _readings(units: str) -> tuple[cf_units.Unit, ...]:
 def are_known(units: str) -> bool:
     """Whether `units` can be understood at all."""
     return bool(_readings(units))
+
+
+def is_difference(units: str) -> bool:
+    """Whether `stated_units` found these to be of a difference of temperatures."""
+    return units.startswith(DIFFERENCE)
 
 
 def is_mass_ratio(units: str) -> bool:
@@ -119,6 +124,9 @@ def conversion(source: str, target: str, quantity: str = "", names: str = "") ->
         raise InputError(f"{problem}: {unknown[0]!r} is not a known unit. Use a CF spelling.")
     names = f"{quantity}, {names}"
     old, new = _ppt_as_meant(source, target, names), _ppt_as_meant(target, source, names)
+    # CF gives practical salinity the units 1, and the same numbers as other salinity has in 1e-3.
+    if "1" in (source, target) and any(map(_PRACTICAL_SALINITY.fullmatch, (source, target))):
+        return Conversion()
     if (change := _by_molar_mass(old, new, molar_mass(names))) is not None:
         return change
     if _is_mass_to_mole(old, new) or _is_mass_to_mole(new, old):
@@ -129,8 +137,7 @@ def conversion(source: str, target: str, quantity: str = "", names: str = "") ->
     if (pair := _alike_readings(old, new)) is None:
         raise InputError(f"{problem}: {_what_is_missing(source, target)}")
     change = _between(*pair)
-    is_difference = source.startswith(DIFFERENCE) or target.startswith(DIFFERENCE)
-    return Conversion(change.scale) if is_difference else change
+    return Conversion(change.scale) if is_difference(source) or is_difference(target) else change
 
 
 def _between(old: cf_units.Unit, new: cf_units.Unit) -> Conversion:

@@ -13,20 +13,17 @@ from geoassim.errors import InputError, listing
 from geoassim.grids import axes
 from geoassim.grids.formats import groups_of, open_dataset
 from geoassim.grids.times import as_times
+from geoassim.grids.validity import without_invalid
 from geoassim.limits import within_limit
 from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers.cells import Cells
+from geoassim.observations.readers.ioda import is_ioda, of_ioda
+from geoassim.units import are_alike, stated_units
+from geoassim.wording import option
 
 Table = tuple[Cells, dict[str, str]]  # and the columns whose roles are sure
-_IODA_LEVELS = (
-    "pressure",
-    "air_pressure",
-    "depth",
-    "depthBelowWaterSurface",
-    "height",
-    "geopotentialHeight",
-)
 _VERTICAL = ("air_pressure", "sea_water_pressure", "altitude", "height", "depth")
+_TOWARDS = r"_to_direction(_|$)|^direction_of_sea_(water|ice)_"
 _STATION = (
     r"(station|site|stn|platform|profile|trajectory) ?(id|ids|identification|name|code|number)?"
     r"|stid|wmo( id)?"
@@ -44,15 +41,9 @@ def tables_in(path: Path, variable: str | None, columns: Mapping[str, str]) -> I
         raise InputError(f"Cannot read {path}; is it cut off or damaged? ({error})") from error
 
 
-def is_ioda(path: Path) -> bool:
-    return "/ObsValue" in groups_of(path) or any(
-        str(n).endswith("@ObsValue") for n in open_dataset(path).variables
-    )
-
-
 def _dataset(path: Path, columns: Mapping[str, str]) -> tuple[str, xr.Dataset]:
     if is_ioda(path):
-        return "JEDI IODA", _of_ioda(path)
+        return "JEDI IODA", of_ioda(path)
     names = groups_of(path)
     for group in sorted(names, key=lambda name: name != "/observations"):
         dataset = open_dataset(path, group=group)
@@ -61,60 +52,8 @@ def _dataset(path: Path, columns: Mapping[str, str]) -> tuple[str, xr.Dataset]:
     raise InputError(
         f"Found no latitude and longitude in {path}, which has "
         f"{listing(open_dataset(path).variables, 30)}. "
-        'Name them with columns={"lat": ..., "lon": ...} (--column lat=...).'
+        f"Name them with {option('columns', {'lat': 'NAME', 'lon': 'NAME'})}."
     )
-
-
-def _of_ioda(path: Path) -> xr.Dataset:
-    root, groups = open_dataset(path), {}
-    for group in ("MetaData", "ObsValue", "ObsError"):
-        own = {
-            str(n).split("@")[0]: v
-            for n, v in root.variables.items()
-            if str(n).endswith(f"@{group}")
-        }
-        if f"/{group}" in groups_of(path):
-            own = {str(n): v for n, v in open_dataset(path, group=group).variables.items()}
-        groups[group] = {
-            name: v.squeeze([d for d in v.dims[1:] if v.sizes[d] == 1]) for name, v in own.items()
-        }
-    meta, values = groups["MetaData"], groups["ObsValue"]
-    wanted = {
-        "latitude": ["latitude"],
-        "longitude": ["longitude"],
-        "time": ["dateTime", "datetime"],
-        "level": _IODA_LEVELS,
-        "station": ["stationIdentification", "station_id"],
-    }
-    found = {
-        role: meta[name]
-        for role, names in wanted.items()
-        for name in reversed(names)
-        if name in meta
-    }
-    if "level" not in found and "pressure" in values and len(values) > 1:
-        found["level"] = values.pop("pressure")
-    if "time" in found and found["time"].dtype.kind != "M":
-        found["time"] = xr.Variable(found["time"].dims, found["time"].values)
-    found |= {
-        f"{name}_error": error for name, error in groups["ObsError"].items() if name in values
-    }
-    for name, variable in (values | found).items():
-        if variable.ndim == 2 and variable.dtype.kind == "f":
-            stem = name.removesuffix("_error")
-            suffix = "_error" * name.endswith("_error")
-            channels = (
-                root[variable.dims[1]].values
-                if variable.dims[1] in root.coords
-                else 1 + np.arange(variable.shape[1])
-            )
-            found |= {
-                f"{stem}_{number:g}{suffix}": variable[:, at] for at, number in enumerate(channels)
-            }
-            found.pop(name, None)
-        else:
-            found[name] = variable
-    return xr.Dataset(found)
 
 
 def _position(dataset: xr.Dataset, role: str, columns: Mapping[str, str]) -> Hashable | None:
@@ -138,15 +77,18 @@ def _unragged(dataset: xr.Dataset) -> xr.Dataset:
     for name in [name for _ in range(2) for name in dataset.variables]:
         attrs = dataset[name].attrs if name in dataset.variables else {}
         if attrs.get("sample_dimension") in dataset.dims:
-            counts = np.nan_to_num(dataset[name].values).astype(int)
+            counts = np.nan_to_num(without_invalid(axes.loaded(dataset[name])).values).astype(int)
             rows = attrs["sample_dimension"]
-            if counts.min(initial=0) < 0 or counts.sum() != dataset.sizes[rows]:
+            if counts.min(initial=0) < 0 or counts.sum() > dataset.sizes[rows]:
                 raise InputError(f"The counts in {name} do not add up to the length of {rows}.")
             owner, index = dataset[name].dims[0], np.arange(len(counts)).repeat(counts)
+            # Space may be kept for rows that are yet to come.
+            dataset = dataset.isel({rows: slice(counts.sum())})
         elif attrs.get("instance_dimension") in dataset.dims:
             owner = attrs["instance_dimension"]
             rows = dataset[name].dims[0]
-            index = dataset[name].values
+            index = without_invalid(axes.loaded(dataset[name])).values
+            dataset, index = dataset.isel({rows: ~np.isnan(index)}), index[~np.isnan(index)]
             if not ((index >= 0) & (index < dataset.sizes[owner])).all():
                 raise InputError(f"{name} points outside {owner}.")
         else:
@@ -216,8 +158,7 @@ def _flattened(
         ]
         frame = {str(name): _values(dataset[name], sizes) for name in (*kept, *by_dims[dims])}
         units = [
-            axes.text_attribute(dataset[name], "units") if name != roles.get("time") else ""
-            for name in frame
+            stated_units(dataset[name].attrs) if name != roles.get("time") else "" for name in frame
         ]
         if variable is not None and "value" not in columns and variable not in frame:
             for name in by_dims[dims]:
@@ -263,35 +204,38 @@ def _roles(
             and axes.find_level(xr.DataArray(dataset[name], {name: rest[name]})) == name
         ):
             roles["level"] = str(name)
+    if "level" not in roles and (own := [n for n in variables if _is_own_level(dataset, n, dated)]):
+        roles["level"] = str(own[0])
     return roles
 
 
+def _is_own_level(dataset: xr.Dataset, name: Hashable, dated: list[Hashable]) -> bool:
+    """Whether CF's `positive` marks each row's height or depth, and not that of its station."""
+    field, feature = dataset[name], str(dataset.attrs.get("featureType", "")).lower()
+    units, standard_name = (axes.text_attribute(field, key) for key in ("units", "standard_name"))
+    is_level = axes.is_named_as_level(name) or standard_name in _VERTICAL
+    if "positive" not in field.attrs or feature == "timeseries" or not field.dims:
+        return False
+    if not (is_level or (name in dataset.coords and feature.startswith("traj"))):
+        return False
+    is_fixed = any(set(dataset[time].dims) - set(field.dims) for time in dated)
+    return not is_fixed and (not units or are_alike(units, "m") or are_alike(units, "Pa"))
+
+
 def _values(field: xr.DataArray, sizes: dict[Hashable, int]) -> Any:
-    values = field.variable.to_base_variable().compute(scheduler="synchronous")
+    values = axes.loaded(field)
     if axes.holds_dates(field):
         values = values.copy(data=as_times(values.values))
     elif values.dtype.kind in "iuf":
-        values = _without_invalid(values, field)
-    if axes.text_attribute(field, "standard_name") == "wind_to_direction":
-        # Directions are read as where the wind comes from.
-        values = values.copy(data=(values.values + 180) % 360)
+        values = without_invalid(values)
+    if re.search(_TOWARDS, axes.text_attribute(field, "standard_name")):
+        values = values.copy(data=_from_direction(values.values, field))
     return values.set_dims(sizes).values.ravel()
 
 
-def _without_invalid(values: xr.Variable, field: xr.DataArray) -> xr.Variable:
-    """Mask what xarray leaves: values beyond the valid range, and cells that were never written."""
-    import netCDF4
-
-    scale = field.encoding.get("scale_factor", 1)
-    offset = field.encoding.get("add_offset", 0)
-    stored, attrs = np.dtype(field.encoding.get("dtype", values.dtype)), field.attrs
-    raw = np.round((values - offset) / scale) if stored.kind in "iu" else values
-    low, high = attrs.get(
-        "valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf))
-    )
-    # Bounds of the packed type are packed, and others are not.
-    bounded = raw if "i" in (np.asarray(low).dtype.kind, np.asarray(high).dtype.kind) else values
-    valid = (bounded >= low) & (bounded <= high)
-    if stored.kind in "iu" and stored.itemsize > 1:
-        valid = valid & (raw != netCDF4.default_fillvals[stored.str[1:]])
-    return values if valid.all() else values.where(valid)
+def _from_direction(towards: np.ndarray, field: xr.DataArray) -> np.ndarray:
+    """Where a flow comes from. Beyond a turn, as 999, there is no direction."""
+    half = np.pi if axes.text_attribute(field, "units").lower().startswith("rad") else 180.0
+    is_valid = (towards >= -half * (1 + 1e-6)) & (towards <= 2 * half * (1 + 1e-6))
+    # North is a whole turn, since 0 is a calm or a variable wind to some.
+    return np.where(is_valid, 2 * half - (half - towards) % (2 * half), np.nan)
