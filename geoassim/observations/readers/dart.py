@@ -1,41 +1,37 @@
 """DART's observation sequences, in ASCII."""
 
-import dataclasses
 import re
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, listing, warn
 from geoassim.files import PathLike, written_whole
 from geoassim.observations.flags import Flag
 from geoassim.observations.network import own_flags, refuse_bad_errors
+from geoassim.observations.readers import dart_types
 from geoassim.observations.readers.cells import Columns, Notes
 from geoassim.observations.readers.formats import text_of
 from geoassim.observations.table import Table, groups
-from geoassim.units import are_alike, conversion, of_difference
+from geoassim.units import Conversion, are_alike, conversion, of_difference
 
 _EPOCH, _MISSING = np.datetime64("1601-01-01", "s"), -888888.0
 # A level's units by DART's code. -2 is no level, and -1 the surface.
 _VERTICAL = {-2: "", -1: "", 1: "model level", 2: "Pa", 3: "m", 4: "scale height"}
-# DART fixes the units by the type's name.
-_UNITS = {
-    r"WIND_COMPONENT|HORIZONTAL_WIND|RADIAL_VELOCITY": "m s-1",
-    r"(RADIOSONDE|AIRCRAFT|ACARS|AIRS|SFC|METAR|DROPSONDE)_(TEMPERATURE|DEWPOINT)": "K",
-    r"SPECIFIC_HUMIDITY": "kg kg-1",
-    r"(SFC|SURFACE)_PRESSURE": "Pa",
-    r"ALTIMETER": "hPa",
-}
+_NO_LEVEL, _SURFACE, _HEIGHT = -2, -1, 3
+# By default DART assimilates a row whose incoming QC is at most 3.
+_WORST_QC, _BAD_QC = 3, 9
+# An observation of one element of the state has the negative of its index as its kind.
+_IDENTITY = "IDENTITY"
+_INCOMING_QC = r"(?i)^(?!DART|QC metadata not).*(qc|quality control)"
 _HEADER = re.compile(
     r"\s*obs_sequence\s+obs_(?:type|kind)_definitions\s+\d+(.*?)num_copies:\s*(\d+)\s+num_qc:\s*(\d+)"
     r"\s+num_obs:\s*(\d+)[^\n]*\n(.*?)\s*first:[^\n]*",
     re.DOTALL,
 )
-
-
-def _units_of(name: str) -> str:
-    return next((units for pattern, units in _UNITS.items() if re.search(pattern, name)), "")
 
 
 def read_obs_seq(path: Path, notes: Notes) -> Columns:
@@ -45,25 +41,41 @@ def read_obs_seq(path: Path, notes: Notes) -> Columns:
         raise InputError(f"{path} does not have the header of an obs_seq file; is it cut off?")
     types = {int(number): name for number, name in re.findall(r"(\d+)\s+(\S+)", header[1])}
     copies, claimed = int(header[2]), int(header[4])
-    if len(records) != claimed or not records or not text.rstrip(" ").endswith("\n"):
+    if len(records) != claimed or not records or _ends_within_a_number(records):
         raise InputError(
             f"{path} has {len(records):,} whole records, and its header says {claimed:,}. Is it "
             "cut off?"
         )
-    names = [name.strip() for name in header[5].splitlines()][:copies]
+    labels = [name.strip() for name in header[5].splitlines()]
+    names, checks = labels[:copies], list(enumerate(labels))[copies:]
+    # The verdict of a run of DART's filter is not the source's.
+    qc = next((n for n, name in checks if re.search(_INCOMING_QC, name)), None)
     copy = next((n for n, name in enumerate(names) if "observation" in name.lower()), None)
     if copy is None and copies:
         raise InputError(f"None of the copies in {path} is the observation: {listing(names)}.")
     rows = []
     for number, record in enumerate(records, 1):
         try:
-            rows.append(_record(record, copy, copies + int(header[3]), types))
+            rows.append(_record(record, copy, qc, copies + int(header[3]), types))
         except (ValueError, IndexError, KeyError, OverflowError):
             raise InputError(
                 f"{path}: record {number} is damaged, or not on the sphere (loc3d)."
             ) from None
-    value, variance, lon, lat, level, code, seconds, kind = map(np.array, zip(*rows, strict=True))
+    value, quality, variance, lon, lat, level, code, seconds, kind, name = map(
+        np.array, zip(*rows, strict=True)
+    )
     value[value == _MISSING] = np.nan
+    units = np.full(len(value), "", object)
+    for one, at in groups(name):
+        scale = dart_types.scale_of(one)
+        # Some models have their own, as ROMS has psu.
+        units[at] = "" if scale.is_belied_by(value[at]) else scale.units
+    is_bad = (quality.round() > _WORST_QC) & np.isfinite(value)
+    further: dict[str, tuple[np.ndarray, Any, Any]] = {
+        "qc": (is_bad, np.int8(Flag.SOURCE_FLAG), np.int8(Flag.USED)),
+        "surface_elevation": (code == _SURFACE, level, np.nan),
+        "state_index": (kind < 0, -kind, np.nan),
+    }
     notes += [
         ("Format", f"DART obs_seq, with the copies {listing(names)}"),
         ("Assumed", "DART's usual units for each type"),
@@ -76,15 +88,21 @@ def read_obs_seq(path: Path, notes: Notes) -> Columns:
         "time": _EPOCH + seconds.astype("m8[s]"),
         "level": np.where((code > 0) & (level != _MISSING), level, np.nan),
         "level_units": np.array([_VERTICAL[one] for one in code.tolist()]),
-        "variable": kind,
-        "units": np.array([_units_of(name) for name in types.values()])[
-            np.argmax(kind[:, None] == list(types.values()), axis=1)
-        ],
-    }
+        "variable": name,
+        "units": units.astype(str),
+    } | {key: np.where(*choice) for key, choice in further.items() if choice[0].any()}
+
+
+def _ends_within_a_number(records: list[str]) -> bool:
+    """Whether the last line has no end, and is only the start of another record's variance."""
+    if records[-1].rstrip(" ").endswith("\n"):
+        return False
+    *others, last = ("".join(record.split()[-1:]) for record in records)
+    return last not in others and any(len(one) > 14 and one.startswith(last) for one in others)
 
 
 def _record(
-    record: str, copy: int | None, leading: int, types: dict[int, str]
+    record: str, copy: int | None, qc: int | None, leading: int, types: dict[int, str]
 ) -> tuple[object, ...]:
     # Some types add lines after the kind, so the time and the variance are counted from the end.
     lines = record.strip().splitlines()
@@ -98,15 +116,18 @@ def _record(
     if int(code) not in _VERTICAL or not 0 <= days < 10**6 or not 0 <= seconds <= 86400:
         raise ValueError
     value = np.nan if copy is None else _number(lines[copy])
+    kind = int(lines[leading + 5])
     return (
         value,
+        0.0 if qc is None else _number(lines[qc]),
         _number(lines[-1]),
         lon,
         lat,
         level,
         int(code),
         86400 * days + seconds,
-        types[int(lines[leading + 5])],
+        kind,
+        _IDENTITY if kind < 0 else types[kind],
     )
 
 
@@ -118,54 +139,33 @@ def write_obs_seq(obs: xr.Dataset, path: PathLike) -> None:
     """Write observations as a DART obs_seq in ASCII, in order of time, which DART needs.
 
     Each row needs a date and a `variable`, which should be a DART type such as
-    RADIOSONDE_TEMPERATURE. Values are converted to DART's units for it, and levels to Pa or m.
+    RADIOSONDE_TEMPERATURE. Values are converted to DART's units for it, and levels to Pa or m. A
+    type whose units are not known must state none. A row that has no value, or that its source
+    flags, gets a QC of 9.
     """
     table = Table.of(obs)
-    if (
-        not len(table)
-        or table.time is None
-        or table.time.dtype.kind != "M"
-        or np.isnat(table.time).any()
-    ):
+    if not len(table) or table.time is None or table.time.dtype.kind != "M":
         raise InputError("An obs_seq file needs rows, each with a date.")
-    if wrong := [
-        name for name in set(table.quantity.tolist()) if not re.fullmatch(r"\w{1,31}", name)
-    ]:
-        raise InputError(
-            f"A DART type is one word of up to 31 characters, unlike the variable {wrong[0]!r}."
-        )
-    if (
-        placed := own_flags(dataclasses.replace(table, value=table.lat)) != Flag.USED
-    ).any() or table.correlation is not None:
+    # A flagged row need have no place or time, and then cannot be written.
+    is_placed = own_flags(replace(table, value=table.lat, flag=0 * table.flag)) == Flag.USED
+    is_left_out = table.invalid & (~is_placed | np.isnat(table.time))
+    if is_left_out.any():
+        return write_obs_seq(obs.isel(obs=~is_left_out), path)
+    if np.isnat(table.time).any():
+        raise InputError("An obs_seq file needs rows, each with a date.")
+    if not is_placed.all() or table.correlation is not None:
         raise InputError(
             "An obs_seq file takes no correlated errors, and no impossible position "
-            f"({table.name_rows(np.flatnonzero(placed))})."
+            f"({table.name_rows(np.flatnonzero(~is_placed))})."
         )
-    refuse_bad_errors(table, table.error, np.isfinite(table.value))
-    value = table.value.copy()
-    error = table.error.copy()
-    level = table.level.copy()
-    code = np.full(len(table), -2)
-    for name, rows in groups(table.quantity):
-        for units, part in groups(table.units[rows]):
-            at, target = rows[part], _units_of(name) or units
-            change = conversion(units, target, name)
-            value[at] = value[at] * change.scale + change.offset
-            error[at] *= conversion(
-                of_difference(str(table.error_units[at[0]])), of_difference(target)
-            ).scale
-    for units, rows in groups(table.level_units):
-        rows = rows[np.isfinite(level[rows])]
-        codes = [
-            n for n, own in _VERTICAL.items() if own and (own == units or are_alike(own, units))
-        ]
-        if len(rows) and not codes:
-            raise InputError(
-                f"DART needs levels as pressures or heights, and these have the units {units!r}."
-            )
-        for own in codes:
-            code[rows], level[rows] = own, level[rows] * conversion(units, _VERTICAL[own]).scale
-    types, kind = np.unique(table.quantity, return_inverse=True)
+    _check_types(table)
+    is_good = np.isfinite(table.value) & ~table.invalid
+    refuse_bad_errors(table, table.error, is_good)
+    value, error = _in_darts_units(table, is_good)
+    level, code = _vertical(table, _further(obs, "surface_elevation"))
+    index = np.where(table.quantity == _IDENTITY, _further(obs, "state_index"), np.nan)
+    types = np.unique(table.quantity[np.isnan(index)])
+    kind = np.where(np.isnan(index), 1 + np.searchsorted(types, table.quantity), -index).astype(int)
     days, seconds = np.divmod(
         (table.time + np.timedelta64(500, "ms") - _EPOCH) // np.timedelta64(1, "s"), 86400
     )
@@ -189,13 +189,94 @@ def write_obs_seq(obs: xr.Dataset, path: PathLike) -> None:
         lines += [
             f" OBS {number:12}",
             f"{value[row]:.17g}",
-            "0.0",
+            f"{0 if is_good[row] else _BAD_QC:.1f}",
             links,
             "obdef",
             "loc3d",
             place,
             "kind",
         ]
-        lines += [f"{kind[row] + 1:12}", f"{seconds[row]} {days[row]}", f"{variance[row]:.17g}"]
+        lines += [f"{kind[row]:12}", f"{seconds[row]} {days[row]}", f"{variance[row]:.17g}"]
     with written_whole(path, obs.encoding.get("sources", ())) as scratch:
         scratch.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    return None
+
+
+def _further(obs: xr.Dataset, name: str) -> np.ndarray:
+    values = obs[name].values if name in obs.variables else np.nan
+    return np.broadcast_to(np.asarray(values, float), obs.sizes["obs"])
+
+
+def _check_types(table: Table) -> None:
+    for name in np.unique(table.quantity).tolist():
+        if not re.fullmatch(r"\w{1,31}", name):
+            raise InputError(
+                f"A DART type is one word of up to 31 characters, unlike the variable {name!r}."
+            )
+        if dart_types.needs_metadata(name):
+            raise InputError(
+                f"DART needs further lines for each row of {name}, such as its ray, beam or "
+                "channel, which a table does not have. Leave those rows out, and add them with "
+                "DART's obs_sequence_tool."
+            )
+
+
+def _in_darts_units(table: Table, is_good: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Values and errors. Those that state no units are taken to be in DART's."""
+    value, error = table.value.copy(), table.error.copy()
+    for name, rows in groups(table.quantity):
+        scale = dart_types.scale_of(name)
+        for units, part in groups(table.units[rows]):
+            at, target = rows[part], scale.units or units
+            is_number = are_alike(units, "1") and conversion(units, "1") == Conversion()
+            if units and not scale.units and not is_number:
+                raise InputError(
+                    f"The units in which DART takes {name} are not known, so {units!r} cannot be "
+                    "converted. Name the rows by a DART type such as RADIOSONDE_TEMPERATURE, or "
+                    "give the values as that type's forward operator does, and state no units."
+                )
+            change = conversion(units, target, name)
+            value[at] = value[at] * change.scale + change.offset
+            error[at] *= conversion(
+                of_difference(str(table.error_units[at[0]])), of_difference(target), name
+            ).scale
+            # DART's interface to ROMS does take salinity in psu.
+            is_psu = not units and "SALINITY" in name
+            if scale.is_belied_by(good := value[at][is_good[at]]) and not is_psu:
+                warn(
+                    f"DART takes {name} in {target}, and the values written are typically "
+                    f"{np.median(good):.4g}. Are they in other units? State them with units=."
+                )
+    return value, error
+
+
+def _vertical(table: Table, elevation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's level, and DART's code for what that is."""
+    level, code = table.level.copy(), np.full(len(table), _NO_LEVEL)
+    for units, rows in groups(table.level_units):
+        rows = rows[np.isfinite(level[rows])]
+        codes = [
+            n for n, own in _VERTICAL.items() if own and (own == units or are_alike(own, units))
+        ]
+        if len(rows) and not codes:
+            raise InputError(
+                f"DART needs levels as pressures or heights, and these have the units {units!r}."
+            )
+        for own in codes:
+            code[rows], level[rows] = own, level[rows] * conversion(units, _VERTICAL[own]).scale
+    was_at_surface = (code == _NO_LEVEL) & np.isfinite(elevation)
+    code[was_at_surface], level[was_at_surface] = _SURFACE, elevation[was_at_surface]
+    for name, rows in groups(table.quantity):
+        heights, without = rows[code[rows] == _HEIGHT], rows[code[rows] == _NO_LEVEL]
+        if dart_types.is_of_station(name):
+            code[heights] = _SURFACE
+        elif dart_types.is_in_water(name):
+            level[heights] = np.abs(level[heights])
+        if dart_types.may_be_at_surface(name):
+            code[without], level[without] = _SURFACE, 0.0
+        if dart_types.is_aloft(name) and (code[without] == _SURFACE).any():
+            warn(
+                f"{name} has no level in {table.name_rows(without)}, so DART will take that for "
+                "the surface. Give a level with level_units."
+            )
+    return level, code
