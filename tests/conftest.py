@@ -31,6 +31,12 @@ def real():
     return shared_folder("real")
 
 
+@pytest.fixture
+def tables():
+    """Tables in the layouts of real ones, which release 1.0.0 got wrong."""
+    return shared_folder("cases") / "tables"
+
+
 class Finished(NamedTuple):
     code: int
     out: str

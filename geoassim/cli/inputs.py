@@ -1,5 +1,6 @@
 """Open the files that a command names."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from geoassim.cli import summary
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, MixtureWarning, listing
 from geoassim.grids.axes import find_time
 from geoassim.grids.layout import Layout
 from geoassim.grids.opening import at_time, open_state
@@ -32,6 +33,10 @@ class Reading:
     stations: Path | None = None
     sheet: str | None = None
     exclude: Sequence[str] | None = None
+    where: Sequence[str] | None = None
+    missing: Sequence[str] | None = None
+    timezone: str | None = None
+    source_flags: bool = True
 
     def read(self, paths: Sequence[Path]) -> xr.Dataset:
         if wrong := [text for text in self.column or () if "=" not in text]:
@@ -46,6 +51,10 @@ class Reading:
             stations=self.stations,
             sheet=self.sheet,
             exclude=self.exclude or (),
+            where=self.where,
+            missing=self.missing or (),
+            timezone=self.timezone,
+            source_flags=self.source_flags,
         )
 
 
@@ -53,7 +62,7 @@ class Inputs(NamedTuple):
     obs: xr.Dataset  # at the chosen time
     history: xr.Dataset | None  # at all times, if one was chosen and the background has others
     background: xr.Dataset | None
-    suspects: list[summary.Line]
+    suspects: list[summary.Line]  # and how the files were read
     series: xr.Dataset | None  # the background at all times, if `background` is only some
 
 
@@ -66,8 +75,12 @@ def open_inputs(
 ) -> Inputs:
     if field is not None and not backgrounds:
         raise InputError("--field names a field of the background: give a --background.")
-    obs, level = reading.read(paths), reading.level
-    suspects, background = list(summary.suspects_in(obs)), None
+    with warnings.catch_warnings(action="error", category=MixtureWarning):
+        try:
+            obs, level = reading.read(paths), reading.level
+        except MixtureWarning as mixture:
+            raise InputError(str(mixture)) from None
+    suspects, background = [*summary.as_read(obs), *summary.suspects_in(obs)], None
     is_shared, series = time is not None, None
     if backgrounds:
         state: Any = open_state(list(backgrounds))

@@ -142,14 +142,18 @@ def _of_observations(obs: xr.Dataset) -> Iterator[summary.Line]:
             yield "Levels", _span(table.level[rows], units or "(no units: taken as the state's)")
     for quantity, rows in groups(table.quantity):
         for units, part in groups(table.units[rows]):
-            at = rows[part][usable[rows[part]]]
+            at = rows[part][np.isin(qc[rows[part]], (Flag.USED, Flag.IMPOSSIBLE_POSITION))]
+            unplaced = f"; {np.count_nonzero(qc[at]):,} with no position" * bool(qc[at].any())
             error = (
                 f"error {_span(table.error[at])}"
                 if np.isfinite(table.error[at]).any()
                 else "no errors"
             )
             span = _span(table.value[at], units or "(no units: taken as the state's)")
-            yield "Quantity", f"{quantity or 'value'}: {len(at):,} values, {span}; {error}"
+            yield (
+                "Quantity",
+                f"{quantity or 'value'}: {len(at):,} values, {span}; {error}{unplaced}",
+            )
 
 
 def _span(values: np.ndarray, units: str = "") -> str:

@@ -16,7 +16,7 @@ def _value(kind: Any, metavar: str, text: str) -> Any:
 
 
 Observations = Annotated[
-    list[Path], typer.Argument(metavar="OBS...", help="Text, Excel, netCDF, IODA or DART files.")
+    list[Path], typer.Argument(metavar="OBS...", help="Text, Excel, Parquet, netCDF or DART files.")
 ]
 Output = Annotated[
     Path, typer.Option("--output", "-o", metavar="OUT.nc", help="The netCDF file to write.")
@@ -36,7 +36,8 @@ Field = Annotated[
     ),
 ]
 Time = Annotated[
-    str | None, typer.Option(metavar="T", help="Such as 1987-06-19T14:00. A date selects its day.")
+    str | None,
+    typer.Option(metavar="T", help="Such as 1987-06-19T14:00, a whole date, or START/END."),
 ]
 Level = Annotated[float | None, typer.Option(metavar="L", help="The level to use.")]
 Members = Annotated[bool, typer.Option("--members", help="Also write the members.")]
@@ -59,6 +60,17 @@ GROUPS: dict[type, dict[str, Any]] = {
         "stations": _value(Path, "FILE", "A list of the stations' positions."),
         "sheet": _value(str, "NAME", "The sheet of a workbook."),
         "exclude": _value(list[str], "ID", "Leave out this station."),
+        "where": _value(
+            list[str], "CONDITION", "Keep the rows with such as POC=1, Type!=traffic or Count>=18."
+        ),
+        "missing": _value(list[str], "CODE", "A number or a text that stands for a missing value."),
+        "timezone": _value(str, "ZONE", "Of times that name none, as UTC-6 or America/Chicago."),
+        "source_flags": Annotated[
+            bool,
+            typer.Option(
+                "--source-flags/--no-source-flags", help="Leave out what the file calls invalid."
+            ),
+        ],
     },
     Choices: {
         "method": _value(str, "M", f"{', '.join(METHODS)}. Default: what suits the background."),

@@ -72,6 +72,12 @@ def grid_text(grid: Grid) -> str:
     return f"{' × '.join(map(str, grid.shape))} points {grid.spacing:.3g} km apart; {bounds}"
 
 
+def as_read(obs: xr.Dataset) -> list[Line]:
+    """What the reader took, assumed and passed over."""
+    notes = [note for note in obs.encoding["notes"] if note[0] not in ("Format", "Encoding")]
+    return notes[:_MOST_LISTED]
+
+
 def suspects_in(obs: xr.Dataset) -> Iterator[Line]:
     suspects = list(suspect_stations(obs).items())
     for station, reason in suspects[:_MOST_LISTED]:

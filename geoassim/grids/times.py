@@ -70,6 +70,11 @@ def _seconds_named(time: str) -> float:
     return 1 if clock is None or clock[3] else 60 if clock[2] else 3600
 
 
+def names_an_hour(time: Time) -> bool:
+    """Whether a time is such as 1987-06-19T14, with no minutes."""
+    return isinstance(time, str) and _seconds_named(time) == 3600
+
+
 def matching(times: np.ndarray, time: Time) -> np.ndarray:
     """Which of `times` a chosen time selects. A date selects its day.
 

@@ -7,9 +7,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoassim.errors import InputError, listing, one_of
-from geoassim.grids.times import Time, matching, show_range
+from geoassim.errors import InputError, listing, one_of, warn
+from geoassim.grids.times import (
+    Time,
+    as_times,
+    is_range,
+    is_whole_day,
+    matching,
+    names_an_hour,
+    show_range,
+)
 from geoassim.observations.table import Table
+from geoassim.wording import option
 
 
 def name_of_sources(sources: Sequence[Any]) -> str:
@@ -39,30 +48,52 @@ def selected(obs: xr.Dataset, time: Time | None, level: float | None) -> xr.Data
     """The rows of a table that was read, at a time and a level."""
     source = name_of_sources(obs.encoding.get("sources", ()))
     for name, choice in (("time", time), ("level", level)):
-        if choice is None:
-            continue
-        if name not in obs:
+        if choice is not None and name not in obs:
+            unread = [text for topic, text in obs.encoding.get("notes", ()) if "not read" in topic]
             raise InputError(
                 f"{source} has no {name} column to select {choice} from. Name it with "
-                f'columns={{"{name}": ...}} (--column {name}=...), or choose no {name}.'
+                f"{option('columns', {name: 'NAME'})}, or choose no {name}."
+                + "".join(f" The columns that are not read are {text}." for text in unread[:1])
             )
-        values = obs[name].values
-        chosen = (
-            matching(values, choice)
-            if name == "time"
-            else np.isclose(values, float(str(choice)), atol=0)
-        )
-        if not chosen.any():
-            present = (
-                show_range(values)
-                if name == "time"
-                else listing(f"{one:g}" for one in np.unique(values))
-            )
+    if time is not None:
+        obs = obs.isel(obs=_at_time(obs, time, source))
+    if level is not None:
+        if not (chosen := np.isclose(obs["level"].values, float(str(level)), atol=0)).any():
+            present = listing(f"{one:g}" for one in np.unique(obs["level"]))
             raise InputError(
-                f"{source} has no observations at the {name} {choice}. It has {present}."
+                f"{source} has no observations at the level {level}. It has {present}."
             )
         obs = obs.isel(obs=chosen)
     return obs
+
+
+def _at_time(obs: xr.Dataset, time: Time, source: str) -> np.ndarray:
+    """Stations that report each at a time of its own would be all but lost to one instant."""
+    times = obs["time"].values
+    chosen, cure = matching(times, time), ""
+    if times.dtype.kind == "M" and not (is_range(time) or is_whole_day(time)):
+        hour = np.datetime_as_string(as_times([str(time)])[0], "h")
+        whole = f"{hour}:00/{hour}:59"
+        of_hour = matching(times, whole)
+        there, around = (_count_places(obs, rows) for rows in (chosen, of_hour))
+        if there < around / 2 and names_an_hour(time):
+            return of_hour
+        if there < around / 2:
+            cure = (
+                f" {around:,} stations report within that hour; take them with "
+                f"{option('time', whole)}."
+            )
+        if there and cure:
+            warn(f"In {source}, only {there:,} report at exactly {time}.{cure}")
+    if not chosen.any():
+        raise InputError(
+            f"{source} has no observations at the time {time}. It has {show_range(times)}.{cure}"
+        )
+    return chosen
+
+
+def _count_places(obs: xr.Dataset, rows: np.ndarray) -> int:
+    return len(np.unique(obs["lat"].values[rows] + 1j * obs["lon"].values[rows]))
 
 
 def one_quantity(obs: xr.Dataset, variable: str | None) -> xr.Dataset:

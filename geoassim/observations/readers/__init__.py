@@ -9,20 +9,26 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoassim.errors import InputError, listing, positive_number, warn
+from geoassim.errors import InputError, positive_number, warn
 from geoassim.files import PathLike, existing, expanded
 from geoassim.grids.times import Time
 from geoassim.observations.choosing import name_of_sources, selected, without_stations
 from geoassim.observations.joining import blank_of, join_observations
 from geoassim.observations.readers.arrays import tables_in
 from geoassim.observations.readers.cells import Cells, Columns, Notes
+from geoassim.observations.readers.conditions import Where, conditions_of
 from geoassim.observations.readers.dart import read_obs_seq
 from geoassim.observations.readers.formats import kind_of
-from geoassim.observations.readers.sites import is_igra_list, with_positions
-from geoassim.observations.readers.tabular import NoValuesError, Request, Sheet, read_table
-from geoassim.observations.readers.winds import with_wind_components
-from geoassim.observations.table import groups, table_of
+from geoassim.observations.readers.loading import recognised
+from geoassim.observations.readers.measures import in_one_spelling
+from geoassim.observations.readers.products import UNKNOWN
+from geoassim.observations.readers.quantities import of_quantity
+from geoassim.observations.readers.request import NoValuesError, Request
+from geoassim.observations.readers.sites import StationList, is_igra_list
+from geoassim.observations.readers.tabular import Sheet, read_table
+from geoassim.observations.table import groups, table_of, with_flags, with_units
 from geoassim.units import conversion
+from geoassim.wording import option
 
 
 def read_observations(
@@ -38,23 +44,30 @@ def read_observations(
     stations: PathLike | None = None,
     exclude: Iterable[str] = (),
     sheet: str | None = None,
+    where: Where | None = None,
+    missing: str | float | Iterable[str | float] = (),
+    timezone: str | None = None,
+    source_flags: bool = True,
 ) -> xr.Dataset:
-    """Read delimited text, Excel, netCDF, IODA or DART's obs_seq, told apart by their content.
+    """Read text, Excel, Parquet, netCDF, IODA or DART's obs_seq, told apart by their content.
 
     Parameters
     ----------
     path
         A file, several files, a pattern such as "*.csv", or a pandas DataFrame.
     variable
-        The quantity to keep: a column's name, or a value of the column `variable`. By default all.
+        The quantity to keep: a column's name, or a value of the column `variable`. Common
+        ones also go by their plain names, such as "ozone" for O3. By default all.
     time, level
-        Keep the rows at this time or level. A date keeps its whole day.
+        Keep the rows at this time or level. A date keeps its whole day, and "START/END" a range
+        with both its ends.
     error
         The error standard deviation, for the rows that have none.
     units
         The units of the values and of `error`. Values whose file gives other units are converted.
     columns
-        Names for columns that cannot be recognised, such as {"value": "O3", "lat": "Y"}.
+        Names for columns that cannot be recognised, such as {"value": "O3", "lat": "Y"}. They
+        also reach the list of `stations`. An empty name says that there is no such column.
     day_first
         Whether 01/02/1987 is 1 February, for files that leave it open.
     stations
@@ -63,27 +76,52 @@ def read_observations(
         Stations to leave out.
     sheet
         The sheet of a workbook that has several tables.
+    where
+        Keep the rows that meet conditions on the file's own columns, or on the list's, such as
+        "Site Type=rural" or ["POC=1", "Count>=18"], or {"POC": [1, 2]}. The relations are =, !=, <,
+        <=, > and >=. Several = on one column are alternatives.
+    missing
+        Further numbers or texts that stand for a missing value.
+    timezone
+        The zone of times that do not carry their own, such as "UTC-6" or "America/Chicago".
+    source_flags
+        Whether rows that the file calls invalid get a `qc` that keeps them out of an analysis.
+
+    Returns
+    -------
+    Dataset
+        Along `obs`: `value`, `error`, `lat` and `lon`, and as far as the file has them `variable`,
+        `time`, `level`, `station` and `qc`.
     """
     sources: list[Any] = [path] if isinstance(path, pd.DataFrame) else expanded(path)
-    request = Request(variable, columns or {}, day_first, sheet, stations is None)
+    codes = [missing] if isinstance(missing, str) or not isinstance(missing, Iterable) else missing
+    request = Request(
+        variable,
+        columns or {},
+        day_first,
+        sheet,
+        conditions_of(where),
+        tuple(map(str, codes)),
+        timezone,
+        source_flags,
+    )
+    sites = None if stations is None else StationList(existing(stations), request.columns)
     notes = Notes()
     parts, problems = [], []
     for source in sources:
         try:
-            table = _of_variable(source, request, notes)
+            table = _table_of(source, request, sites, notes)
         except NoValuesError as problem:
             problems.append(problem)
             continue
-        if stations is not None:
-            table = with_positions(table, existing(stations))
         if units is not None:
             _express_in(table, units, variable or "")
-        parts.append(table_of(table, copy=False))
+        parts.append(with_flags(table_of(table, copy=False)))
     if not parts:
         raise problems[0]
     for skipped in problems:
         warn(f"A file is left out. {skipped}")
-    obs = parts[0] if len(parts) == 1 else join_observations(parts)
+    obs = parts[0] if len(parts) == 1 else _joined(parts)
     if not obs.sizes["obs"]:
         raise InputError(f"{name_of_sources(sources)} has no observations.")
     obs.encoding = {
@@ -102,57 +140,46 @@ def read_observations(
     return obs
 
 
-def _of_variable(source: Any, request: Request, notes: Notes) -> Columns:
-    variable = request.variable
-    try:
-        table = _table_of(source, request, notes)
-    except NoValuesError:
-        if variable not in ("u", "v"):
-            raise
-        table = _table_of(source, replace(request, variable=None), notes)
-    if variable in (None, "u", "v"):
-        table = with_wind_components(table, notes)
-    if (
-        variable is None
-        or "variable" not in table
-        or (names := table["variable"] == variable).all()
-    ):
-        return table
-    names = names if names.any() else np.char.lower(table["variable"]) == variable.lower()
-    if not names.any():
-        raise NoValuesError(
-            f"{name_of_sources([source])} has no observations of {variable!r}. It has "
-            f"{listing(np.unique(table['variable']), 30)}."
-        )
-    return {key: values[names] for key, values in table.items()} | {
-        "variable": np.full(names.sum(), variable)
-    }
-
-
-def _table_of(source: Any, request: Request, notes: Notes) -> Columns:
+def _table_of(source: Any, request: Request, sites: StationList | None, notes: Notes) -> Columns:
     if isinstance(source, pd.DataFrame):
         frame = source.reset_index(
             [name for name in source.index.names if name and name not in source]
         )
-        return Sheet(Cells.of_frame(frame, "The DataFrame"), request).observations(notes)
+        cells, product = recognised(Cells.of_frame(frame, "The DataFrame"))
+        return Sheet(cells, product, request, sites).observations(notes)
     kind = kind_of(source)
     if kind == "DART":
-        return read_obs_seq(source, notes)
+        if request.where or sites is not None:
+            raise InputError(
+                f"An obs_seq file has no columns for {option('where')} or {option('stations')}."
+            )
+        table = read_obs_seq(source, notes)
+        return table if request.variable is None else of_quantity(table, request.variable, source)
     if kind == "text" and is_igra_list(source):
         raise InputError(
-            f"{source} lists stations, and has no values. Give it as stations= (--stations)."
+            f"{source} lists stations, and has no values. Give it with {option('stations')}."
         )
     if kind != "netCDF":
-        return read_table(source, request, notes)
+        return read_table(source, request, sites, notes)
     tables, problem = [], NoValuesError(f"{source} has no variable of numbers at its positions.")
     for cells, roles in tables_in(source, request.variable, request.columns):
         try:
-            tables.append(Sheet(cells, replace(request, columns=roles)).observations(notes))
+            sheet = Sheet(cells, UNKNOWN, replace(request, columns=roles), sites)
+            tables.append(sheet.observations(notes))
         except NoValuesError as absent:
             problem = absent
     if not tables:
         raise problem
     return _stacked(tables)
+
+
+def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
+    """The tables of several files, which may spell the same units in several ways."""
+    obs = with_flags(join_observations(parts))
+    if "units" not in obs:
+        return obs
+    units = in_one_spelling(obs["units"].values, np.ones(obs.sizes["obs"], bool))
+    return with_units(obs.assign(units=("obs", units)), "units", ("value", "error"))
 
 
 def _stacked(tables: list[Columns]) -> Columns:

@@ -2,26 +2,41 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 from geoassim.errors import InputError, listing
 from geoassim.units import are_known
+from geoassim.wording import either, option
 
-_ERROR = r"errors?|err|sigma|uncertainty|std|stdev|sd"
-_VALUE_ERROR = rf"((obs|observation|measurement|value) )?({_ERROR})( std)?"
+# From the surest name to the least sure.
+_ERRORS = (
+    r"errors?|err|sigma|uncertainty|std|stdev|sd",
+    r"unc|std ?err(or)?|standard error",
+    r"std? ?dev|standard deviation",
+)
+_OF_VALUE = r"((obs|observation|measurement|value) )?"
+_CLOCK = r"((local|utc|gmt|obs) )?"
 # For each role, patterns for the words of a header. The first pattern that matches any wins.
 _ROLES = {
-    "lat": [r"(.* )?lat(itude)?( .*)?"],
-    "lon": [r"(.* )?(lon|lng|longitude)( .*)?|((site|station) )?long( deg\w*| dd)?"],
+    "lat": [r"(.* )?lat(itude)?( .*)?", r"nlat|latitud\w*|(geo ?)?breite\w*"],
+    "lon": [
+        r"(.* )?(lon|lng|longitude)( .*)?|((site|station) )?long( deg\w*| dd)?",
+        r"elon|longitud\w*|(geo ?)?l(ae|ä)nge\w*|(.* )?long",
+    ],
     "time": [
         r"(date|date ?time|timestamp) (utc|gmt)|utc",
         r"date|date ?time|time ?stamp|valid( time)?|(obs|observation|sample) date|date local",
         r"((obs|observation) )?time( utc| gmt)?",
     ],
-    "year": ["year|yyyy|yr|yy"],
-    "month": ["month|mo"],
-    "day": ["day|dd|doy|day of year"],
-    "hour": [r"(time|hour) (utc|gmt)", r"hour|hr|hh|hhmm|time|time local"],
+    "year": ["year|yyyy|yr|yy", rf"{_CLOCK}year|jahr|ann[eé]e|a[nñ]o"],
+    "month": ["month|mo", rf"{_CLOCK}month|monat|mois|m[eê]s"],
+    "day": ["day|dd|doy|day of year", rf"{_CLOCK}day|jour|d[ií]a"],
+    "hour": [
+        r"(time|hour) (utc|gmt)",
+        r"hour|hr|hh|hhmm|time|time local",
+        rf"{_CLOCK}(hour|time)|stunde|uhrzeit|heure|hora",
+    ],
     "minute": ["minutes?"],
     "zone": ["time ?zone|tz"],
     "variable": [r"variable|quantity|species|pollutant|parameter( name)?"],
@@ -34,21 +49,26 @@ _ROLES = {
         "value",
         r"obs|observation|observed|(sample )?measurement|concentration|arithmetic mean",
     ],
-    "error": [_VALUE_ERROR],
+    "error": [rf"{_OF_VALUE}({names})( std)?" for names in _ERRORS],
     "units": [r"units?( of measure)?"],
     "level": [r"(pressure )?level|lev|plev"],
     "azimuth": ["azimuth"],
-    "elevation": ["elevation( angle)?"],
+    "elevation": ["elevation angle", "elevation"],
+    # These are only ever named by the user; see winds.py.
+    "speed": [],
+    "direction": [],
 }
-_BRACKETS = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
+_BRACKETS = re.compile(r"(.*?)[\s_]*[(\[（［【](.*)[)\]）］】]")
 
 
+@lru_cache(maxsize=2**14)
 def words(text: str) -> str:
     """Lower-case words, apart at punctuation and at camelCase."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", text))
     return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
+@lru_cache(maxsize=2**14)
 def name_and_units(header: str) -> tuple[str, str]:
     """Split "ozone (ppb)" or "ozone_ppb"."""
     if match := _BRACKETS.fullmatch(header):
@@ -57,9 +77,13 @@ def name_and_units(header: str) -> tuple[str, str]:
     return (match[1], match[2]) if match and are_known(match[2]) else (header, "")
 
 
-def _matching(header: list[str], pattern: str) -> list[int]:
-    names = (words(name_and_units(text)[0]) for text in header)
-    return [column for column, name in enumerate(names) if re.fullmatch(pattern, name)]
+def name_words(header: str) -> str:
+    return words(name_and_units(header)[0])
+
+
+def matching(header: Sequence[str], pattern: str) -> list[int]:
+    """The columns whose words, without units, match a pattern."""
+    return [at for at, text in enumerate(header) if re.fullmatch(pattern, name_words(text))]
 
 
 def column_called(header: list[str], name: str) -> list[int]:
@@ -67,28 +91,38 @@ def column_called(header: list[str], name: str) -> list[int]:
     exact = [
         column for column, text in enumerate(header) if name in (text, name_and_units(text)[0])
     ]
-    return exact or _matching(header, re.escape(words(name)))
+    return exact or matching(header, re.escape(words(name)))
 
 
 def columns_about(header: list[str], name: str) -> list[int]:
     """The columns that have the name among their words."""
-    return _matching(header, rf"(.* )?{re.escape(words(name))}( .*)?")
+    return matching(header, rf"(.* )?{re.escape(words(name))}( .*)?")
 
 
 def error_columns(header: list[str], quantity: str) -> list[int]:
     name = re.escape(words(quantity))
-    return _matching(header, rf"{name} ({_ERROR})|({_ERROR}) {name}")
+    found = (matching(header, rf"{name} ({names})|({names}) {name}") for names in _ERRORS)
+    return next(filter(None, found), [])
+
+
+def companions(header: list[str], column: int, pattern: str) -> list[int]:
+    """The columns that say something of another, as OZONE_Unit does of OZONE."""
+    name = re.escape(name_words(header[column]))
+    return matching(header, rf"{name} ?({pattern})|({pattern}) {name}")
 
 
 def check_roles(columns: Mapping[str, str]) -> None:
     if not isinstance(columns, Mapping):
         raise InputError('columns must be a dict such as {"value": "O3"}.')
     if unknown := [role for role in columns if role not in _ROLES]:
-        raise InputError(f"columns has {listing(unknown)}; the roles are {listing(_ROLES, 30)}.")
+        raise InputError(
+            f"{either('columns', '--column')} has {listing(unknown)}; the roles are "
+            f"{listing(_ROLES, 30)}."
+        )
 
 
 def candidates(header: list[str], role: str) -> list[int]:
-    return _matching(header, "|".join(f"(?:{pattern})" for pattern in _ROLES[role]))
+    return matching(header, "|".join(f"(?:{pattern})" for pattern in _ROLES[role]))
 
 
 def has_station(header: list[str], columns: Mapping[str, str]) -> bool:
@@ -102,24 +136,33 @@ def has_station(header: list[str], columns: Mapping[str, str]) -> bool:
 
 def has_position(header: list[str], columns: Mapping[str, str]) -> bool:
     lat, lon = (
-        {*_matching(header, _ROLES[role][0]), *column_called(header, columns.get(role, role))}
+        {*candidates(header, role), *column_called(header, columns.get(role, role))}
         for role in ("lat", "lon")
     )
     return bool(lat and lon) and len(lat | lon) > 1
 
 
+def has_time(header: list[str], columns: Mapping[str, str]) -> bool:
+    named = [name for role, name in columns.items() if role in ("time", "year")]
+    found = [*candidates(header, "time"), *candidates(header, "year")]
+    return len(header) > 1 and bool(found or any(column_called(header, n) for n in named if n))
+
+
 def only(header: list[str], candidates: list[int], role: str) -> int:
     if len(candidates) > 1:
-        names = [repr(header[column]) for column in candidates]
+        names = [header[column] for column in candidates]
         raise InputError(
-            f"The columns {' and '.join(names)} could each be the {role}. Choose with "
-            f'columns={{"{role}": {names[0]}}} (--column {role}=...).'
+            f"The columns {' and '.join(map(repr, names))} could each be the {role}. Choose one, "
+            f"as with {option('columns', {role: names[0]})}."
         )
     return candidates[0]
 
 
 def find_roles(
-    header: list[str], columns: Mapping[str, str], reserved: list[int]
+    header: list[str],
+    columns: Mapping[str, str],
+    reserved: list[int],
+    among: Sequence[str] = tuple(_ROLES),
 ) -> dict[str, int]:
     """The column for each role that has one. `reserved` columns get only the roles given them."""
     roles = {}
@@ -128,23 +171,24 @@ def find_roles(
             continue
         if not (called := column_called(header, name)):
             raise InputError(f"There is no column {name!r}; there are {listing(header, 30)}.")
-        roles[role] = only(header, called, role)
-    for role, patterns in _ROLES.items():
-        for pattern in patterns if role not in columns else []:
-            free = [c for c in _matching(header, pattern) if c not in (*roles.values(), *reserved)]
+        exact = [at for at in called if header[at] == name]
+        roles[role] = only(header, exact[:1] or called, role)
+    for role in among:
+        for pattern in _ROLES[role] if role not in columns else []:
+            free = [c for c in matching(header, pattern) if c not in (*roles.values(), *reserved)]
+            # Which label a station goes by changes no number, and a date needs no parts beside it.
+            if len(free) > 1 and role in ("year", "month", "day") and "time" in roles:
+                break
             if free:
-                # Which of two labels a station goes by changes no number.
                 roles[role] = free[0] if role == "station" else only(header, free, role)
                 break
     # Beside a year or an hour, and only there, "mm" and "min" are a month and a minute.
     for role, beside, pattern in (("month", "year", "mm"), ("minute", "hour", "mm|min")):
         free = [
             c
-            for c in _matching(header, pattern)
+            for c in matching(header, pattern)
             if c == roles.get(beside, -2) + 1 and c not in roles.values()
         ]
         if free and role not in roles:
             roles[role] = free[0]
-    if "azimuth" not in roles and "elevation" not in columns:
-        roles.pop("elevation", None)  # a station's height, not a beam's angle
     return roles

@@ -161,7 +161,8 @@ def utf8_of(path: Path) -> tuple[bytes, str]:
     encodings = [name for mark, name in _MARKS.items() if data.startswith(mark)][:1]
     if not encodings and data[:200].count(0) > len(data[:200]) / 3:
         encodings = ["utf-16-le" if data[0] else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
+    # In any other code page the digits are the same, and only names come out garbled.
+    for encoding in encodings or ["utf-8", "cp1252", "cp850"]:
         try:
             text = data.decode(encoding)
         except UnicodeError:

@@ -7,30 +7,22 @@ from typing import Any
 import numpy as np
 
 from geoassim.observations.readers.cells import Cells
+from geoassim.wording import option
 
-MISSING = {
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "nan",
-    "nat",
-    "null",
-    "none",
-    "missing",
-    "m",
-    "mm",
-    "-",
-    "--",
-    "—",
-    "–",
-    ".",
-}
+_MISSING = re.compile(
+    r"[-—–.*/?_ ]*|#?n[./]?a\.?|<na>|nan|nat|null|none|nil|missing|mm?|no ?data|not available"
+    r"|invalid|vrb|variable"
+)
 _SENTINELS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -888888)
 _FILL = 9.9e29
 _PLAIN = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
 _HEMISPHERE = re.compile(r"([NSEW]?)\s*(.*?)\s*°?\s*([NSEW]?)", re.IGNORECASE)
-_SEXAGESIMAL = re.compile(r"([-+]?)(\d+)\s*°\s*([\d.]+)\s*['′](?:\s*([\d.]+)\s*(?:\"|″|''))?")
+_SEXAGESIMAL = re.compile(r"([-+]?)(\d+)\s*[°:]\s*([\d.]+)\s*['′:](?:\s*([\d.]+)\s*(?:\"|″|'')?)?")
+
+
+def is_missing(text: str) -> bool:
+    """Whether a cell's text says that it has no number. A variable wind has no direction."""
+    return _MISSING.fullmatch(text.lower()) is not None
 
 
 def each_distinct(cells: Cells, column: int, read: Callable[[str], Any], dtype: Any) -> np.ndarray:
@@ -68,8 +60,8 @@ def decimal_mark(cells: Cells, columns: list[int], positions: list[int]) -> str:
 
 
 def _number(text: str, mark: str) -> float:
-    text = text.replace("−", "-")
-    if text.lower() in MISSING:
+    given, text = text, text.replace("−", "-")
+    if is_missing(text):
         return np.nan
     if not mark and _grouped(text, ","):
         raise ValueError("has a comma that may mark decimals or thousands. Write it with a point.")
@@ -77,7 +69,9 @@ def _number(text: str, mark: str) -> float:
         if _grouped(text, separator):
             text = text.replace(separator, "")
     if not _PLAIN.fullmatch(text := text.replace(",", ".")):
-        raise ValueError("is not a number. Correct it, or leave the cell empty.")
+        raise ValueError(
+            f"is not a number. Correct it, or count it as missing with {option('missing', given)}."
+        )
     number = float(text)
     return np.nan if number in _SENTINELS or _FILL <= abs(number) < np.inf else number
 
@@ -101,7 +95,7 @@ def is_numeric(cells: Cells, column: int) -> bool:
     if cells.numbers(column) is not None:
         return True
     which, distinct = cells.distinct(column)
-    is_known = np.array([text.lower() not in MISSING for text in distinct])
+    is_known = np.array([not is_missing(text) for text in distinct], bool)
     texts = [distinct[number] for number in which[is_known[which]][:1000]]
     numbers = [re.fullmatch(r"[-+−]?[\d.,\s']+(e[-+]?\d+)?", text.lower()) for text in texts]
     return sum(map(bool, numbers)) > len(texts) / 2
@@ -112,7 +106,7 @@ def read_degrees(cells: Cells, column: int, hemispheres: str) -> np.ndarray:
 
     def degrees(text: str) -> float:
         match = _HEMISPHERE.fullmatch(text.replace(",", ".").replace("º", "°"))
-        if match is None or text.lower() in MISSING:
+        if match is None or is_missing(text):
             return _number(text, ".")
         letter = (match[1] + match[3]).upper()
         if parts := _SEXAGESIMAL.fullmatch(match[2]):

@@ -10,11 +10,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from geoassim.errors import InputError, listing, warn
 from geoassim.limits import within_limit
-from geoassim.observations.readers.cells import Cells
+from geoassim.observations.readers.cells import Cells, coded
+from geoassim.units import are_known
 
 IsHeader = Callable[[list[str]], bool]
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
@@ -39,7 +39,9 @@ def _find_header(path: object, lines: list[str], is_header: IsHeader) -> tuple[i
     found = []
     for number, line in enumerate(lines[:_LINES_ABOVE_HEADER]):
         for delimiter in _DELIMITERS if re.search(r"[^\W\d]", line) else "":
-            cells: list[str] = next(_reader([line.lstrip("#% ")], delimiter), [])
+            cells: list[str] = next(
+                _reader([re.sub(r"^[#% ]+(data_fields: *)?", "", line)], delimiter), []
+            )
             if is_header(cells := [cell.strip() for cell in cells]):
                 below = [row for row in _reader(lines[number + 1 : number + 6], delimiter) if row]
                 fits = sum(len(row) == len(cells) and is_data(row) for row in below[:2])
@@ -53,9 +55,7 @@ def _find_header(path: object, lines: list[str], is_header: IsHeader) -> tuple[i
             raise NoHeaderError(f"{path} is empty.")
         raise NoHeaderError(
             f"Found no header with a latitude and a longitude in {path}, which starts "
-            f'{first[:80]!r}. Name them with columns={{"lat": ..., "lon": ...}} (--column '
-            "lat=...), "
-            "or give a list of stations (stations=, --stations)."
+            f"{first[:80]!r}."
         )
     return min(found)[2:]
 
@@ -65,10 +65,10 @@ def is_data(row: list[str]) -> bool:
     return sum(bool(_NUMBER_START.match(cell)) for cell in row) >= 2
 
 
-def cells_of(data: bytes, path: object, is_header: IsHeader, quickly: bool = True) -> Cells:
-    """The table in UTF-8 text. Read `quickly`, a long one may misnumber its lines."""
+def cells_of(data: bytes, path: object, is_header: IsHeader) -> Cells:
+    """The table in UTF-8 text."""
     end = data.rfind(b"\n", 0, _SAMPLE_BYTES) + 1
-    if quickly and len(data) > 4 * _SAMPLE_BYTES and end:
+    if len(data) > 4 * _SAMPLE_BYTES and end:
         # Whatever is in any way irregular is left to the slow reader, which can name it.
         with suppress(ValueError, Warning), warnings.catch_warnings(action="error"):
             return _by_arrow(data, *_line_by_line(data[:end], path, is_header))
@@ -95,7 +95,9 @@ def _by_arrow(data: bytes, sample: Cells, delimiter: str) -> Cells:
         column.to_pandas().array if column.type == label else column.to_numpy()
         for column in table.columns
     ]
-    cells = replace(sample, columns=columns, lines=sample.lines[0] + np.arange(len(table)))
+    cells = replace(sample, columns=columns, lines=sample.lines[0] + _filled(data, start))
+    if len(cells) != len(table):
+        raise ValueError("a cell of several lines")
     is_blank = np.ones(len(table), bool)
     for column, name in enumerate(sample.header):
         if (numbers := cells.numbers(column)) is not None:
@@ -109,6 +111,14 @@ def _by_arrow(data: bytes, sample: Cells, delimiter: str) -> Cells:
     if is_blank.any() or delimiter == " ":
         raise ValueError("a row of empty cells, or columns that are lined up")
     return cells
+
+
+def _filled(data: bytes, start: int) -> np.ndarray:
+    """The numbers of the lines that are not empty, counted from a byte on."""
+    if data.find(b"\n\n", start) < 0 and data.find(b"\n\r\n", start) < 0:
+        return np.arange(data.count(b"\n", start) + (not data.endswith(b"\n")))
+    ends = np.flatnonzero(np.frombuffer(data, np.uint8, offset=start) == ord("\n"))
+    return np.flatnonzero(np.diff(ends, prepend=-1, append=len(data) - start) > 2)
 
 
 def _is_plain_numbers(sample: Cells, column: int) -> bool:
@@ -136,6 +146,8 @@ def _line_by_line(data: bytes, path: object, is_header: IsHeader) -> tuple[Cells
         for raw in reader:
             row, number = [cell.strip() for cell in raw], start + 1 + reader.line_num
             is_comment = bool(row) and row[0].startswith("#")
+            if is_comment and number == start + 2 and _is_units(row, len(header)):
+                row[0], is_comment = row[0].lstrip("# "), False
             if not any(row) or row[: len(header)] == header or (is_comment and not is_data(row)):
                 continue
             if is_comment or (len(row) == 1 and lines[number - 1].endswith("\n")):
@@ -153,8 +165,6 @@ def _line_by_line(data: bytes, path: object, is_header: IsHeader) -> tuple[Cells
             numbers.append(number)
     except csv.Error as error:
         raise InputError(f"{path} is not a well-formed table: {error}.") from error
-    if notes:
-        warn(f"{path}: line {listing(notes)} is taken for a note, and skipped.")
     units = [""] * len(header)
     if (
         rows
@@ -164,10 +174,15 @@ def _line_by_line(data: bytes, path: object, is_header: IsHeader) -> tuple[Cells
         units, numbers = rows.pop(0), numbers[1:]
     if not rows:
         raise InputError(f"{path} has a header but no rows.")
-    columns: list[Any] = [_coded(np.array(one, object)) for one in zip(*rows, strict=True)]
+    if notes:
+        warn(f"{path}: line {listing(notes)} is taken for a note, and skipped.")
+    columns: list[Any] = [coded(list(one)) for one in zip(*rows, strict=True)]
     form = "Format", f"text with {_DELIMITERS[delimiter]}, the header on line {start + 1}"
-    return Cells(path, header, units, columns, np.array(numbers), [form]), delimiter
+    above: list[list[str]] = [next(_reader([line], delimiter), []) for line in lines[:start]]
+    preamble = [[cell.strip() for cell in row] for row in above if any(row)]
+    return Cells(path, header, units, columns, np.array(numbers), [form], preamble), delimiter
 
 
-def _coded(texts: np.ndarray) -> pd.Categorical:
-    return pd.Categorical.from_codes(*pd.factorize(texts), validate=False)
+def _is_units(row: list[str], width: int) -> bool:
+    """Whether a comment below the header is a row of units."""
+    return len(row) == width and not is_data(row) and sum(map(are_known, row)) >= max(width / 4, 2)

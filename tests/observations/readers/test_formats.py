@@ -123,7 +123,7 @@ def test_several_files_and_a_list_of_stations(tmp_path):
     assert (
         ga.read_observations(tmp_path / "day*.csv", stations=sites, exclude=["b"]).sizes["obs"] == 2
     )
-    with pytest.raises(ga.InputError, match="--stations"):
+    with pytest.raises(ga.InputError, match="with stations="):
         ga.read_observations(tmp_path / "day0.csv")
 
 
@@ -165,7 +165,7 @@ def test_speed_and_direction_become_u_and_v(long):
         (lambda text: text + text.partition("\n")[0] + "\n", None),
         (lambda text: text[: text.rindex(",")], "cut off"),
         (lambda text: text + "1,40,-90,1987-06-19,high\n", "line 13124"),
-        (lambda text: text + "\n1,40,-90,1987-13-19,3\n", "line 13125"),
+        (lambda text: text + "\n1,40,-90,1987-06-19,x\n", "line 13125"),
         (lambda text: text + "1,40,-90,1987-06-19,3,4\n", "6 cells"),
     ],
 )

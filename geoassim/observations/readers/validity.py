@@ -1,0 +1,41 @@
+"""The rows that a table itself calls invalid."""
+
+import re
+
+import numpy as np
+
+from geoassim.observations.flags import flags_as_read
+from geoassim.observations.readers import columns as headers
+from geoassim.observations.readers.cells import Cells
+from geoassim.observations.readers.numbers import is_numeric, read_numbers
+from geoassim.observations.readers.products.base import Product
+
+_VALIDITY = r"(is )?valid(ity)?( (flag|indicator|code))?"
+_FLAG = r"((data|qc|qa|quality) ?)?flags?|(data )?(q[ac]|qaqc|quality)( (code|control|status))?"
+FLAGS = rf"{_VALIDITY}|{_FLAG}"
+_YES, _NO = r"true|t|y|yes|1(\.0)?|valid", r"false|f|n|no|0(\.0)?|-\d+(\.0)?|(in|not )valid"
+_BAD = r"(in|not )valid|bad|fail(ed)?|reject(ed)?|erroneous|suspect|wrong|error|faulty"
+
+
+def flag_columns(header: list[str], value: int, free: list[int]) -> list[int]:
+    """Those that are named as flags of one column of values, or of whole rows."""
+    pattern = rf"{FLAGS}|status"
+    found = [*headers.companions(header, value, pattern), *headers.matching(header, pattern)]
+    return [at for at in found if at in free]
+
+
+def invalid_rows(cells: Cells, column: int, product: Product) -> np.ndarray | None:
+    """The rows that a column of flags rules out, or None if its codes are not understood."""
+    name = headers.name_words(cells.header[column])
+    if product.flag is not None and re.fullmatch(product.flag[0], name):
+        return ~cells.where(column, product.flag[1])
+    texts = {text.lower() for text in cells.texts(column)} - {""}
+    if "valid" in name and all(re.fullmatch(f"{_YES}|{_NO}", text) for text in texts):
+        return cells.where(column, lambda text: re.fullmatch(_NO, text.lower()))
+    if any(re.fullmatch(_BAD, text) for text in texts):
+        return cells.where(column, lambda text: re.fullmatch(_BAD, text.lower()))
+    # A table that geoassim read, and that was saved since.
+    if cells.header[column] == "qc" and is_numeric(cells, column):
+        own = flags_as_read(read_numbers(cells, column, [])) != 0
+        return own if own.any() else None
+    return None

@@ -1,0 +1,423 @@
+"""Tables of no known product, whose columns go by names that are on no list."""
+
+import re
+import shlex
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import geoassim as ga
+from tests.networks import (
+    LAT,
+    NAMES,
+    SITES,
+    VALUES,
+    read,
+    saved,
+    stacked,
+    table,
+    times_of,
+    units_of,
+    usable,
+)
+
+reusing_files = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+
+
+def warned(pattern):
+    return pytest.warns(ga.GeoassimWarning, match=pattern)
+
+
+@pytest.mark.parametrize("header", ["pollutant_id", "variable_name", "xq"])
+def test_a_column_of_species_is_found_by_what_it_holds(header):
+    both = stacked({header: "PM2.5", "value": VALUES}, {header: "SO2", "value": VALUES / 8})
+    assert_array_equal(read(both, variable="pm25")["value"], VALUES)
+    assert set(read(both)["variable"].values) == {"PM2.5", "SO2"}
+    for frame in (both, both[:8]):
+        with pytest.raises(ga.InputError, match=r"no observations of 'ozone'. It has PM2.5"):
+            read(frame, variable="ozone")
+
+
+def test_a_tables_only_quantity_may_be_given_any_name():
+    frame = table(value=VALUES, state=["CO", "NO"] * 4, measured="O3")
+    for name in ("ozone", "o3_surface"):
+        assert read(frame, variable=name)["variable"].values.tolist() == [name] * 8
+    assert read(frame.drop(columns="measured"), variable="CO").sizes["obs"] == 8
+
+
+def test_the_mean_is_taken_from_among_statistics():
+    parts = [{"pollutant_id": s, "p_min": 0, "p_max": 99, "p_avg": VALUES} for s in ("NO2", "O3")]
+    assert_array_equal(read(stacked(*parts), variable="ozone")["value"], VALUES)
+
+
+def test_a_leading_pollutant_splits_nothing():
+    frame = table(pollutant=["", "PM2.5"] * 4, o3=VALUES, **{"pm2.5": 3.0})
+    assert read(frame, columns={"value": "o3"})["variable"].values.tolist() == ["o3"] * 8
+    assert set(read(frame)["variable"].values) == {"o3", "pm2.5"}
+
+
+@pytest.mark.parametrize("codes", [("alpha", "beta"), (44201, 88101), (2, 50)])
+def test_an_unread_column_that_explains_disagreement_is_named(codes, geoassim):
+    saved(stacked({"xq": codes[0], "value": VALUES}, {"xq": codes[1], "value": VALUES / 3}))
+    with warned(f"'xq', which is not read.*where=\"xq={codes[0]}\""):
+        ga.read_observations("a.csv")
+    refused = geoassim("analyze a.csv --step 1 -o o.nc")
+    assert refused.code == 2 and "where=" not in refused.err
+    cure = shlex.split(re.search(r"--where \S+(?=,)", refused.err)[0])
+    assert geoassim("analyze a.csv --step 1 -o o.nc", *cure).code == 0
+    assert_array_equal(ga.open_analysis("o.nc").observations["value"], VALUES)
+
+
+def test_disagreement_that_no_column_explains():
+    with warned("8 rows of the values have another's place and time"):
+        read(stacked({"value": VALUES}, {"value": VALUES + 300}))
+
+
+def test_near_copies_are_named():
+    with warned("count them twice.*'method'"):
+        read(stacked({"method": "a", "value": VALUES}, {"method": "b", "value": VALUES + 0.05}))
+
+
+@reusing_files
+@given(seed=st.integers(0, 999), count=st.sampled_from([6, 12, 60]), signal=st.floats(0, 5))
+def test_true_replicates_are_no_mixture(seed, count, signal):
+    random = np.random.default_rng(seed)
+    lat, lon = random.uniform(0, 9, (2, count)).round(2)
+    field = 30 + signal * np.sin(lat / 2)
+    parts = [
+        pd.DataFrame(
+            {"lat": lat, "lon": lon, "unit_no": n, "value": field + random.normal(size=count)}
+        )
+        for n in (1, 2)
+    ]
+    assert ga.read_observations(pd.concat(parts)).sizes["obs"] == 2 * count
+
+
+@pytest.mark.parametrize("header", ["LOCAL_DATE", "xq"])
+def test_dates_that_tell_rows_apart_are_the_time(header):
+    days = ["2023-01-15 00:00:00", "2023-07-15 00:00:00"]
+    frame = stacked(*({"opened": "1990-01-01", header: day, "t": VALUES} for day in days))
+    assert times_of(read(frame))[7:9] == ["2023-01-15T00:00", "2023-07-15T00:00"]
+
+
+def test_other_dates_are_not_taken_for_the_time():
+    days = pd.date_range("2001-01-01", periods=8, freq="200D")
+    assert "time" not in read(table(t=VALUES, start_date=days, installed=days))
+    with warned('\'xq\' runs from 2001-01-01.*"time": "xq"'):
+        assert "time" not in read(table(t=VALUES, xq=days))
+    assert "time" not in read(table(t=VALUES, xq=days), columns={"time": ""})
+
+
+def test_an_hour_beside_a_date_of_unknown_names():
+    frame = stacked(*({"d": "06/21/2024", "h": hour, "t": VALUES} for hour in ("14:00", "15:00")))
+    for renamed in (
+        frame,
+        frame.rename(columns={"h": "time"}),
+        frame.rename(columns={"d": "date"}),
+    ):
+        assert times_of(read(renamed))[8] == "2024-06-21T15:00"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2001 08 05 14:30 UTC",
+        "2001_08_05_14_30",
+        "2001-08-05 09:30 EST",
+        "Sun, 05 Aug 2001 14:30:00 GMT",
+        "05/Aug/2001:16:30:00 +0200",
+        "2001年8月5日 14:30",
+    ],
+)
+def test_forms_of_time(text):
+    assert times_of(read(table(time=text, t=VALUES)))[0] == "2001-08-05T14:30"
+
+
+def test_a_few_unreadable_times_flag_only_their_rows():
+    frame = table(time=["2001-02-03"] * 7 + ["2001-02-30"], t=VALUES)
+    with warned("line 9: '2001-02-30'"):
+        obs = read(frame)
+    assert obs["qc"].values.tolist() == [0] * 7 + [11]
+    with pytest.raises(ga.InputError, match="line 5: 'soon'"):
+        read(frame.assign(time=["2001-02-03"] * 3 + ["soon"] * 5))
+    with pytest.raises(ga.InputError, match="some dates in 'time' have the day first"):
+        read(frame.assign(time=["2/13/2001"] * 7 + ["13/2/2001"]))
+
+
+def test_a_long_file_names_the_line_of_an_unreadable_time():
+    with warned("line 13125: '1987-13-19'"):
+        read(ga.datasets.path("ozone").read_text() + "\n1,40,-90,1987-13-19,3\n")
+
+
+def test_local_times():
+    frame = table(**{"Date Local": "2020-07-01", "Time Local": "21:00", "o3": VALUES})
+    offsets = frame.assign(GMTOffset=[-6, 5.5] * 4)
+    assert times_of(read(offsets))[:2] == ["2020-07-02T03:00", "2020-07-01T15:30"]
+    assert times_of(read(frame.assign(timezone="Europe/Berlin")))[0] == "2020-07-01T19:00"
+    with warned('are local, but are taken as UTC.*timezone="America/Chicago"'):
+        read(frame)
+    assert times_of(read(frame, timezone="America/Chicago"))[0] == "2020-07-02T02:00"
+    assert times_of(read(frame, timezone="UTC"))[0] == "2020-07-01T21:00"
+    with warned('may be local.*"zone": "GMTOffset"'):
+        read(offsets.rename(columns={"Date Local": "date", "Time Local": "time"}))
+    with pytest.raises(ga.InputError, match="'Mars' is no time zone"):
+        read(frame, timezone="Mars")
+
+
+@pytest.mark.parametrize(
+    ("others", "codes"),
+    [
+        (VALUES + 980, [9999.9]),
+        (VALUES / 100, [99.99, 999]),
+        (VALUES - 20, [-99, -998, -99.99, -996, -32768]),
+    ],
+)
+def test_codes_of_missing_values(others, codes):
+    frame = pd.DataFrame({"lat": 40, "lon": np.arange(8 + len(codes)), "t": [*others, *codes]})
+    with warned("looks like a code"):
+        assert_array_equal(usable(read(frame)), others)
+
+
+@pytest.mark.parametrize(
+    "values", [[999.9, 1010, 1012, 1011], [99, 30, 25, 28], [-99, -80, 75, 20], [99.9, 60, 80, 70]]
+)
+def test_values_that_only_look_like_codes(values):
+    assert_array_equal(
+        read(pd.DataFrame({"lat": 4, "lon": range(4), "t": values}))["value"], values
+    )
+
+
+def test_the_users_own_codes():
+    frame = table(t=[*VALUES[:6], "<0.5", 40])
+    with pytest.raises(ga.InputError, match=r'missing="<0\.5"'):
+        read(frame)
+    assert_array_equal(usable(read(frame, missing=["<0.5", 40])), VALUES[:6])
+    with warned("'<0.5' in the column 't'.*left out"):
+        assert set(read(frame.assign(o3=1.0))["variable"].values) == {"o3"}
+
+
+@pytest.mark.parametrize(
+    ("header", "good", "bad"),
+    [("is_valid", True, False), ("QC Flag", "ok", "Invalid"), ("t_status", "", "suspect")],
+)
+def test_flags_in_plain_words(header, good, bad):
+    obs = read(table(t=VALUES, **{header: [bad, *[good] * 7]}))
+    assert obs["qc"].values.tolist() == [10] + [0] * 7
+
+
+def test_flags_in_unknown_codes():
+    frame = table(value=[0, 0, *VALUES[2:]], xq=[4, 4, *[1] * 6])
+    with warned("'4' in the column 'xq'.*where=\"xq!=4\""):
+        read(frame)
+    assert_array_equal(read(frame, where="xq!=4")["value"], VALUES[2:])
+    with warned("'B' in the column 'qc_flag'"):
+        read(table(value=[70, 3, *VALUES[2:]], qc_flag=[*"BBAAAAAA"]))
+    read(table(value=VALUES, qc_flag=[*"BBAAAAAA"], kind=["rural", "urban"] * 4))
+
+
+def test_a_lone_station_at_zero_zero():
+    lost = pd.concat(
+        [table(t=VALUES), pd.DataFrame([{"station": "Lost", "lat": 0, "lon": 0, "t": 1}])]
+    )
+    with warned("0, 0 of Lost"):
+        assert_array_equal(usable(read(lost)), VALUES)
+    placed = read(lost, stations=saved("id,lat,lon\nLost,50,9\n", "sites.csv"))
+    assert placed["lat"].values.tolist() == [*LAT, 50]
+    buoys = pd.DataFrame({"lat": [0, 0, -6, 4, -10], "lon": [0, -10, 8, -23, -10], "t": 27.0})
+    assert len(usable(read(buoys))) == 5
+
+
+@pytest.mark.parametrize(
+    ("header", "cell"),
+    [
+        ("Coordinates", "40.5, -80.25"),
+        ("geometry", "POINT (-80.25 40.5)"),
+        ("lonlat", "-80.25 40.5"),
+        ("location", "(40.5N, 80.25W)"),
+    ],
+)
+def test_a_position_in_one_column(header, cell):
+    obs = read(pd.DataFrame({header: [cell], "t": 3.5}))
+    assert [obs[name].item() for name in ("lat", "lon", "value")] == [40.5, -80.25, 3.5]
+
+
+@pytest.mark.parametrize(
+    "above",
+    [
+        "Location: Latitude 40.5 Longitude -80.25",
+        "# Latitude: 40.5 N\n# Longitude: 80.25 W",
+        "latitude,longitude,elevation\n40.5,-80.25,12\n",
+    ],
+)
+def test_a_position_above_the_header(above):
+    obs = read(f"{above}\ntime,t\n2020-01-01,3.5\n2020-01-02,4.5\n")
+    assert_array_equal(obs[["lat", "lon", "value"]].to_dataarray().T[1], [40.5, -80.25, 4.5])
+
+
+def test_x_and_y_are_suggested_and_a_rows_id_is_no_station():
+    text = "x,y,STATION_NAME,CLIMATE_IDENTIFIER,ID,LOCAL_DATE,MEAN_TEMPERATURE\n"
+    text += "".join(
+        f"-81.1,43.0,ASH,99,99.2012.3.{d},2012-03-{d} 00:00:00,{d}.5\n" for d in (20, 21)
+    )
+    with pytest.raises(ga.InputError, match=r'columns={"lat": "y", "lon": "x"}'):
+        read(text)
+    obs = read(text, columns={"lat": "y", "lon": "x"})
+    assert (set(obs["station"].values), len(set(times_of(obs)))) == ({"ASH"}, 2)
+    assert obs["value"].values.tolist() == [20.5, 21.5]
+
+
+@pytest.mark.parametrize(
+    ("text", "units"),
+    [
+        ("lat,lon,ozone （ppb）\n1,2,3\n", "ppb"),
+        ("lat,lon,ozone (ppb)\n-,-,-\n1,2,3\n", "ppb"),
+        ("#lat lon rain\n#deg deg mm\n1 2 3\n", "mm"),
+        ("lat,lon,rain (m)\n1,2,3\n", "m"),
+        ("lat,lon,temp_c\n1,2,3\n", "degC"),
+        ("lat,lon,pm25_c\n1,2,3\n", None),
+        ("lat,lon,no2_ugm3\n1,2,3\n", "ug m-3"),
+        ("lat,lon,o3,o3_unit\n1,2,3,ppb\n", "ppb"),
+        ("lat,lon,o3,xq\n1,2,3,ppm\n", "ppm"),
+        ("lat,lon,o3,state,wind\n1,2,3,PA,N\n", None),
+    ],
+)
+def test_where_units_stand(text, units):
+    assert units_of(read(text)) == units
+
+
+def test_winds_under_other_names():
+    frame = table(wind_dir_degrees=350, wind_speed_kt=10, temp_c=15.0)
+    for name, expected in (("u", 1.7365), ("v", -9.8481)):
+        obs = read(frame, variable=name)
+        assert (obs["value"][0].round(4), units_of(obs)) == (expected, "knot")
+    two = table(ws_10m=2, wd_10m=270, ws_80m=5, wd_80m=270)
+    with pytest.raises(ga.InputError, match='"speed": "ws_10m", "direction": "wd_10m"'):
+        read(two, variable="u")
+    assert (
+        read(two, variable="u", columns={"speed": "ws_80m", "direction": "wd_80m"})["value"][0] == 5
+    )
+    assert read(table(wind_speed=5, wind_to_direction=90), variable="u")["value"][0] == 5
+    assert_array_equal(
+        read(table(wdir=["VRB", 270] * 4, wspd=3), variable="u")["value"][:2], [np.nan, 3]
+    )
+
+
+def test_beams():
+    obs = read("lat,lon,azimuth (rad),elevation (m),los_wind\n1,2,1.5707963268,35,4\n")
+    assert_allclose(obs["azimuth"], 90)
+    assert "elevation" not in obs and obs["value"].item() == 4
+    assert read("lat,lon,azimuth,elevation,los_wind\n1,2,90,35,4\n")["elevation"] == 35
+
+
+@pytest.mark.parametrize(
+    ("where", "rows"),
+    [
+        ("kind=URBAN", [1, 3, 5, 7]),
+        (["kind != urban", "hours>=4"], [4, 6]),
+        (["hours=1.0", "hours==2"], [1, 2]),
+        ({"station": ["Ash", "Fig"]}, [0, 5]),
+    ],
+)
+def test_choosing_rows(where, rows):
+    frame = table(value=VALUES, kind=["rural", "urban"] * 4, hours=range(8))
+    assert_array_equal(read(frame, where=where)["value"], VALUES[rows])
+
+
+@pytest.mark.parametrize(
+    ("where", "message"),
+    [
+        ("__import__('os').getcwd()", "takes a column, one of"),
+        ("kind=__import__('os')", "no row with .*: kind has rural, urban"),
+        ("size>1", "no column 'size'"),
+        ("value>kind", "needs a number"),
+    ],
+)
+def test_conditions_are_never_code(where, message):
+    with pytest.raises(ga.InputError, match=message):
+        read(table(value=VALUES, kind=["rural", "urban"] * 4), where=where)
+
+
+def test_a_range_of_times():
+    stamps = pd.date_range("2019-05-23T12:00", periods=8, freq="10min")
+    frame = table(time=stamps, t=VALUES)
+    for time, count in {
+        "2019-05-23T12:10/2019-05-23T12:30": 3,
+        "2019-05-23T12/2019-05-23T12": 6,
+        "2019-05-23T12": 6,
+        "2019-05-23T13:00/": 2,
+        "/2019-05-23": 8,
+    }.items():
+        assert read(frame, time=time).sizes["obs"] == count
+    with warned('only 1 report at exactly.*time="2019-05-23T12:00/2019-05-23T12:59"'):
+        read(frame, time="2019-05-23T12:00")
+    every = stacked(*({"time": stamp, "t": VALUES} for stamp in stamps))
+    assert read(every, time="2019-05-23T12").sizes["obs"] == 8
+
+
+def test_options_reach_the_list():
+    sites = pd.DataFrame({"n": range(8), "code": NAMES, "a": LAT, "b": SITES["lon"]})
+    saved(sites.assign(kind=["rural", "urban"] * 4), "sites.csv")
+    frame = pd.DataFrame({"xq": NAMES[::-1], "t": VALUES[::-1]})
+    with pytest.raises(ga.InputError, match=r"sites\.csv"):
+        read(frame, stations="sites.csv")
+    obs = read(frame, stations="sites.csv", columns={"lat": "a", "lon": "b"}, where="kind=rural")
+    assert_array_equal(obs[["lat", "value"]].to_dataarray(), [LAT[6::-2], VALUES[6::-2]])
+
+
+@pytest.mark.parametrize("header", ["datetime,Ash,Beech,Other", ",Ash (ppb),Beech (ppb),Other"])
+def test_a_column_a_station(header):
+    text = f"{header}\n2019-05-07 02:00,21.0,,1\n2019-05-07 03:00,50.5,25.0,2\n"
+    obs = read(text, stations=saved(SITES, "sites.csv"), variable="o3")
+    assert_array_equal(obs["value"], [21, 50.5, np.nan, 25])
+    assert (obs["lat"][3], times_of(obs)[3]) == (LAT[1], "2019-05-07T03:00")
+
+
+def test_a_file_a_station():
+    for name, value in (("Ash", 1), ("Fig", 2)):
+        saved(f"date,t\n2020-01-01,{value}\n", f"daily_{name}_2020.csv")
+    obs = ga.read_observations("daily_*.csv", stations=saved(SITES, "sites.csv"))
+    assert obs["lat"].values.tolist() == [LAT[0], LAT[5]]
+
+
+def good_table(seed):
+    """Two quantities, days and hours at each station, with some rows invalid."""
+    random = np.random.default_rng(seed)
+    rows = [
+        {"date": day, "time": hour, "parameter": name, "unit": units, "value": values}
+        for day in ("2021-07-14", "2021-07-15")
+        for hour in ("03:00", "15:00")
+        for name, units, scale in (("o3", "ppm", 1e-3), ("no2", "ppb", 0.3))
+        for values in [scale * (VALUES + random.normal(0, 15) + random.normal(size=8) + 40)]
+    ]
+    frame = stacked(*rows).assign(error=lambda own: own["value"] / 20)
+    is_valid = ~frame["station"].isin(random.choice(NAMES, 2, replace=False))
+    return frame.assign(value=frame["value"].round(5) * is_valid, valid=is_valid.astype(int))
+
+
+@settings(reusing_files, max_examples=30, phases=[Phase.generate])
+@given(
+    seed=st.integers(0, 99),
+    column=st.sampled_from(["station", "date", "time", "parameter", "unit", "error", "valid"]),
+    nonsense=st.text("bcdfgjkqxz", min_size=4, max_size=8),
+)
+def test_a_renamed_column_changes_nothing_or_is_named(seed, column, nonsense, geoassim):
+    def analysed(frame):
+        saved(frame.rename(columns={"valid": "is_valid"}))
+        done = geoassim(
+            "analyze a.csv --variable o3 --time 2021-07-15T15:00 --units ppb --step 1 "
+            "--std 5 --length 200 --error 3 -o o.nc"
+        )
+        return done, None if done.code else ga.open_analysis("o.nc").compute()
+
+    with warnings.catch_warnings(action="ignore"):
+        _, expected = analysed(frame := good_table(seed))
+        done, found = analysed(frame.rename(columns={column: nonsense}))
+    is_same = found is not None and found.mean.equals(expected.mean)
+    is_same = is_same and found.variance.equals(expected.variance)
+    # Only an error cannot be told from the data, so the summary alone names its column.
+    assert is_same or nonsense in done.err + done.out * (column == "error")
