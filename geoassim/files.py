@@ -1,14 +1,17 @@
 """Checks on paths, and writing that leaves a whole file or none."""
 
 import glob
+import hashlib
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from geoassim.errors import InputError, listing
+from geoassim.locking import BusyError, locked
 
 PathLike = str | os.PathLike[str]
 BUNDLED = Path(__file__).parent / "data"
@@ -26,30 +29,37 @@ def existing(path: PathLike) -> Path:
     return found
 
 
-def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
+def check_output(path: PathLike, inputs: Iterable[PathLike] = (), as_folder: bool = False) -> Path:
     """Return the path of an output, which must be writable and none of the inputs."""
     target = Path(path).expanduser()
-    if target.exists() and not target.is_file():
+    if target.exists() and not (target.is_file() or (as_folder and target.is_dir())):
         raise InputError(f"{target} is a folder or a device; give the name of a file to write.")
     if not target.parent.is_dir():
         raise InputError(f"Cannot write {target}: the folder {target.parent} does not exist.")
-    if target.exists() and any(Path(one).exists() and target.samefile(one) for one in inputs):
-        raise InputError(f"{target} is one of the inputs; choose another name for the output.")
+    for one in map(Path, inputs if target.exists() else ()):
+        if one.exists() and target.samefile(one):
+            raise InputError(f"{target} is one of the inputs; choose another name for the output.")
+        if target.resolve() in one.resolve().parents:
+            raise InputError(f"{target} holds {one}; choose another name for the output.")
     return target
 
 
 @contextmanager
 def written_whole(
-    path: PathLike, inputs: Iterable[PathLike] = (), suffix: str = ""
+    path: PathLike, inputs: Iterable[PathLike] = (), suffix: str = "", as_folder: bool = False
 ) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` only if the block finishes."""
-    target = check_output(path, inputs).resolve()
-    scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.partial{suffix}")
-    try:
+    target = check_output(path, inputs, as_folder).resolve()
+    with writing(path), scratch_beside(target, suffix) as scratch:
         yield scratch
-        with scratch.open("r+b") as written:
-            os.fsync(written.fileno())
-        scratch.replace(target)
+        put_in_place(scratch, target)
+
+
+@contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Say in one message why a write has failed."""
+    try:
+        yield
     except (OSError, RuntimeError) as error:
         # The netCDF library reports a full disk as a RuntimeError.
         if isinstance(error, RuntimeError) and "NetCDF" not in str(error):
@@ -58,8 +68,48 @@ def written_whole(
         raise InputError(
             f"Cannot write {path}: {cause}. Check that the folder is writable and has room."
         ) from error
-    finally:
-        scratch.unlink(missing_ok=True)
+
+
+def put_in_place(scratch: Path, target: Path) -> None:
+    """Give a file or a folder its name, once it is on the disk."""
+    for path in filter(Path.is_file, (scratch, *scratch.rglob("*"))):
+        with path.open("r+b") as written:
+            os.fsync(written.fileno())
+    if not (scratch.is_dir() and target.exists()):
+        scratch.replace(target)
+        return
+    # No system call replaces a folder, so the old one goes aside, to be cleared as scratch.
+    old = target.replace(scratch.with_name(f"{scratch.name}.old"))
+    try:
+        scratch.replace(target)
+    except BaseException:
+        old.replace(target)
+        raise
+
+
+@contextmanager
+def scratch_beside(target: Path, suffix: str = "") -> Iterator[Path]:
+    """Yield a hidden path, and clear it afterwards. Clear what killed writers of `target` left.
+
+    The name tells the target, and a lock beside it whether its writer lives.
+    """
+    prefix = f".{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}"
+    for stale in target.parent.glob(f"{prefix}-*.lock"):
+        with suppress(BusyError), locked(stale) as is_ours:
+            if is_ours:
+                _clear(stale)
+    lock = target.with_name(f"{prefix}-{uuid.uuid4().hex[:12]}.lock")
+    with locked(lock, wait=True):
+        try:
+            yield lock.with_suffix(f".partial{suffix}")
+        finally:
+            _clear(lock)
+
+
+def _clear(lock: Path) -> None:
+    for path in (*lock.parent.glob(f"{lock.stem}.partial*"), lock):
+        with suppress(OSError):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
 def expanded(given: PathLike | Sequence[PathLike]) -> list[Path]:

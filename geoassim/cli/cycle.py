@@ -1,5 +1,6 @@
 """`geoassim cycle`"""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +11,7 @@ from geoassim.automatic.season import cycle_automatically
 from geoassim.cli import options, outputs, summary
 from geoassim.cli.cluster import Cluster, running_on
 from geoassim.cli.inputs import Reading, open_inputs
+from geoassim.cycling.archive import Store
 from geoassim.errors import InputError
 from geoassim.result import open_analysis
 
@@ -56,7 +58,7 @@ def cycle(
     )
     if members and (choices.method or "").lower() not in ENSEMBLE_METHODS:
         raise InputError("--members needs an ensemble: add --method letkf.")
-    with running_on(cluster):
+    with running_on(cluster), nullcontext() if store is None else Store(store).held():
         inputs = open_inputs(obs, background, field, None, reading)
         result, notes = cycle_automatically(
             inputs.obs,

@@ -1,0 +1,139 @@
+"""Hold a store against the same cycles run again, where its digests or checksums cannot tell.
+
+Without checksums, what can be found is the usual damage: a stretch of zeros. Sound records have
+such stretches too, so one only casts doubt, which a replay settles.
+"""
+
+from pathlib import Path
+
+import numpy as np
+
+from geoassim.cycling.archive import Memory, Store, damaged
+from geoassim.filters.slots import MEAN, VARIANCE
+from geoassim.steps.base import Arrays
+
+_STRETCH = 4
+
+
+class Replay(Memory):
+    """An archive that keeps nothing, but compares each record with the store's."""
+
+    def __init__(self, store: Store) -> None:
+        super().__init__()
+        self.store = store
+        self.differing: list[Path] = []
+        self.zeroed: list[Path] = []
+        # The same estimate may come of a table with other flags or more unused rows.
+        self.other_rows: dict[int, Arrays] = {}
+
+    def put(self, kind: str, number: int, arrays: Arrays) -> None:
+        stored, path = self.store.get(kind, number), self.store.path(kind, number)
+        for name, array in arrays.items():
+            old, new = stored.get(name, np.zeros(0)), np.asarray(array)
+            if is_zeroed := _is_zeroed(old, new):
+                self.zeroed.append(path)
+            # A link's roots are not unique.
+            if kind == "link" or _is_close(old, new, 1e-6):
+                continue
+            # Other inputs would change more than the zeros, and the value at each end of them.
+            if is_zeroed and _is_close(np.where(old == 0, new, old), new, 1e-6, but=2):
+                continue
+            if name == "rows":
+                self.other_rows[number] = {name: new}
+            else:
+                self.differing.append(path)
+
+    def check_restart(self, stored: Arrays, replayed: Arrays, done: int) -> None:
+        """Refuse an estimate that has lost values, or that is not its last cycle's."""
+        replayed = {name: np.asarray(array) for name, array in replayed.items()}
+        last = self.store.get("cycle", done - 1)
+        if any(n not in stored or _is_zeroed(stored[n], a) for n, a in replayed.items()) or (
+            is_restart_of(replayed, last) and not is_restart_of(stored, last)
+        ):
+            raise damaged(self.store.restart)
+
+
+def is_same_estimate(stored: Arrays, replayed: Arrays) -> bool:
+    """Roots are left out: they are not unique, and the records hold their variance."""
+    return set(stored) == set(replayed) and all(
+        _is_close(stored[name], np.asarray(replayed[name]), 1e-6) for name in set(stored) - {"root"}
+    )
+
+
+def cycles_in_doubt(
+    store: Store, records: list[tuple[str, int]], restart: Arrays, done: int
+) -> int:
+    """How many cycles must be replayed to reach all that may be damaged."""
+    # The zeros of a triangular root, or of a dry field, are held against the last record.
+    others = (a for n, a in restart.items() if not n.startswith(("root", "mean", "members")))
+    if not is_restart_of(restart, store.get("cycle", done - 1)) or any(
+        _has_stretch(array == 0) for array in others
+    ):
+        return done
+    count = 0
+    before: dict[tuple[object, ...], np.ndarray] = {}
+    for kind, number in records:
+        zeros = {(kind, n, a.shape): a == 0 for n, a in store.get(kind, number).items()}
+        # Zeros that the record before had too belong to the problem.
+        if any(_has_stretch(zeros[key] & ~before.get(key, np.False_)) for key in zeros):
+            written = {"cycle": number, "link": number + 1}.get(kind, done - 1)
+            count = max(count, written + 1)
+        before = zeros
+    return count
+
+
+def is_restart_of(restart: Arrays, record: Arrays) -> bool:
+    """Whether an estimate has the mean and the variance that a cycle's record gives."""
+    stacks = [record[name] for name in sorted(record, key=_stack) if name != "rows"]
+    mean, variance = (np.concatenate([s[:, at].ravel() for s in stacks]) for at in (MEAN, VARIANCE))
+    if "root" in restart and "mean" in restart:
+        moments = [restart["mean"], np.einsum("vc,vc->v", restart["root"], restart["root"])]
+    elif members := [restart[n] for n in sorted(restart, key=_stack) if n.startswith("members")]:
+        moments = [
+            np.concatenate([one.mean(axis=1, dtype=float).ravel() for one in members]),
+            np.concatenate([one.var(axis=1, dtype=float, ddof=1).ravel() for one in members]),
+        ]
+    else:
+        means = (restart[name].ravel() for name in sorted(restart, key=_stack))
+        moments = [np.concatenate([np.zeros(0), *means]), variance]
+    if moments[0].shape != mean.shape:
+        return False
+    valid = np.isfinite(mean)
+    return _is_close(moments[0], mean, 1e-4) and _is_close(moments[1][valid], variance[valid], 1e-2)
+
+
+def _stack(name: str) -> tuple[int, str]:
+    """A key that puts summary_2 before summary_10."""
+    return len(name), name
+
+
+def _rounding(array: np.ndarray) -> float:
+    """What is lost in the rounding of an array's largest values."""
+    largest = np.abs(array).max(initial=0, where=np.isfinite(array))
+    return float(np.finfo(array.dtype).eps ** 0.75 * largest)
+
+
+def _is_close(stored: np.ndarray, new: np.ndarray, tolerance: float, but: int = 0) -> bool:
+    """Whether all values `but` so many agree."""
+    if stored.shape != new.shape:
+        return False
+    close = np.isclose(stored, new, tolerance, _rounding(new), equal_nan=True)
+    return bool(np.count_nonzero(~close) <= but)
+
+
+def _is_zeroed(stored: np.ndarray, new: np.ndarray) -> bool:
+    if stored.shape != new.shape:
+        return False
+    zeros = (stored == 0).ravel()
+    lost = zeros & ~(np.abs(new) <= _rounding(new)).ravel()
+    return bool((_stretches(zeros) & lost[: max(len(lost) - _STRETCH + 1, 0)]).any())
+
+
+def _has_stretch(marked: np.ndarray) -> bool:
+    return bool(_stretches(marked.ravel()).any())
+
+
+def _stretches(marked: np.ndarray) -> np.ndarray:
+    """Where a stretch of marked values starts."""
+    starts = max(len(marked) - _STRETCH + 1, 0)
+    return np.logical_and.reduce([marked[at : at + starts] for at in range(_STRETCH)])

@@ -1,0 +1,83 @@
+"""One cycle after another: forecast, analysis, and the records of both."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from geoassim.cycling.archive import Memory, Store
+from geoassim.cycling.divergence import DivergenceWatch
+from geoassim.cycling.fingerprint import digest
+from geoassim.cycling.schedule import Schedule, as_given
+from geoassim.cycling.smoothing import smoother_for
+from geoassim.filters.method import Method
+from geoassim.grids.blocks import as_array, is_lazy, settled
+from geoassim.grids.layout import State
+from geoassim.observations.observer import Operator
+from geoassim.steps import stepper_for
+from geoassim.steps.base import Arrays, numbered
+from geoassim.steps.forecast import Forecast, ModelFunction
+from geoassim.steps.rows import COLUMNS
+from geoassim.steps.screening import Checks, Screening
+
+
+class Run:
+    def __init__(
+        self,
+        background: State,
+        obs: xr.Dataset,
+        times: Any,
+        model: ModelFunction,
+        operators: Mapping[str, Operator] | None,
+        archive: Memory | Store,
+        method: Method,
+        checks: Checks,
+        smooth: bool | int,
+        seed: int,
+    ) -> None:
+        self.stepper = stepper_for(background, method)
+        self.schedule = Schedule(obs, times, self.stepper.layout, operators)
+        self.smoother = smoother_for(self.stepper, smooth)
+        self.model, self.archive, self.checks, self.seed = model, archive, checks, seed
+        self.has_seen_data = False
+        self.held: Arrays = {}
+        self.history = ""  # a digest of the times and observations so far
+        self.watch = DivergenceWatch()
+        self.schedule.check_errors()
+
+    def step(self, number: int) -> None:
+        times, stepper = self.schedule.times, self.stepper
+        if number:
+            forecast = Forecast(self.model, as_given(times[number - 1]), as_given(times[number]))
+            stepper.forecast(forecast, (self.seed, number, 0))
+        stepper.time = as_given(times[number])
+        observer = self.schedule.observer(number)
+        screening = Screening(self.checks, warn_of_rows=False, warn_of_units=not self.has_seen_data)
+        self.has_seen_data |= not observer.network.qc.all()
+        summaries, rows = stepper.analyse(observer, screening, (self.seed, number, 1))
+        record: Arrays = {**numbered("summary", summaries), "rows": rows}
+        if is_lazy(rows):
+            # Computed now, so that the next cycle's graph starts afresh.
+            record["rows"] = as_array(rows, (len(observer.network.table), COLUMNS), float)
+            arrays = settled(record | stepper.saved())
+            rows = arrays["rows"].compute()
+            stepper.restore(arrays)
+            # A cluster drops chunks that only the next cycle's graph refers to.
+            self.held = arrays
+            record = {name: arrays[name] for name in record} | {"rows": rows}
+        self.schedule.note(number, observer)
+        self.archive.put("cycle", number, record)
+        if self.smoother is not None:
+            self.smoother.note(self.archive, number)
+        if isinstance(self.archive, Store):
+            self.history = self.history_after(number)
+            self.archive.commit(stepper.saved(), cycles=number + 1, history=self.history)
+        self.watch(observer.network.value, observer.network.error, rows, times[number])
+
+    def history_after(self, number: int) -> str:
+        time = self.schedule.times[number]
+        # A model that follows a series may get a longer one, but no other.
+        followed = getattr(self.model, "_mean_at", lambda *_: None)(
+            as_given(time), self.stepper.layout.without_members
+        )
+        return digest(self.history, time, *self.schedule.for_digest(number), followed)
