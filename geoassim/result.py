@@ -118,9 +118,10 @@ Source = Analysis | State
 
 
 def open_analysis(path: PathLike) -> Analysis:
-    """Open a file that `Analysis.to_netcdf` wrote. Its fields are read when they are needed.
+    """Open what `Analysis.to_netcdf` wrote, or the command line as netCDF or Zarr.
 
-    The file does not keep `covariance`, `gain` and `inflation`.
+    Its fields are read when they are needed. The file does not keep `covariance`, `gain` and
+    `inflation`.
     """
     if ((found := existing(path)) / "store.json").exists():
         raise InputError(

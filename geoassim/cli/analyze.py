@@ -1,6 +1,6 @@
 """`geoassim analyze`"""
 
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,7 +15,6 @@ from geoassim.cli.inputs import Reading, open_inputs
 from geoassim.diagnostics import impact
 from geoassim.errors import InputError
 from geoassim.grids.layout import Layout
-from geoassim.result import open_analysis
 
 # The impacts take a second analysis, in memory.
 _MOST_BYTES, _MOST_ROWS = 10**8, 5000
@@ -41,20 +40,21 @@ def analyze(
 
     With no background it makes a grid, and fits the mean, the covariance and the observation error.
     """
-    outputs.check_outputs([*obs, *(background or ()), reading.stations], output, plot, report)
-    with running_on(cluster):
-        inputs = open_inputs(obs, background, field, time, reading)
-        with summary.progress():
-            result, setup = analyze_automatically(*inputs[:3], choices, inputs.series)
-            result.to_netcdf(output, members=members)
-    # Read back, a lazy analysis is not computed again.
-    saved = open_analysis(output)
-    lines = summary.of_analysis(saved, [*inputs.suspects, *setup.notes])
-    summary.show([*lines, ("Wrote", str(output))])
-    if plot is not None:
-        outputs.save(outputs.plots().summary(saved), plot)
-    if report is not None:
-        outputs.save_report(saved, report, lines, [*setup.fits, *_impacts(setup, choices)])
+    given = [*obs, *(background or ()), reading.stations]
+    outputs.check_outputs(given, output, plot, report, members=members)
+    with ExitStack() as stack:
+        with running_on(cluster):
+            inputs = open_inputs(obs, background, field, time, reading)
+            outputs.check_holds(output, inputs)
+            with summary.progress():
+                result, setup = analyze_automatically(*inputs[:3], choices, inputs.series)
+                saved = stack.enter_context(outputs.written(result, output, members))
+        lines = summary.of_analysis(saved, [*inputs.suspects, *setup.notes])
+        summary.show([*lines, ("Wrote", str(output))])
+        if plot is not None:
+            outputs.save(outputs.plots().summary(saved), plot)
+        if report is not None:
+            outputs.save_report(saved, report, lines, [*setup.fits, *_impacts(setup, choices)])
 
 
 def _impacts(setup: Setup, choices: Choices) -> list[Any]:

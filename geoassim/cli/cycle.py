@@ -1,6 +1,6 @@
 """`geoassim cycle`"""
 
-from contextlib import nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
@@ -13,7 +13,6 @@ from geoassim.cli.cluster import Cluster, running_on
 from geoassim.cli.inputs import Reading, open_inputs
 from geoassim.cycling.archive import Store
 from geoassim.errors import InputError
-from geoassim.result import open_analysis
 
 
 def cycle(
@@ -53,31 +52,34 @@ def cycle(
     cluster: Cluster,
 ) -> None:
     """Analyse every time of a file, each starting from the one before."""
-    outputs.check_outputs(
-        [*obs, *(background or ()), reading.stations], output, plot, report, animate
-    )
+    given = [*obs, *(background or ()), reading.stations]
+    outputs.check_outputs(given, output, plot, report, animate, members, store)
     if members and (choices.method or "").lower() not in ENSEMBLE_METHODS:
         raise InputError("--members needs an ensemble: add --method letkf.")
-    with running_on(cluster), nullcontext() if store is None else Store(store).held():
-        inputs = open_inputs(obs, background, field, None, reading)
-        result, notes = cycle_automatically(
-            inputs.obs,
-            inputs.background,
-            choices,
-            every=every,
-            timescale=timescale,
-            smooth=smooth,
-            store=store,
-            in_chunks=bool(cluster.workers or cluster.scheduler),
-        )
-        result.to_netcdf(output, members=members)
-    saved = open_analysis(output)
-    lines = summary.of_analysis(saved, [*inputs.suspects, *notes])
-    summary.show([*lines, ("Wrote", str(output))])
-    if plot is not None:
-        outputs.save(outputs.charts_of(saved), plot)
-    if report is not None:
-        outputs.save_report(saved, report, lines)
-    if animate is not None:
-        outputs.plots().animate(saved.compute(), animate)
-        summary.show([("Wrote", str(animate))])
+    with ExitStack() as stack:
+        if store is not None:
+            # The result is read from the store while it is written.
+            stack.enter_context(Store(store).held())
+        with running_on(cluster):
+            inputs = open_inputs(obs, background, field, None, reading)
+            outputs.check_holds(output, inputs)
+            result, notes = cycle_automatically(
+                inputs.obs,
+                inputs.background,
+                choices,
+                every=every,
+                timescale=timescale,
+                smooth=smooth,
+                store=store,
+                in_chunks=bool(cluster.workers or cluster.scheduler),
+            )
+            saved = stack.enter_context(outputs.written(result, output, members))
+        lines = summary.of_analysis(saved, [*inputs.suspects, *notes])
+        summary.show([*lines, ("Wrote", str(output))])
+        if plot is not None:
+            outputs.save(outputs.charts_of(saved), plot)
+        if report is not None:
+            outputs.save_report(saved, report, lines)
+        if animate is not None:
+            outputs.plots().animate(saved.compute(), animate)
+            summary.show([("Wrote", str(animate))])

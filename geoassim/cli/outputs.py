@@ -1,14 +1,22 @@
-"""Check the names of a command's outputs, and save its figures."""
+"""Check the names of a command's outputs, and save its result and figures."""
 
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from geoassim.cli import summary
+from geoassim.cli.inputs import Inputs
 from geoassim.errors import InputError
-from geoassim.files import check_output, written_whole
-from geoassim.result import Analysis
+from geoassim.files import check_output, scratch_beside, writing, written_whole
+from geoassim.grids.layout import Layout
+from geoassim.observations.network import field_named
+from geoassim.observations.table import Table
+from geoassim.result import Analysis, open_analysis
+from geoassim.storage import exports
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 
@@ -20,22 +28,58 @@ def plots() -> Any:
 
 def check_outputs(
     inputs: Iterable[Path | None],
-    netcdf: Path | None = None,
+    output: Path | None = None,
     figure: Path | None = None,
     report: Path | None = None,
     animation: Path | None = None,
+    members: bool = False,
+    store: Path | None = None,
 ) -> None:
     """Refuse a name that cannot be written, before the work starts."""
     given, taken = list(filter(None, inputs)), set()
-    endings = (netcdf, ()), (figure, _FORMATS), (report, (".html", ".htm")), (animation, (".gif",))
+    if output is not None:
+        taken.add(exports.check_target(output, given, members).resolve())
+        for other in filter(None, (figure, report, animation, store)):
+            if other.expanduser().resolve().is_relative_to(*taken):
+                raise InputError(f"Two outputs have the name {output}.")
+    endings = (figure, _FORMATS), (report, (".html", ".htm")), (animation, (".gif",))
     for path, allowed in endings:
         if path is None:
             continue
         if check_output(path, given).resolve() in taken:
             raise InputError(f"Two outputs have the name {path}.")
-        if allowed and path.suffix.lower() not in allowed:
+        if path.suffix.lower() not in allowed:
             raise InputError(f"The name {path} must end in {' or '.join(allowed)}.")
         taken.add(path.resolve())
+
+
+def check_holds(output: Path, inputs: Inputs) -> None:
+    """Refuse a background whose observed fields the output's format cannot hold."""
+    if inputs.background is None or exports.export_of(output) is None:
+        return
+    layout = Layout(inputs.background)
+    named = (field_named(layout, name) for name in np.unique(Table.of(inputs.obs).quantity))
+    fields = list(filter(None, named)) or list(layout.fields.values())[:1]
+    one = {} if layout.member_dim is None else {layout.member_dim: 0}
+    exports.check_fields(output, [f.template.isel(one, missing_dims="ignore") for f in fields])
+
+
+@contextmanager
+def written(result: Analysis, output: Path, members: bool) -> Iterator[Analysis]:
+    """Write in the format that the name chooses, and yield the result as it reads back.
+
+    Read back, a lazy analysis is not computed again.
+    """
+    if (export := exports.export_of(output)) is None:
+        result.to_netcdf(output, members=members)
+        yield open_analysis(output)
+        return
+    with scratch_beside(output.expanduser().resolve()) as folder:
+        with writing(output):
+            folder.mkdir()
+        result.to_netcdf(source := folder / "analysis.nc", members=members)
+        exports.convert(source, output, export)
+        yield open_analysis(source)
 
 
 def charts_of(result: Analysis) -> Any:

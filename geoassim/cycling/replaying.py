@@ -71,7 +71,7 @@ def cycles_in_doubt(
     ):
         return done
     count = 0
-    before: dict[tuple[object, ...], np.ndarray] = {}
+    before: dict[tuple[str, str, tuple[int, ...]], np.ndarray] = {}
     for kind, number in records:
         zeros = {(kind, n, a.shape): a == 0 for n, a in store.get(kind, number).items()}
         # Zeros that the record before had too belong to the problem.

@@ -13,6 +13,7 @@ from geoassim.cycling.smoothing import smoother_for
 from geoassim.filters.method import Method
 from geoassim.grids.blocks import as_array, is_lazy, settled
 from geoassim.grids.layout import State
+from geoassim.grids.times import as_times
 from geoassim.observations.observer import Operator
 from geoassim.steps import stepper_for
 from geoassim.steps.base import Arrays, numbered
@@ -80,4 +81,5 @@ class Run:
         followed = getattr(self.model, "_mean_at", lambda *_: None)(
             as_given(time), self.stepper.layout.without_members
         )
-        return digest(self.history, time, *self.schedule.for_digest(number), followed)
+        # A date has one digest, whether or not later ones make the run keep their calendar.
+        return digest(self.history, as_times(time), *self.schedule.for_digest(number), followed)

@@ -12,7 +12,7 @@ import xarray as xr
 from geoassim.errors import InputError, warn
 from geoassim.grids.axes import find_time
 from geoassim.grids.layout import Layout, State
-from geoassim.grids.times import DAY, as_times, nearest, on_one_scale, show_range, show_time
+from geoassim.grids.times import DAY, as_steps, nearest, on_one_scale, show_range, show_time
 from geoassim.observations.flags import AS_READ, Flag
 from geoassim.observations.network import Measured, own_flags, refuse_bad_errors
 from geoassim.observations.observer import Observer, Operator
@@ -36,7 +36,7 @@ _DIGESTED = (*_PLACE, "value", "error", "time", "station")
 
 
 def checked_times(times: Any) -> np.ndarray:
-    checked = np.atleast_1d(as_times(times))
+    checked = np.atleast_1d(as_steps(times))
     if (
         checked.ndim > 1
         or not len(checked)
@@ -47,9 +47,9 @@ def checked_times(times: Any) -> np.ndarray:
     return checked
 
 
-def as_given(time: np.generic) -> Any:
-    """A time as models get it: a numpy date, or a Python number."""
-    return time if isinstance(time, np.datetime64) else time.item()
+def as_given(time: Any) -> Any:
+    """A time as models get it: a date of numpy or of cftime, or a Python number."""
+    return time.item() if isinstance(time, np.number) else time
 
 
 def at_one_time(state: State) -> State:
@@ -64,10 +64,11 @@ def at_one_time(state: State) -> State:
     return state.squeeze(state[name].dims).drop_vars([name, "time"], errors="ignore")
 
 
-def warn_of_other_time(state: State, first: np.generic) -> None:
+def warn_of_other_time(state: State, first: Any) -> None:
     if (name := find_time(state)) is not None and name in state.coords:
         own = np.ravel(state[name].values)
-        if own.dtype.kind == first.dtype.kind == "M" and own[0] != first:
+        are_dates = own.dtype.kind == "M" and not isinstance(first, np.number)
+        if are_dates and np.not_equal(*on_one_scale(own, np.array([first])))[0]:
             warn(
                 f"The background is labelled {show_range(own)}, but is taken as valid at the first "
                 f"time, {show_time(first)}. To forecast across the gap, start times= at its own."
@@ -167,7 +168,7 @@ class Schedule:
 
 def _cycle_of(times: np.ndarray, own: np.ndarray) -> np.ndarray:
     nodes, targets = on_one_scale(times, own)
-    lone = DAY / np.timedelta64(1, "s") - 1 if times.dtype.kind == "M" else 0.0
+    lone = DAY / np.timedelta64(1, "s") - 1 if times.dtype.kind in "MO" else 0.0
     halves = np.diff(nodes) / 2 if len(nodes) > 1 else np.array([lone])
     inside = (targets >= nodes[0] - halves[0]) & (targets <= nodes[-1] + halves[-1])
     return np.where(inside, nearest(nodes, targets), -1)

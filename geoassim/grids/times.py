@@ -11,11 +11,15 @@ from geoassim.errors import InputError
 from geoassim.grids.horizontal import Weights, linear_weights
 
 DAY = np.timedelta64(1, "D")
+_ORIGIN, _SECOND = np.datetime64("2000-01-01", "us"), np.timedelta64(1, "s")
 Time = str | float | datetime.date | np.datetime64
 
 
 def as_times(values: object) -> np.ndarray:
-    """Plain numbers as they are; anything else as dates in UTC. Text must be ISO 8601."""
+    """Plain numbers as they are; anything else as dates in UTC. Text must be ISO 8601.
+
+    Dates of a model's calendar stay as they are if one, such as 30 February, is no real day.
+    """
     array = np.asarray(values)
     if array.dtype.kind in "iuf":
         return array
@@ -25,11 +29,29 @@ def as_times(values: object) -> np.ndarray:
     try:
         dates = pd.to_datetime(flat, utc=True, format="ISO8601")
     except (ValueError, TypeError):
+        if calendar_of(array):
+            return array
         raise InputError(
             f"Cannot read the time {flat[0]!r}{' and so on' * (len(flat) > 1)}. Write times as "
             "1987-06-19 or 1987-06-19T14:00."
         ) from None
     return dates.tz_localize(None).to_numpy().astype("datetime64[us]").reshape(array.shape)
+
+
+def as_steps(values: object) -> np.ndarray:
+    """As `as_times`, but a model's calendar also stays if real dates would be otherwise apart."""
+    given, times = np.asarray(values), as_times(values)
+    if not calendar_of(given) or times.dtype.kind != "M":
+        return times
+    return times if np.diff(times.ravel()).tolist() == np.diff(given.ravel()).tolist() else given
+
+
+def calendar_of(times: np.ndarray) -> str | None:
+    """The calendar that cftime's dates share, or None for other times."""
+    if times.dtype.kind != "O":
+        return None
+    calendars = {getattr(time, "calendar", None) for time in times.flat}
+    return calendars.pop() if len(calendars) == 1 else None
 
 
 def show_time(time: object) -> str:
@@ -109,18 +131,21 @@ def on_one_scale(axis: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.nd
             f"The state's times ({show_range(axis)}) and the observations' ({show_range(times)}) "
             "must both be dates, or both plain numbers."
         )
-    if axis.dtype.kind == "M":
-        origin, second = np.datetime64("2000-01-01", "us"), np.timedelta64(1, "s")
-        return (as_times(axis) - origin) / second, (times - origin) / second
+    if axis.dtype.kind == times.dtype.kind == "M":
+        return (as_times(axis) - _ORIGIN) / _SECOND, (times - _ORIGIN) / _SECOND
     distinct, which = np.unique(times, return_inverse=True)
+    dates = (distinct.astype("datetime64[s]") if times.dtype.kind == "M" else distinct).tolist()
+    origin = _ORIGIN.item() if axis.dtype.kind == "M" else axis[0]
     seconds = np.full(len(distinct), np.nan)
-    for i, date in enumerate(distinct.astype("datetime64[s]").tolist()):
+    for i, date in enumerate(dates):
         # A missing time, or a date that the calendar lacks, stays NaN.
         with suppress(ValueError, AttributeError):
             parts = ("year", "month", "day", "hour", "minute", "second")
-            same = axis[0].replace(**{part: getattr(date, part) for part in parts})
-            seconds[i] = (same - axis[0]).total_seconds()
-    return np.array([(date - axis[0]).total_seconds() for date in axis]), seconds[which]
+            same = origin.replace(**{part: getattr(date, part) for part in parts})
+            seconds[i] = (same - origin).total_seconds()
+    if axis.dtype.kind == "M":
+        return (as_times(axis) - _ORIGIN) / _SECOND, seconds[which]
+    return np.array([(date - origin).total_seconds() for date in axis]), seconds[which]
 
 
 def time_weights(axis: np.ndarray, times: np.ndarray) -> Weights:

@@ -69,7 +69,7 @@ class Barotropic(Settings):
             if self.dt is None
             else period(self.dt, "dt").total_seconds()
         )
-        span = seconds(as_times(start)[()], as_times(end)[()])
+        span = seconds(*(t if hasattr(t, "calendar") else as_times(t)[()] for t in (start, end)))
         steps, degree = max(int(np.ceil(abs(span) / longest - 1e-9)), 1), self._equation.degree
         rate = (
             0

@@ -1,5 +1,6 @@
 """What models share."""
 
+import datetime
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -67,6 +68,8 @@ def seconds(start: Any, end: Any) -> float:
     if isinstance(start, np.datetime64) != isinstance(end, np.datetime64):
         raise InputError("start and end must both be dates, or both numbers.")
     span = end - start
+    if isinstance(span, datetime.timedelta):
+        return span.total_seconds()
     return float(
         span
         if isinstance(span, numbers.Real) and not isinstance(span, np.timedelta64)

@@ -11,9 +11,11 @@ from geoassim.covariance.noise import Noise
 from geoassim.errors import InputError, listing
 from geoassim.grids.blocks import as_array, defer, is_lazy
 from geoassim.grids.chunks import rechunked
-from geoassim.grids.layout import Array, Layout, State
+from geoassim.grids.layout import Array, Layout, Stack, State
 from geoassim.grids.times import show_time
 from geoassim.grids.vectors import PROBES, Vectors
+from geoassim.steps.returned import fill_values, to_own_units
+from geoassim.units import Conversion
 
 ModelFunction = Callable[[Any, Any, Any], Any]
 _MOST_TASKS = 64
@@ -66,7 +68,7 @@ class Forecast:
     def tangent(self, state: State, layout: Layout, columns: list[Array]) -> list[Array]:
         """The model's own tangent linear about a state, applied to perturbations."""
         tangent = self.model.tangent  # type: ignore[attr-defined]
-        return self._checked(lambda *rest: tangent(state, *rest), layout, columns)
+        return self._checked(lambda *rest: tangent(state, *rest), layout, columns, True)
 
     def noise(
         self, vectors: Vectors, valid: Callable[[], np.ndarray], last: Noise | None
@@ -84,7 +86,13 @@ class Forecast:
     def _span(self) -> str:
         return f"from {show_time(self.start)} to {show_time(self.end)}"
 
-    def _checked(self, model: ModelFunction, layout: Layout, columns: list[Array]) -> list[Array]:
+    def _checked(
+        self,
+        model: ModelFunction,
+        layout: Layout,
+        columns: list[Array],
+        is_difference: bool = False,
+    ) -> list[Array]:
         state = layout.ensemble([array.copy() for array in columns])
         try:
             result = model(state, self.start, self.end)
@@ -92,7 +100,8 @@ class Forecast:
             culprit = self._failing_member(model, layout, columns)
             cause = error if isinstance(error, InputError) else repr(error)
             raise InputError(f"The model failed {self._span}{culprit}: {cause}") from error
-        after = [np.asarray(array) for array in layout.columns(self._like(state, result, layout))]
+        result = self._like(state, result, layout)
+        after = [np.asarray(array) for array in layout.columns(result)]
         for stack, old, new in zip(layout.stacks, columns, after, strict=True):
             if not np.isfinite(new).all() and (lost := np.isfinite(old) & ~np.isfinite(new)).any():
                 layers, members = np.nonzero(lost.reshape(*lost.shape[:2], -1).any(axis=2))
@@ -102,10 +111,46 @@ class Forecast:
                     f"{_naming(layout, np.unique(members))}. Is its time step too long?"
                 )
         # What was masked stays so, whatever the model made of it.
-        return [
+        after = [
             new if np.isfinite(old).all() else np.where(np.isfinite(old), new, old)
             for old, new in zip(columns, after, strict=True)
         ]
+        return [
+            self._in_own_units(layout, stack, result, old, new, is_difference)
+            for stack, old, new in zip(layout.stacks, columns, after, strict=True)
+        ]
+
+    def _in_own_units(
+        self,
+        layout: Layout,
+        stack: Stack,
+        result: State,
+        old: np.ndarray,
+        new: np.ndarray,
+        is_difference: bool,
+    ) -> np.ndarray:
+        """A stack's new columns, which must hold no fill value, in the units of the old."""
+        for field in stack.fields:
+            returned = result if isinstance(result, xr.DataArray) else result[field.template.name]
+            own = slice(*(n - stack.layers.start for n in (field.layers.start, field.layers.stop)))
+            codes = fill_values(old[own], new[own], returned)
+            if len(members := np.flatnonzero(~np.isnan(codes))):
+                raise InputError(
+                    f"The model returned {codes[members[0]]:.6g} in {field.name} {self._span}"
+                    f"{_naming(layout, members)}. That is a fill value, or the model has blown up. "
+                    "Check that it writes every value."
+                )
+            try:
+                change = to_own_units(field, returned, old[own], new[own], is_difference)
+            except InputError as error:
+                raise InputError(
+                    f"The model's result {self._span} has other units. {error}"
+                ) from None
+            if change != Conversion():
+                # The array may be the model's own.
+                new = new.copy()
+                new[own] = change.scale * new[own] + change.offset
+        return new
 
     def _failing_member(self, model: ModelFunction, layout: Layout, columns: list[Array]) -> str:
         if layout.member_dim is None:

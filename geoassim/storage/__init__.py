@@ -1,1 +1,1 @@
-"""Write netCDF: the analysis file, its CF metadata, and lazy arrays in one pass."""
+"""Write results: the analysis file, its CF metadata, and the formats that are made from it."""

@@ -3,7 +3,8 @@
 import datetime
 import json
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from geoassim.grids.formats import open_dataset
 from geoassim.grids.layout import UNNAMED, State, gridded_fields
 from geoassim.storage.cf import as_cf, cf_order, storable
 from geoassim.storage.streaming import write_and_compute
+from geoassim.wording import either
 
 FORMAT = 1
 _SUFFIXES = {
@@ -38,7 +40,7 @@ def write(
     if members and states["ensemble"] is None:
         raise InputError(
             f"This analysis ({attrs.get('method')}) has no members to write. Use an ensemble "
-            "method, or leave out members=True (--members)."
+            f"method, or leave out {either('members=True', '--members')}."
         )
     if not members:
         del states["ensemble"]
@@ -108,6 +110,15 @@ def _combined(states: dict[str, State], settings: Mapping[str, Any]) -> xr.Datas
     return as_cf(combined)
 
 
+@contextmanager
+def opened_fields(path: Path) -> Iterator[tuple[list[xr.DataArray], dict[Any, Any]]]:
+    """A file's estimated variables as they are stored, to be read by slices, and its settings."""
+    with xr.open_dataset(path, engine="netcdf4", cache=False, decode_timedelta=False) as dataset:
+        contents = json.loads(dataset.attrs["geoassim_contents"])
+        settings = {key: dataset.attrs[key] for key in ("source", *contents["settings"])}
+        yield [dataset[name] for name in contents["dimensions"]], settings
+
+
 def read(path: Path) -> dict[str, Any]:
     """The arguments of an `Analysis`."""
     dataset = open_dataset(path)
@@ -139,7 +150,9 @@ def read(path: Path) -> dict[str, Any]:
         member_dims -= {dim for field in own.values() for dim in field.dims}
         return others.drop_dims(member_dims & set(others.dims)).assign(own)
 
-    with open_dataset(path, group="observations") as observations:
+    # A Zarr group is a folder.
+    rows = (path / "observations", None) if path.is_dir() else (path, "observations")
+    with open_dataset(rows[0], group=rows[1]) as observations:
         observations.load(scheduler="synchronous")
     return {
         **{part: state(suffix) for part, suffix in _SUFFIXES.items()},

@@ -1,0 +1,53 @@
+"""The formats besides netCDF that an output's name chooses. Each is made from an analysis file."""
+
+import importlib.util
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+import xarray as xr
+
+from geoassim.errors import InputError
+from geoassim.files import PathLike, check_output, written_whole
+from geoassim.storage import csv_file, geotiff, zarr_folder
+
+
+class Export(NamedTuple):
+    write: Callable[[Path, Path], None]  # from an analysis file to a new path
+    package: str | None = None
+    is_folder: bool = False
+
+
+ZARR = Export(zarr_folder.write, "zarr", is_folder=True)
+GEOTIFF = Export(geotiff.write, "rasterio")
+CSV = Export(csv_file.write)
+_BY_ENDING = {".zarr": ZARR, ".tif": GEOTIFF, ".tiff": GEOTIFF, ".csv": CSV}
+
+
+def export_of(path: Path) -> Export | None:
+    """None stands for netCDF."""
+    return _BY_ENDING.get(path.suffix.lower())
+
+
+def check_target(path: Path, inputs: Iterable[PathLike], members: bool) -> Path:
+    """Return the path of an output, if all that is known so far lets it be written."""
+    export = export_of(path)
+    target = check_output(path, inputs, export is not None and export.is_folder)
+    if export is not None and export.package and importlib.util.find_spec(export.package) is None:
+        raise InputError(f"Writing {path} needs another package: pip install {export.package}")
+    if target.is_dir():
+        zarr_folder.check_replaceable(target)
+    if export is CSV and members:
+        raise InputError("A CSV file holds no members. Leave out --members, or write .nc or .zarr.")
+    return target
+
+
+def check_fields(path: Path, fields: list[xr.DataArray]) -> None:
+    """Refuse fields that the format cannot hold."""
+    if export_of(path) is GEOTIFF:
+        geotiff.raster_of(fields)
+
+
+def convert(source: Path, path: Path, export: Export) -> None:
+    with written_whole(path, as_folder=export.is_folder) as scratch:
+        export.write(source, scratch)
