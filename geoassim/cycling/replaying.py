@@ -7,6 +7,7 @@ such stretches too, so one only casts doubt, which a replay settles.
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import binary_opening
 
 from geoassim.cycling.archive import Memory, Store, damaged
 from geoassim.filters.slots import MEAN, VARIANCE
@@ -36,7 +37,7 @@ class Replay(Memory):
             if kind == "link" or _is_close(old, new, 1e-6):
                 continue
             # Other inputs would change more than the zeros, and the value at each end of them.
-            if is_zeroed and _is_close(np.where(old == 0, new, old), new, 1e-6, but=2):
+            if is_zeroed and _is_close(np.where(_zeros(old), new, old), new, 1e-6, but=2):
                 continue
             if name == "rows":
                 self.other_rows[number] = {name: new}
@@ -67,15 +68,15 @@ def cycles_in_doubt(
     # The zeros of a triangular root, or of a dry field, are held against the last record.
     others = (a for n, a in restart.items() if not n.startswith(("root", "mean", "members")))
     if not is_restart_of(restart, store.get("cycle", done - 1)) or any(
-        _has_stretch(array == 0) for array in others
+        _has_stretch(_zeros(array)) for array in others
     ):
         return done
     count = 0
     before: dict[tuple[str, str, tuple[int, ...]], np.ndarray] = {}
     for kind, number in records:
-        zeros = {(kind, n, a.shape): a == 0 for n, a in store.get(kind, number).items()}
+        zeros = {(kind, n, a.shape): _zeros(a) for n, a in store.get(kind, number).items()}
         # Zeros that the record before had too belong to the problem.
-        if any(_has_stretch(zeros[key] & ~before.get(key, np.False_)) for key in zeros):
+        if any(_has_stretch(zeros[key], before.get(key, False)) for key in zeros):
             written = {"cycle": number, "link": number + 1}.get(kind, done - 1)
             count = max(count, written + 1)
         before = zeros
@@ -122,18 +123,17 @@ def _is_close(stored: np.ndarray, new: np.ndarray, tolerance: float, but: int = 
 
 
 def _is_zeroed(stored: np.ndarray, new: np.ndarray) -> bool:
-    if stored.shape != new.shape:
+    return stored.shape == new.shape and _has_stretch(_zeros(stored), np.abs(new) <= _rounding(new))
+
+
+def _zeros(array: np.ndarray) -> np.ndarray:
+    """A value that has lost only its high bytes counts too."""
+    return np.abs(array) < np.finfo(array.dtype).tiny
+
+
+def _has_stretch(zeros: np.ndarray, expected: np.ndarray | bool = False) -> bool:
+    """Whether there is a stretch of zeros, of which not all are expected."""
+    if zeros.size < _STRETCH:
         return False
-    zeros = (stored == 0).ravel()
-    lost = zeros & ~(np.abs(new) <= _rounding(new)).ravel()
-    return bool((_stretches(zeros) & lost[: max(len(lost) - _STRETCH + 1, 0)]).any())
-
-
-def _has_stretch(marked: np.ndarray) -> bool:
-    return bool(_stretches(marked.ravel()).any())
-
-
-def _stretches(marked: np.ndarray) -> np.ndarray:
-    """Where a stretch of marked values starts."""
-    starts = max(len(marked) - _STRETCH + 1, 0)
-    return np.logical_and.reduce([marked[at : at + starts] for at in range(_STRETCH)])
+    whole = binary_opening(zeros.ravel(), np.ones(_STRETCH, bool))
+    return bool((whole & ~np.ravel(expected)).any())

@@ -14,7 +14,8 @@ from geoassim.grids.vectors import Vectors
 def area_mean(state: State, lat: tuple[float, float] = (-90, 90)) -> Any:
     """The area-weighted mean of each field between two latitudes, leaving out masked points.
 
-    The mean error of a region is `area_mean(result.variance) ** 0.5`, not the mean of the spreads.
+    `area_mean(result.variance) ** 0.5` is the typical error of a point. The error of the region's
+    mean is smaller, since errors partly cancel: `area_mean(result.ensemble).std("member", ddof=1)`.
     """
     fields = gridded_fields(state)
     if isinstance(state, xr.Dataset):

@@ -15,7 +15,7 @@ from geoassim.files import PathLike, written_whole
 from geoassim.grids.horizontal import horizontal_weights
 from geoassim.grids.layout import State
 from geoassim.grids.sphere import great_circle, unit_vectors
-from geoassim.grids.times import nearest, on_one_scale
+from geoassim.grids.times import nearest, on_one_scale, show_time
 from geoassim.observations.flags import Flag
 from geoassim.plot import maps
 from geoassim.plot.canvas import OUTLINES, chart_axes, new_figure, time_axis
@@ -52,18 +52,18 @@ def series(
 
     times, ax = np.asarray(chosen.field.times), chart_axes(ax, _SIZE)
     mean, std = here(result.mean), np.sqrt(here(result.variance))
-    ax.fill_between(
-        times, mean - std, mean + std, alpha=0.25, linewidth=0, label="± standard error"
-    )
-    ax.plot(times, mean, linewidth=1.2, label="estimate")
+    x = _placed(times, times)
+    ax.fill_between(x, mean - std, mean + std, alpha=0.25, linewidth=0, label="± standard error")
+    ax.plot(x, mean, linewidth=1.2, label="estimate")
     if truth is not None:
-        ax.plot(times, here(truth), color="black", linewidth=1, linestyle="--", label="truth")
+        ax.plot(x, here(truth), color="black", linewidth=1, linestyle="--", label="truth")
     rows = _used(chosen)
     rows = rows.isel(
         obs=great_circle(unit_vectors(rows["lat"], rows["lon"]), unit_vectors(lat, lon)) < 1
     )
     if rows.sizes["obs"]:
-        ax.plot(rows["time"], rows["value"], ".", color="tab:red", markersize=4, label="observed")
+        when = _placed(times, rows["time"].values)
+        ax.plot(when, rows["value"], ".", color="tab:red", markersize=4, label="observed")
     title = f"{abs(lat):g}°{'NS'[int(lat < 0)]}, {abs(lon):g}°{'EW'[int(lon < 0)]}"
     return _finished(ax, times, with_units(chosen.name, chosen.field.units), title)
 
@@ -103,7 +103,7 @@ def errors(
         }
     for label, values in squares.items():
         ax.plot(
-            times,
+            _placed(times, times),
             np.sqrt(values),
             ".-",
             markersize=2 * np.isnan(values).any(),
@@ -134,7 +134,7 @@ def hemispheres(
     times, ax = np.asarray(chosen.field.times), chart_axes(ax, _SIZE)
     for name, lat in (("global", (-90, 90)), ("north", (0, 90)), ("south", (-90, 0))):
         ax.plot(
-            times,
+            _placed(times, times),
             area_mean(values, lat),
             marker="o" if len(times) < 30 else "",
             markersize=3,
@@ -206,8 +206,17 @@ def _used(chosen: Choice) -> xr.Dataset:
     return rows.isel(obs=rows["qc"].values == Flag.USED)
 
 
+def _placed(times: np.ndarray, some: np.ndarray) -> np.ndarray:
+    """Places on a run's axis. Matplotlib has no calendar but the real one, so others count days."""
+    if times.dtype.kind != "O":
+        return some
+    return on_one_scale(times, some)[1] / 86400
+
+
 def _finished(ax: Axes, times: np.ndarray, label: str, title: str) -> Axes:
-    if not time_axis(ax, times):
+    if times.dtype.kind == "O":
+        ax.set_xlabel(f"days after {show_time(times[0])}")
+    elif not time_axis(ax, times):
         ax.set_xlabel("time")
     ax.set_ylabel(label, parse_math=False)
     ax.set_title(title, fontsize="medium", loc="left")

@@ -32,7 +32,8 @@ def test_every_day_of_a_calendar_is_one_day_long(times, tmp_path):
     assert result.mean.indexes["time"].equals(times)
     result.to_netcdf(tmp_path / "a.nc")
     cases.assert_same(ga.open_analysis(tmp_path / "a.nc"), result)
-    ga.plot.errors(result)
+    for chart in (ga.plot.errors, ga.plot.series):
+        assert_allclose(chart(result).lines[-1].get_xdata(), np.arange(8))
 
 
 def test_a_store_goes_on_through_30_february(tmp_path):

@@ -59,6 +59,7 @@ def test_a_process_killed_in_mid_write_resumes(tmp_path):
     assert subprocess.run([sys.executable, "-c", script, tmp_path], check=False).returncode == 9
     assert list(tmp_path.glob(".*.partial"))
     assert_identical(run("enkf", tmp_path), run("enkf", None))
+    assert not list(tmp_path.glob(".*.partial"))
 
 
 @pytest.mark.parametrize("name", RUNS)
