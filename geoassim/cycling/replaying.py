@@ -7,21 +7,24 @@ such stretches too, so one only casts doubt, which a replay settles.
 from pathlib import Path
 
 import numpy as np
-from scipy.ndimage import binary_opening
+from scipy.ndimage import binary_dilation, binary_opening
 
 from geoassim.cycling.archive import Memory, Store, damaged
 from geoassim.filters.slots import MEAN, VARIANCE
 from geoassim.steps.base import Arrays
 
 _STRETCH = 4
+# Arrays of an estimate in which zeros cast no doubt, as those of a triangular root or a dry field.
+_WITH_ZEROS = ("root", "mean", "members", "evidence")
 
 
 class Replay(Memory):
-    """An archive that keeps nothing, but compares each record with the store's."""
+    """An archive that compares each record with the store's, and keeps only the last."""
 
     def __init__(self, store: Store) -> None:
         super().__init__()
         self.store = store
+        self.last: Arrays = {}
         self.differing: list[Path] = []
         self.zeroed: list[Path] = []
         # The same estimate may come of a table with other flags or more unused rows.
@@ -29,17 +32,18 @@ class Replay(Memory):
 
     def put(self, kind: str, number: int, arrays: Arrays) -> None:
         stored, path = self.store.get(kind, number), self.store.path(kind, number)
-        for name, array in arrays.items():
-            old, new = stored.get(name, np.zeros(0)), np.asarray(array)
-            if is_zeroed := _is_zeroed(old, new):
-                self.zeroed.append(path)
+        arrays = {name: np.asarray(array) for name, array in arrays.items()}
+        self.last = arrays if kind == "cycle" else self.last
+        for name, new in arrays.items():
+            old = stored.get(name, np.zeros(0))
+            is_zeroed = _is_zeroed(old, new)
+            if is_zeroed:
+                # Zeros are damage if all else agrees. A value at their end may be half lost.
+                old = np.where(binary_dilation(_zeros(old).ravel()).reshape(old.shape), new, old)
             # A link's roots are not unique.
             if kind == "link" or _is_close(old, new, 1e-6):
-                continue
-            # Other inputs would change more than the zeros, and the value at each end of them.
-            if is_zeroed and _is_close(np.where(_zeros(old), new, old), new, 1e-6, but=2):
-                continue
-            if name == "rows":
+                self.zeroed += [path] * (is_zeroed and not self.differing)
+            elif name == "rows":
                 self.other_rows[number] = {name: new}
             else:
                 self.differing.append(path)
@@ -47,9 +51,10 @@ class Replay(Memory):
     def check_restart(self, stored: Arrays, replayed: Arrays, done: int) -> None:
         """Refuse an estimate that has lost values, or that is not its last cycle's."""
         replayed = {name: np.asarray(array) for name, array in replayed.items()}
-        last = self.store.get("cycle", done - 1)
-        if any(n not in stored or _is_zeroed(stored[n], a) for n, a in replayed.items()) or (
-            is_restart_of(replayed, last) and not is_restart_of(stored, last)
+        is_zeroed = any(n not in stored or _is_zeroed(stored[n], a) for n, a in replayed.items())
+        if (is_zeroed and not self.differing) or (
+            is_restart_of(replayed, self.last)
+            and not is_restart_of(stored, self.store.get("cycle", done - 1))
         ):
             raise damaged(self.store.restart)
 
@@ -65,8 +70,7 @@ def cycles_in_doubt(
     store: Store, records: list[tuple[str, int]], restart: Arrays, done: int
 ) -> int:
     """How many cycles must be replayed to reach all that may be damaged."""
-    # The zeros of a triangular root, or of a dry field, are held against the last record.
-    others = (a for n, a in restart.items() if not n.startswith(("root", "mean", "members")))
+    others = (array for name, array in restart.items() if not name.startswith(_WITH_ZEROS))
     if not is_restart_of(restart, store.get("cycle", done - 1)) or any(
         _has_stretch(_zeros(array)) for array in others
     ):
@@ -114,12 +118,10 @@ def _rounding(array: np.ndarray) -> float:
     return float(np.finfo(array.dtype).eps ** 0.75 * largest)
 
 
-def _is_close(stored: np.ndarray, new: np.ndarray, tolerance: float, but: int = 0) -> bool:
-    """Whether all values `but` so many agree."""
-    if stored.shape != new.shape:
-        return False
-    close = np.isclose(stored, new, tolerance, _rounding(new), equal_nan=True)
-    return bool(np.count_nonzero(~close) <= but)
+def _is_close(stored: np.ndarray, new: np.ndarray, tolerance: float) -> bool:
+    return stored.shape == new.shape and np.allclose(
+        stored, new, tolerance, _rounding(new), equal_nan=True
+    )
 
 
 def _is_zeroed(stored: np.ndarray, new: np.ndarray) -> bool:

@@ -30,7 +30,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_PIECE, _MOST_UNMEASURED = 2**22, 2**27
+_PIECE, _MOST_UNMEASURED = 2**20, 2**27
 _DELIMITERS = b",;\t|"
 
 
