@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from geoassim.cycling.checksums import Checksums, checksum
+from geoassim.cycling.checksums import Checksums, checksum, has_zeroed_heap
 from geoassim.errors import InputError, listing
 from geoassim.files import PathLike, put_in_place, writing, written_whole
 from geoassim.grids.blocks import is_lazy
@@ -138,7 +138,11 @@ class Store:
     def verify(self, path: Path) -> str:
         """The checksum of a file, which must be as it was written."""
         value = checksum(path)
-        if not value or (self.checksums.is_whole and not self.checksums.has(path.name, value)):
+        if self.checksums.is_whole:
+            is_sound = self.checksums.has(path.name, value)
+        else:
+            is_sound = bool(value and path.stat().st_size) and not has_zeroed_heap(path)
+        if not is_sound:
             raise damaged(path)
         self._verified[path] = value
         return value

@@ -1,6 +1,7 @@
 """The checksums of a store's files, which are checked before the netCDF library sees a file."""
 
 import hashlib
+import mmap
 import os
 import re
 from collections.abc import Iterable
@@ -19,6 +20,25 @@ def checksum(path: Path) -> str:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError:
         return ""
+
+
+def has_zeroed_heap(path: Path) -> bool:
+    """Whether a global heap of an HDF5 file has an object of zeros, on which HDF5 never ends.
+
+    A heap has no checksum of its own, so this guards files that have none either.
+    """
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        start = -1
+        while (start := data.find(b"GCOL\1\0\0\0", start + 1)) >= 0:
+            # The heap and each object have a header of 16 bytes that ends with the size.
+            at, end = start + 16, start + int.from_bytes(data[start + 8 : start + 16], "little")
+            while at + 16 <= min(end, len(data)):
+                size = int.from_bytes(data[at + 8 : at + 16], "little")
+                # Object 0 is the free space, whose size counts its header.
+                if not (step := 16 + -(-size // 8) * 8 if any(data[at : at + 2]) else size):
+                    return True
+                at += step
+    return False
 
 
 class Checksums:

@@ -157,6 +157,15 @@ def test_zeros_in_any_array_of_an_old_store_are_noticed(name, file, tmp_path):
                 released.run(name, 4, path.parent)
 
 
+def test_an_old_file_on_which_the_netcdf_library_would_hang_is_refused(tmp_path):
+    path = old_store("exact", tmp_path) / "link_000001.nc"
+    zero(path, path.read_bytes().index(b"GCOL") + 16, 512)
+    for _ in range(2):
+        with pytest.raises(ga.InputError, match="damaged: link_000001"):
+            released.run("exact", 4, path.parent)
+        path.write_bytes(b"")
+
+
 @pytest.mark.parametrize("name", released.RUNS)
 def test_an_old_store_goes_on_with_inputs_that_only_have_other_labels(name, tmp_path):
     store, (first, method, noise, smooth) = old_store(name, tmp_path), released.RUNS[name]
