@@ -103,8 +103,12 @@ def is_restart_of(restart: Arrays, record: Arrays) -> bool:
         moments = [np.concatenate([np.zeros(0), *means]), variance]
     if moments[0].shape != mean.shape:
         return False
-    valid = np.isfinite(mean)
-    return _is_close(moments[0], mean, 1e-4) and _is_close(moments[1][valid], variance[valid], 1e-2)
+    if (np.isfinite(moments[0]) != (valid := np.isfinite(mean))).any():
+        return False
+    is_double = all(stack.dtype == np.float64 for stack in stacks)
+    tolerance = 1e-10 if is_double else 1e-3
+    pairs = zip(moments, (mean, variance), strict=True)
+    return all(_is_close(own[valid], recorded[valid], tolerance) for own, recorded in pairs)
 
 
 def _stack(name: str) -> tuple[int, str]:

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from geoassim.errors import InputError
 from geoassim.grids.horizontal import Weights, linear_weights
@@ -15,10 +16,11 @@ _ORIGIN, _SECOND = np.datetime64("2000-01-01", "us"), np.timedelta64(1, "s")
 Time = str | float | datetime.date | np.datetime64
 
 
-def as_times(values: object) -> np.ndarray:
+def as_times(values: object, calendar: str | None = None) -> np.ndarray:
     """Plain numbers as they are; anything else as dates in UTC. Text must be ISO 8601.
 
     Dates of a model's calendar stay as they are if one, such as 30 February, is no real day.
+    With a `calendar`, text may name such a day too.
     """
     array = np.asarray(values)
     if array.dtype.kind in "iuf":
@@ -31,6 +33,12 @@ def as_times(values: object) -> np.ndarray:
     except (ValueError, TypeError):
         if calendar_of(array):
             return array
+        with suppress(ValueError, TypeError):
+            if calendar is not None:
+                days = [
+                    xr.date_range(t, periods=1, calendar=calendar, use_cftime=True) for t in flat
+                ]
+                return np.reshape([day[0] for day in days], array.shape)
         raise InputError(
             f"Cannot read the time {flat[0]!r}{' and so on' * (len(flat) > 1)}. Write times as "
             "1987-06-19 or 1987-06-19T14:00."

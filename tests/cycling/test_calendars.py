@@ -4,6 +4,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import geoassim as ga
+from geoassim.grids.times import as_times
 from tests import cases
 
 RING = (ga.models.ring(4) + 10).rename("x")
@@ -72,6 +73,13 @@ def test_a_twin_experiment_keeps_the_calendar():
     result = ga.cycle(RING, obs, ga.KF(1), MODEL)
     assert result.mean.indexes["time"].equals(times)
     assert_allclose(result.mean, truth, atol=1e-4)
+
+
+def test_text_names_a_day_of_a_calendar_only_if_that_is_given():
+    assert as_times(["2021-02-30 00:00:00"], "360_day")[0] == days("2021-02-30", 1)[0]
+    for calendar in (None, "noleap"):
+        with pytest.raises(ga.InputError, match="Cannot read the time"):
+            as_times(["2021-02-30"], calendar)
 
 
 def test_dates_that_are_real_and_as_far_apart_stay_numpy_dates():
