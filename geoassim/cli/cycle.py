@@ -35,6 +35,9 @@ def cycle(
         typer.Option(metavar="FILE...", help="A field or a series for the estimate to follow."),
     ] = None,
     field: options.Field = None,
+    time: Annotated[
+        str | None, typer.Option(metavar="START/END", help="The range of times to go through.")
+    ] = None,
     every: Annotated[
         str | None, typer.Option(metavar="SPAN", help="The time between cycles, as 6h.")
     ] = None,
@@ -61,7 +64,7 @@ def cycle(
             # The result is read from the store while it is written.
             stack.enter_context(Store(store).held())
         with running_on(cluster):
-            inputs = open_inputs(obs, background, field, None, reading)
+            inputs = open_inputs(obs, background, field, time, reading)
             outputs.check_holds(output, inputs)
             result, notes = cycle_automatically(
                 inputs.obs,

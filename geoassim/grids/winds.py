@@ -13,6 +13,10 @@ from geoassim.units import are_alike
 
 SCALAR, EASTWARD, NORTHWARD = 0, 1, 2
 _NAMES = re.compile(r"(?:\d+m?_?)?([uv])(?:\d*m?|as?|_?wi?nd\w*|grd\w*|_component\w*)")
+_DIRECTIONS = re.compile(
+    r"direction(?!al)|(wind|wave|current)[\W_]?(dir|deg|bearing)|^dir$"
+    r"|(?<![a-z])(wdir|r?wd|drct|mwd)(?![a-z])"
+)
 # Latitudes between which wind errors pass from two scalars to one vector.
 BLEND = (60.0, 80.0)
 _ALONG_GRID = r"([xy]_wind|grid_(east|north)ward_wind|.*_[xy]_velocity)(_.*)?"
@@ -21,6 +25,10 @@ _STAGGERED_DIMS = r"(west_east|south_north)(_stag)?|(xi|eta)_(rho|u|v)"  # of WR
 
 def is_named_as_wind(name: str) -> bool:
     return _NAMES.fullmatch(name.lower()) is not None
+
+
+def is_named_as_direction(name: str) -> bool:
+    return _DIRECTIONS.search(name.lower()) is not None
 
 
 def find_winds(fields: Mapping[str, xr.DataArray]) -> dict[str, tuple[int, str | None]]:

@@ -134,6 +134,7 @@ class Network:
             else:
                 field = _paired_field(layout, quantity, interpolated)
                 self.field[rows] = field.name
+                placing.refuse_directions(quantity or field.name, table, rows)
                 label = quantity if quantity == field.name else f"{quantity} ({field.name})"
                 self.convert(rows, field.stated_units, label, field.names)
                 terms = [Term(field, np.ones(len(rows)))]

@@ -1,5 +1,7 @@
 """Where observations fall among the levels and times of a field."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -8,7 +10,7 @@ from geoassim.grids.horizontal import Weights
 from geoassim.grids.layout import Field
 from geoassim.grids.levels import Levels, no_levels
 from geoassim.grids.times import DAY, show_range, show_time, time_weights
-from geoassim.grids.winds import greatest_turn, is_relative_to_grid
+from geoassim.grids.winds import greatest_turn, is_named_as_direction, is_relative_to_grid
 from geoassim.observations.table import Table, groups
 from geoassim.units import are_alike, conversion
 from geoassim.wording import either, option
@@ -193,6 +195,20 @@ def _time_to_choose(times: np.ndarray) -> str | float:
     # With no hour, midnight would choose its whole day.
     unit = next((u for u in ("m", "s") if time == time.astype(f"M8[{u}]")), "us")
     return str(time.astype(f"M8[{unit}]"))
+
+
+def refuse_directions(quantity: str, table: Table, rows: np.ndarray) -> None:
+    """As plain numbers, 350° and 10° would average to a southerly."""
+    is_compass = re.search(r"(?i)^deg\w* ?(t|true|compass)$", "".join(table.units[rows[:1]]))
+    if not (is_compass or is_named_as_direction(quantity)):
+        return
+    degrees = table.value[rows][(table.value[rows] >= 0) & (table.value[rows] <= 360)]
+    if len(degrees) and np.ptp(degrees) > 180:
+        raise InputError(
+            f"{quantity or 'The value'} is a direction, which cannot be analysed as a number: 350° "
+            "and 10° would average to 180°. Analyse the components, which are made of a wind's "
+            f"speed and direction with {option('variable', 'u')} and {option('variable', 'v')}."
+        )
 
 
 def refuse_turned_wind(field: Field) -> None:

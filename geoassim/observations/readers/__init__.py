@@ -14,7 +14,7 @@ from geoassim.files import PathLike, existing, expanded
 from geoassim.grids.times import Time
 from geoassim.observations.choosing import name_of_sources, selected, without_stations
 from geoassim.observations.joining import blank_of, join_observations
-from geoassim.observations.readers.arrays import tables_in
+from geoassim.observations.readers.arrays import NETCDF, tables_in
 from geoassim.observations.readers.cells import Cells, Columns, Notes
 from geoassim.observations.readers.conditions import Where, conditions_of
 from geoassim.observations.readers.dart import read_obs_seq
@@ -162,9 +162,9 @@ def _table_of(source: Any, request: Request, sites: StationList | None, notes: N
     if kind != "netCDF":
         return read_table(source, request, sites, notes)
     tables, problem = [], NoValuesError(f"{source} has no variable of numbers at its positions.")
-    for cells, roles in tables_in(source, request.variable, request.columns):
+    for cells, roles in tables_in(source, request):
         try:
-            sheet = Sheet(cells, UNKNOWN, replace(request, columns=roles), sites)
+            sheet = Sheet(cells, NETCDF, replace(request, columns=roles), sites)
             tables.append(sheet.observations(notes))
         except NoValuesError as absent:
             problem = absent

@@ -18,11 +18,14 @@ from geoassim.limits import within_limit
 from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers.cells import Cells
 from geoassim.observations.readers.ioda import is_ioda, of_ioda
+from geoassim.observations.readers.products.base import Product
+from geoassim.observations.readers.request import Request
 from geoassim.units import are_alike, stated_units
 from geoassim.wording import option
 
 Table = tuple[Cells, dict[str, str]]  # and the columns whose roles are sure
 _VERTICAL = ("air_pressure", "sea_water_pressure", "altitude", "height", "depth")
+NETCDF = Product(name="", directions_come_from=True)
 _TOWARDS = r"_to_direction(_|$)|^direction_of_sea_(water|ice)_"
 _STATION = (
     r"(station|site|stn|platform|profile|trajectory) ?(id|ids|identification|name|code|number)?"
@@ -30,11 +33,13 @@ _STATION = (
 )
 
 
-def tables_in(path: Path, variable: str | None, columns: Mapping[str, str]) -> Iterator[Table]:
+def tables_in(path: Path, request: Request) -> Iterator[Table]:
     """One table for each set of variables that share their dimensions."""
+    variable, columns = request.variable, request.columns
+    labels = {"qc", *(condition.column for condition in request.where)}
     try:
         kind, dataset = _dataset(path, columns)
-        for cells, roles in _flattened(_unragged(dataset), path, variable, columns):
+        for cells, roles in _flattened(_unragged(dataset), path, variable, columns, labels):
             cells.notes.append(("Format", kind))
             yield cells, roles
     except (OSError, RuntimeError, UnicodeError, OverflowError) as error:
@@ -98,8 +103,13 @@ def _unragged(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _flattened(
-    dataset: xr.Dataset, path: Path, variable: str | None, columns: Mapping[str, str]
+    dataset: xr.Dataset,
+    path: Path,
+    variable: str | None,
+    columns: Mapping[str, str],
+    more: set[str],
 ) -> Iterator[Table]:
+    """`more` names variables to keep although they hold no values."""
     lat, lon = (_position(dataset, role, columns) for role in ("lat", "lon"))
     if lat is None or lon is None:
         raise InputError(f"Found no latitude and longitude in {path}.")
@@ -154,7 +164,7 @@ def _flattened(
         kept = [
             n
             for n in labels
-            if n in roles.values() or n in columns.values() or labels[n].dtype.kind in "OSUT"
+            if n in (*roles.values(), *columns.values(), *more) or labels[n].dtype.kind in "OSUT"
         ]
         frame = {str(name): _values(dataset[name], sizes) for name in (*kept, *by_dims[dims])}
         units = [
@@ -228,7 +238,7 @@ def _values(field: xr.DataArray, sizes: dict[Hashable, int]) -> Any:
         values = values.copy(data=as_times(values.values))
     elif values.dtype.kind in "iuf":
         values = without_invalid(values)
-    if re.search(_TOWARDS, axes.text_attribute(field, "standard_name")):
+    if re.search(_TOWARDS, axes.text_attribute(field, "standard_name") or str(field.name)):
         values = values.copy(data=_from_direction(values.values, field))
     return values.set_dims(sizes).values.ravel()
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from geoassim.errors import InputError, listing, warn
+from geoassim.grids.winds import is_named_as_direction
 from geoassim.limits import within_limit
 from geoassim.observations.flags import Flag
 from geoassim.observations.readers import columns as headers
@@ -113,7 +114,7 @@ class Sheet:
         table = repeats.once_each(table, cells, product, self.notes)
         names = table["variable"] if "variable" in table else np.full(len(table["value"]), "")
         for number, (name, rows) in enumerate(groups(names)):
-            if not winds.is_direction(name):
+            if not is_named_as_direction(name):
                 clear_codes(table, rows, name, cells.path)
             has_value = np.isfinite(table["value"][rows])
             table["units"][rows] = in_one_spelling(table["units"][rows], has_value)
@@ -121,7 +122,7 @@ class Sheet:
                 self._check(table, rows[has_value], name)
         del table["row"]
         if variable in (None, "u", "v"):
-            table = winds.with_components(table, self.declared, product.variable_wind, self.notes)
+            table = winds.with_components(table, self.declared, product, self.notes)
         notes += [*[("Product", product.name)] * bool(product.name), *cells.notes]
         notes += [*self._described(), *self.notes]
         return table if variable is None else of_quantity(table, variable, cells.path)

@@ -10,6 +10,7 @@ from geoassim.errors import InputError, listing
 from geoassim.grids.winds import is_named_as_wind
 from geoassim.observations.readers.cells import Columns, Notes, some_rows
 from geoassim.observations.readers.columns import name_words
+from geoassim.observations.readers.products.base import Product
 from geoassim.observations.table import groups
 from geoassim.wording import option
 
@@ -42,10 +43,6 @@ def _winds_among(names: Iterable[str], columns: Mapping[str, str]) -> list[dict[
     return found
 
 
-def is_direction(name: str) -> bool:
-    return bool(_winds_among([name], {})[1])
-
-
 def wind_among(names: Iterable[str], columns: Mapping[str, str]) -> tuple[str, str] | None:
     """The names of the speed and the direction, if there is such a pair."""
     speeds, directions = _winds_among(names, columns)
@@ -70,7 +67,7 @@ def wind_among(names: Iterable[str], columns: Mapping[str, str]) -> tuple[str, s
 
 
 def with_components(
-    table: Columns, columns: Mapping[str, str], variable_wind: float | None, notes: Notes
+    table: Columns, columns: Mapping[str, str], product: Product, notes: Notes
 ) -> Columns:
     """The direction is where the wind comes from, in degrees. u and v get the speed's error."""
     names = [name for name, _ in groups(table["variable"])] if "variable" in table else []
@@ -98,9 +95,10 @@ def with_components(
         degrees = np.degrees(degrees)
     size = np.where(table["value"][is_speed] >= 0, table["value"][is_speed], np.nan)
     # A calm has no direction, and 990 or 999 stands for a variable one.
-    is_steady = (degrees >= 0) & (degrees <= 360) & (degrees != variable_wind)
+    is_steady = (degrees >= 0) & (degrees <= 360) & (degrees != product.variable_wind)
     angle = np.radians(np.where(size == 0, 0, np.where(is_steady, degrees, np.nan)))
     goes_there = re.search(r"\b(to|towards?)\b", name_words(wind[1])) is not None
+    goes_there &= not product.directions_come_from
     qc = np.maximum(table["qc"][is_speed], paired["qc"].fillna(0).to_numpy(np.int8))
     # A speed under a name of its own may be wanted for itself.
     is_replaced = is_direction | (is_speed & bool(re.fullmatch(_SPEED, name_words(wind[0]))))
