@@ -41,9 +41,12 @@ def run(name, days, store=None):
     return ga.cycle(first, observations(days), method, model, **options)
 
 
-def test_the_interface_is_the_released_one():
+def test_the_released_interface_is_kept():
+    """Names may be added, and arguments with defaults after the released ones."""
     lines = [*interface.python_lines(), *interface.command_lines()]
-    assert lines == (RELEASED / "interface.txt").read_text("utf-8").splitlines()
+    for released in (RELEASED / "interface.txt").read_text("utf-8").splitlines():
+        longer = re.escape(released.removesuffix(")")) + r"(, \*)?(, \w+=(\(\)|[^,()]+))+\)"
+        assert released in lines or any(re.fullmatch(longer, line) for line in lines), released
 
 
 def test_every_public_name_has_a_docstring_and_is_in_the_reference():

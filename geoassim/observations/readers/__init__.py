@@ -21,7 +21,6 @@ from geoassim.observations.readers.dart import read_obs_seq
 from geoassim.observations.readers.formats import kind_of
 from geoassim.observations.readers.loading import recognised
 from geoassim.observations.readers.measures import in_one_spelling
-from geoassim.observations.readers.products import UNKNOWN
 from geoassim.observations.readers.quantities import of_quantity
 from geoassim.observations.readers.request import NoValuesError, Request
 from geoassim.observations.readers.sites import StationList, is_igra_list

@@ -201,7 +201,8 @@ def read_dates(
     if is_numeric(cells, column) and not any(p.fullmatch(t) for t in texts for p in dated):
         numbers = read_numbers(cells, column, [])
         # A spreadsheet counts days from the end of 1899; these are the years 1954 to 2118.
-        if "date" in cells.header[column].lower() and not (np.abs(numbers - 50_000) > 30_000).any():
+        is_named = re.search("date|valid|start", cells.header[column].lower())
+        if is_named and not (np.abs(numbers - 50_000) > 30_000).any():
             return np.datetime64("1899-12-30", "us") + np.round(86400 * numbers).astype("m8[s]")
         return numbers
     order = _day_comes_first(cells, column) if day_first is None else day_first

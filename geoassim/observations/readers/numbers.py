@@ -11,9 +11,10 @@ from geoassim.wording import option
 
 _MISSING = re.compile(
     r"[-—–.*/?_ ]*|#?n[./]?a\.?|<na>|nan|nat|null|none|nil|missing|mm?|no ?data|not available"
-    r"|invalid|vrb|variable"
+    r"|invalid|vrb|variable|#(div/0|value|num|ref|null)!"
 )
 _SENTINELS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -888888)
+_AS_ASCII = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
 _FILL = 9.9e29
 _PLAIN = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
 _HEMISPHERE = re.compile(r"([NSEW]?)\s*(.*?)\s*°?\s*([NSEW]?)", re.IGNORECASE)
@@ -60,7 +61,7 @@ def decimal_mark(cells: Cells, columns: list[int], positions: list[int]) -> str:
 
 
 def _number(text: str, mark: str) -> float:
-    given, text = text, text.replace("−", "-")
+    given, text = text, text.translate(_AS_ASCII)
     if is_missing(text):
         return np.nan
     if not mark and _grouped(text, ","):

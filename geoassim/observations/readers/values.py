@@ -112,7 +112,8 @@ def value_columns(
 
 def _measured(cells: Cells, free: list[int], product: Product) -> dict[int, str]:
     """The columns that may be quantities, with their names."""
-    declared = headers.matching(cells.header, product.measured)
+    declared = set(headers.matching(cells.header, product.measured))
+    declared -= set(headers.matching(cells.header, r"(.* )?(lat|lon|latitude|longitude)"))
     names = {
         at: headers.name_and_units(cells.header[at])[0]
         for at in free

@@ -38,7 +38,7 @@ def zone_in(label: str) -> datetime.tzinfo | None:
 
 def zone_called(text: str) -> datetime.tzinfo:
     """A zone from a cell or an option, where a bare number is hours ahead of UTC."""
-    signed = re.sub(r"^(?=\d)", "+", text.strip())
+    signed = re.sub(r"^(?=\d)", "+", text.strip().replace("−", "-"))
     if (zone := zone_in(f"utc{signed}" if signed[:1] in ("+", "-") else signed)) is None:
         raise ValueError(f"is no time zone. {_FORM}")
     return zone

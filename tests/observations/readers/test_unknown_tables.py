@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -396,28 +396,52 @@ def good_table(seed):
     ]
     frame = stacked(*rows).assign(error=lambda own: own["value"] / 20)
     is_valid = ~frame["station"].isin(random.choice(NAMES, 2, replace=False))
-    return frame.assign(value=frame["value"].round(5) * is_valid, valid=is_valid.astype(int))
+    return frame.assign(value=frame["value"].round(5) * is_valid, is_valid=is_valid.astype(int))
 
 
-@settings(reusing_files, max_examples=30, phases=[Phase.generate])
+def as_used(frame, **options):
+    """The rows that an analysis would take, and all that the reader said."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            obs = read(frame, **options)
+        except ga.InputError as refusal:
+            return None, str(refusal), ""
+    rows = obs.to_dataframe()[obs.get("qc", 0 * obs["lat"]).values == 0]
+    rows = rows[["lat", "lon", "value", "error"]].reset_index(drop=True)
+    return rows, " ".join(str(one.message) for one in caught), str(obs.encoding["notes"])
+
+
+@settings(reusing_files, max_examples=80)
 @given(
-    seed=st.integers(0, 99),
-    column=st.sampled_from(["station", "date", "time", "parameter", "unit", "error", "valid"]),
+    seed=st.integers(0, 999),
+    column=st.sampled_from(["station", "date", "time", "parameter", "unit", "error", "is_valid"]),
     nonsense=st.text("bcdfgjkqxz", min_size=4, max_size=8),
 )
-def test_a_renamed_column_changes_nothing_or_is_named(seed, column, nonsense, geoassim):
-    def analysed(frame):
-        saved(frame.rename(columns={"valid": "is_valid"}))
-        done = geoassim(
-            "analyze a.csv --variable o3 --time 2021-07-15T15:00 --units ppb --step 1 "
-            "--std 5 --length 200 --error 3 -o o.nc"
-        )
-        return done, None if done.code else ga.open_analysis("o.nc").compute()
+def test_a_renamed_column_changes_nothing_or_is_named(seed, column, nonsense):
+    options = {"variable": "o3", "time": "2021-07-15T15:00", "units": "ppb"}
+    expected, said, _ = as_used(frame := good_table(seed), **options)
+    assert (len(expected), said) == (6, "")
+    found, said, notes = as_used(frame.rename(columns={column: nonsense}), **options)
+    # Errors cannot be told from other numbers, so only the summary names their column.
+    assert expected.equals(found) or nonsense in said + notes * (column == "error")
 
-    with warnings.catch_warnings(action="ignore"):
-        _, expected = analysed(frame := good_table(seed))
-        done, found = analysed(frame.rename(columns={column: nonsense}))
-    is_same = found is not None and found.mean.equals(expected.mean)
-    is_same = is_same and found.variance.equals(expected.variance)
-    # Only an error cannot be told from the data, so the summary alone names its column.
-    assert is_same or nonsense in done.err + done.out * (column == "error")
+
+@settings(reusing_files, max_examples=8)
+@given(
+    seed=st.integers(0, 999),
+    kind=st.sampled_from(
+        [("degC", 1, 273.15), ("degF", 5 / 9, 255.372), ("K", 1, 0), ("mK", 1e-3, 0)]
+    ),
+)
+def test_dropped_units_change_nothing_or_are_suspected(seed, kind, geoassim):
+    units, scale, offset = kind
+    grid = ga.make_grid(lat=(49, 52), lon=(8, 12)) + 288
+    grid.rename("t").assign_attrs(units="K").to_netcdf("b.nc")
+    values = (288 + np.random.default_rng(seed).normal(0, 2, 8) - offset) / scale
+    means = []
+    for header in (f"t ({units})", "t"):
+        done = geoassim("analyze --background b.nc -o o.nc", saved(table(**{header: values})))
+        means.append(float(ga.open_analysis("o.nc").mean["t"].mean()))
+    assert means[0] == pytest.approx(288, abs=3)
+    assert means[1] == pytest.approx(means[0]) or "units" in done.err

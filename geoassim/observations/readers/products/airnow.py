@@ -49,8 +49,8 @@ SITES = Product(
 )
 OBSERVATIONS = Product(
     name="AirNow, HourlyAQObs",
-    marks=("aqsid", "valid date", "valid time", "gmtoffset"),
-    roles={"station": "aqsid", "time": "valid date", "hour": "valid time"},
+    marks=("aqsid", "valid ?date", "valid ?time", "gmt ?offset"),
+    roles={"station": "aqsid", "time": "valid ?date", "hour": "valid ?time"},
     day_first=False,
     timezone="UTC",
     times=_HOURS,

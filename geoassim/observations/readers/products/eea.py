@@ -10,7 +10,7 @@ from geoassim.observations.readers.products.base import Product, text_in
 
 def _is_valid(validity: str) -> bool:
     """-1 is invalid and -99 under maintenance. 2 and 3 are below the detection limit."""
-    return not validity.startswith(("-", "0"))
+    return not validity.startswith(("-", "−", "0"))
 
 
 def _preference(cells: Cells) -> np.ndarray:
@@ -21,7 +21,7 @@ def _preference(cells: Cells) -> np.ndarray:
 
 EEA = Product(
     name="EEA air quality",
-    marks=("samplingpoint", "agg type", "validity", "verification", "start"),
+    marks=("samplingpoint", "agg ?type", "validity", "verification", "start"),
     roles={"station": "samplingpoint", "time": "start"},
     # The service gives hours in UTC+1, so an hour's Start reads as its end in UTC.
     timezone="UTC",
@@ -31,21 +31,21 @@ EEA = Product(
         **{"35": "NH3", "38": "NO", "6001": "PM2.5"},
     },
     flag=("validity", _is_valid),
-    monitor="agg type",
+    monitor="agg ?type",
     preference=_preference,
-    not_to_mix="agg type",
+    not_to_mix="agg ?type",
 )
 OLDER = replace(
     EEA,
     name="EEA air quality, as CSV until 2024",
-    marks=("sampling point", "air pollutant", "datetime begin", "averaging time", "validity"),
+    marks=("sampling ?point", "air ?pollutant", "datetime ?begin", "averaging ?time", "validity"),
     roles={
-        "station": "sampling point",
-        "time": "datetime begin",
-        "variable": "air pollutant",
-        "units": "unit of measurement",
+        "station": "sampling ?point",
+        "time": "datetime ?begin",
+        "variable": "air ?pollutant",
+        "units": "unit ?of ?measurement",
     },
     times="a period is labelled by its start",
-    monitor="averaging time",
-    not_to_mix="averaging time",
+    monitor="averaging ?time",
+    not_to_mix="averaging ?time",
 )

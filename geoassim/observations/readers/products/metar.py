@@ -38,7 +38,7 @@ AVIATION_WEATHER = replace(
 NCAR = replace(
     _DECODED,
     name="METAR, decoded at NCAR",
-    marks=("icao", "wdir", "wspd", "raw", "wx string", "unix time"),
+    marks=("icao", "wdir", "wspd", "raw", "wx ?string", "unix time"),
     fewest_marks=4,
     roles={"station": "icao", "time": "unix time"},
     measured="temp|dewp|wdir|wspd|wgst|vis|pcp.*|altimeter",

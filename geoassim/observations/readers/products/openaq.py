@@ -4,9 +4,9 @@ from geoassim.observations.readers.products.base import Product, last_row
 
 OPENAQ = Product(
     name="OpenAQ",
-    marks=("location( id| name)?", "parameter", "value", "sensors id|(date |datetime )?utc"),
+    marks=("location ?(id|name)?", "parameter", "value", "sensors id|(date|datetime)? ?utc"),
     fewest_marks=4,
-    roles={"time": "(date |datetime )?utc"},
+    roles={"time": "(date|datetime)? ?utc"},
     times="a period is labelled by its end",
     monitor="sensors id|units?",
     preference=last_row,
