@@ -198,3 +198,13 @@ def test_an_old_store_of_the_command_line_goes_on_with_other_labels(geoassim, tm
     assert geoassim("cycle stations.csv --step 2 --store store -o again.nc").code == 0
     cases.assert_same(ga.open_analysis("again.nc"), ga.open_analysis("run.nc"))
     assert "release" in json.loads(Path("store/store.json").read_text())
+
+
+def test_an_old_store_goes_on_with_a_file_whose_units_are_now_read(geoassim, tmp_path):
+    # Release 1.0.0 read no units in temp_c. Its store has three days, and its run.nc all five.
+    shutil.copytree(released.RELEASED / "format_1_unread_units", tmp_path, dirs_exist_ok=True)
+    assert geoassim("cycle stations.csv --step 2 --store store -o again.nc").code == 0
+    again, old = ga.open_analysis("again.nc"), ga.open_analysis("run.nc")
+    assert again.mean.attrs["units"] == "degC" and "units" not in old.mean.attrs
+    np.testing.assert_allclose(again.mean, old.mean)
+    np.testing.assert_allclose(again.variance, old.variance)
