@@ -2,13 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from geoassim.covariance.fitting import fit_values
+from geoassim.covariance.gross import gross_values
 from geoassim.covariance.repeats import layers_of, tamed_values
 from geoassim.errors import InputError, listing, positive_number
 from geoassim.grids.neighbours import tiles_with_halo
@@ -20,13 +22,27 @@ from geoassim.settings import Settings
 _FEWEST_NEIGHBOURS, _MOST_ROUNDS, _MOST_ZEROS = 10, 3, 1 / 3
 
 
+class Expected(NamedTuple):
+    """What a method expects of the departures."""
+
+    std: np.ndarray
+    has_trend: bool  # whether each time's mean is unknown
+    time_bins: Callable[[], list[np.ndarray]]
+
+    def replicates(self, innovations: Innovations) -> Iterator[np.ndarray]:
+        """The innovations of each time, quantity and level."""
+        for rows in self.time_bins():
+            for _, at in groups(innovations.quantity[rows]):
+                yield from layers_of(innovations.level["value"], rows[at], _FEWEST_NEIGHBOURS)
+
+
 class Check(Settings, ABC):
     """A test of observations, and the flag for those that fail it."""
 
     _flag: ClassVar[Flag]
 
     @abstractmethod
-    def _rejects(self, innovations: Innovations, background_variance: np.ndarray) -> np.ndarray:
+    def _rejects(self, innovations: Innovations, expected: Expected) -> np.ndarray:
         """Whether each row fails."""
 
 
@@ -43,7 +59,7 @@ class RangeCheck(Check):
         if not self.low < self.high:
             raise InputError(f"low must be below high, not {self.low} and {self.high}.")
 
-    def _rejects(self, innovations: Innovations, background_variance: np.ndarray) -> np.ndarray:
+    def _rejects(self, innovations: Innovations, expected: Expected) -> np.ndarray:
         if self.variable is None and len(names := np.unique(innovations.quantity)) > 1:
             raise InputError(
                 f"One range cannot serve {listing(names)}. Give RangeCheck a variable."
@@ -54,7 +70,10 @@ class RangeCheck(Check):
 
 @dataclass(frozen=True)
 class BackgroundCheck(Check):
-    """Reject values more than `sigmas` × √(background variance + error²) from the background."""
+    """Reject values more than `sigmas` × √(background variance + error²) from the background.
+
+    With a `trend`, a time whose median departure exceeds that root is judged about its median.
+    """
 
     sigmas: float = 4
     _flag = Flag.BACKGROUND_CHECK
@@ -62,19 +81,24 @@ class BackgroundCheck(Check):
     def __post_init__(self) -> None:
         positive_number(self.sigmas, "sigmas")
 
-    def _rejects(self, innovations: Innovations, background_variance: np.ndarray) -> np.ndarray:
-        expected = np.sqrt(background_variance + innovations.error**2)
-        return np.abs(innovations.departure) > self.sigmas * expected
+    def _rejects(self, innovations: Innovations, expected: Expected) -> np.ndarray:
+        departure = innovations.departure.copy()
+        for at in expected.replicates(innovations) if expected.has_trend else ():
+            middle = np.median(departure[at])
+            if len(at) > 2 and abs(middle) > np.median(expected.std[at]):
+                departure[at] -= middle
+        return np.abs(departure) > self.sigmas * expected.std
 
 
 @dataclass(frozen=True)
 class BuddyCheck(Check):
     """Reject values more than `sigmas` standard errors from what all the others predict.
 
-    The prediction kriges the departures from the background, with a covariance fitted to them.
-    The worst value goes first, so that it cannot condemn its neighbours. Where those scatter more
-    than usual, as in a plume, the limit widens with them. It takes ten values of a quantity,
-    and passes all if over a third are zero, as with showers.
+    Each time and level is judged on its own. First go the gross values, which are far from the
+    bulk of the departures from the background. Then the prediction kriges the departures, with a
+    covariance fitted to them. The worst value goes first, so that it cannot condemn its
+    neighbours. Where those scatter more than usual, as in a plume, the limit widens with them.
+    That takes ten values, and passes all if over a third are zero, as with showers.
     """
 
     sigmas: float = 5
@@ -83,19 +107,35 @@ class BuddyCheck(Check):
     def __post_init__(self) -> None:
         positive_number(self.sigmas, "sigmas")
 
-    def _rejects(self, innovations: Innovations, background_variance: np.ndarray) -> np.ndarray:
+    def _rejects(self, innovations: Innovations, expected: Expected) -> np.ndarray:
         rejected = np.zeros(len(innovations.rows), bool)
-        for _, rows in groups(innovations.quantity):
-            for at in layers_of(innovations.level["value"], rows, _FEWEST_NEIGHBOURS):
-                if (innovations.value[at] == 0).mean() > _MOST_ZEROS:
-                    continue
-                # Gross errors widen the fit and so hide each other: it is made again without them.
-                for _ in range(_MOST_ROUNDS):
-                    if len(at) < _FEWEST_NEIGHBOURS:
-                        break
-                    own = innovations.position[at], innovations.departure[at], innovations.error[at]
-                    rejected[at] = wrong = self._outliers(*own)
-                    at = at[~wrong] if wrong.mean() > 1e-3 else at[:0]
+        for at in expected.replicates(innovations):
+            own = innovations.position[at], innovations.departure[at], innovations.value[at]
+            rejected[at] = self._among(*own, innovations.error[at], expected.std[at])
+        return rejected
+
+    def _among(
+        self,
+        position: np.ndarray,
+        departure: np.ndarray,
+        value: np.ndarray,
+        error: np.ndarray,
+        expected: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Which rows of one replicate fail. `expected` is the size of their departures."""
+        even = departure
+        if expected is not None:
+            # Where the background is less sure than elsewhere, a row may depart farther.
+            even = (departure - np.median(departure)) / np.fmax(expected / np.median(expected), 1)
+        leniency = max(self.sigmas / BuddyCheck.sigmas, 1)
+        rejected = gross_values(position, even, value, error, leniency)
+        at = np.flatnonzero(~rejected)
+        # Lesser errors widen the fit and so hide each other: it is made again without them.
+        for _ in range(_MOST_ROUNDS):
+            if len(at) < _FEWEST_NEIGHBOURS or (value[at] == 0).mean() > _MOST_ZEROS:
+                break
+            rejected[at] = wrong = self._outliers(position[at], departure[at], error[at])
+            at = at[~wrong] if wrong.mean() > 1e-3 else at[:0]
         return rejected
 
     def _outliers(
@@ -115,7 +155,7 @@ class BuddyCheck(Check):
             variance = float(fit.covariance.std) ** 2
             # The constant stands for a mean that is all but unknown.
             matrix = variance * (fit.covariance._between(position[at], position[at]) + 100)
-            matrix += np.diag(np.maximum(error[at], fit.error) ** 2 + 1e-8 * variance)
+            matrix += np.diag(np.fmax(error[at], fit.error) ** 2 + 1e-8 * variance)
             wrong = at[
                 self._one_by_one(np.linalg.inv(matrix), departure[at] - middle, position[at])
             ]

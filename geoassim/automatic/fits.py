@@ -1,5 +1,7 @@
 """The covariance and the observation error of each observed field."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import fields
 from typing import NamedTuple
 
@@ -13,105 +15,209 @@ from geoassim.automatic.choices import (
     Notes,
     number_or_word,
 )
+from geoassim.automatic.history import around
+from geoassim.checks import BuddyCheck
+from geoassim.covariance.departures import Departures
 from geoassim.covariance.fitting import CovarianceFit, GivenErrors, SharedFit
 from geoassim.covariance.likelihood import ONE_SCALE
 from geoassim.covariance.models import Covariance, Exponential, TwoScales
-from geoassim.errors import InputError, listing, warn
+from geoassim.covariance.trend import TrendKind
+from geoassim.errors import InputError, listing
 from geoassim.grids.layout import Layout, State
-from geoassim.observations.flags import Flag
-from geoassim.observations.network import Network, own_flags
-from geoassim.observations.occasions import has_repeats, spans_hours
+from geoassim.grids.sphere import unit_vectors
+from geoassim.observations.network import Network
+from geoassim.observations.occasions import spans_hours
 from geoassim.observations.table import Table, groups
 from geoassim.units import conversion, of_difference
+from geoassim.wording import option
+
+# Stations whose spread is under this share of the grid's say nothing of the whole field's mean.
+_COVERED = 1 / 3
 
 
 class Fitted(NamedTuple):
     obs: xr.Dataset  # with an error in every row
     fits: dict[str, CovarianceFit]  # by field
+    trend: TrendKind  # that a fit took, and the analysis must take too
+    gross: np.ndarray  # whether each row was kept from the fit
     notes: Notes
 
 
+def screened(departures: Departures, choices: Choices, by_neighbours: bool = True) -> Departures:
+    """Without the gross values, and those that their neighbours contradict, unless all are kept."""
+    if not (choices.checks or choices.robust):
+        return departures
+    departures = departures.without(departures.gross())
+    if by_neighbours:
+        return departures.without(departures.failing(BuddyCheck()._among))
+    return departures
+
+
+def shared_fit(
+    departures: Departures,
+    family: str | Sequence[str] | None,
+    trend: TrendKind,
+    given: GivenErrors,
+    may_be_biased: bool,
+) -> SharedFit:
+    """If the background `may_be_biased`, each time gets a mean where the data show a need."""
+    if trend is None and may_be_biased and 1 < len(departures.times) >= len(departures.replicates):
+        # Departures that are constant at each time leave only the fit about zero.
+        with suppress(InputError):
+            if (fit := SharedFit(departures, family, "constant", given)).has_bias():
+                return fit
+    return SharedFit(departures, family, trend, given)
+
+
+def covers(departures: Departures, background: State) -> bool:
+    """Whether the stations are spread over enough of a grid to tell its mean."""
+    table, usable = departures.table, departures.usable
+    stations = unit_vectors(table.lat[usable], table.lon[usable])
+    points = Layout(background).stacks[0].grid.position
+    return bool(stations.var(axis=0).sum() >= _COVERED**2 * np.nanvar(points, axis=0).sum())
+
+
 class Fitter:
-    """Fits one time's rows. If `history` has other times too, they all share the shape."""
+    """Fits the rows of one analysis. If `history` has other times too, they all share the shape.
+
+    `series` is the background at those times, if `background` does not serve for them.
+    """
 
     def __init__(
-        self, choices: Choices, method: str, background: State | None, history: xr.Dataset | None
+        self,
+        choices: Choices,
+        method: str,
+        background: State | None,
+        history: xr.Dataset | None,
+        series: State | None = None,
     ) -> None:
-        self.choices = choices
-        self.method = method
-        self.background = background
-        self.history = history
+        self.choices, self.method = choices, method
+        self.background, self.history, self.series = background, history, series
         self.layout = None if background is None else Layout(background)
         has_members = self.layout is not None and self.layout.members > 1
         self.needs_covariance = (
             not has_members or method == "hybrid" or method not in ENSEMBLE_METHODS
         )
-        self._is_one_time = self.layout is None or self.layout.has_one_time
-        self.shared: dict[object, SharedFit] = {}
+        self.is_one_time = self.layout is None or self.layout.has_one_time
+        self.shared: dict[object, SharedFit | None] = {}
 
     def __call__(self, obs: xr.Dataset) -> Fitted:
         choices, obs = self.choices, with_representativeness(obs, self.choices)
         table = Table.of(obs)
         network = None if self.layout is None else Network(self.layout, table, {})
-        error, fits, notes = table.error.copy(), {}, []
+        error, gross, fits, notes = table.error.copy(), np.zeros(len(table), bool), {}, []
+        trend: TrendKind = choices.trend or ("constant" if network is None else None)
         if len(quantities := np.unique(table.quantity)) > 1 and (
             choices.std or choices.representativeness not in (None, "auto")
         ):
-            raise InputError(f"One number cannot serve {listing(quantities)}. Choose a --variable.")
+            raise InputError(
+                f"One number cannot serve {listing(quantities)}. Choose one with "
+                f"{option('variable', str(quantities[0]))}."
+            )
         for quantity, rows in groups(table.quantity):
             name = (quantity or "value") if network is None else network.field[rows[0]]
-            if table.time is not None and self._is_one_time and has_repeats(table, rows):
-                warn(
-                    "Stations report at several times, which one analysis takes as simultaneous. "
-                    "Choose one with --time, average them first, or use geoassim cycle."
-                )
             given = errors_given(table.error[rows], choices)
             if choices.std is not None and choices.length is not None:
                 if given == "ignore":
-                    raise InputError("With --std and --length, give the observations' --error too.")
-                values = table.value[rows][own_flags(table)[rows] == Flag.USED]
-                mean = float(values.mean()) if network is None and len(values) else 0.0
+                    raise InputError(
+                        f"With {option('std')} and {option('length')}, give the observations' "
+                        f"{option('error')} too."
+                    )
+                mean = 0.0
+                if network is None:
+                    found = self._departures(obs.isel(obs=rows), name)
+                    kept = screened(found, choices, by_neighbours=False)
+                    mean, gross[rows] = kept.mean, found.usable & ~kept.usable
                 std = choices.std * (1 if network is None else float(network.scale[rows[0]]))
                 fits[name] = CovarianceFit(Exponential(std, choices.length), np.nan, mean=mean)
             elif self.needs_covariance or given != "total":
                 try:
-                    fit = fits[name] = self._fit(obs.isel(obs=rows), name, given)
+                    fit, own, gross[rows] = self._fit(obs.isel(obs=rows), name, given)
                 except InputError as problem:
                     if len(rows) == len(table):
                         raise
                     raise InputError(
-                        f"{quantity}: {problem} Or choose another --variable."
+                        f"{quantity}: {problem} Or choose another with {option('variable')}."
                     ) from problem
-                error[rows] = _errors_after(fit, given, table.take(rows))
-                notes += self._described(fit, name, given)
-        return Fitted(obs.assign(error=obs["error"].copy(data=error)), fits, notes)
+                fits[name], trend = fit, trend or own
+                error[rows] = errors_after(fit, given, table.take(rows))
+                notes += self._described(fit, name, given, own)
+        return Fitted(obs.assign(error=obs["error"].copy(data=error)), fits, trend, gross, notes)
 
-    def _fit(self, obs: xr.Dataset, field: str, given: GivenErrors) -> CovarianceFit:
-        background = (
-            self.background[field] if isinstance(self.background, xr.Dataset) else self.background
-        )
+    def _departures(self, obs: xr.Dataset, field: str) -> Departures:
+        """Rows that are analysed as one time are one replicate."""
+        found = Departures.of(obs, _field_of(self.background, field))
+        return found.binned(np.zeros(len(found.table))) if self.is_one_time else found
+
+    def _fit(
+        self, obs: xr.Dataset, field: str, given: GivenErrors
+    ) -> tuple[CovarianceFit, TrendKind, np.ndarray]:
+        """The fit, the trend that it took, and the rows that it left out."""
         # Only OI and Var3D can use a scale that is finer than the grid.
         family = self.choices.family or (
             None if self.method in STATIC_METHODS else tuple(ONE_SCALE)
         )
-        settings = background, family, self.choices.trend, given
-        table = Table.of(obs)
-        if self.history is None or table.time is None:
-            return SharedFit(obs, *settings, by_day=True).overall()
-        key = str(table.quantity[0]), given, spans_hours(table.time)
-        if key not in self.shared:
-            history = with_representativeness(self.history, self.choices)
-            others = Table.of(history)
-            alike = (others.quantity == key[0]) & np.isin(others.units, table.units)
-            alike &= given == "ignore" or others.error > 0
-            self.shared[key] = SharedFit(history.isel(obs=alike), *settings, by_day=key[2])
-        return self.shared[key].at(obs)
+        found = self._departures(obs, field)
+        table, kept = found.table, screened(found, self.choices)
+        gross, shared = found.usable & ~kept.usable, None
+        if self.history is not None and table.time is not None:
+            by_day = self.is_one_time and spans_hours(table.time)
+            key = str(table.quantity[0]), given, by_day
+            if key not in self.shared:
+                others = self._history(table, field, given, by_day)
+                self.shared[key] = self._shared(others, field, family, given) if others else None
+            shared = self.shared[key]
+        if shared is not None:
+            return shared.at(kept), shared.trend, gross
+        try:
+            shared = self._shared(kept, field, family, given)
+        except InputError as problem:
+            if not gross.any():
+                raise
+            values = listing(f"{value:g}" for value in np.unique(table.value[gross]))
+            raise InputError(f"Gross values ({values}) are left out. {problem}") from problem
+        return shared.overall(), shared.trend, gross
 
-    def _described(self, fit: CovarianceFit, name: str, given: GivenErrors) -> Notes:
+    def _shared(
+        self,
+        departures: Departures,
+        field: str,
+        family: str | Sequence[str] | None,
+        given: GivenErrors,
+    ) -> SharedFit:
+        background, trend = _field_of(self.background, field), self.choices.trend
+        if background is None:
+            return shared_fit(departures, family, trend or "constant", given, False)
+        may_be_biased = self.method == "oi" and covers(departures, background)
+        return shared_fit(departures, family, trend, given, may_be_biased)
+
+    def _history(
+        self, table: Table, field: str, given: GivenErrors, by_day: bool
+    ) -> Departures | None:
+        """The departures at all times of the rows that are like a table's."""
+        assert self.history is not None and table.time is not None
+        history = with_representativeness(self.history, self.choices)
+        others = Table.of(history)
+        alike = (others.quantity == table.quantity[0]) & np.isin(others.units, table.units)
+        alike &= given == "ignore" or others.error > 0
+        background = _field_of(self.background, field)
+        series = _field_of(self.series, field)
+        if series is not None and (background := around(series, table.time)) is None:
+            return None
+        found = Departures.of(history.isel(obs=alike), background, by_day)
+        # What the neighbours alone would find is tamed in the fit, and costs a fit for each time.
+        return screened(found, self.choices, by_neighbours=False)
+
+    def _described(
+        self, fit: CovarianceFit, name: str, given: GivenErrors, trend: TrendKind
+    ) -> Notes:
         units = fit.empirical.attrs["units"]
         lines = {
             "Fit": f"{name}, to {fit.count:,} values by likelihood",
             "  mean": self.background is None and f"{fit.mean:.4g} {units}",
+            "  bias": self.background is not None
+            and trend
+            and f"each time has its own; the observations are {fit.mean:+.4g} {units} off",
             "  covariance": self.needs_covariance and described(fit.covariance, units),
             "  observation error": f"{fit.error:.4g} {units}" + " (given)" * (given == "total"),
             "  local variation": isinstance(model := fit.covariance, TwoScales)
@@ -123,11 +229,16 @@ class Fitter:
         return [(topic, " ".join(text.split())) for topic, text in lines.items() if text]
 
 
+def _field_of(state: State | None, field: str) -> xr.DataArray | None:
+    return state[field] if isinstance(state, xr.Dataset) else state
+
+
 def errors_given(error: np.ndarray, choices: Choices) -> GivenErrors:
     if np.isnan(error).all():
         if choices.representativeness is not None:
             raise InputError(
-                "--representativeness adds to the instrument's error: give an --error."
+                f"{option('representativeness')} adds to the instrument's error: give that with "
+                f"{option('error')}."
             )
         return "ignore"
     return "instrument" if choices.representativeness == "auto" else "total"
@@ -141,7 +252,7 @@ def with_representativeness(obs: xr.Dataset, choices: Choices) -> xr.Dataset:
     return obs.assign(error=error.copy(data=np.where(error > 0, np.hypot(error, added), error)))
 
 
-def _errors_after(fit: CovarianceFit, given: GivenErrors, table: Table) -> np.ndarray:
+def errors_after(fit: CovarianceFit, given: GivenErrors, table: Table) -> np.ndarray:
     """Each row's whole error, in its own units."""
     scale, units = np.ones(len(table)), of_difference(fit.empirical.attrs["units"])
     for own, rows in groups(table.error_units):

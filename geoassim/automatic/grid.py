@@ -2,11 +2,23 @@
 
 import numpy as np
 import xarray as xr
+from scipy.spatial import cKDTree
 
 from geoassim.grids.grid import make_grid
-from geoassim.grids.sphere import longitude_span
+from geoassim.grids.sphere import longitude_span, unit_vectors
+from geoassim.observations.table import Table
 
 _STEPS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1.0, 2.0, 5.0, 10.0)
+
+
+def spanning(table: Table, usable: np.ndarray, gross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The positions that a grid must hold. A gross value far from the others does not count."""
+    rows = usable & ~gross
+    if gross.any() and rows.any():
+        kept, wrong = (unit_vectors(table.lat[at], table.lon[at]) for at in (rows, gross))
+        width = np.linalg.norm(np.ptp(kept, axis=0))
+        rows[gross] = cKDTree(kept).query(wrong)[0] <= width
+    return table.lat[rows], table.lon[rows]
 
 
 def grid_around(lat: np.ndarray, lon: np.ndarray, step: float | None, across: int) -> xr.DataArray:

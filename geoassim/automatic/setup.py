@@ -1,22 +1,26 @@
 """From observations and perhaps a background to the arguments of `analyze`."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from geoassim.automatic.choices import ENSEMBLE_METHODS, EXACT_METHODS, Choices, Notes
-from geoassim.automatic.fits import Fitter
-from geoassim.automatic.grid import grid_around
+from geoassim.automatic.fits import Fitted, Fitter
+from geoassim.automatic.grid import grid_around, spanning
+from geoassim.automatic.overshoot import bounds_in_voids
 from geoassim.covariance.fitting import CovarianceFit
 from geoassim.covariance.models import Covariance
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, listing, warn
 from geoassim.filters.method import Method
 from geoassim.grids.layout import Layout, State, ensemble_mean
 from geoassim.observations.flags import Flag
 from geoassim.observations.network import own_flags
+from geoassim.observations.occasions import example_time, has_repeats
 from geoassim.observations.placing import refuse_many_times
-from geoassim.observations.table import Table
+from geoassim.observations.table import Table, groups
+from geoassim.wording import either, option
 
 DRAWN_MEMBERS = 100
 _STEPS_ACROSS, _STEPS_FOR_EXACT = 200, 60
@@ -31,7 +35,7 @@ class Setup(NamedTuple):
 
 
 class Preparer:
-    """Makes a `Setup` for one time's rows. `history` is as in `Fitter`."""
+    """Makes a `Setup` for one time's rows. `history` and `series` are as in `Fitter`."""
 
     def __init__(
         self,
@@ -52,11 +56,22 @@ class Preparer:
             background = ensemble_mean(background)
             self.notes.append(("Background", f"the mean of {members} members"))
         self.background = background
-        self.fitter = Fitter(choices, self.name, background, history if series is None else None)
+        self.fitter = Fitter(choices, self.name, background, history, series)
 
     def __call__(self, obs: xr.Dataset) -> Setup:
-        grid = self._grid(Table.of(obs)) if self.background is None else None
-        obs, fits, notes = self.fitter(obs)
+        table = Table.of(obs)
+        usable = own_flags(table) == Flag.USED
+        if self.background is None and not usable.any():
+            raise InputError("No observation has both a value and a possible position.")
+        if table.time is not None and self.fitter.is_one_time:
+            # A background's fields may each have a day of their own, but a new grid has one time.
+            by_field = table.quantity if self.background is not None else np.zeros(len(table))
+            for _, rows in groups(by_field):
+                _check_one_time(table, rows[usable[rows]])
+        fitted, grid = self.fitter(obs), None
+        if self.background is None:
+            grid = self._grid(table, usable, fitted.gross)
+        obs, fits, trend, _, notes = fitted
         state, notes = self.background, [*self.notes, *notes]
         if grid is not None:
             fields = {name: (grid + fit.mean).rename(name) for name, fit in fits.items()}
@@ -75,22 +90,64 @@ class Preparer:
             notes.append(("Ensemble", f"{DRAWN_MEMBERS} members drawn from that covariance"))
         is_one = len(models) == len(Layout(state).fields) == 1
         covariance = next(iter(models.values())) if is_one else models
-        method = self.choices.make(self.name, covariance, None if grid is None else "constant")
+        method = self.choices.make(self.name, covariance, trend)
+        if grid is not None and (bounds := self._bounds(fitted, grid)):
+            method = dataclasses.replace(
+                method, bounds=next(iter(bounds.values())) if is_one else bounds
+            )
+            notes += [
+                ("Far from stations", f"{name} is held within {low:g} to {high:g}, as observed")
+                for name, (low, high) in bounds.items()
+                if np.isfinite(high - low)
+            ]
         return Setup(state, obs, method, notes, [fit for fit in fits.values() if fit.count])
 
-    def _grid(self, table: Table) -> xr.DataArray:
+    def _bounds(self, fitted: Fitted, grid: xr.DataArray) -> dict[str, tuple[float, float]]:
+        """For the fields that a fit would carry far beyond their values, unless that was chosen."""
+        choices = self.choices
+        if self.name in ENSEMBLE_METHODS or choices.std or choices.trend == "linear":
+            return {}
+        kept = fitted.obs.isel(obs=~fitted.gross)
+        quantity = Table.of(kept).quantity
+        given = [
+            -np.inf if choices.lower_bound is None else choices.lower_bound,
+            np.inf if choices.upper_bound is None else choices.upper_bound,
+        ]
+        bounds, is_needed = {}, False
+        for name, fit in fitted.fits.items():
+            rows = kept.isel(obs=np.isin(quantity, [name, ""]))
+            own = bounds_in_voids(fit.covariance, rows, grid)
+            low, high = np.clip(own or given, given[0], given[1]).tolist()
+            bounds[name], is_needed = (low, high), is_needed or own is not None
+        return bounds if is_needed else {}
+
+    def _grid(self, table: Table, usable: np.ndarray, gross: np.ndarray) -> xr.DataArray:
         if self.grid is not None:
             return self.grid
-        if not (usable := own_flags(table) == Flag.USED).any():
-            raise InputError("No observation has both a value and a possible position.")
         across = _STEPS_FOR_EXACT if self.name in EXACT_METHODS else _STEPS_ACROSS
-        grid = grid_around(table.lat[usable], table.lon[usable], self.choices.step, across)
+        grid = grid_around(*spanning(table, usable, gross), self.choices.step, across)
         if table.time is None:
             return grid
-        refuse_many_times(times := table.time[usable])
+        times = table.time[usable]
         if times.dtype.kind != "M" or not len(times := times[~np.isnat(times)]):
             return grid
         return grid.assign_coords(time=times.min() + (times.max() - times.min()) / 2)
+
+
+def _check_one_time(table: Table, rows: np.ndarray) -> None:
+    def example() -> str:
+        return option("time", example_time(table, rows))
+
+    try:
+        refuse_many_times(np.asarray(table.time)[rows])
+    except InputError as problem:
+        raise InputError(f"{problem} The time with the most is {example()}.") from None
+    if any(has_repeats(table, rows[at]) for _, at in groups(table.quantity[rows])):
+        warn(
+            "Stations report at several times, which one analysis takes as simultaneous. Choose "
+            f"one, as with {example()}, or average them first, or use "
+            f"{either('cycle', 'geoassim cycle')}."
+        )
 
 
 def drawn_around(state: State, models: dict[str, Covariance]) -> State:

@@ -1,23 +1,27 @@
 """One analysis, and its skill."""
 
 import dataclasses
-import warnings
 
+import numpy as np
 import xarray as xr
 
 from geoassim.analysis import analyze
 from geoassim.automatic.choices import STATIC_METHODS, Choices
 from geoassim.automatic.grid import grid_around
 from geoassim.automatic.setup import Preparer, Setup
+from geoassim.covariance.departures import Departures
+from geoassim.diagnostics.scores import summary_scores
 from geoassim.diagnostics.validation import Prepare, validated
-from geoassim.errors import GeoassimWarning
-from geoassim.grids.chunks import KEPT_BYTES
+from geoassim.errors import listing, warn
 from geoassim.grids.layout import State
-from geoassim.observations.flags import Flag, is_rejected
+from geoassim.observations.flags import Flag
 from geoassim.observations.network import own_flags
 from geoassim.observations.table import Table
 from geoassim.result import Analysis
 from geoassim.steps.labelling import sources_of
+from geoassim.wording import either
+
+_PLAINLY = 4  # times the screen's limit
 
 
 def analyze_automatically(
@@ -27,23 +31,12 @@ def analyze_automatically(
     choices: Choices,
     series: State | None = None,
 ) -> tuple[Analysis, Setup]:
-    """`history` has the rows of all times, if `obs` is only one of them."""
-    prepare, checks = Preparer(choices, background, history, series=series), choices.quality_control
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", GeoassimWarning)
-        setup = prepare(obs)
-        result = analyze(*setup[:3], checks=checks)
-        # The flags of a state too large to hold would cost a whole further analysis.
-        is_checked = choices.checks and setup.fits and setup.background.nbytes <= KEPT_BYTES
-        qc = result.observations["qc"].values if is_checked else None
-    if qc is not None and 0 < (rejected := is_rejected(qc)).mean() < 0.5:
-        # Gross errors have widened the first fit, so it is made again without them.
-        setup = prepare(obs.assign(value=obs["value"].where(~rejected)))
-        setup = setup._replace(obs=setup.obs.assign(value=obs["value"]))
-        result = analyze(*setup[:3], checks=checks)
-    else:
-        for warning in caught:
-            warnings.warn(warning.message, stacklevel=2)
+    """If `obs` is one of several times, `history` has all their rows.
+
+    `series` is then the background at all times, if it has times.
+    """
+    setup = Preparer(choices, background, history, series=series)(obs)
+    result = analyze(*setup[:3], checks=choices.quality_control)
     sources = sources_of(obs, *([] if background is None else [background]))
     return dataclasses.replace(result, _sources=sources), setup
 
@@ -68,4 +61,20 @@ def validate_automatically(
         prepare = Preparer(choices, background, training, grid, series)
         return lambda rows: prepare(rows)[:3]
 
-    return validated(obs, history, train, folds, None, choices.quality_control, refits=True)
+    rows = validated(obs, history, train, folds, None, choices.quality_control)
+    return _without_gross(rows) if choices.checks or choices.robust else rows
+
+
+def _without_gross(rows: xr.Dataset) -> xr.Dataset:
+    """The scores without values that no field could have. Lesser outliers still count."""
+    if not (gross := Departures.of(rows, None).gross(_PLAINLY)).any():
+        return rows
+    values = listing(f"{value:g}" for value in np.unique(rows["value"][gross]))
+    warn(
+        f"{gross.sum():,} of {len(gross):,} values are gross, and are not scored: {values}. "
+        f"{either('checks=False', '--no-checks')} keeps all."
+    )
+    rows = rows.assign({name: rows[name].where(~gross) for name in ("predicted", "predicted_std")})
+    miss, std = (rows["value"] - rows["predicted"]).values, rows["predicted_std"].values
+    scored = np.isfinite(miss + std)
+    return rows.assign_attrs(summary_scores(miss[scored], std[scored]))

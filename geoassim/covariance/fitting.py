@@ -8,11 +8,12 @@ from typing import Literal
 
 import numpy as np
 import xarray as xr
+from scipy.special import chdtrc
 
+from geoassim.covariance.departures import Departures
 from geoassim.covariance.likelihood import FAMILIES, Likelihood, Sample, Search, Shape
 from geoassim.covariance.models import Covariance
 from geoassim.covariance.repeats import (
-    departures,
     independent_sets,
     informative,
     merged,
@@ -31,6 +32,7 @@ from geoassim.observations.table import Table
 from geoassim.settings import Settings
 
 GivenErrors = Literal["ignore", "total", "instrument"]
+_SIGNIFICANT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,7 @@ def fit_covariance(
 
     The values, less the background if there is one, are taken as Gaussian with the covariance
     std² × correlation(distance) + error² I. Times and levels are repeats that share the shape, so
-    a season gives a steadier fit than a day.
+    a season gives a steadier fit than a day. Gross values are left out, with a warning.
 
     Parameters
     ----------
@@ -88,7 +90,7 @@ def fit_covariance(
     family
         "exponential", "matern-1.5", "matern-2.5", "gaussian" or "two-scales", or a list to
         choose among; by default all. The most likely is taken, after a penalty of ln(count) for
-        each parameter more than the exponential has.
+        each parameter more than the exponential has; more, if each time repeats the last.
     trend
         "constant" or "linear": an unknown mean for each repeat, as in `OI`. The likelihood is then
         the restricted one. Without a background the default is "constant".
@@ -102,8 +104,18 @@ def fit_covariance(
             covered = "no time" if times is None else show_range(times)
             raise InputError(f"The observations have nothing at {time}. They cover {covered}.")
         is_day = spans_hours(times[chosen])
-    shared = SharedFit(obs, background, family, trend, given_errors, by_day=is_day)
-    return shared.overall() if time is None else shared.at(obs.isel(obs=chosen))
+    departures = Departures.of(obs, background, by_day=is_day)
+    if (gross := departures.gross()).any():
+        values = listing((f"{value:g}" for value in np.unique(departures.table.value[gross])), 5)
+        warn(
+            f"The fit leaves out {gross.sum():,} of {len(gross):,} values, which are far from all "
+            f"others of their time: {values}. Keep them out of an analysis with "
+            "checks=[BuddyCheck()]."
+        )
+    departures = departures.without(gross)
+    trend = trend or ("constant" if background is None else None)
+    shared = SharedFit(departures, family, trend, given_errors)
+    return shared.overall() if time is None else shared.at(departures.only(chosen))
 
 
 class SharedFit:
@@ -111,12 +123,10 @@ class SharedFit:
 
     def __init__(
         self,
-        obs: xr.Dataset,
-        background: State | None,
+        departures: Departures,
         family: str | Sequence[str] | None,
         trend: TrendKind,
         given_errors: GivenErrors,
-        by_day: bool = False,
     ) -> None:
         check_trend(trend)
         families = [family] if isinstance(family, str) else family or FAMILIES
@@ -124,11 +134,9 @@ class SharedFit:
             raise InputError(f"There is no family {family!r}; there are {listing(FAMILIES)}.")
         if given_errors not in ("ignore", "total", "instrument"):
             raise InputError('given_errors must be "ignore", "total" or "instrument".')
-        self.background, self.given_errors, self.by_day = background, given_errors, by_day
-        self.trend: TrendKind = trend or ("constant" if background is None else None)
-        table = Table.of(obs)
-        self.name = str(table.quantity[0]) if len(table) else ""
-        self.samples = informative(self._samples(obs))
+        self.given_errors, self.trend, self.units = given_errors, trend, departures.units
+        self.name = "".join(departures.table.quantity[:1])
+        self.samples = informative(self._samples(departures))
         # One wild value must not set the shape for all the other times.
         tamed = [dataclasses.replace(s, value=tamed_values(s.value)) for s in self.samples]
         self.likelihood = self._likelihood(tamed if len(tamed) > 1 else self.samples)
@@ -139,9 +147,22 @@ class SharedFit:
     def overall(self) -> CovarianceFit:
         return self._scaled(self.samples, self._likelihood(self.samples).factor(self.shape))
 
-    def at(self, obs: xr.Dataset) -> CovarianceFit:
+    def means(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each replicate's mean, and the variance of its error."""
+        likelihood = self._likelihood(self.samples)
+        mean, variance = likelihood.terms(self.shape)[2:]
+        return mean, variance * likelihood.factor(self.shape)
+
+    def has_bias(self) -> bool:
+        """Whether the means are farther from zero than the covariance explains."""
+        mean, variance = self.means()
+        # The second test finds a small bias that all replicates share.
+        squares, shared = mean**2 / variance, (mean / variance).sum() ** 2 / (1 / variance).sum()
+        return bool(min(chdtrc(len(mean), squares.sum()), chdtrc(1, shared)) < _SIGNIFICANT)
+
+    def at(self, departures: Departures) -> CovarianceFit:
         """With the variance of some rows, drawn towards that of the others if they are few."""
-        samples = self._samples(obs)
+        samples = self._samples(departures)
         try:
             informative(samples)
         except InputError:
@@ -198,18 +219,13 @@ class SharedFit:
             .assign_attrs(name=self.name, units=self.units)
         )
 
-    def _samples(self, obs: xr.Dataset) -> list[Sample]:
-        table = Table.of(obs)
-        if len(quantities := np.unique(table.quantity)) > 1:
-            raise InputError(
-                f"Fit one quantity at a time; the observations have {listing(quantities)}."
-            )
-        value, error, self.units = departures(obs, self.background)
+    def _samples(self, departures: Departures) -> list[Sample]:
+        table, error = departures.table, departures.error
         if self.given_errors != "ignore":
-            refuse_bad_errors(table, error, np.isfinite(value))
-        value = merged(table, value)
+            refuse_bad_errors(table, error, departures.usable)
+        value = merged(table, departures.value)
         position, samples = unit_vectors(table.lat, table.lon), []
-        for at in independent_sets(table, np.flatnonzero(np.isfinite(value)), self.by_day):
+        for at in independent_sets(table, departures.replicates, np.isfinite(value)):
             terms = np.zeros((len(at), 0))
             if self.trend is not None:
                 kind = self.trend if len(at) > 3 else "constant"

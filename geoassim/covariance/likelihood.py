@@ -84,8 +84,11 @@ class Likelihood:
         return (whole.take(at, 0).take(at, 1) for at in self.indices)
 
     def terms(self, shape: Shape) -> np.ndarray:
-        """For each set: the log determinant, the sum of whitened squares, and the mean."""
-        results = np.zeros((3, len(self.samples)))
+        """For each set: the log determinant, the sum of whitened squares, and the mean.
+
+        Last comes the variance of a constant mean.
+        """
+        results = np.zeros((4, len(self.samples)))
         for number, matrix in enumerate(self._correlations(shape.correlation)):
             sample = self.samples[number]
             known = 0 if sample.known is None else sample.known / shape.variance
@@ -100,12 +103,24 @@ class Likelihood:
             results[1, number] = (pivots[size:] ** 2).sum() / shape.variance
             if size:
                 results[2, number] = dtrtrs(upper[:size, :size], upper[:size, size])[0][0]
+                results[3, number] = shape.variance / pivots[0] ** 2
         results[0] += self.freedom * np.log(shape.variance)
         return results
 
+    def redundancy(self) -> float:
+        """How many sets count as one, if each is much like the one before (Bartlett 1935)."""
+        if self.indices is None:
+            return 1.0
+        values = np.full((len(self.samples), len(self.chords[0])), np.nan)
+        for row, sample, at in zip(values, self.samples, self.indices, strict=True):
+            row[at] = sample.residuals / (np.sqrt(np.mean(sample.residuals**2)) or 1)
+        products = values[1:] * values[:-1]
+        alike = min(np.nanmean(products) ** 2, 0.99) if np.isfinite(products).any() else 0
+        return float(min((1 + alike) / (1 - alike), len(self.samples)))
+
     def deviance(self, shape: Shape) -> float:
         """-2 log likelihood, up to a constant; the restricted one if there is a trend."""
-        determinant, squares, _ = self.terms(shape)
+        determinant, squares = self.terms(shape)[:2]
         misfit = squares if self.has_known else self.freedom * np.log(squares)
         return float(determinant.sum() + misfit.sum())
 
@@ -175,7 +190,9 @@ class Search:
         lattice = [dict(zip(self.bounds, logs, strict=True)) for logs in product(*axes)]
         rough = last = self._maximise("exponential", lattice)
         # Each further parameter must earn the logarithm of the count (Schwarz 1978).
-        penalty, before = float(np.log(self.likelihood.freedom.sum())), self.scores["exponential"]
+        # Sets that repeat each other multiply the evidence, and so they do the penalty.
+        penalty = float(np.log(self.likelihood.freedom.sum())) * self.likelihood.redundancy()
+        before = self.scores["exponential"]
         for name in (name for name in list(ONE_SCALE)[1:] if name in families):
             starts = [last | {"length": log} for log in np.linspace(*self.bounds["length"], 7)[:-1]]
             last = self._maximise(name, lattice if len(families) == 1 else starts)

@@ -1,28 +1,26 @@
 """The sets of values that a fit takes for independent repeats of one field."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from geoassim.covariance.likelihood import Sample
-from geoassim.errors import InputError, listing, warn
-from geoassim.grids.blocks import defer, is_lazy, whole_columns
-from geoassim.grids.layout import Layout, State
+from geoassim.errors import InputError, warn
 from geoassim.grids.neighbours import compact_order
 from geoassim.grids.sphere import unit_vectors
-from geoassim.observations.flags import Flag, count_reasons
-from geoassim.observations.network import own_flags
-from geoassim.observations.observer import Observer
-from geoassim.observations.occasions import occasions
 from geoassim.observations.table import Table, groups
+from geoassim.wording import either
 
 _FEWEST = 5
 # Larger sets are cut into compact tiles that count as independent, and some are left out.
 _TILE, _MOST_TILES, _MOST_SETS = 512, 12, 150
 _MOST_WORK = _MOST_TILES * _TILE**3
-_CURE = "Give its std and length (--std, --length) and the error (--error) yourself."
+
+
+def _cure() -> str:
+    return either(
+        'Give one yourself, such as Exponential(20, "500 km"), and the error.',
+        "Give --std, --length and --error yourself.",
+    )
 
 
 def tamed_values(value: np.ndarray) -> np.ndarray:
@@ -53,60 +51,49 @@ def merged(table: Table, value: np.ndarray) -> np.ndarray:
     return means.mask(is_repeat).reindex(range(len(value))).to_numpy()
 
 
-def departures(obs: xr.Dataset, background: State | None) -> tuple[np.ndarray, np.ndarray, str]:
-    """One quantity's values less the background, NaN in unusable rows; their errors and units."""
-    if background is None:
-        table = Table.of(obs)
-        if len(units := np.unique(table.units)) > 1:
-            raise InputError(f"The observations mix the units {listing(units)}; convert them.")
-        usable = own_flags(table) == Flag.USED
-        return np.where(usable, table.value, np.nan), table.error, "".join(units)
-    layout = Layout(background)
-    if layout.has_one_time:
-        obs = obs.drop_vars("time", errors="ignore")
-    observer = Observer(layout, obs)
-    seen = observer.see(list(map(whole_columns, layout.columns(background))), lambda: background)
-    seen = defer(partial(np.mean, axis=1, dtype=float), seen)
-    seen, network = seen.compute() if is_lazy(seen) else seen, observer.network
-    if network.qc.all() and len(network.qc):
-        raise InputError(
-            f"No observation is usable, so nothing can be fitted: {count_reasons(network.qc)}."
-        )
-    return network.value - seen, network.error, "".join(network.units[:1])
-
-
 def informative(samples: list[Sample]) -> list[Sample]:
     """The sets that say something of a covariance, if there are enough."""
     if (count := sum(len(s.value) for s in samples if len(s.value) > 1)) < _FEWEST:
         raise InputError(
             f"A covariance cannot be fitted to {count or len(samples)} usable observations; it "
-            f"takes at least {_FEWEST} at one time. {_CURE}"
+            f"takes at least {_FEWEST} at one time. {_cure()}"
         )
     if not (spread_out := [s for s in samples if np.ptp(s.position, axis=0).any()]):
-        raise InputError(f"No covariance can be fitted: the observations are at one place. {_CURE}")
+        raise InputError(
+            f"No covariance can be fitted: the observations are at one place. {_cure()}"
+        )
     varied = [
         s for s in spread_out if s.freedom and np.ptp(s.residuals) > 1e-12 * np.abs(s.value).max()
     ]
     if not varied:
         raise InputError(
             "No covariance can be fitted: the values are constant, or leave nothing to explain. "
-            + _CURE
+            + _cure()
         )
     if len(np.unique(np.concatenate([s.position for s in varied]), axis=0)) < _FEWEST:
-        raise InputError(f"A covariance cannot be fitted to fewer than {_FEWEST} stations. {_CURE}")
+        raise InputError(
+            f"A covariance cannot be fitted to fewer than {_FEWEST} stations. {_cure()}"
+        )
     return varied
 
 
-def independent_sets(table: Table, rows: np.ndarray, by_day: bool) -> list[np.ndarray]:
-    parts = [
-        part
-        for at in occasions(table, rows, by_day).values()
-        for part in layers_of(table.level, at, _FEWEST)
-    ]
-    parts = [part for part in parts if len(part) > 1] or parts
+def replicates_of(level: np.ndarray, times: list[np.ndarray]) -> list[np.ndarray]:
+    parts = [part for at in times for part in layers_of(level, at, _FEWEST)]
+    return [part for part in parts if len(part) > 1] or parts
+
+
+def some_of(replicates: list[np.ndarray]) -> list[np.ndarray]:
+    """As many as a fit takes."""
+    return _some(replicates, len(replicates) / _MOST_SETS)
+
+
+def independent_sets(
+    table: Table, replicates: list[np.ndarray], usable: np.ndarray
+) -> list[np.ndarray]:
+    parts = [part[usable[part]] for part in some_of(replicates)]
     sets = [
         part[tile]
-        for part in _some(parts, len(parts) / _MOST_SETS)
+        for part in [part for part in parts if len(part) > 1] or parts
         for tile in tiles_to_fit(unit_vectors(table.lat[part], table.lon[part]), table.value[part])
     ]
     return _some(sets, sum(float(len(one)) ** 3 for one in sets) / _MOST_WORK)

@@ -1,5 +1,6 @@
 """An unknown mean: a constant, or a slope across the stations."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
@@ -39,6 +40,13 @@ class Trend:
         if np.count_nonzero(kept := squares > 1e-10 * squares[-1]) < 2:
             raise InputError("A linear trend needs stations at three places that are not in line.")
         return cls(meridian, places.mean(axis=0), axes[:, kept] / np.sqrt(squares[kept]))
+
+    @classmethod
+    def at_most(cls, position: np.ndarray, kind: TrendKind) -> "Trend":
+        """A constant where the stations cannot fix a slope, as at one thin time among many."""
+        with suppress(InputError):
+            return cls.through(position, kind)
+        return cls.through(position, "constant")
 
     def __call__(self, position: np.ndarray) -> np.ndarray:
         """The terms (position, term), of which the first is 1."""

@@ -15,7 +15,7 @@ from geoassim.filters.method import Method
 from geoassim.filters.oi import OI
 from geoassim.grids.layout import State
 from geoassim.grids.times import show_time
-from geoassim.observations.flags import Flag, is_rejected
+from geoassim.observations.flags import Flag
 from geoassim.observations.network import own_flags
 from geoassim.observations.observer import Observer, Operator
 from geoassim.observations.occasions import occasions
@@ -79,12 +79,8 @@ def validated(
     folds: int | str,
     operators: Operators,
     checks: Checks,
-    refits: bool = False,
 ) -> xr.Dataset:
-    """`train` gets a fold's training rows of all times, if `history` or `obs` has several.
-
-    With `refits`, a time is prepared again without what the checks reject.
-    """
+    """`train` gets a fold's training rows of all times, if `history` or `obs` has several."""
     table = Table.of(obs)
     fold, found = _folds(table, folds), np.full((2, len(table)), np.nan)
     times = occasions(table, np.flatnonzero(fold >= 0))
@@ -103,7 +99,7 @@ def validated(
                     continue
                 try:
                     found[:, rows[withheld]] = _predicted(
-                        obs.isel(obs=rows), withheld, prepare, operators, checks, refits
+                        obs.isel(obs=rows), withheld, prepare, operators, checks
                     )
                 except InputError as problem:
                     raise InputError(
@@ -159,19 +155,13 @@ def _predicted(
     prepare: Prepare,
     operators: Operators,
     checks: Checks,
-    refits: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    hidden = withheld.copy()
-    for _ in range(1 + refits):
-        background, rows, method = prepare(obs.assign(value=obs["value"].where(~hidden)))
-        rows = rows.assign(value=obs["value"])
-        stepper = stepper_for(background, method)
-        training = Observer(stepper.layout, rows.isel(obs=~withheld), operators)
-        training.network.check_errors()
-        qc = stepper.analyse(training, Screening(checks, warn_of_rows=False), (0, 0, 1)).rows[:, QC]
-        hidden[~withheld] = rejected = is_rejected(qc)
-        if not 0 < rejected.sum() < len(qc) / 2:
-            break
+    background, rows, method = prepare(obs.assign(value=obs["value"].where(~withheld)))
+    rows = rows.assign(value=obs["value"])
+    stepper = stepper_for(background, method)
+    training = Observer(stepper.layout, rows.isel(obs=~withheld), operators)
+    training.network.check_errors()
+    stepper.analyse(training, Screening(checks, warn_of_rows=False), (0, 0, 1))
     testing = Observer(stepper.layout, rows.isel(obs=withheld), operators)
     testing.network.check_errors()
     (mean, variance), network = stepper.seen_by(testing), testing.network

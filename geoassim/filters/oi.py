@@ -12,6 +12,7 @@ from geoassim.covariance.layers import std_at
 from geoassim.covariance.static import Places, StaticCovariance
 from geoassim.covariance.trend import TrendKind, check_trend
 from geoassim.filters.method import Linearisation, StaticMethod
+from geoassim.filters.oi_means import UsualMean
 from geoassim.filters.oi_system import System
 from geoassim.filters.oi_tiles import Tiles
 from geoassim.filters.slots import INCREMENT, MEAN, SUMMARIES, VARIANCE, Part
@@ -40,7 +41,8 @@ class OI(StaticMethod):
     trend
         Let each observed field be off by an unknown "constant" (ordinary kriging), or by a
         "linear" function of latitude and longitude (universal kriging). Its uncertainty counts in
-        the variance.
+        the variance. Each time of the background has its own; one without observations gets the
+        others' average, and their scatter in its variance.
     tiles
         Solve by overlapping tiles, each with some 500 observations, which is nearly exact. By
         default that is done above 5,000 correlated observations.
@@ -73,7 +75,7 @@ def solve(
     if innovations.correlation is not None:
         of_layer = np.where(np.isin(of_layer, of_row), -1, of_layer)
         of_row = np.full(len(of_row), -1)
-    systems: list[System | _Tiled | None] = [None] * len(of_layer)
+    systems: list[System | _Tiled | UsualMean | None] = [None] * len(of_layer)
     weights = innovations.departure / innovations.error**2
     for label in np.intersect1d(of_layer, of_row):
         chosen = np.flatnonzero(of_row == label)
@@ -88,7 +90,26 @@ def solve(
             weights[chosen] = system.weights
         for layer in np.flatnonzero(of_layer == label):
             systems[layer] = system
+    if trend is not None:
+        _fill_unobserved_times(prior, sites, systems)
     return _Update(prior, systems, weights)
+
+
+def _fill_unobserved_times(prior: StaticCovariance, sites: Sites, systems: list[Any]) -> None:
+    layers, is_empty = prior.layers, np.array([system is None for system in systems])
+    for name in np.intersect1d(layers.field[is_empty], layers.field[~is_empty]):
+        own = np.flatnonzero((layers.field == name) & ~is_empty)
+        # Amid the stations, a place that is correlated with nothing gets the trend alone.
+        at = np.flatnonzero(layers.field[sites.layer] == name)
+        position = unit_vectors(sites.lat[at], sites.lon[at])
+        middle = at[[(position @ position.mean(axis=0)).argmax()]]
+        where, found = (sites.lat[middle], sites.lon[middle]), []
+        for layer in own[np.unique(layers.time_index[own], return_index=True)[1]]:
+            piece = next(systems[layer].pieces(unit_vectors(*where)))[0]
+            found.append(piece.at_places(Places(np.array([layer]), *where), np.zeros(1)))
+        usual = UsualMean(*np.array(found)[..., 0].T)
+        for layer in np.flatnonzero((layers.field == name) & is_empty):
+            systems[layer] = usual
 
 
 def _independent_sets(
@@ -100,7 +121,8 @@ def _independent_sets(
         m._is_nondivergent for m in prior.models
     )
     linked = (prior.across != 0) & (same_field | is_vector | (not prior.models))
-    linked |= same_field & whole_fields
+    time = prior.layers.time_index
+    linked |= same_field & (time[:, None] == time) & whole_fields
     entries = np.ones(len(sites.row)), (np.searchsorted(rows, sites.row), sites.layer)
     sees = csr_array(entries, shape=(len(rows), len(linked)))
     graph = block_array([[csr_array(linked), sees.T], [sees, None]])
@@ -138,13 +160,13 @@ class _Tiled:
 @dataclass(frozen=True, eq=False)
 class _Update:
     prior: StaticCovariance
-    systems: list["System | _Tiled | None"]  # for each layer
+    systems: list["System | _Tiled | UsualMean | None"]  # for each layer
     weights: np.ndarray  # (H B Hᵀ + R)⁻¹ times the departure; NaN in tiles
     increments: list[np.ndarray] | None = None  # for each stack, in place of the systems' own
 
     @property
     def solved(self) -> list["System | _Tiled"]:
-        return list(dict.fromkeys(filter(None, self.systems)))
+        return [one for one in dict.fromkeys(self.systems) if isinstance(one, System | _Tiled)]
 
     def seen_at(self, sites: Sites, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The increment and the error variance that each of `count` other rows sees."""

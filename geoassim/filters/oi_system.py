@@ -9,9 +9,9 @@ from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dtrtri
 
 from geoassim.covariance.static import Places, StaticCovariance
-from geoassim.covariance.trend import Trend, TrendKind
+from geoassim.covariance.trend import TrendKind
 from geoassim.errors import InputError, listing, warn
-from geoassim.grids.sphere import unit_vectors
+from geoassim.filters.oi_means import Means
 from geoassim.observations.innovations import Innovations
 from geoassim.observations.stencil import Sites
 
@@ -51,42 +51,27 @@ class System:
         if self.is_scaling:
             self.places = self.places.take(self.loadings.indices)
 
-        self.trends: dict[str, Trend] = {}
+        self.means: Means | None = None
         if trend is not None:
             self._estimate_trends(sites.take(np.isin(sites.row, rows)), rows, trend)
         self.weights = self.residual @ self.whiten
 
     def _estimate_trends(self, sites: Sites, rows: np.ndarray, kind: TrendKind) -> None:
-        """Generalised least squares for each field's terms."""
-        field, position = self.prior.layers.field[sites.layer], unit_vectors(sites.lat, sites.lon)
-        self.trends = {
-            name: Trend.through(position[field == name], kind) for name in np.unique(field)
-        }
-        terms = self._terms_seen(sites, rows)
+        """Generalised least squares for the terms of each field and time."""
+        self.means = Means(self.prior.layers, sites, kind)
+        terms = self.means.seen(sites, rows)
         self.terms = self.whiten @ terms
         information = self.terms.T @ self.terms
         blind = np.abs(terms).max(axis=0) <= 1e-6 * np.abs(sites.weight).max()
         scale = np.sqrt(information.diagonal())
         if blind.any() or np.linalg.cond(information / np.outer(scale, scale)) > 1e12:
             raise InputError(
-                f"These observations cannot fix the mean of {listing(self.trends)}. Leave out the "
-                "trend."
+                f"These observations cannot fix the mean of {listing(self.means.fields)}. Leave "
+                "out the trend."
             )
         self.trend_covariance = np.linalg.inv(information)
         self.coefficients = self.trend_covariance @ (self.terms.T @ self.residual)
         self.residual -= self.terms @ self.coefficients
-
-    def _terms_at(self, places: Places | Sites) -> np.ndarray:
-        field = self.prior.layers.field[places.layer]
-        position = unit_vectors(places.lat, places.lon)
-        return np.hstack(
-            [(field == n)[:, None] * trend(position) for n, trend in self.trends.items()]
-        )
-
-    def _terms_seen(self, sites: Sites, rows: np.ndarray) -> np.ndarray:
-        terms = self._terms_at(sites) * sites.weight[:, None]
-        at = np.searchsorted(rows, sites.row)
-        return np.column_stack([np.bincount(at, term, len(rows)) for term in terms.T])
 
     def pieces(self, position: np.ndarray) -> Iterator[tuple["System", np.ndarray, Any]]:
         """Systems, each with some of the points and its weight at them."""
@@ -105,7 +90,7 @@ class System:
         """The increment, and the change in the error variance."""
         increment = std * (self.residual @ white)
         change = -(std**2) * np.einsum("op,op->p", white, white)
-        if self.trends:
+        if self.means:
             unexplained = terms.T - std * (self.terms.T @ white)
             increment += terms @ self.coefficients
             change += (unexplained * (self.trend_covariance @ unexplained)).sum(axis=0)
@@ -113,27 +98,27 @@ class System:
 
     def at_places(self, places: Places, std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         white = self._whitened(self.prior.correlation(places, self.places))
-        return self._explained(white, std, self.trends and self._terms_at(places))
+        return self._explained(white, std, self.means and self.means.at(places))
 
     def at_rows(self, sites: Sites, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same for what other rows see."""
         sites = sites.take(np.isin(sites.row, rows))
         places, loadings = self.prior.loadings(sites, rows)
         white = self._whitened(loadings @ self.prior.correlation(places, self.places))
-        return self._explained(white, 1.0, self.trends and self._terms_seen(sites, rows))
+        return self._explained(white, 1.0, self.means and self.means.seen(sites, rows))
 
     def gain(self, places: Places, std: np.ndarray) -> np.ndarray:
         """Kᵀ (row, place)."""
         white = std * self._whitened(self.prior.correlation(places, self.places))
-        if self.trends:
-            unexplained = self._terms_at(places).T - self.terms.T @ white
+        if self.means:
+            unexplained = self.means.at(places).T - self.terms.T @ white
             white += self.terms @ self.trend_covariance @ unexplained
         return self.whiten.T @ white
 
     def precision(self) -> np.ndarray:
         """The matrix that turns departures into weights: (H B Hᵀ + R)⁻¹ without a trend."""
         matrix = self.whiten.T @ self.whiten
-        if self.trends:
+        if self.means:
             terms = self.whiten.T @ self.terms
             matrix -= terms @ self.trend_covariance @ terms.T
         return matrix

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from geoassim.grids.times import show_time
 from geoassim.observations.table import Table
 
 _SPANS = [pd.Timedelta(minutes=n) for n in (1440, 720, 360, 180, 60, 30, 15, 10, 5, 1)]
@@ -24,6 +25,31 @@ def occasions(table: Table, rows: np.ndarray, by_day: bool = False) -> dict[obje
     distinct, which, counts = np.unique(times, return_inverse=True, return_counts=True)
     parts = np.split(rows[np.argsort(which, kind="stable")], np.cumsum(counts)[:-1])
     return dict(zip(distinct, parts, strict=True))
+
+
+def time_bins(table: Table, rows: np.ndarray) -> list[np.ndarray]:
+    """Where among some rows each time is. Those of a day in which few stations repeat are one."""
+    if table.time is not None and len(times := pd.Series(table.time[rows]).dropna().unique()) > 1:
+        is_day = table.time.dtype.kind == "M" and times.max() - times.min() < _SPANS[0]
+        if not is_day or has_repeats(table, rows):
+            return [np.searchsorted(rows, at) for at in occasions(table, rows).values()]
+    return [np.arange(len(rows))]
+
+
+def example_time(table: Table, rows: np.ndarray) -> str:
+    """Text that chooses the time with the most rows: a moment, a day or a range."""
+    times = np.asarray(table.time)
+    rows = rows[~pd.isna(times[rows])]
+    own = times[max(occasions(table, rows).values(), key=len)]
+    first, last = own.min(), own.max()
+    if times.dtype.kind != "M":
+        return show_time(first)
+    day = first.astype("M8[D]")
+    if (times[rows].astype("M8[D]") == day).sum() == len(own) and last.astype("M8[D]") == day:
+        return str(day)
+    if first == last == first.astype("M8[s]"):
+        return str(first.astype("M8[s]")).removesuffix(":00")
+    return f"{first.astype('M8[s]')}/{last.astype('M8[s]')}"
 
 
 def _pooled(table: Table, rows: np.ndarray) -> np.ndarray:

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from geoassim.checks import Check
+from geoassim.checks import Check, Expected
 from geoassim.errors import InputError, warn
 from geoassim.observations.flags import Flag, add_flag
 from geoassim.observations.innovations import Innovations
 from geoassim.observations.network import Network
+from geoassim.observations.occasions import time_bins
 from geoassim.robust import StudentT
 from geoassim.steps.cautions import warn_of_other_units, warn_of_unusable
 
@@ -22,6 +24,7 @@ class SeenCovariance(NamedTuple):
 
     variance: Callable[[np.ndarray], np.ndarray]
     among: Callable[[np.ndarray], np.ndarray]
+    has_trend: bool = False  # `variance` leaves its error out
 
 
 class Screened(NamedTuple):
@@ -59,7 +62,10 @@ class Screening:
             warn_of_other_units(network, seen, qc, variance)
         for check in self.checks:
             if len(rows) and isinstance(check, Check):
-                rejected = check._rejects(Innovations.of(network, seen, rows), variance[rows])
+                innovations = Innovations.of(network, seen, rows)
+                std = np.sqrt(variance[rows] + innovations.error**2)
+                expected = Expected(std, prior.has_trend, partial(time_bins, network.table, rows))
+                rejected = check._rejects(innovations, expected)
                 qc[rows[rejected]], rows = check._flag, rows[~rejected]
                 if not len(rows) and self.warn_of_rows:
                     warn(f"{check} rejected all that was left, so the result is the background.")

@@ -14,6 +14,7 @@ from geoassim.covariance.trend import Trend
 from geoassim.errors import InputError, listing
 from geoassim.filters.bounds import Clipped, limits_of
 from geoassim.filters.method import StaticMethod
+from geoassim.filters.oi_means import nearest_times
 from geoassim.filters.slots import INCREMENT, MEAN, SUMMARIES, Update
 from geoassim.grids.blocks import chunked_like, defer, is_lazy, whole_columns
 from geoassim.grids.chunks import read_again
@@ -113,18 +114,23 @@ def _screen(
     prior: StaticCovariance,
     linear: Any,
 ) -> Screened:
+    trend, sites = getattr(method, "trend", None), linear.sites
+
     def among(rows: np.ndarray) -> np.ndarray:
-        covariance = prior.covariance_seen(linear.sites, rows)
-        trend = getattr(method, "trend", None)
-        for _, at in groups(network.quantity[rows]) if trend else ():
+        covariance = prior.covariance_seen(sites, rows)
+        if not trend:
+            return covariance
+        time = np.zeros(len(seen), int)
+        time[sites.row] = nearest_times(prior.layers, sites)
+        quantity = np.unique(network.quantity[rows], return_inverse=True)[1]
+        for _, at in groups(quantity * (time.max() + 1) + time[rows]):
             position, departure = network.position[rows[at]], (network.value - seen[:, 0])[rows[at]]
-            terms = Trend.through(position, trend)(position)
+            terms = Trend.at_most(position, trend)(position)
             covariance[np.ix_(at, at)] += _VAGUE * np.mean(departure**2) * terms @ terms.T
         return covariance
 
-    return screening(
-        network, seen, SeenCovariance(partial(prior.variance_seen, linear.sites), among)
-    )
+    variance = partial(prior.variance_seen, sites)
+    return screening(network, seen, SeenCovariance(variance, among, bool(trend)))
 
 
 def _rows(

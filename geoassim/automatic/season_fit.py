@@ -1,0 +1,128 @@
+"""What a run through a season takes from the data."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.spatial import cKDTree
+
+from geoassim.automatic.choices import Choices
+from geoassim.automatic.fits import covers, errors_given, screened, shared_fit
+from geoassim.automatic.grid import grid_around, spanning
+from geoassim.covariance import models
+from geoassim.covariance.departures import Departures
+from geoassim.covariance.fitting import SharedFit
+from geoassim.covariance.likelihood import ONE_SCALE
+from geoassim.covariance.offset import WithOffset
+from geoassim.grids.grid import Grid
+from geoassim.grids.sphere import longitude_span, unit_vectors
+from geoassim.observations.flags import Flag
+from geoassim.observations.network import own_flags
+from geoassim.units import EARTH_RADIUS_KM
+
+_FEWEST_PAIRS = 10
+# With more stations in reach, sampling noise makes a hundred members too sure of themselves.
+_IN_REACH = 20
+_NEGLIGIBLE = 0.02  # correlation
+
+
+@dataclass(frozen=True)
+class SeasonFit:
+    """A store keeps it, or later observations would change it.
+
+    A field that release 1.0.0 lacked has the default with which its stores give the same run.
+    """
+
+    lat: list[float]  # with `lon`, places that span the network
+    lon: list[float]
+    mean: float
+    model: str
+    settings: dict[str, Any]  # of that covariance model
+    error: float  # in the observations' units, and on top of any that they have
+    scale: float  # from their units to the background's
+    correlation: float  # from one cycle to the next
+    offset: float = 0.0  # the std of what all places share, besides that covariance
+    counts_subgrid: bool = False  # whether the errors include what the grid cannot resolve
+    cutoff: float | None = None  # of an ensemble's localization, in km
+
+    @property
+    def covariance(self) -> models.Covariance:
+        return getattr(models, self.model)(**self.settings)
+
+
+def fit_season(
+    obs: xr.Dataset, series: xr.DataArray | None, cycle: np.ndarray, choices: Choices
+) -> SeasonFit:
+    """Each cycle is a replicate. `cycle` has each row's number, or NaN if it is of no use."""
+    found = Departures.of(obs, series).binned(cycle)
+    # Reports of one station in one cycle count as one.
+    table = dataclasses.replace(found.table, time=cycle)
+    kept = screened(dataclasses.replace(found, table=table), choices)
+    mean = kept.mean if series is None else 0.0
+    kept = dataclasses.replace(kept, value=kept.value - mean)
+    given = errors_given(table.error, choices)
+    family = choices.family or tuple(ONE_SCALE)
+    shared = shared_fit(kept, family, None, given, series is None or covers(kept, series))
+    fit = shared.overall()
+    added = fit.error if given == "ignore" else fit.representativeness or 0.0
+    correlation, offset = _persistence(kept, shared, fit.error)
+    lat, lon = spanning(table, own_flags(table) == Flag.USED, found.usable & ~kept.usable)
+    return SeasonFit(
+        np.linspace(lat.min(), lat.max(), 9).tolist(),
+        np.linspace(*longitude_span(lon), 9).tolist(),
+        mean,
+        type(fit.covariance).__name__,
+        dataclasses.asdict(fit.covariance),
+        added / kept.scale,
+        kept.scale,
+        correlation,
+        offset,
+        counts_subgrid=True,
+        cutoff=_cutoff(kept, WithOffset.added_to(fit.covariance, offset)),
+    )
+
+
+def _cutoff(departures: Departures, covariance: models.Covariance) -> float:
+    """One that holds few stations but spans the voids, and ends where the correlation does."""
+    table, rows = departures.table, max(departures.times, key=len)
+    rows = rows[departures.usable[rows]]
+    tree = cKDTree(np.unique(unit_vectors(table.lat[rows], table.lon[rows]), axis=0))
+    points = Grid.of(grid_around(table.lat[rows], table.lon[rows], None, 30)).position
+    crowded = np.median(tree.query(tree.data, [min(_IN_REACH, tree.n)])[0])
+    reach = EARTH_RADIUS_KM * max(crowded, 3 * np.percentile(tree.query(points)[0], 95))
+    distances = np.linspace(0, reach, 50)
+    return float(distances[covariance.correlation(distances / 1.5) > _NEGLIGIBLE].max() or reach)
+
+
+def _persistence(departures: Departures, shared: SharedFit, error: float) -> tuple[float, float]:
+    """The correlation from one cycle to the next, and the std of the offset that goes with it."""
+    table = departures.table
+    columns = {"lat": table.lat, "lon": table.lon, "cycle": table.time, "value": departures.value}
+    frame = pd.DataFrame(columns).dropna().groupby(["lat", "lon", "cycle"], as_index=False).mean()
+    pairs = frame.merge(frame.assign(cycle=frame["cycle"] + 1), on=["lat", "lon", "cycle"])
+    before, after = pairs["value_y"], pairs["value_x"]
+    if shared.trend is None:
+        return _correlation(before, after, (frame["value"] ** 2).mean(), error), 0.0
+    # The cycles' means come and go at their own pace, which must not pass for the pattern's.
+    cycle, count = pairs["cycle"], pairs.groupby("cycle").transform("size")
+    means = [values.groupby(cycle).transform("mean") for values in (before, after)]
+    before, after = (
+        ((values - mean) * np.sqrt(count / (count - 1)))[count > 1]
+        for values, mean in zip((before, after), means, strict=True)
+    )
+    correlation = _correlation(before, after, (before**2 + after**2).mean() / 2, error)
+    # The offset must cover the means' size, and their steps at the pattern's pace.
+    mean, variance = shared.means()
+    steps = np.mean((means[1] - correlation * means[0]) ** 2) / (1 - correlation**2)
+    return correlation, float(np.sqrt(max(np.fmax(np.mean(mean**2), steps) - variance.mean(), 0)))
+
+
+def _correlation(before: pd.Series, after: pd.Series, total: float, error: float) -> float:
+    """That of a station's departures, less their error. `total` is their mean square."""
+    if len(before) < _FEWEST_PAIRS or not total:
+        return float(np.exp(-1))
+    shared = (before * after).mean()
+    return float(np.clip(shared / max(total - error**2, total / 10), 0.01, 0.995))
