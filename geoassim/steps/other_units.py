@@ -45,16 +45,33 @@ def likelier_units(
     # A grid of zeros stands for no background at all.
     if not seen.any():
         return None
-    as_used = value * used.scale + used.offset
-    now, best = _size(as_used - seen), None
-    least = now / 4
+    before = value * used.scale + used.offset - seen
+    best, least = None, _size(before) / 2
     for suspect in _suspects(own, field):
-        scale, offset = suspect.change.scale, suspect.change.offset
+        converted = value * suspect.change.scale + suspect.change.offset
+        ratio = suspect.change.scale / used.scale
         # Midway between the two units, so that shrinking all numbers is no gain.
-        ratio = scale / used.scale
-        left = (value * scale + offset - seen) / math.sqrt(ratio)
-        if _size(left) < least and _is_no_bias(suspect, ratio, as_used - seen, left, own, field):
-            least, best = _size(left), suspect
+        after = (converted - seen) / math.sqrt(ratio)
+        if _size(after) >= least:
+            continue
+        is_far = abs(np.median(before)) > 3 * _scatter(before)
+        has_pattern = _follows(converted, seen, before, after)
+        if are_alike(suspect.field, "K"):
+            offset = abs(np.median(before)) * conversion(suspect.field, "K").scale
+            is_kelvin = offset > 200 and _size(after) < _BEYOND_BIAS_K
+            is_beyond = len(seen) > 2 and offset > _BEYOND_BIAS_K and bool(own or field)
+            is_sharp = _size(after) < _size(before) / 4
+            is_no_bias = (is_kelvin or is_beyond) and is_sharp and (is_far or has_pattern)
+        elif are_alike(suspect.field, "Pa") or not suspect.field:
+            is_sharp = _size(converted - seen) < _size(seen) / 30
+            is_no_bias = len(seen) > 2 and is_sharp and (is_far or has_pattern)
+        elif max(ratio, 1 / ratio) > _BEYOND_BIAS_RATIO:
+            is_no_bias = len(seen) > 2 and _size(converted - seen) < _size(seen) * 0.6
+        else:
+            # A model's wind or rain may well be half the truth, so stated units are believed.
+            is_no_bias = has_pattern and not (own and field)
+        if is_no_bias:
+            best, least = suspect, _size(after)
     return best
 
 
@@ -70,24 +87,15 @@ def _suspects(own: str, field: str) -> Iterator[Suspect]:
         yield from (Suspect("", "", Conversion(GRAVITY**power)) for power in (1, -1))
 
 
-def _is_no_bias(
-    suspect: Suspect, ratio: float, before: np.ndarray, after: np.ndarray, own: str, field: str
+def _follows(
+    converted: np.ndarray, seen: np.ndarray, before: np.ndarray, after: np.ndarray
 ) -> bool:
-    count, factor = len(before), max(ratio, 1 / ratio)
-    is_far = abs(np.median(before)) > 3 * _scatter(before)
-    # The values must follow the background's ups and downs at the other scale.
-    has_pattern = count >= _FEWEST_FOR_A_PATTERN and _scatter(after) < 0.6 * _scatter(before)
-    if are_alike(suspect.field, "K"):
-        offset = abs(np.median(before)) * conversion(suspect.field, "K").scale
-        if not (own or field):
-            return is_far and offset > 200 and _size(after) < 10 and count > 2
-        is_enough = count > 2 or offset > 200
-        return is_enough and offset > _BEYOND_BIAS_K and (is_far or has_pattern)
-    if are_alike(suspect.field, "Pa") or factor > _BEYOND_BIAS_RATIO or not suspect.field:
-        is_sharp = _size(after) < _size(before) / 20
-        return count > 2 and is_sharp and (is_far or has_pattern)
-    # A model's wind or rain may well be half the truth, so units that are stated are believed.
-    return has_pattern and not (own and field)
+    """Whether values follow the background's ups and downs, better than chance would make them."""
+    kept = np.abs(after - np.median(after)) <= 6 * _scatter(after)
+    if (count := int(kept.sum())) < max(_FEWEST_FOR_A_PATTERN, 0.8 * len(seen)):
+        return False
+    is_better = after[kept].std() < 0.7 * math.exp(-1.5 / count**0.5) * before[kept].std()
+    return bool(is_better and (converted - seen)[kept].std() < seen[kept].std() / 2)
 
 
 def _size(values: np.ndarray) -> float:

@@ -122,3 +122,11 @@ def test_a_biased_background_is_not_suspected(units, mean, variation, bias, fact
     field, frame = twin(units, mean, variation, None, bias, factor, count, seed)
     obs = ga.make_observations(frame["zork"], frame["lat"], frame["lon"], 1)
     assert not ga.analyze(field, obs, ga.OI(ga.Exponential(3, 200))).observations["qc"].any()
+
+
+@pytest.mark.parametrize("value", [0.0, 240.0])
+def test_a_background_that_is_mostly_zero_is_not_suspected(value):
+    field, frame = twin("m", -100, 500, count=20)
+    obs = ga.make_observations(value, frame["lat"], frame["lon"], 100)
+    result = ga.analyze(field.clip(min=0), obs, ga.OI(ga.Exponential(300, 200)))
+    assert not result.observations["qc"].any()
