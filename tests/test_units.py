@@ -167,3 +167,15 @@ def test_any_two_texts_convert_there_and_back_or_are_refused(texts):
             except ga.InputError:
                 continue
             assert there.scale * back.scale == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("source", "target", "scale"),
+    [("mm", "kg m-2", 1), ("kg m**-2", "cm", 0.1), ("in", "kg/m2", 25.4), ("mm", "mm/day", 1)],
+)
+def test_a_depth_of_water(source, target, scale):
+    assert conversion(source, target, "rain").scale == pytest.approx(scale)
+    with pytest.raises(ga.InputError, match="different things"):
+        conversion("mm", "kg m-2 s-1", "rain")
+    with pytest.raises(ga.InputError, match="different things"):
+        conversion("m", "kg m-2", "height")

@@ -19,7 +19,13 @@ Observations = Annotated[
     list[Path], typer.Argument(metavar="OBS...", help="Text, Excel, Parquet, netCDF or DART files.")
 ]
 Output = Annotated[
-    Path, typer.Option("--output", "-o", metavar="OUT.nc", help="The netCDF file to write.")
+    Path,
+    typer.Option(
+        "--output",
+        "-o",
+        metavar="OUT.nc",
+        help="The file to write: .zarr, .tif, .csv, or else netCDF.",
+    ),
 ]
 Report = Annotated[
     Path | None, typer.Option(metavar="OUT.html", help="Also write figures and checks as one page.")
@@ -68,7 +74,8 @@ GROUPS: dict[type, dict[str, Any]] = {
         "source_flags": Annotated[
             bool,
             typer.Option(
-                "--source-flags/--no-source-flags", help="Leave out what the file calls invalid."
+                "--source-flags/--no-source-flags",
+                help="Leave out what the source calls invalid, or repeats.",
             ),
         ],
     },

@@ -57,7 +57,7 @@ def inputs_of(result: Analysis) -> Iterator[Line]:
             f"{place}{when}: {table.value[row]:.6g} ({Flag(qc[row]).words})",
         )
     if len(rejected) > _MOST_LISTED:
-        yield "", f"and {len(rejected) - _MOST_LISTED:,} more, flagged by qc in the file"
+        yield "", f"and {len(rejected) - _MOST_LISTED:,} more"
     if len(rejected) > max(len(qc) / 10, 2):
         warn(
             "The checks rejected over a tenth of the observations. Is the spread or the error too "

@@ -121,7 +121,7 @@ def matching(times: np.ndarray, time: Time) -> np.ndarray:
         except ValueError:
             raise InputError(f"The times are plain numbers, so {time!r} selects none.") from None
         return (times >= first) & (times <= last)
-    axis, targets = on_one_scale(times, as_times(given))
+    axis, targets = on_one_scale(times, as_times(given, calendar_of(times)))
     if not (is_range(time) or is_whole_day(time)):
         return axis == targets[0]
     first = targets[0] if ends[0] else -np.inf

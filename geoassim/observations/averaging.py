@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from geoassim.errors import InputError, positive_number, warn
 from geoassim.grids.sphere import degrees_of_vectors, east_and_north, unit_vectors
-from geoassim.grids.times import period
+from geoassim.grids.times import on_one_scale, period
 from geoassim.grids.winds import is_named_as_wind
 from geoassim.observations.flags import Flag, count_reasons
 from geoassim.observations.network import own_flags, refuse_bad_errors
@@ -174,7 +174,14 @@ def _boxed(
     if table.time is not None and table.time.dtype.kind == "M":
         keys["time"] = pd.DatetimeIndex(table.time).floor(period(window, "window")).to_numpy()
     elif table.time is not None:
-        keys["time"] = table.time // (
+        # Dates of a model's calendar count in seconds from a midnight.
+        is_dated = table.time.dtype.kind == "O"
+        origin = (
+            np.array([table.time[0].replace(hour=0, minute=0, second=0)])
+            if is_dated
+            else table.time
+        )
+        keys["time"] = on_one_scale(origin, table.time)[1] // (
             period(window, "window").total_seconds()
             if isinstance(window, str)
             else positive_number(window, "window")

@@ -9,7 +9,7 @@ from geoassim.errors import InputError, listing, warn
 from geoassim.grids.horizontal import Weights
 from geoassim.grids.layout import Field
 from geoassim.grids.levels import Levels, no_levels
-from geoassim.grids.times import DAY, show_range, show_time, time_weights
+from geoassim.grids.times import DAY, on_one_scale, show_range, show_time, time_weights
 from geoassim.grids.winds import greatest_turn, is_named_as_direction, is_relative_to_grid
 from geoassim.observations.table import Table, groups
 from geoassim.units import are_alike, conversion
@@ -173,7 +173,8 @@ def check_one_time(field: Field, table: Table, rows: np.ndarray) -> None:
 
 def refuse_many_times(times: np.ndarray) -> None:
     times = times[~pd.isna(times)]
-    if len(times) and (np.ptp(times) >= DAY if times.dtype.kind == "M" else np.ptp(times) > 0):
+    span = np.ptp(on_one_scale(times[:1], times)[1]) if len(times) else 0
+    if span > 0 if times.dtype.kind in "iuf" else span >= DAY / np.timedelta64(1, "s"):
         raise InputError(
             f"The observations run from {show_range(times)}, and one analysis takes one time. "
             f"Choose it, as with {option('time', _time_to_choose(times))}"

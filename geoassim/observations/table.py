@@ -10,11 +10,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from geoassim.errors import InputError, listing
-from geoassim.grids.axes import text_attribute
 from geoassim.grids.grid import LATITUDE_ATTRS, LONGITUDE_ATTRS
 from geoassim.grids.times import as_times
 from geoassim.observations.flags import AS_READ, flag_attrs, flags_as_read
 from geoassim.squareroot import as_covariance
+from geoassim.units import stated_units
 
 _REQUIRED = ("value", "lat", "lon", "error")
 _NUMERIC = (*_REQUIRED, "level", "azimuth", "elevation")
@@ -61,7 +61,7 @@ def make_observations(
     given = {"value": value, "lat": lat, "lon": lon, "error": error, **optional}
     for name, key in (("value", "units"), ("level", "level_units")):
         if given.get(key) is None and isinstance(given.get(name), xr.DataArray):
-            given[key] = text_attribute(given[name], "units") or None
+            given[key] = stated_units(given[name].attrs) or None
     given["error"] = np.nan if error is None else error
     return table_of(given, copy=True)
 
@@ -228,7 +228,7 @@ class Table:
             return np.broadcast_to(_column(name, data), obs.sizes["obs"])
 
         def units_of(name: str) -> str:
-            return text_attribute(obs[name], "units") if name in obs.variables else ""
+            return stated_units(obs[name].attrs) if name in obs.variables else ""
 
         value, lat, lon, error = map(column, _REQUIRED)
         check_not_swapped(lat, lon)

@@ -21,6 +21,7 @@ _MASS_RATIO = re.compile(
     rf"([\d.e-]+ )?{_GRAMS}\s*((/|per)\s*{_GRAMS}|[ .*]{_GRAMS}\s*(\*\*|\^)?-1)"
 )
 _MOLE_RATIO = re.compile(r"pp[mbt]v?|.*mol.*", re.IGNORECASE)
+_WATER = re.compile(r"rain|precip|prcp|water|\b(pr|tp|rr|ppt|swe)\b", re.IGNORECASE)
 _PRACTICAL_SALINITY = re.compile(r"psu|pss(-?78)?|practical salinity units?", re.IGNORECASE)
 
 
@@ -134,6 +135,8 @@ def conversion(source: str, target: str, quantity: str = "", names: str = "") ->
             f"{problem}: a mass ratio and a mole ratio differ by the molar masses of the gas and "
             "of air, and the names tell no gas that is known. Convert one of the two first."
         )
+    if not are_alike(old, new) and (change := _as_water(old, new, names)) is not None:
+        return change
     if (pair := _alike_readings(old, new)) is None:
         raise InputError(f"{problem}: {_what_is_missing(source, target)}")
     change = _between(*pair)
@@ -147,6 +150,24 @@ def _between(old: cf_units.Unit, new: cf_units.Unit) -> Conversion:
     offset = float(old.convert(0.0, new))
     scale = (float(old.convert(2.0**40, new)) - offset) / 2.0**40
     return Conversion(1.0 if math.isclose(scale, 1, rel_tol=1e-14) else scale, offset)
+
+
+def _as_water(source: str, target: str, names: str) -> Conversion | None:
+    """A depth of water as a mass, or a gauge's total as the rate over its own period."""
+    depth = spelled_for_cf(source)
+    period = (
+        r"(/| per )(day|d|h|hr|hour|month|year|yr)| (day|d|h|hr|hour|month|year|yr)(\*\*|\^)?-1"
+    )
+    if are_alike(depth, "m") and re.fullmatch(f"{re.escape(depth)}({period})", target):
+        return Conversion() if _WATER.search(names) else None
+    if not (_WATER.search(names) or "mm" in (source, target)):
+        return None
+    density = cf_units.Unit("1000 kg m-3")
+    for old, new, power in product(_readings(source), _readings(target), (1, -1)):
+        is_depth = are_alike(source if power > 0 else target, "m") and not _is_logarithmic(old)
+        if is_depth and _are_proportional(old * density**power, new):
+            return _between(old * density**power, new)
+    return None
 
 
 def _ppt_as_meant(units: str, other: str, names: str) -> str:

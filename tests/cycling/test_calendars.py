@@ -86,3 +86,14 @@ def test_dates_that_are_real_and_as_far_apart_stay_numpy_dates():
     times = days("2021-02-01", 3)
     result = ga.cycle(RING, observed(times), ga.KF(1), MODEL, times=times)
     assert result.mean["time"].dtype.kind == "M"
+
+
+def test_observations_on_30_february_can_be_analysed_and_averaged():
+    times = xr.date_range("2021-02-30T01", periods=2, freq="10min", calendar="360_day").values
+    obs = ga.make_observations([1.0, 3.0], 40, -90, 1, time=times)
+    assert ga.superobs(obs, "100 km")["value"].item() == 2
+    grid, method = ga.make_grid(lat=(39, 41), lon=(-91, -89)), ga.OI(ga.Exponential(1, 100))
+    assert not ga.analyze(grid, obs, method).observations["qc"].any()
+    later = obs.assign(time=("obs", [times[0], times[1].replace(month=3)]))
+    with pytest.raises(ga.InputError, match="one analysis takes one time"):
+        ga.analyze(grid, later, method)

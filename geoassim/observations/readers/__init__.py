@@ -84,7 +84,8 @@ def read_observations(
     timezone
         The zone of times that do not carry their own, such as "UTC-6" or "America/Chicago".
     source_flags
-        Whether rows that the file calls invalid get a `qc` that keeps them out of an analysis.
+        Whether rows that the file calls invalid get a `qc` that keeps them out of an analysis, and
+        a network's repeats of one measurement are dropped.
 
     Returns
     -------
@@ -153,6 +154,8 @@ def _table_of(source: Any, request: Request, sites: StationList | None, notes: N
                 f"An obs_seq file has no columns for {option('where')} or {option('stations')}."
             )
         table = read_obs_seq(source, notes)
+        if not request.source_flags:
+            table.pop("qc", None)
         return table if request.variable is None else of_quantity(table, request.variable, source)
     if kind == "text" and is_igra_list(source):
         raise InputError(

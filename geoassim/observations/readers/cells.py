@@ -82,6 +82,13 @@ class Cells:
         codes, distinct = pd.factorize(np.array(list(map(rewrite, texts)), object))
         return pd.Categorical.from_codes(codes[which], distinct)
 
+    def end_to_end(self, columns: list[int]) -> Column:
+        """Several columns as one."""
+        numbers = [own for at in columns if (own := self.numbers(at)) is not None]
+        if len(numbers) == len(columns):
+            return np.concatenate(numbers)
+        return coded(np.concatenate([self.text(at) for at in columns]))
+
     def with_column(self, column: int, values: Column) -> "Cells":
         return replace(self, columns=[*self.columns[:column], values, *self.columns[column + 1 :]])
 

@@ -19,15 +19,19 @@ _OF_VALUE = r"((obs|observation|measurement|value) )?"
 _CLOCK = r"((local|utc|gmt|obs) )?"
 # For each role, patterns for the words of a header. The first pattern that matches any wins.
 _ROLES = {
-    "lat": [r"(.* )?lat(itude)?( .*)?", r"nlat|latitud\w*|(geo ?)?breite\w*"],
+    "lat": [
+        r"(.* )?lat(itude)?( .*)?",
+        r"nlat|latitud\w*|(geo ?)?breite\w*|[纬緯]度|위도|широта|enlem|breedte\w*",
+    ],
     "lon": [
         r"(.* )?(lon|lng|longitude)( .*)?|((site|station) )?long( deg\w*| dd)?",
-        r"elon|longitud\w*|(geo ?)?l(ae|ä)nge\w*|(.* )?long",
+        r"elon|longitud\w*|(geo ?)?l(ae|ä)nge\w*|(.* )?long|[经經経]度|경도|долгота|boylam",
     ],
     "time": [
         r"(date|date ?time|timestamp) (utc|gmt)|utc",
         r"date|date ?time|time ?stamp|valid( time)?|(obs|observation|sample) date|date local",
         r"((obs|observation) )?time( utc| gmt)?",
+        r"yyyy ?mm ?dd( ?hh( ?mm)?)?",
     ],
     "year": ["year|yyyy|yr|yy", rf"{_CLOCK}year|jahr|ann[eé]e|a[nñ]o"],
     "month": ["month|mo", rf"{_CLOCK}month|monat|mois|m[eê]s"],
@@ -35,7 +39,7 @@ _ROLES = {
     "hour": [
         r"(time|hour) (utc|gmt)",
         r"hour|hr|hh|hhmm|time|time local",
-        rf"{_CLOCK}(hour|time)|stunde|uhrzeit|heure|hora",
+        rf"{_CLOCK}(hour|time)|(stunde|uhrzeit|heure|hora)( utc)?",
     ],
     "minute": ["minutes?"],
     "zone": ["time ?zone|tz"],
@@ -182,13 +186,18 @@ def find_roles(
             if free:
                 roles[role] = free[0] if role == "station" else only(header, free, role)
                 break
-    # Beside a year or an hour, and only there, "mm" and "min" are a month and a minute.
-    for role, beside, pattern in (("month", "year", "mm"), ("minute", "hour", "mm|min")):
+    # Short names such as "mm" tell a part of a time only beside the part before it.
+    for role, beside, pattern in (
+        ("month", "year", "m[mno]?|mon|mth"),
+        ("day", "month", "d[ay]?"),
+        ("hour", "day", "h"),
+        ("minute", "hour", "m[min]?|min"),
+    ):
         free = [
             c
             for c in matching(header, pattern)
             if c == roles.get(beside, -2) + 1 and c not in roles.values()
         ]
-        if free and role not in roles:
+        if free and role not in (*roles, *columns) and role in among:
             roles[role] = free[0]
     return roles

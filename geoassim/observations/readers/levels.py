@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from geoassim.observations.readers import columns as headers
-from geoassim.observations.readers.cells import Columns
+from geoassim.observations.readers.cells import CellError, Columns
 from geoassim.observations.readers.codes import missing_codes
 from geoassim.observations.readers.measures import Measures
 from geoassim.observations.readers.numbers import is_numeric
@@ -21,7 +21,10 @@ def profile_column(measures: Measures, free: list[int], table: Columns) -> int |
         for column in headers.column_called(cells.header, name):
             if column not in free or not is_numeric(cells, column):
                 continue
-            values = measures.numbers(column)
+            try:
+                values = measures.numbers(column)
+            except CellError:
+                continue  # which the user hears of if the column is wanted
             values = np.where(np.isin(values, missing_codes(values)), np.nan, values)
             levels = places.assign(level=values).dropna().drop_duplicates()
             one_surface = name.startswith("pres") and levels["level"].nunique() == 1

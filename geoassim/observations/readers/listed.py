@@ -54,14 +54,8 @@ def _stacked(cells: Cells, stations: list[int], sites: StationList) -> Cells:
     if sites.best_match(names)[0] < len(names):
         names, in_header = map(list, zip(*map(headers.name_and_units, names), strict=True))
         units = [own or other for own, other in zip(units, in_header, strict=True)]
-    numbers = [own for at in stations if (own := cells.numbers(at)) is not None]
     each = np.arange(len(names)).repeat(len(cells))
-    more = {
-        "station": coded(names)[each],
-        "value": np.concatenate(numbers)
-        if len(numbers) == len(stations)
-        else coded(np.concatenate([cells.text(at) for at in stations])),
-    }
+    more = {"station": coded(names)[each], "value": cells.end_to_end(stations)}
     if any(units) and not headers.candidates(cells.header, "units"):
         more["units"] = coded(units)[each]
     rest = cells.joined({}, without=tuple(stations))

@@ -1,5 +1,6 @@
 """From a file that holds one table to its cells, and the product that they are of."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -10,10 +11,12 @@ from geoassim.observations.readers import places, products
 from geoassim.observations.readers.cells import Cells
 from geoassim.observations.readers.excel import read_sheet
 from geoassim.observations.readers.formats import kind_of, utf8_of
+from geoassim.observations.readers.hourly import stacked_by_hour
 from geoassim.observations.readers.parquet import read_parquet
+from geoassim.observations.readers.preamble import positions_above, with_units_of_legend
 from geoassim.observations.readers.products.base import Product
 from geoassim.observations.readers.request import Request
-from geoassim.observations.readers.text import IsHeader, NoHeaderError, cells_of
+from geoassim.observations.readers.text import IsHeader, NoHeaderError, cells_of, is_data
 
 
 def load(
@@ -27,6 +30,11 @@ def load(
             _table(lambda test: read_sheet(path, request.sheet, test), request, names_stations)
         )
     text, encoding = utf8_of(path)
+    if nested := re.match(rb'\s*(?:(<[?!\w])|\[?\s*\{\s*")', text[:1000]):
+        raise InputError(
+            f"{path} is {'XML or HTML' if nested[1] else 'JSON'}, which is not read. Make a table "
+            "of it with a row for each value, as with pandas, and give that."
+        )
     product = products.product_of_text(text)
     if product is None or product.as_table is None:
         cells = _table(lambda test: cells_of(text, path, test), request, names_stations)
@@ -41,7 +49,8 @@ def recognised(cells: Cells, product: Product | None = None) -> tuple[Cells, Pro
     if not len(cells):
         raise InputError(f"{cells.path} has no rows.")
     product = product or products.product_of(cells)
-    return product.reshape(cells) if product.reshape else cells, product
+    cells = with_units_of_legend(cells)
+    return (product.reshape or stacked_by_hour)(cells), product
 
 
 def _is_first(header: list[str]) -> bool:
@@ -61,22 +70,25 @@ def _table(
         )
 
     def says_when(header: list[str]) -> bool:
-        return headers.has_time(header, request.columns) or places.may_have_pairs(header)
+        is_named = headers.has_time(header, request.columns) or places.may_have_pairs(header)
+        return is_named and not header[0][:1].isdigit()
 
-    try:
-        return split(says_where)
-    except InputError as first:
-        is_absent = isinstance(first, NoHeaderError)
-        for test in (says_when, *[_is_all_names] * is_absent):
-            try:
-                cells = split(test)
-            except InputError:
-                continue
-            # What passed for the header may have been a line that gives the only position.
-            if is_absent or places.above_header(cells):
+    problem: InputError | None = None
+    for test in (says_where, says_when, _is_all_names):
+        try:
+            cells = split(test)
+        except NoHeaderError as absent:
+            problem = problem or absent
+        except InputError as wrong:
+            # What passed for the header may have been a line that gives a position.
+            problem = problem if test is _is_all_names and problem else wrong
+        else:
+            if problem is None or isinstance(problem, NoHeaderError) or positions_above(cells):
                 return cells
-        raise
+    assert problem is not None
+    raise problem
 
 
 def _is_all_names(header: list[str]) -> bool:
-    return sum(cell[:1].isalpha() for cell in header) > max(len(header) / 2, 1)
+    names = sum(cell[:1].isalpha() for cell in header)
+    return names > max(len(header) / 2, 1) and not is_data(header)

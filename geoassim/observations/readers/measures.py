@@ -10,40 +10,15 @@ from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers import validity
 from geoassim.observations.readers.cells import Cells, Columns, Notes
 from geoassim.observations.readers.codes import missing_codes
-from geoassim.observations.readers.numbers import is_missing, is_numeric, read_numbers
+from geoassim.observations.readers.numbers import is_missing, read_numbers
 from geoassim.observations.readers.products.base import Product, for_column
-from geoassim.observations.readers.quantities import plain_name, units_in_name
+from geoassim.observations.readers.quantities import are_plainly_units, units_in_name
 from geoassim.observations.readers.request import Request
+from geoassim.observations.readers.words import as_code
 from geoassim.observations.table import groups
-from geoassim.units import Conversion, are_known, conversion, of_difference
+from geoassim.units import Conversion, conversion, of_difference
 
 _UNITS = "units?|uom"
-# Units that nothing else in a table looks like.
-_PLAINLY_UNITS = re.compile(
-    r"pp[mbt]v?|parts per .*|[mnuµμ]g ?[/.]? ?m.{1,3}|micrograms.*|(°|deg(rees)? ?)[cfk]\w*|celsius"
-    r"|fahrenheit|kelvin|hpa|mbar|millibars?|m/s|m s-1|km/h|knots|dobson.*",
-    re.IGNORECASE,
-)
-
-
-def with_words_as_numbers(cells: Cells, product: Product, missing: tuple[str, ...]) -> Cells:
-    """Replace the words that stand for a number or for none, in columns that then hold numbers."""
-    for at, header in enumerate(cells.header):
-        words = {text: str(number) for text, number in product.numbers.items()}
-        if plain_name(header) == "precipitation":
-            words |= dict.fromkeys(("T", "Tr", "trace", "Trace"), "0")
-        words |= {text: "" for text in missing if _as_code(text) is None}
-        if words and cells.numbers(at) is None and not words.keys().isdisjoint(cells.texts(at)):
-            changed = cells.with_column(at, cells.rewritten(at, lambda t, own=words: own.get(t, t)))  # type: ignore[misc]
-            cells = changed if is_numeric(changed, at) else cells
-    return cells
-
-
-def _as_code(text: str) -> float | None:
-    try:
-        return float(text)
-    except ValueError:
-        return None
 
 
 class Measures:
@@ -65,7 +40,7 @@ class Measures:
         cells, header = self.cells, self.cells.header[column]
         positions = [self.roles[role] for role in ("lat", "lon") if role in self.roles]
         values = read_numbers(cells, column, positions)
-        given = [code for text in self.request.missing if (code := _as_code(text)) is not None]
+        given = [code for text in self.request.missing if (code := as_code(text)) is not None]
         for code in (*for_column(self.product.missing, header, ()), *given):
             values = np.where(np.isclose(values, code, rtol=1e-7, atol=0), np.nan, values)
         return values
@@ -92,7 +67,7 @@ class Measures:
 
     def _units_of_rows(self, column: int, is_alone: bool) -> np.ndarray:
         cells, header = self.cells, self.cells.header[column]
-        if stated := self.units(column):
+        if (stated := self.units(column)) or self.request.columns.get("units") == "":
             return np.full(len(cells), stated)
         implied = for_column(self.product.units, header, "") or units_in_name(header)
         own = [at for at in headers.companions(cells.header, column, _UNITS) if at in self.free]
@@ -111,7 +86,7 @@ class Measures:
         texts = [] if self.cells.numbers(column) is not None else self.cells.texts(column)[:20]
         return (
             any(texts)
-            and all(_PLAINLY_UNITS.fullmatch(text) and are_known(text) for text in texts if text)
+            and all(are_plainly_units(text) for text in texts if text)
             and not any(
                 column in headers.companions(header, at, _UNITS) for at in range(len(header))
             )

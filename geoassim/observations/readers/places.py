@@ -10,8 +10,9 @@ from scipy.spatial import cKDTree
 from geoassim.errors import InputError, listing, warn
 from geoassim.grids.sphere import unit_vectors
 from geoassim.observations.readers import columns as headers
-from geoassim.observations.readers.cells import Cells, Column, coded
+from geoassim.observations.readers.cells import Cells, Column
 from geoassim.observations.readers.numbers import is_numeric, read_degrees
+from geoassim.observations.readers.preamble import positions_above
 from geoassim.wording import option
 
 _OF_PAIRS = (
@@ -20,7 +21,6 @@ _OF_PAIRS = (
 )
 _DEGREES = r"[-+]?\d{1,3}(?:\.\d+)?°? ?[NSEW]?"
 _PAIR = re.compile(rf"(POINT ?\(|c?[(\[])? *({_DEGREES}) *[,; /] *({_DEGREES}) *[)\]]?", re.I)
-_IN_PREAMBLE = {"lat": r"lat(?:itude)?", "lon": r"(?:long?|longitude)"}
 _A_STATION = r"(.* )?(station|site|stn|sensor|monitor|icao|wmo|id|identifier|code|name)( .*)?"
 
 
@@ -50,12 +50,9 @@ def with_position_columns(cells: Cells) -> Cells:
         pairs = [match for match in map(_PAIR.fullmatch, texts) if match]
         if len(pairs) > len(texts) / 2 and any("." in pair[2] for pair in pairs):
             return cells.joined(_split(cells, at, pairs), without=(at,))
-    found = above_header(cells)
-    if found:
-        cells.notes.append(("Position", f"{found['lat']}, {found['lon']}, from above the header"))
-    return cells.joined(
-        {role: coded([text])[np.zeros(len(cells), int)] for role, text in found.items()}
-    )
+    if found := positions_above(cells):
+        cells.notes.append(("Positions", "from above the header"))
+    return cells.joined(found)
 
 
 def _split(cells: Cells, column: int, pairs: list[re.Match[str]]) -> dict[str, Column]:
@@ -77,36 +74,6 @@ def _split(cells: Cells, column: int, pairs: list[re.Match[str]]) -> dict[str, C
         first: cells.rewritten(column, partial(part, 2)),
         second: cells.rewritten(column, partial(part, 3)),
     }
-
-
-def above_header(cells: Cells) -> dict[str, str]:
-    """The one position that the lines above the header give, if they give one."""
-    return _below_its_names(cells.preamble) or _after_its_names(cells.preamble)
-
-
-def _below_its_names(lines: list[list[str]]) -> dict[str, str]:
-    for number, names in enumerate(lines):
-        found = {role: headers.candidates(names, role) for role in _IN_PREAMBLE}
-        if any(len(at) != 1 for at in found.values()) or found["lat"] == found["lon"]:
-            continue
-        rows = [row for row in lines[number + 1 :] if len(row) == len(names)]
-        given = [{role: row[at] for role, (at,) in found.items()} for row in rows]
-        given = [one for one in given if all(re.fullmatch(_DEGREES, t) for t in one.values())]
-        return given[0] if len(given) == 1 else {}
-    return {}
-
-
-def _after_its_names(lines: list[list[str]]) -> dict[str, str]:
-    text, found = "\n".join(map(" ".join, lines)), {}
-    for role, name in _IN_PREAMBLE.items():
-        label = rf"\b{name}(?: *\((?:deg[\w ]*(?<!west)(?<!south)|°|decimal degrees)\))?[ :=]+"
-        number = r"[-+]?\d{1,3}\.\d+(?:°? ?(?:[NSEW]\b|[NSEW](?=orth|outh|[ae]st)))?"
-        own = set(re.findall(rf"{label}({number})( +[-+]?\d)?", text, re.IGNORECASE))
-        # A second number is another site's.
-        if len(own) != 1 or min(own)[1]:
-            return {}
-        found[role] = min(own)[0]
-    return found
 
 
 def numbered(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from geoassim.observations.readers.cells import Columns, some_rows
 from geoassim.observations.readers.columns import name_words, words
 from geoassim.observations.readers.request import NoValuesError
 from geoassim.observations.table import groups
+from geoassim.units import are_known
 from geoassim.wording import option
 
 # Patterns for the words by which files name a quantity.
@@ -31,6 +32,11 @@ _PLAIN_NAMES = {
     "humidity": r"(relative )?humidity|rh|rhum|relh",
     "precipitation": r"precip(itation)?|prcp|rain(fall)?",
 }
+_PLAINLY_UNITS = re.compile(
+    r"(0\.0*1 )?(pp[mbt]v?|parts per .*|[mnuµμ]g ?[/.]? ?m.{1,3}|micrograms.*|celsius|fahrenheit"
+    r"|(°|deg(rees)? ?)[cfk]\w*|kelvin|hpa|mbar|millibars?|m/s|m s-1|km/h|knots|dobson.*)|0\.1 mm",
+    re.IGNORECASE,
+)
 _A_TEMPERATURE = r"(.* )?\w*(temp(erature)?|dew ?point|tmp|tmax|tmin|tavg|tair)( \w+)?|t|td"
 # The last words of a header. A lone letter counts only where the quantity leaves no doubt.
 _ENDINGS = {
@@ -47,6 +53,11 @@ _ENDINGS = {
     r".+ [uμ]g ?m ?3": "ug m-3",
     r".+ mg ?m ?3": "mg m-3",
 }
+
+
+def are_plainly_units(text: str) -> bool:
+    """Whether a text is units that nothing else in a table looks like."""
+    return _PLAINLY_UNITS.fullmatch(text) is not None and are_known(text)
 
 
 def plain_name(name: str) -> str | None:

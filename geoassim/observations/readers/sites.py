@@ -59,7 +59,12 @@ class StationList:
         if kind_of(path) == "text" and is_igra_list(path):
             cells = _igra_cells(path)
         else:
-            cells, product = load(path, Request(columns=given))
+            try:
+                cells, product = load(path, Request(columns=given))
+            except InputError as problem:
+                raise InputError(
+                    f"{problem} A list of stations has their names, latitudes and longitudes."
+                ) from None
             cells = places.with_position_columns(cells)
             given = product.columns_in(cells.header) | given
         self.path, self.cells = path, cells

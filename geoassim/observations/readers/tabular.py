@@ -18,13 +18,13 @@ from geoassim.observations.readers.measures import (
     Measures,
     clear_codes,
     in_one_spelling,
-    with_words_as_numbers,
 )
 from geoassim.observations.readers.products.base import Product
 from geoassim.observations.readers.quantities import of_quantity
 from geoassim.observations.readers.request import NoValuesError, Request
 from geoassim.observations.readers.sites import ROLES, StationList
 from geoassim.observations.readers.timing import Timing
+from geoassim.observations.readers.words import with_words_as_numbers
 from geoassim.observations.table import groups
 from geoassim.wording import option
 
@@ -111,7 +111,8 @@ class Sheet:
         table = self._values(shared)
         if variable is not None and "variable" in table:
             table = self._wanted(table, variable)
-        table = repeats.once_each(table, cells, product, self.notes)
+        if self.request.source_flags:
+            table = repeats.once_each(table, cells, product, self.notes)
         names = table["variable"] if "variable" in table else np.full(len(table["value"]), "")
         for number, (name, rows) in enumerate(groups(names)):
             if not is_named_as_direction(name):

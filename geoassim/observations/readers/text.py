@@ -13,6 +13,7 @@ import numpy as np
 
 from geoassim.errors import InputError, listing, warn
 from geoassim.limits import within_limit
+from geoassim.memory import require_table
 from geoassim.observations.readers.cells import Cells, coded
 from geoassim.units import are_known
 
@@ -36,7 +37,7 @@ def _reader(lines: list[str], delimiter: str) -> Any:
 
 def _find_header(path: object, lines: list[str], is_header: IsHeader) -> tuple[int, str, list[str]]:
     """The line that names the columns: the best fit to the lines below, as a title may mimic it."""
-    found = []
+    found: list[tuple[int, bool, int, int, str, list[str]]] = []
     for number, line in enumerate(lines[:_LINES_ABOVE_HEADER]):
         for delimiter in _DELIMITERS if re.search(r"[^\W\d]", line) else "":
             cells: list[str] = next(
@@ -45,9 +46,10 @@ def _find_header(path: object, lines: list[str], is_header: IsHeader) -> tuple[i
             if is_header(cells := [cell.strip() for cell in cells]):
                 below = [row for row in _reader(lines[number + 1 : number + 6], delimiter) if row]
                 fits = sum(len(row) == len(cells) and is_data(row) for row in below[:2])
-                found.append((-fits, line.startswith("#"), number, delimiter, cells))
-                break
-        if found and found[-1][0] == -2:
+                # Of two delimiters that fit, the rarer stands inside a name or a number.
+                width = len(cells) * (delimiter != " ")
+                found.append((-fits, line.startswith("#"), number, -width, delimiter, cells))
+        if found and min(found)[0] == -2:
             break
     if not found:
         first = next((line.strip() for line in lines if line.strip()), None)
@@ -55,9 +57,10 @@ def _find_header(path: object, lines: list[str], is_header: IsHeader) -> tuple[i
             raise NoHeaderError(f"{path} is empty.")
         raise NoHeaderError(
             f"Found no header with a latitude and a longitude in {path}, which starts "
-            f"{first[:80]!r}."
+            f"{first[:80]!r}. It takes a table with a line of names, and then a row for each entry."
         )
-    return min(found)[2:]
+    _, _, number, _, delimiter, cells = min(found)
+    return number, delimiter, cells
 
 
 def is_data(row: list[str]) -> bool:
@@ -81,8 +84,12 @@ def _by_arrow(data: bytes, sample: Cells, delimiter: str) -> Cells:
 
     names = list(map(str, range(len(sample.header))))
     label = arrow.dictionary(arrow.int32(), arrow.string())
+    # Beside decimal commas, 1.234 would be a thousand and more.
+    some = (text for at in range(len(names)) for text in sample.texts(at)[:50])
+    has_commas = any(re.match(r"-?\d+,\d", text) for text in some)
     types = {
-        name: arrow.float64() if _is_plain_numbers(sample, int(name)) else label for name in names
+        name: arrow.float64() if not has_commas and _is_plain_numbers(sample, int(name)) else label
+        for name in names
     }
     start = sum(map(len, data[:_SAMPLE_BYTES].splitlines(keepends=True)[: sample.lines[0] - 1]))
     table = pyarrow.csv.read_csv(
@@ -125,12 +132,8 @@ def _is_plain_numbers(sample: Cells, column: int) -> bool:
     name, texts = sample.header[column].lower(), sample.texts(column)
     if re.search(r"station|site|id\b|name|code|date|time", name) and not re.search("lat|lon", name):
         return False
-    # Beside decimal commas, 1.234 would be a thousand and more.
-    has_commas = any(
-        re.match(r"-?\d+,\d", t) for c in range(len(sample.header)) for t in sample.texts(c)[:50]
-    )
     is_plain = all(re.fullmatch(r"(-?\d+(\.\d+)?(e[-+]?\d+)?|NA)?", text) for text in texts)
-    return is_plain and not has_commas and "." in "".join(texts)
+    return is_plain and "." in "".join(texts)
 
 
 def _line_by_line(data: bytes, path: object, is_header: IsHeader) -> tuple[Cells, str]:
@@ -142,18 +145,23 @@ def _line_by_line(data: bytes, path: object, is_header: IsHeader) -> tuple[Cells
         while not header[-1]:
             header.pop()
         within_limit(len(header), "columns", path)
+        require_table(len(lines), len(header), path, len(data), as_strings=True)
         reader = _reader(lines[start + 1 :], delimiter)
         for raw in reader:
             row, number = [cell.strip() for cell in raw], start + 1 + reader.line_num
             is_comment = bool(row) and row[0].startswith("#")
             if is_comment and number == start + 2 and _is_units(row, len(header)):
                 row[0], is_comment = row[0].lstrip("# "), False
+            if delimiter == " " and number == start + 2 and _is_units(row, len(row)):
+                row = _lined_up(lines[start], lines[start + 1], row, len(header))
             if not any(row) or row[: len(header)] == header or (is_comment and not is_data(row)):
                 continue
             if is_comment or (len(row) == 1 and lines[number - 1].endswith("\n")):
                 notes.append(number)
                 continue
-            if len(row) < len(header) or any(row[len(header) :]):
+            # Words after a row of numbers are a remark, and cannot have shifted its cells.
+            has_remark = delimiter == " " and _is_remarked(row, len(header))
+            if len(row) < len(header) or (any(row[len(header) :]) and not has_remark):
                 cause = (
                     "Is the file cut off?" if number == len(lines) else "Is a cell's text unquoted?"
                 )
@@ -181,6 +189,22 @@ def _line_by_line(data: bytes, path: object, is_header: IsHeader) -> tuple[Cells
     above: list[list[str]] = [next(_reader([line], delimiter), []) for line in lines[:start]]
     preamble = [[cell.strip() for cell in row] for row in above if any(row)]
     return Cells(path, header, units, columns, np.array(numbers), [form], preamble), delimiter
+
+
+def _lined_up(header: str, line: str, row: list[str], width: int) -> list[str]:
+    """A row of units that leaves some columns blank, each under the name that it is nearest to."""
+    names, own = (
+        [(m.start() + m.end()) / 2 for m in re.finditer(r"\S+", t)] for t in (header, line)
+    )
+    if not len(row) == len(own) < len(names) == width:
+        return row
+    under = dict(zip(np.abs(np.subtract.outer(own, names)).argmin(axis=1), row, strict=True))
+    return [under.get(at, "") for at in range(width)] if len(under) == len(row) else row
+
+
+def _is_remarked(row: list[str], width: int) -> bool:
+    has_letters = [cell[:1].isalpha() for cell in row]
+    return not any(has_letters[:width]) and all(has_letters[width:])
 
 
 def _is_units(row: list[str], width: int) -> bool:

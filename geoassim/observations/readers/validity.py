@@ -13,7 +13,7 @@ from geoassim.observations.readers.products.base import Product
 _VALIDITY = r"(is )?valid(ity)?( (flag|indicator|code))?"
 _FLAG = r"((data|qc|qa|quality) ?)?flags?|(data )?(q[ac]|qaqc|quality)( (code|control|status))?"
 FLAGS = rf"{_VALIDITY}|{_FLAG}"
-_YES, _NO = r"true|t|y|yes|1(\.0)?|valid", r"false|f|n|no|0(\.0)?|-\d+(\.0)?|(in|not )valid"
+_YES, _NO = r"true|t|v|y|yes|1(\.0)?|valid", r"false|f|n|no|0(\.0)?|-\d+(\.0)?|(in|not )valid"
 _BAD = r"(in|not )valid|bad|fail(ed)?|reject(ed)?|erroneous|suspect|wrong|error|faulty"
 
 

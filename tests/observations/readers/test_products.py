@@ -309,3 +309,11 @@ def test_real_aqs_files(real):
     rows = ga.read_observations(real / "stations" / "aqs_daily_88101.csv").to_dataframe()
     assert (len(rows), len(rows.drop_duplicates(["station", "time"]))) == (92, 84)
     assert ga.read_observations(real / "stations" / "aqs_api_daily.csv").sizes["obs"] == 20 + 59
+
+
+def test_meteo_frances_u_is_no_wind():
+    text = "numer_sta;date;pmer;cod_tend;dd;ff;t;u\n07005;20241201030000;mq;8;270;3.5;279.15;89\n"
+    options = {"stations": saved("ID,Latitude,Longitude\n7005,50.1,1.8\n", "sites.csv")}
+    assert read(text, variable="u", **options)["value"].item() == 3.5
+    obs = read(text, variable="t", units="degC", **options)
+    assert (obs["value"].item(), times_of(obs)) == (pytest.approx(6), ["2024-12-01T03:00"])

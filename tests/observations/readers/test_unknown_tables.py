@@ -445,3 +445,60 @@ def test_dropped_units_change_nothing_or_are_suspected(seed, kind, geoassim):
         means.append(float(ga.open_analysis("o.nc").mean["t"].mean()))
     assert means[0] == pytest.approx(288, abs=3)
     assert means[1] == pytest.approx(means[0]) or "units" in done.err
+
+
+def test_a_word_among_the_numbers_of_several_columns():
+    frame = table(**{name: ["s/d", *VALUES[1:]] for name in "abc"})
+    with warned("'s/d' stands among the numbers of 3 columns"):
+        assert_array_equal(usable(read(frame, variable="a")), VALUES[1:])
+    assert_array_equal(usable(read(frame, variable="a", missing="s/d")), VALUES[1:])
+
+
+def test_units_marks_and_compass_points_in_cells():
+    obs = read(table(no2=["--", *(f"{value:g} µg/m³" for value in VALUES[1:])]))
+    assert (usable(obs).tolist(), units_of(obs)) == (VALUES[1:].tolist(), "µg/m³")
+    with pytest.raises(ga.InputError, match="is not a number"):
+        read(table(no2=["3 ppb", "3 ppm"] * 4), variable="no2")
+    assert read(table(wdir=["W", "N"] * 4, wspd=2), variable="v")["value"][1] == -2
+
+
+def test_lined_up_columns_with_remarks():
+    text = "Location Lat 51.479 Lon -0.449, 25m amsl\nEstimates have a * after them.\n"
+    text += "   yyyy  mm   tmax    rain\n              degC      mm\n"
+    text += "   1948   1    8.9*    ---\n   1948   2    7.9    26.0  Provisional\n"
+    obs = read(text, variable="tmax")
+    assert (usable(obs).tolist(), units_of(obs), obs["lon"][0]) == ([8.9, 7.9], "degC", -0.449)
+
+
+def test_a_list_and_a_legend_above_the_header():
+    text = "# STN   LON(east)  LAT(north)  NAME\n# 240   4.790   52.318   An Airport\n"
+    text += "# 260   5.180   52.100   A Town\n# TG : mean temperature (in 0.1 degrees Celsius)\n"
+    text += "# STN,YYYYMMDD,   TG\n  260,20100130,  -23\n  240,20100130,   55\n"
+    obs = read(text, units="degC")
+    assert_allclose(obs[["lat", "value"]].to_dataarray(), [[52.1, 52.318], [-2.3, 5.5]], 1e-9)
+
+
+def test_a_foreign_header_with_commas_in_it():
+    text = "LATITUDE:;-15,789\nLONGITUDE:;-47,926\nData;Hora UTC;TEMPERATURA, HORARIA (°C);\n"
+    obs = read(text + "2026/01/01;0000 UTC;19,9;\n2026/01/01;0100 UTC;,8;\n")
+    assert (usable(obs).tolist(), obs["lat"][0]) == ([19.9, 0.8], -15.789)
+    assert times_of(obs)[1] == "2026-01-01T01:00"
+
+
+def test_short_names_for_the_parts_of_a_time():
+    assert times_of(read("LAT,LON,YR,MO,DA,HR,MI,t\n1,2,2015,7,9,15,25,3\n")) == [
+        "2015-07-09T15:25"
+    ]
+
+
+def test_a_column_an_hour():
+    hours = {f"{kind}{h:02}": h if kind == "H" else "V" for h in range(1, 25) for kind in "HV"}
+    obs = read(table(date="2023-01-12", **hours | {"V02": "N"})[:1])
+    assert usable(obs).tolist() == [1, *range(3, 25)]
+    assert times_of(obs)[::23] == ["2023-01-12T01:00", "2023-01-13T00:00"]
+
+
+@pytest.mark.parametrize(("text", "name"), [('{\n "a": 1}', "JSON"), ("<?xml ?><a/>", "XML")])
+def test_nested_formats_are_refused_by_name(text, name):
+    with pytest.raises(ga.InputError, match=f"is {name}"):
+        read(text)

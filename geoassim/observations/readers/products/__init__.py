@@ -13,6 +13,7 @@ from geoassim.observations.readers.products import (
     ncei,
     ndbc,
     openaq,
+    synop,
     ukair,
     woudc,
 )
@@ -38,6 +39,7 @@ PRODUCTS = (
     ndbc.NDBC,
     openaq.OPENAQ,
     openaq.LATEST,
+    synop.METEO_FRANCE,
     ukair.UK_AIR,
     woudc.TOTAL_OZONE,
 )
