@@ -22,9 +22,9 @@ from geoassim.observations.table import Table, groups
 
 # From a replicate's positions, departures, values and errors, which of its rows are wrong.
 Screen = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-# So that a calm day does not condemn what is usual, its spread counts as at least this many times
-# the typical one.
-_CALM = 1.5
+# So that a calm day does not condemn what is usual, a gross value is also this many of the typical
+# replicate's standard deviations from its median.
+_USUAL = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,12 +98,15 @@ class Departures:
 
     def gross(self, leniency: float = 1) -> np.ndarray:
         """Which rows hold gross values."""
-        replicates, least = self.replicates, self.error
-        spreads = [_spread(self.value[at]) for at in replicates if len(at) > 2]
-        if len(spreads) > 2 and len(replicates) == len(self.times):
-            least = np.fmax(least, _CALM * np.median(spreads))
-        screen = partial(gross_values, leniency=leniency)
-        return replace(self, error=least)._failing(screen, replicates)
+        replicates = self.replicates
+        gross = self._failing(partial(gross_values, leniency=leniency), replicates)
+        sound = [self.value[at[~gross[at]]] for at in replicates] if gross.any() else []
+        # Levels differ in their spread for good reason.
+        if len(sound) > 2 and len(replicates) == len(self.times):
+            least = _USUAL * np.median([values.std() for values in sound])
+            for at, values in zip(replicates, sound, strict=True):
+                gross[at] &= np.abs(self.value[at] - np.median(values)) > least
+        return gross
 
     def failing(self, screen: Screen) -> np.ndarray:
         """Which rows fail a costlier screen, in the replicates that a fit takes."""
@@ -116,10 +119,6 @@ class Departures:
             position = unit_vectors(self.table.lat[at], self.table.lon[at])
             fails[at] = screen(position, self.value[at], self.observed[at], self.error[at])
         return fails
-
-
-def _spread(value: np.ndarray) -> float:
-    return float(1.48 * np.median(np.abs(value - np.median(value))))
 
 
 def _time_bins(

@@ -12,8 +12,9 @@ _LIMIT, _CHANCE = 6, 1e-3
 # Over this share of the rows may be a second population, and must be so many times farther off.
 _MANY, _FARTHER = 0.25, 3
 # Amounts that vary by more than this share of their mean have a long upper tail. Those that vary
-# by the lesser share have a peak or two, as near a source, up to so many standard deviations.
+# by the lesser share have a peak or dip or two, as near a source, of up to so many deviations.
 _SKEWED, _PEAKED, _PEAK = 0.5, 0.1, 8
+_NEAR = 5  # a value within so many of its errors, or of a remote station's deviations, stays
 _REMOTE = 1.5  # in rms radii of the bulk's stations
 
 
@@ -39,9 +40,9 @@ def gross_values(
     gap = cKDTree(position[bulk]).query(position)[0]
     spread = departure[bulk].std(ddof=1) * np.maximum(1, gap / (_REMOTE * radius or np.inf))
     variation = _variation(value[bulk])
-    may_be_peak = (excess > 0) & (variation > _PEAKED) & (gross.sum() <= 2)
+    may_be_peak = variation > _PEAKED and gross.sum() <= 2
     gross &= np.abs(excess) > leniency * np.fmax(
-        np.where(may_be_peak, _PEAK, 5) * spread, 5 * error
+        (_PEAK if may_be_peak else _NEAR) * spread, _NEAR * error
     )
     is_showery = np.count_nonzero(value[bulk] == 0) > _MANY * len(value)
     if is_showery or variation > _SKEWED:
