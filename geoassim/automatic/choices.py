@@ -16,6 +16,7 @@ from geoassim.filters.serial import RHF, EnKF, EnSRF
 from geoassim.filters.var3d import Var3D
 from geoassim.robust import StudentT
 from geoassim.steps.screening import Checks
+from geoassim.wording import option
 
 STATIC_METHODS = {"oi": OI, "var3d": Var3D}
 EXACT_METHODS = {"kf": KF, "ekf": EKF, "ukf": UKF}
@@ -55,24 +56,27 @@ class Choices:
                 f"There is no method {self.method!r}; there are {listing(METHODS, 20)}."
             )
         is_given, own_covariance = self.std is not None, has_members and name in ENSEMBLE_METHODS
+        std, length, family = map(option, ("std", "length", "family"))
         conflicts = {
-            "--cutoff and --inflation belong to an ensemble: add --method letkf.": (
+            f"{option('cutoff')} and {option('inflation')} belong to an ensemble: add "
+            f"{option('method', 'letkf')}.": (
                 name not in ENSEMBLE_METHODS and (self.cutoff or self.inflation)
             ),
-            "--step makes a grid, but the background has its own.": has_grid
-            and self.step is not None,
-            "Give both --std and --length, or neither to have them fitted.": (
+            f"{option('step')} makes a grid, but the background has its own.": (
+                has_grid and self.step is not None
+            ),
+            f"Give both {std} and {length}, or neither to have them fitted.": (
                 is_given != (self.length is not None)
             ),
-            "--std, --length and --family are of no use: the ensemble has its own covariance.": (
+            f"{std}, {length} and {family} are of no use: the ensemble has its own covariance.": (
                 (is_given or self.family) and own_covariance and name != "hybrid"
             ),
-            "--family and --representativeness auto need a fit: leave out --std and --length.": (
-                is_given and (self.family or self.representativeness == "auto")
+            f"{family} and {option('representativeness', 'auto')} need a fit: leave out {std} and "
+            f"{length}.": is_given and (self.family or self.representativeness == "auto"),
+            f"{option('trend')} belongs to {option('method', 'oi')}.": self.trend and name != "oi",
+            f"{option('method', 'hybrid')} needs an ensemble as {option('background')}.": (
+                name == "hybrid" and not has_members
             ),
-            "--trend belongs to --method oi.": self.trend and name != "oi",
-            "--method hybrid needs an ensemble as --background.": name == "hybrid"
-            and not has_members,
         }
         for message, applies in conflicts.items():
             if applies:
@@ -92,15 +96,15 @@ class Choices:
         if self.inflation == "adaptive":
             settings["inflation"] = AdaptiveInflation()
         elif self.inflation is not None:
-            settings["inflation"] = number_or_word(self.inflation, "--inflation", "adaptive")
+            settings["inflation"] = number_or_word(self.inflation, "inflation", "adaptive")
         own = {"oi": {"trend": self.trend or trend}, "enkf": {"seed": 0}}
         return METHODS[name](**settings, **own.get(name, {}))
 
 
-def number_or_word(text: str, option: str, word: str) -> float:
+def number_or_word(text: str, keyword: str, word: str) -> float:
     try:
         if 0 < float(text) < float("inf"):
             return float(text)
     except ValueError:
         pass
-    raise InputError(f"{option} must be a positive number or {word}, not {text!r}.")
+    raise InputError(f"{option(keyword)} must be a positive number or {word}, not {text!r}.")

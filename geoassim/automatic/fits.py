@@ -247,7 +247,7 @@ def errors_given(error: np.ndarray, choices: Choices) -> GivenErrors:
 def with_representativeness(obs: xr.Dataset, choices: Choices) -> xr.Dataset:
     if choices.representativeness is None or choices.representativeness == "auto":
         return obs
-    added = number_or_word(choices.representativeness, "--representativeness", "auto")
+    added = number_or_word(choices.representativeness, "representativeness", "auto")
     error = obs["error"]
     return obs.assign(error=error.copy(data=np.where(error > 0, np.hypot(error, added), error)))
 

@@ -34,6 +34,7 @@ from geoassim.observations.network import field_named, own_flags
 from geoassim.observations.table import Table
 from geoassim.result import Analysis
 from geoassim.steps.labelling import sources_of
+from geoassim.wording import option
 
 # Up to here a cycle of the exact filter takes about a second.
 _MOST_FOR_KF, _STEPS_ACROSS = 2000, 40
@@ -57,7 +58,7 @@ def cycle_automatically(
     """The departure from a constant, a field or a series fades from one cycle to the next."""
     table = Table.of(obs)
     sources = sources_of(obs, *([] if background is None else [background]))
-    one_of(np.unique(table.quantity).tolist(), None, "--variable")
+    one_of(np.unique(table.quantity).tolist(), None, option("variable"))
     if table.time is None or table.time.dtype.kind != "M":
         raise InputError("To cycle, the observations need a column of dates.")
     name = choices.method_name("kf", background is not None, has_members=False)
@@ -74,7 +75,9 @@ def cycle_automatically(
         local, offset = models.Exponential(choices.std * fit.scale, choices.length), 0.0
     covariance = WithOffset.added_to(local, offset)
     step = pd.Timedelta(np.diff(times).min())
-    memory = period(timescale, "--timescale") if timescale else step / -np.log(fit.correlation)
+    memory = (
+        period(timescale, option("timescale")) if timescale else step / -np.log(fit.correlation)
+    )
     if series is None:
         across = _STEPS_ACROSS * (1 if name in EXACT_METHODS else 2)
         series = grid_around(np.array(fit.lat), np.array(fit.lon), choices.step, across) + fit.mean

@@ -141,7 +141,7 @@ def _check_one_time(table: Table, rows: np.ndarray) -> None:
     try:
         refuse_many_times(np.asarray(table.time)[rows])
     except InputError as problem:
-        raise InputError(f"{problem} The time with the most is {example()}.") from None
+        raise InputError(f"{problem} For example, {example()} has the most.") from None
     if any(has_repeats(table, rows[at]) for _, at in groups(table.quantity[rows])):
         warn(
             "Stations report at several times, which one analysis takes as simultaneous. Choose "

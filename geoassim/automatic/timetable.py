@@ -10,6 +10,7 @@ from geoassim.grids.times import as_times, period, show_range
 from geoassim.observations.flags import Flag
 from geoassim.observations.network import own_flags
 from geoassim.observations.table import Table
+from geoassim.wording import option
 
 _MOST_CYCLES = 10**6
 
@@ -33,7 +34,7 @@ def cycle_times(table: Table, series: xr.DataArray | None, every: str | None) ->
             f"The observations ({show_range(own)}) need two or more times{within} to cycle."
         )
     if every is not None:
-        step = period(every, "--every")
+        step = period(every, option("every"))
         first = pd.Timestamp(distinct[0]).round(step).to_datetime64()
         first = first if covered is None else max(first, covered.min())
         spacing = step.to_timedelta64()
@@ -41,12 +42,13 @@ def cycle_times(table: Table, series: xr.DataArray | None, every: str | None) ->
         first, spacing = distinct[0], np.diff(distinct).min()
         if np.median(counts) < 3 or (np.diff(distinct) % spacing).any():
             raise InputError(
-                "The observations' times are uneven. Give the time between cycles, as --every 6h."
+                "The observations' times are uneven. Give the time between cycles, as "
+                f"{option('every', '6h')}."
             )
     if (count := round((distinct[-1] - first) / spacing) + 1) > _MOST_CYCLES or count < 2:
         raise InputError(
             f"That makes {count:,} cycle{'s' * (count != 1)}. Give another time between them "
-            "(--every)."
+            f"({option('every')})."
         )
     times = as_times(first + spacing * np.arange(count))
     return times if covered is None else times[times <= covered.max()]
