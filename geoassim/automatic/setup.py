@@ -15,6 +15,7 @@ from geoassim.covariance.models import Covariance
 from geoassim.errors import InputError, listing, warn
 from geoassim.filters.method import Method
 from geoassim.grids.layout import Layout, State, ensemble_mean
+from geoassim.grids.times import show_range
 from geoassim.observations.flags import Flag
 from geoassim.observations.network import own_flags
 from geoassim.observations.occasions import example_time, has_repeats
@@ -139,9 +140,14 @@ def _check_one_time(table: Table, rows: np.ndarray) -> None:
         return option("time", example_time(table, rows))
 
     try:
-        refuse_many_times(np.asarray(table.time)[rows])
-    except InputError as problem:
-        raise InputError(f"{problem} For example, {example()} has the most.") from None
+        refuse_many_times(times := np.asarray(table.time)[rows])
+    except InputError:
+        # With the stations known, the time offered can gather reports that are minutes apart.
+        raise InputError(
+            f"The observations run from {show_range(times)}, and one analysis takes one time. "
+            f"Choose it, as with {example()}, or give a background that has these times, or use "
+            f"{either('cycle', 'geoassim cycle')}."
+        ) from None
     if any(has_repeats(table, rows[at]) for _, at in groups(table.quantity[rows])):
         warn(
             "Stations report at several times, which one analysis takes as simultaneous. Choose "
