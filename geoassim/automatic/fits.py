@@ -28,7 +28,6 @@ from geoassim.grids.sphere import unit_vectors
 from geoassim.observations.network import Network
 from geoassim.observations.occasions import spans_hours
 from geoassim.observations.table import Table, groups
-from geoassim.units import conversion, of_difference
 from geoassim.wording import option
 
 # Stations whose spread is under this share of the grid's say nothing of the whole field's mean.
@@ -140,7 +139,12 @@ class Fitter:
                         f"{quantity}: {problem} Or choose another with {option('variable')}."
                     ) from problem
                 fits[name], trend = fit, trend or own
-                error[rows] = errors_after(fit, given, table.take(rows))
+                error[rows] = errors_after(
+                    fit,
+                    given,
+                    table.take(rows),
+                    1.0 if network is None else network.error_scale[rows],
+                )
                 notes += self._described(fit, name, given, own)
         return Fitted(obs.assign(error=obs["error"].copy(data=error)), fits, trend, gross, notes)
 
@@ -252,11 +256,11 @@ def with_representativeness(obs: xr.Dataset, choices: Choices) -> xr.Dataset:
     return obs.assign(error=error.copy(data=np.where(error > 0, np.hypot(error, added), error)))
 
 
-def errors_after(fit: CovarianceFit, given: GivenErrors, table: Table) -> np.ndarray:
-    """Each row's whole error, in its own units."""
-    scale, units = np.ones(len(table)), of_difference(fit.empirical.attrs["units"])
-    for own, rows in groups(table.error_units):
-        scale[rows] = conversion(units, of_difference(own), str(table.quantity[0])).scale
+def errors_after(
+    fit: CovarianceFit, given: GivenErrors, table: Table, to_state: float | np.ndarray
+) -> np.ndarray:
+    """Each row's whole error, in its own units, which `to_state` turns into the fit's."""
+    scale = np.ones(len(table)) / to_state
     if given == "ignore":
         return fit.error * scale
     return np.where(

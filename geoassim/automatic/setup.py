@@ -151,7 +151,7 @@ def _check_one_time(table: Table, rows: np.ndarray) -> None:
     if any(has_repeats(table, rows[at]) for _, at in groups(table.quantity[rows])):
         warn(
             "Stations report at several times, which one analysis takes as simultaneous. Choose "
-            f"one, as with {example()}, or average them first, or use "
+            f"one, as with {example()}, or use "
             f"{either('cycle', 'geoassim cycle')}."
         )
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from geoassim.analysis import analyze
-from geoassim.automatic.choices import STATIC_METHODS, Choices
+from geoassim.automatic.choices import STATIC_METHODS, Choices, Notes
 from geoassim.automatic.grid import grid_around
 from geoassim.automatic.setup import Preparer, Setup
 from geoassim.covariance.departures import Departures
@@ -16,6 +16,7 @@ from geoassim.errors import listing, warn
 from geoassim.grids.layout import State
 from geoassim.observations.flags import Flag
 from geoassim.observations.network import own_flags
+from geoassim.observations.occasions import has_repeats, one_report_each, spans_hours
 from geoassim.observations.table import Table
 from geoassim.result import Analysis
 from geoassim.steps.labelling import sources_of
@@ -35,10 +36,28 @@ def analyze_automatically(
 
     `series` is then the background at all times, if it has times.
     """
-    setup = Preparer(choices, background, history, series=series)(obs)
+    prepare = Preparer(choices, background, history, series=series)
+    obs, notes = _once_an_hour(obs) if prepare.fitter.is_one_time else (obs, [])
+    setup = prepare(obs)
+    setup.notes[:0] = notes
     result = analyze(*setup[:3], checks=choices.quality_control)
     sources = sources_of(obs, *([] if background is None else [background]))
     return dataclasses.replace(result, _sources=sources), setup
+
+
+def _once_an_hour(obs: xr.Dataset) -> tuple[xr.Dataset, Notes]:
+    """A station's reports of one hour share their error, so only one of them counts."""
+    table = Table.of(obs)
+    if table.time is None or table.time.dtype.kind != "M":
+        return obs, []
+    rows = np.flatnonzero((own_flags(table) == Flag.USED) & ~np.isnat(table.time))
+    if not len(rows) or spans_hours(table.time[rows]) or not has_repeats(table, rows):
+        return obs, []
+    others = np.setdiff1d(rows, one_report_each(table, rows))
+    note = (
+        f"of each station's, the one nearest the middle is kept, and {len(others):,} are left out"
+    )
+    return obs.drop_isel(obs=others), [("Reports of the hour", note)]
 
 
 def validate_automatically(

@@ -19,6 +19,7 @@ from geoassim.observations.network import own_flags
 from geoassim.observations.observer import Observer
 from geoassim.observations.occasions import occasions
 from geoassim.observations.table import Table, groups
+from geoassim.wording import option
 
 # From a replicate's positions, departures, values and errors, which of its rows are wrong.
 Screen = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -48,7 +49,11 @@ class Departures:
             )
         if background is None:
             if len(units := np.unique(table.units)) > 1:
-                raise InputError(f"The observations mix the units {listing(units)}; convert them.")
+                raise InputError(
+                    f"The observations mix the units {listing(u or 'none' for u in units)}. Have "
+                    f"them converted, as with {option('units', str(units[-1]))}, or keep the rows "
+                    f"of one with {option('where')}."
+                )
             value = np.where(own_flags(table) == Flag.USED, table.value, np.nan)
             times = _time_bins(table, value, None, by_day)
             return cls(table, value, table.value, table.error, "".join(units), 1.0, times)

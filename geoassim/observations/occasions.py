@@ -67,6 +67,15 @@ def has_repeats(table: Table, rows: np.ndarray) -> bool:
     return _many_repeat(_reports(table, rows).drop(columns="time"))
 
 
+def one_report_each(table: Table, rows: np.ndarray) -> np.ndarray:
+    """Those of some rows of one hour that are each place's nearest to its middle."""
+    times = np.asarray(table.time)[rows]
+    order = np.argsort(np.abs(times - (times.min() + np.ptp(times) / 2)), kind="stable")
+    keys = [getattr(table, name)[rows[order]] for name in ("lat", "lon", "level", "quantity")]
+    nearest = pd.Series(times[order]).groupby(keys, dropna=False).transform("first")
+    return np.sort(rows[order][times[order] == nearest.to_numpy()])
+
+
 def _reports(table: Table, rows: np.ndarray) -> pd.DataFrame:
     columns = {name: getattr(table, name)[rows] for name in ("lat", "lon", "level", "time")}
     return pd.DataFrame(columns).drop_duplicates()

@@ -141,3 +141,19 @@ def test_cycle_takes_a_range_of_times(geoassim):
     command = "cycle --time 1987-06-18/1987-06-20 --step 2 -o c.nc"
     assert geoassim(command, ga.datasets.path("ozone")).code == 0
     assert analysed()[0]["time"].dt.day.values.tolist() == [18, 19, 20]
+
+
+def test_a_stations_reports_of_one_hour_count_once(geoassim):
+    reports = ({"time": f"2020-10-01T06:{m:02}", "t": VALUES + m / 100} for m in (5, 25, 45))
+    done = geoassim("analyze --step 1 -o c.nc", saved(stacked(*reports)))
+    assert "16 are left out" in done.out and "several times" not in done.err
+    assert_allclose(analysed()[2], VALUES + 0.25)
+
+
+def test_fitted_errors_come_back_from_a_mass_fraction(geoassim):
+    attrs = {"units": "1", "standard_name": "mass_fraction_of_ozone_in_air"}
+    grid = ga.make_grid(lat=(49, 52), lon=(8, 12)) + 5e-8
+    grid.rename("q").assign_attrs(attrs).to_netcdf("b.nc")
+    done = geoassim("analyze --background b.nc -o c.nc", saved(table(**{"conc (ppb)": VALUES})))
+    error = float(re.search(r"observation error +(\S+)", done.out)[1])
+    assert_allclose(ga.open_analysis("c.nc").observations["error"], error, rtol=1e-3)

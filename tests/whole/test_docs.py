@@ -53,4 +53,6 @@ def test_the_links_hold(page):
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub("[,`]", "", heading.lower()).replace(" ", "-") for heading in headings
+            ]
