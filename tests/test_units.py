@@ -179,3 +179,13 @@ def test_a_depth_of_water(source, target, scale):
         conversion("mm", "kg m-2 s-1", "rain")
     with pytest.raises(ga.InputError, match="different things"):
         conversion("m", "kg m-2", "height")
+
+
+def test_a_gas_is_not_guessed_from_a_stray_word():
+    for names in ("isop, Isoprene, no fires", "pan, PAN (CO tracer run)"):
+        with pytest.raises(ga.InputError, match="no gas that is known"):
+            conversion("ppb", "kg kg-1", "conc", names)
+    assert conversion("ppb", "kg kg-1", "CO mixing ratio").scale == pytest.approx(
+        0.967e-9, rel=1e-3
+    )
+    assert conversion("nL/L", "kg kg-1", "ozone").scale == pytest.approx(1.657e-9, rel=1e-3)

@@ -54,8 +54,9 @@ def merged(table: Table, value: np.ndarray) -> np.ndarray:
 def informative(samples: list[Sample]) -> list[Sample]:
     """The sets that say something of a covariance, if there are enough."""
     if (count := sum(len(s.value) for s in samples if len(s.value) > 1)) < _FEWEST:
+        found = f"{count} usable observations" if count else "one station at a time"
         raise InputError(
-            f"A covariance cannot be fitted to {count or len(samples)} usable observations; it "
+            f"A covariance cannot be fitted to {found}; it "
             f"takes at least {_FEWEST} at one time. {_cure()}"
         )
     if not (spread_out := [s for s in samples if np.ptp(s.position, axis=0).any()]):

@@ -49,11 +49,9 @@ def selected(obs: xr.Dataset, time: Time | None, level: float | None) -> xr.Data
     source = name_of_sources(obs.encoding.get("sources", ()))
     for name, choice in (("time", time), ("level", level)):
         if choice is not None and name not in obs:
-            unread = [text for topic, text in obs.encoding.get("notes", ()) if "not read" in topic]
             raise InputError(
                 f"{source} has no {name} column to select {choice} from. Name it with "
-                f"{option('columns', {name: 'NAME'})}, or choose no {name}."
-                + "".join(f" The columns that are not read are {text}." for text in unread[:1])
+                f"{option('columns', {name: 'NAME'})}, or choose no {name}.{_not_read(obs)}"
             )
     if time is not None:
         obs = obs.isel(obs=_at_time(obs, time, source))
@@ -87,9 +85,15 @@ def _at_time(obs: xr.Dataset, time: Time, source: str) -> np.ndarray:
             warn(f"In {source}, only {there:,} report at exactly {time}.{cure}")
     if not chosen.any():
         raise InputError(
-            f"{source} has no observations at the time {time}. It has {show_range(times)}.{cure}"
+            f"{source} has no observations at the time {time}. It has {show_range(times)}."
+            + (cure or _not_read(obs))
         )
     return chosen
+
+
+def _not_read(obs: xr.Dataset) -> str:
+    unread = [text for topic, text in obs.encoding.get("notes", ()) if "not read" in topic]
+    return "".join(f" The columns that are not read are {text}." for text in unread[:1])
 
 
 def _count_places(obs: xr.Dataset, rows: np.ndarray) -> int:

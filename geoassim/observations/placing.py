@@ -1,7 +1,5 @@
 """Where observations fall among the levels and times of a field."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
@@ -12,7 +10,7 @@ from geoassim.grids.levels import Levels, no_levels
 from geoassim.grids.times import DAY, on_one_scale, show_range, show_time, time_weights
 from geoassim.grids.winds import greatest_turn, is_named_as_direction, is_relative_to_grid
 from geoassim.observations.table import Table, groups
-from geoassim.units import are_alike, conversion
+from geoassim.units import are_alike, conversion, spelled_for_cf
 from geoassim.wording import either, option
 
 # No station on the ground is higher than this, in metres.
@@ -200,8 +198,8 @@ def _time_to_choose(times: np.ndarray) -> str | float:
 
 def refuse_directions(quantity: str, table: Table, rows: np.ndarray) -> None:
     """As plain numbers, 350° and 10° would average to a southerly."""
-    is_compass = re.search(r"(?i)^deg\w* ?(t|true|compass)$", "".join(table.units[rows[:1]]))
-    if not (is_compass or is_named_as_direction(quantity)):
+    is_angle = spelled_for_cf("".join(table.units[rows[:1]])) in ("degree", "degrees")
+    if not (is_angle or is_named_as_direction(quantity)):
         return
     degrees = table.value[rows][(table.value[rows] >= 0) & (table.value[rows] <= 360)]
     if len(degrees) and np.ptp(degrees) > 180:

@@ -20,7 +20,7 @@ _GRAMS = r"(?:[kmunp]?g|(?:kilo|milli|micro|nano)?grams?)"
 _MASS_RATIO = re.compile(
     rf"([\d.e-]+ )?{_GRAMS}\s*((/|per)\s*{_GRAMS}|[ .*]{_GRAMS}\s*(\*\*|\^)?-1)"
 )
-_MOLE_RATIO = re.compile(r"pp[mbt]v?|.*mol.*", re.IGNORECASE)
+_MOLE_RATIO = re.compile(r"pp[mbt]v?|.*mol.*|[pnum]?l ?(/ ?l|[ .]l\^?-1)", re.IGNORECASE)
 _WATER = re.compile(r"rain|precip|prcp|water|\b(pr|tp|rr|ppt|swe)\b", re.IGNORECASE)
 _PRACTICAL_SALINITY = re.compile(r"psu|pss(-?78)?|practical salinity units?", re.IGNORECASE)
 

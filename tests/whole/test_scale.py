@@ -168,7 +168,7 @@ result.variance.data = data.map_blocks(lambda block: os._exit(9), meta=data._met
 result.to_netcdf({str(tmp_path / "a.nc")!r})
 """
     assert python(code).wait() == 9
-    assert [path.suffix for path in tmp_path.iterdir()] == [".partial"]
+    assert {path.suffix for path in tmp_path.iterdir()} == {".partial", ".lock"}
 
 
 COMPARE = """

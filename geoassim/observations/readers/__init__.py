@@ -25,7 +25,7 @@ from geoassim.observations.readers.quantities import of_quantity
 from geoassim.observations.readers.request import NoValuesError, Request
 from geoassim.observations.readers.sites import StationList, is_igra_list
 from geoassim.observations.readers.tabular import Sheet, read_table
-from geoassim.observations.table import groups, table_of, with_flags, with_units
+from geoassim.observations.table import Table, groups, table_of, with_flags, with_units
 from geoassim.units import conversion
 from geoassim.wording import option
 
@@ -80,7 +80,8 @@ def read_observations(
         "Site Type=rural" or ["POC=1", "Count>=18"], or {"POC": [1, 2]}. The relations are =, !=, <,
         <=, > and >=. Several = on one column are alternatives.
     missing
-        Further numbers or texts that stand for a missing value.
+        Further numbers or texts that stand for a missing value. "none" keeps those that only look
+        like such a code.
     timezone
         The zone of times that do not carry their own, such as "UTC-6" or "America/Chicago".
     source_flags
@@ -104,6 +105,7 @@ def read_observations(
         tuple(map(str, codes)),
         timezone,
         source_flags,
+        error is not None,
     )
     sites = None if stations is None else StationList(existing(stations), request.columns)
     notes = Notes()
@@ -178,6 +180,13 @@ def _table_of(source: Any, request: Request, sites: StationList | None, notes: N
 def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
     """The tables of several files, which may spell the same units in several ways."""
     obs = with_flags(join_observations(parts))
+    places = [part[["lat", "lon"]].to_dataframe().dropna().drop_duplicates() for part in parts]
+    is_one_thing = not {"time", "level"} & set(obs) and len(set(Table.of(obs).quantity)) == 1
+    if is_one_thing and pd.concat(places).duplicated().mean() > 0.3:
+        warn(
+            "The files have the same stations and no times, so their values count as simultaneous. "
+            f"If a column has the time, name it with {option('columns', {'time': 'NAME'})}."
+        )
     if "units" not in obs:
         return obs
     units = in_one_spelling(obs["units"].values, np.ones(obs.sizes["obs"], bool))

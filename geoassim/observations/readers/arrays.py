@@ -25,7 +25,7 @@ from geoassim.wording import option
 
 Table = tuple[Cells, dict[str, str]]  # and the columns whose roles are sure
 _VERTICAL = ("air_pressure", "sea_water_pressure", "altitude", "height", "depth")
-NETCDF = Product(name="", directions_come_from=True)
+NETCDF = Product(name="", declares_codes=True, directions_come_from=True)
 _TOWARDS = r"_to_direction(_|$)|^direction_of_sea_(water|ice)_"
 _STATION = (
     r"(station|site|stn|platform|profile|trajectory) ?(id|ids|identification|name|code|number)?"
@@ -170,6 +170,11 @@ def _flattened(
         units = [
             stated_units(dataset[name].attrs) if name != roles.get("time") else "" for name in frame
         ]
+        for name in by_dims[dims]:
+            flags = axes.text_attribute(dataset[name], "ancillary_variables").split()
+            for flag in [n for n in flags if n in labels and "flag_values" in labels[n].attrs][:1]:
+                frame[f"{name} flag"] = _meanings(dataset[flag], sizes)
+                units += [""] * (len(frame) - len(units))
         if variable is not None and "value" not in columns and variable not in frame:
             for name in by_dims[dims]:
                 if axes.text_attribute(dataset[name], "standard_name") == variable:
@@ -241,6 +246,13 @@ def _values(field: xr.DataArray, sizes: dict[Hashable, int]) -> Any:
     if re.search(_TOWARDS, axes.text_attribute(field, "standard_name") or str(field.name)):
         values = values.copy(data=_from_direction(values.values, field))
     return values.set_dims(sizes).values.ravel()
+
+
+def _meanings(flag: xr.DataArray, sizes: dict[Hashable, int]) -> np.ndarray:
+    """A CF flag in its own words."""
+    words = axes.text_attribute(flag, "flag_meanings").split()
+    meanings = dict(zip(np.atleast_1d(flag.attrs["flag_values"]).tolist(), words, strict=False))
+    return pd.Series(_values(flag, sizes)).map(meanings).fillna("").to_numpy(object)
 
 
 def _from_direction(towards: np.ndarray, field: xr.DataArray) -> np.ndarray:

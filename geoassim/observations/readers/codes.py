@@ -15,6 +15,10 @@ def missing_codes(values: np.ndarray) -> list[float]:
     Looks are not enough: 999.9 is a fine pressure, and 99 a fine humidity.
     """
     known = values[np.isfinite(values)]
+    # Among amounts, even -9.9 is a code, if it recurs.
+    small = [c for c in (-9.0, -9.9, -9.99) if np.count_nonzero(known == c) > 1]
+    if len(small) == 1 and 2 <= np.count_nonzero(known != small[0]) == np.count_nonzero(known >= 0):
+        return small if np.count_nonzero(known == 0) else []
     if not len(far := known[np.abs(known) >= _LEAST]):
         return []
     distinct = np.unique(far)
@@ -28,10 +32,12 @@ def missing_codes(values: np.ndarray) -> list[float]:
     span, size = high - low, max(abs(low), abs(high))
 
     def is_far(code: float) -> bool:
+        if code < 0 <= low:
+            return True
         if code < 0:
-            return low - code > span / 2 and code < 1.5 * low
-        # A lone 99 is as likely a plume as a code.
-        is_doubtful = code == 99 and np.count_nonzero(known == code) == 1
-        return code - high > span and code > (10 if is_doubtful else 2) * size
+            recurs = np.count_nonzero(known == code) > 2
+            return low - code > span / (1 + recurs) and code < 1.5 * low
+        # 99 and 99.9 are as likely a plume, a shower or a humidity.
+        return code - high > span and code > (10 if code < 99.95 else 2) * size
 
     return [code for code in alike if is_far(code)]

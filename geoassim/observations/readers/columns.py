@@ -15,7 +15,7 @@ _ERRORS = (
     r"unc|std ?err(or)?|standard error",
     r"std? ?dev|standard deviation",
 )
-_OF_VALUE = r"((obs|observation|measurement|value) )?"
+_OF_VALUE = r"(obs|observation|measurement|value) "
 _CLOCK = r"((local|utc|gmt|obs) )?"
 # For each role, patterns for the words of a header. The first pattern that matches any wins.
 _ROLES = {
@@ -53,7 +53,10 @@ _ROLES = {
         "value",
         r"obs|observation|observed|(sample )?measurement|concentration|arithmetic mean",
     ],
-    "error": [rf"{_OF_VALUE}({names})( std)?" for names in _ERRORS],
+    "error": [
+        rf"({_OF_VALUE})?({_ERRORS[0]})( std)?",
+        *(rf"{_OF_VALUE}({e})" for e in _ERRORS[1:]),
+    ],
     "units": [r"units?( of measure)?"],
     "level": [r"(pressure )?level|lev|plev"],
     "azimuth": ["azimuth"],
@@ -107,6 +110,10 @@ def error_columns(header: list[str], quantity: str) -> list[int]:
     name = re.escape(words(quantity))
     found = (matching(header, rf"{name} ({names})|({names}) {name}") for names in _ERRORS)
     return next(filter(None, found), [])
+
+
+def is_scatter(header: str) -> bool:
+    return re.search(rf"\b({'|'.join(_ERRORS[1:])})\b", name_words(header)) is not None
 
 
 def companions(header: list[str], column: int, pattern: str) -> list[int]:

@@ -26,6 +26,10 @@ _CLOCK = re.compile(
     r"[-t_,: ]*?(?:(\d\d?)(?:[:_ h]?(\d\d)(?:[:_ ]?(\d\d(?:[.,]\d+)?))?)?)?\s*([ap]m)?"
     rf"\s*({'|'.join(ABBREVIATIONS)})?\s*(?:([-+])(\d\d?):?(\d\d)?)?"
 )
+_ZONED = re.compile(
+    rf"\d\s*([ap]m)?\s*({'|'.join(ABBREVIATIONS)})$"
+    r"|(:\d\d|t\d+)(\.\d+)?\s*(utc|gmt)?[-+]\d\d?:?(\d\d)?$"
+)
 _EPOCH = re.compile(r"1[0-8]\d{8}(\d{3})?")
 _EXAMPLE = "Write it as 1987-06-19 or 1987-06-19T14:00-05:00."
 # Beyond this share of a column, unreadable cells mean that its form is not understood.
@@ -180,12 +184,20 @@ def holds_clock_times(cells: Cells, column: int) -> bool:
     )
 
 
-def names_its_zone(cells: Cells, column: int) -> bool:
-    """Whether the cells are times in UTC or with an offset from it."""
-    texts = _sample(cells, column)
-    named = rf"\d[:t]?\d\d(\.\d+)?\s*([ap]m)?\s*({'|'.join(ABBREVIATIONS)})$"
-    zone = rf"{named}|(:\d\d|t\d+)(\.\d+)?\s*(utc|gmt)?[-+]\d\d?:?(\d\d)?$"
-    return _are_seconds_since_1970(texts) or any(re.search(zone, text) for text in texts)
+def is_counted(cells: Cells, column: int) -> bool:
+    """Whether the cells are bare digits, as those of an id are too."""
+    return all(text.removesuffix(".0").isdigit() for text in _sample(cells, column))
+
+
+def has_clock(cells: Cells, column: int) -> bool:
+    return any(re.search(r"\d:\d\d|\dt\d", text) for text in _sample(cells, column))
+
+
+def name_their_zone(cells: Cells, column: int) -> np.ndarray:
+    """Whether each cell is a time in UTC, or has its offset from it."""
+    if _are_seconds_since_1970(_sample(cells, column)):
+        return np.ones(len(cells), bool)
+    return cells.where(column, lambda text: _ZONED.search(text.lower()))
 
 
 def read_dates(
@@ -227,6 +239,10 @@ def dates_from_parts(
     cells: Cells, year: int, month: int | None, day: int | None, unreadable: Unreadable
 ) -> np.ndarray:
     """Without a month, the day is that of the year. Without a day, it is the first."""
+    if month is not None and not is_numeric(cells, month):
+        numbers = {name: f"{number}" for number, name in enumerate(_MONTHS, 1)}
+        named = cells.rewritten(month, lambda text: numbers.get(text[:3].lower(), text))
+        cells = cells.with_column(month, named)
     columns = (
         np.ones(len(cells)) if c is None else read_numbers(cells, c, []) for c in (year, month, day)
     )

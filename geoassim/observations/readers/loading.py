@@ -83,6 +83,10 @@ def _table(
             # What passed for the header may have been a line that gives a position.
             problem = problem if test is _is_all_names and problem else wrong
         else:
+            below = [str(column[1]) for column in cells.columns if len(cells) > 2]
+            if test is says_where and below and says_when(below) and not is_data(below):
+                # One row that describes the site, and then the table.
+                return split(lambda header: says_when(header) and not says_where(header))
             if problem is None or isinstance(problem, NoHeaderError) or positions_above(cells):
                 return cells
     assert problem is not None

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from geoassim.errors import InputError, warn
+from geoassim.grids.winds import is_named_as_direction
 from geoassim.observations.flags import Flag
 from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers import validity
@@ -17,8 +18,12 @@ from geoassim.observations.readers.request import Request
 from geoassim.observations.readers.words import as_code
 from geoassim.observations.table import groups
 from geoassim.units import Conversion, conversion, of_difference
+from geoassim.wording import option
 
 _UNITS = "units?|uom"
+_OF_VALUES = (
+    rf"((measure|report|result|value|obs|conc|param|data)\w* )?({_UNITS})( (name|code|of \w+))?"
+)
 
 
 class Measures:
@@ -76,27 +81,28 @@ class Measures:
             own = [at for at in self.free if self._holds_units(at)]
             self.notes += [("Assumed", f"{cells.header[at]} has the units") for at in own[:1]]
         if not own:
+            self.notes += [("  units", f"{header} is taken to be in {implied}")] * (
+                bool(implied) and is_alone
+            )
             return np.full(len(cells), implied)
         self.read.add(own[0])
         return np.where((texts := cells.text(own[0])) != "", texts, implied)
 
     def _holds_units(self, column: int) -> bool:
-        """Whether a column has only units, and is not named as those of another column."""
-        header = self.cells.header
+        """Whether a column has only units, and is not named as those of something else."""
+        name = headers.name_words(self.cells.header[column])
+        is_anothers = re.search(rf"\b({_UNITS})\b", name) and not re.fullmatch(_OF_VALUES, name)
         texts = [] if self.cells.numbers(column) is not None else self.cells.texts(column)[:20]
-        return (
-            any(texts)
-            and all(are_plainly_units(text) for text in texts if text)
-            and not any(
-                column in headers.companions(header, at, _UNITS) for at in range(len(header))
-            )
-        )
+        return not is_anothers and any(texts) and all(are_plainly_units(t) for t in texts if t)
 
     def _errors(self, column: int, name: str, value: np.ndarray, units: np.ndarray) -> np.ndarray:
         header, source = self.cells.header, self.roles.get("error")
         own = headers.error_columns(header, headers.name_and_units(header[column])[0])
-        if own and "error" not in self.request.columns:
-            source = headers.only(header, own, "error")
+        if "error" not in self.request.columns:
+            source = headers.only(header, own, "error") if own else source
+            # The scatter within a period is a fair error, but the user's own is a better one.
+            if source is not None and self.request.has_error and headers.is_scatter(header[source]):
+                source = None
         if source is None:
             return np.full(len(value), np.nan)
         self.read.add(source)
@@ -126,6 +132,9 @@ class Measures:
 
 def clear_codes(table: Columns, rows: np.ndarray, name: str, path: object) -> None:
     """Make missing those values of one quantity that can only be codes."""
+    # A direction beyond a turn is dropped with its wind, and 9999 is a clear view.
+    if is_named_as_direction(name) or re.match(r"vis|vsby|vv$", name.lower()):
+        return
     for _, part in groups(table["units"][rows]):
         at = rows[part][table["qc"][rows[part]] == 0]
         if codes := missing_codes(table["value"][at]):
@@ -134,7 +143,8 @@ def clear_codes(table: Columns, rows: np.ndarray, name: str, path: object) -> No
             warn(
                 f"{path}: {name or 'the value'} is taken as missing where it is "
                 f"{' or '.join(f'{code:.7g}' for code in codes)}, which looks like a code and is "
-                f"far from all other values. That concerns {len(at):,} of {len(rows):,} rows."
+                f"far from all other values. That concerns {len(at):,} of {len(rows):,} rows, "
+                f"which {option('missing', 'none')} keeps."
             )
 
 

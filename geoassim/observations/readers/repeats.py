@@ -6,7 +6,7 @@ import pandas as pd
 from geoassim.errors import MixtureWarning, listing, warn
 from geoassim.observations.readers.cells import Cells, Columns, Notes, some_rows
 from geoassim.observations.readers.columns import matching
-from geoassim.observations.readers.products.base import Product
+from geoassim.observations.readers.products.base import Product, last_row
 from geoassim.wording import option
 
 _KEYS = ("station", "lat", "lon", "time", "level", "variable")
@@ -24,6 +24,11 @@ def once_each(table: Columns, cells: Cells, product: Product, notes: Notes) -> C
     rank = rank + (rank.max() + 1) * (np.isfinite(table["value"]) & (table["qc"] == 0))
     best = pd.Series(rank).groupby(keys, dropna=False, sort=False).transform("max").to_numpy()
     is_kept = (rank == best) | pd.isna(table["time"])
+    # Corrections are rare. Many later values that differ are something else, for the checks.
+    if product.preference is last_row:
+        is_copy = pd.DataFrame(dict(enumerate([*keys, table["value"]]))).duplicated(keep="last")
+        if np.count_nonzero(~is_kept & ~is_copy) > max(len(row) / 10, 1):
+            is_kept = ~is_copy.to_numpy()
     if count := np.count_nonzero(~is_kept):
         notes.append(("Repeats", f"{count:,} values repeat a measurement, and are left out"))
     return some_rows(table, is_kept)

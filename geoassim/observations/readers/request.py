@@ -24,6 +24,7 @@ class Request:
     missing: tuple[str, ...] = ()
     timezone: str | None = None
     source_flags: bool = True
+    has_error: bool = False
 
     def __post_init__(self) -> None:
         headers.check_roles(self.columns)

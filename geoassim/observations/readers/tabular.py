@@ -4,9 +4,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from geoassim.errors import InputError, listing, warn
-from geoassim.grids.winds import is_named_as_direction
 from geoassim.limits import within_limit
 from geoassim.observations.flags import Flag
 from geoassim.observations.readers import columns as headers
@@ -24,6 +24,7 @@ from geoassim.observations.readers.quantities import of_quantity
 from geoassim.observations.readers.request import NoValuesError, Request
 from geoassim.observations.readers.sites import ROLES, StationList
 from geoassim.observations.readers.timing import Timing
+from geoassim.observations.readers.validity import verdicts
 from geoassim.observations.readers.words import with_words_as_numbers
 from geoassim.observations.table import groups
 from geoassim.wording import option
@@ -66,7 +67,7 @@ class Sheet:
         self.named = headers.column_called(cells.header, variable) if variable else []
         self.named = [] if variable == "value" else self.named
         plain = {r: name for r, name in self.declared.items() if r not in ("speed", "direction")}
-        self.roles = headers.find_roles(cells.header, plain, self.named)
+        self.roles = headers.find_roles(cells.header, plain, self.named + verdicts(cells))
         if sites is not None:
             if "station" not in self.roles:
                 raise InputError(f"To take positions from {sites.path}, the rows need a station.")
@@ -107,15 +108,16 @@ class Sheet:
         shared = self._positions()
         where = places.numbered(shared["lat"], shared["lon"])
         shared |= self._labels(shared, where)
-        self._find_quantities(where)
+        self._find_quantities(shared, where)
         table = self._values(shared)
         if variable is not None and "variable" in table:
             table = self._wanted(table, variable)
         if self.request.source_flags:
             table = repeats.once_each(table, cells, product, self.notes)
         names = table["variable"] if "variable" in table else np.full(len(table["value"]), "")
+        guesses_codes = not product.declares_codes and "none" not in self.request.missing
         for number, (name, rows) in enumerate(groups(names)):
-            if not is_named_as_direction(name):
+            if guesses_codes:
                 clear_codes(table, rows, name, cells.path)
             has_value = np.isfinite(table["value"][rows])
             table["units"][rows] = in_one_spelling(table["units"][rows], has_value)
@@ -179,7 +181,7 @@ class Sheet:
             table["level_units"] = np.full(len(cells), self.measures.units(roles["level"]))
         return table | levels.beam_angles(self.measures, "elevation" in self.declared)
 
-    def _find_quantities(self, where: np.ndarray) -> None:
+    def _find_quantities(self, shared: Columns, where: np.ndarray) -> None:
         """Settle which column, if any, says what each row is of."""
         cells, roles, variable = self.cells, self.roles, self.request.variable
         if "variable" in self.declared:
@@ -191,10 +193,13 @@ class Sheet:
             if not is_long and values.lists_other_columns(cells, roles["variable"], columns):
                 del roles["variable"]
             return
-        about = headers.columns_about(cells.header, variable) if variable else []
-        if set(named) & set(about) or (self.named and not named):
+        if variable and values.is_in_a_header(cells, named or self.named or self.free, variable):
             return
-        found = values.column_of_quantities(cells, columns, where, variable, "value" in roles)
+        if self.named and not named:
+            return
+        when = pd.factorize(shared["time"])[0] if "time" in shared else 0 * where
+        reports = places.numbered(where, when)
+        found = values.column_of_quantities(cells, columns, reports, variable, "value" in roles)
         roles |= {} if found is None else {"variable": found}
 
     def _values(self, shared: Columns) -> Columns:
@@ -237,7 +242,10 @@ class Sheet:
         is_component = variable in ("u", "v") and variable not in map(str.lower, names)
         if is_component and (wind := winds.wind_among(names, self.declared)):
             return some_rows(table, np.isin(table["variable"], wind))
-        return of_quantity(table, variable, self.cells.path, self.product.names.get(variable))
+        chosen = of_quantity(table, variable, self.cells.path, self.product.names.get(variable))
+        if left := len(table["value"]) - len(chosen["value"]):
+            self.notes.append(("  other quantities", f"{left:,} rows; in all {listing(names)}"))
+        return chosen
 
     def _check(self, table: Columns, rows: np.ndarray, name: str) -> None:
         is_placed = (np.abs(table["lat"][rows]) <= 90) & np.isfinite(table["lon"][rows])

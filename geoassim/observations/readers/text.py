@@ -113,7 +113,11 @@ def _by_arrow(data: bytes, sample: Cells, delimiter: str) -> Cells:
         which, texts = cells.distinct(column)
         is_blank &= np.equal(texts, "")[which] if "" in texts else False
         within_limit(max(map(len, texts)), "characters in a line", sample.path)
-        if name in texts or any(text.startswith(('"', "#")[: 2 - bool(column)]) for text in texts):
+        if (
+            name in texts
+            or (not column and "End" in texts)
+            or any(text.startswith(('"', "#")[: 2 - bool(column)]) for text in texts)
+        ):
             raise ValueError("a repeated header, a comment, or a quote after a space")
     if is_blank.any() or delimiter == " ":
         raise ValueError("a row of empty cells, or columns that are lined up")
@@ -154,7 +158,12 @@ def _line_by_line(data: bytes, path: object, is_header: IsHeader) -> tuple[Cells
                 row[0], is_comment = row[0].lstrip("# "), False
             if delimiter == " " and number == start + 2 and _is_units(row, len(row)):
                 row = _lined_up(lines[start], lines[start + 1], row, len(header))
-            if not any(row) or row[: len(header)] == header or (is_comment and not is_data(row)):
+            if (
+                not any(row)
+                or row[: len(header)] == header
+                or "".join(row) == "End"
+                or (is_comment and not is_data(row))
+            ):
                 continue
             if is_comment or (len(row) == 1 and lines[number - 1].endswith("\n")):
                 notes.append(number)

@@ -18,8 +18,10 @@ from geoassim.wording import option
 # Dates of a station or of a file, which say nothing of when a value was measured.
 _OF_THE_RECORD = re.compile(
     r"open|clos|since|install|establish|commission|calib|chang|modif|creat|process|import|"
-    r"download|retriev|revis|first|result|\b(id|code|number|no)\b"
+    r"download|retriev|revis|first|result|updat|\b(id|code|number|no)\b"
 )
+_OF_AN_EVENT = re.compile(r"\b(max|min)(imum)?\b|peak|sun|length|duration")
+_OF_TIME = re.compile(r"time|dat[aeu]|day|epoch|unix|stamp|fecha|\b(ts|dt|utc)\b")
 _OF_A_PERIOD = re.compile(r"start|begin|from|\bend|stop|until|\bto\b")
 _OFFSET = r"(utc|gmt|tz|time ?zone) ?offset( hours)?|offset (from )?(utc|gmt)"
 _PARTS = ("year", "month", "day")
@@ -48,13 +50,22 @@ class Timing:
         times = self._as_written()
         if times is not None and times.dtype.kind == "M":
             # A date with no hour is that day in any zone.
-            if _has_hours(times := self._with_hours(times)) or "hour" in self.roles:
+            times = self._with_hours(times)
+            if _has_hours(times) or "hour" in self.roles or self._is_midnight():
                 times = self._in_utc(times)
             times[self.unreadable.rows] = np.datetime64("NaT")
         if self.unreadable.first is not None:
             count = np.count_nonzero(self.unreadable.rows)
             warn(f"{self.unreadable.first} Rows with such a time are flagged: {count:,}.")
         return times
+
+    def _is_midnight(self) -> bool:
+        """Whether 00:00 is meant as an hour, and is not merely how a date was saved."""
+        at = self.roles.get("time")
+        if at is None or not dates.has_clock(self.cells, at):
+            return False
+        is_one_hour = "time" in self.cells.header[at].lower() and len(self.cells.texts(at)) == 1
+        return bool(self.request.timezone) or is_one_hour
 
     def _as_written(self) -> np.ndarray | None:
         cells, roles, unreadable = self.cells, self.roles, self.unreadable
@@ -92,17 +103,25 @@ class Timing:
         )
         has_parts = "year" in self.roles
         names = {at: headers.words(cells.header[at]) for at in self.free}
-        dated = [at for at in self.free if dates.holds_dates(cells, at)]
-        if not dated:
+        dated = [at for at in self.free if not _OF_AN_EVENT.search(names[at])]
+        if not (dated := [at for at in dated if dates.holds_dates(cells, at)]):
             return None
         without = self._reports(*known)
         adds = {at: self._reports(*known, at) > 1.1 * without for at in dated}
-        dated = [at for at in dated if adds[at] or not _OF_THE_RECORD.search(names[at])]
+        for at in [at for at in dated if not adds[at]]:
+            is_an_id = dates.is_counted(cells, at) and not _OF_TIME.search(names[at])
+            if is_an_id or _OF_THE_RECORD.search(names[at]):
+                dated.remove(at)
+            if "updat" in names[at] and not has_parts:
+                named = option("columns", {"time": cells.header[at]})
+                self.notes.append(
+                    ("  not the time", f"{cells.header[at]}, unless you give {named}")
+                )
         dated.sort(
             key=lambda at: (
                 not adds[at],
                 bool(_OF_THE_RECORD.search(names[at])),
-                not (re.search("utc|gmt", names[at]) or dates.names_its_zone(cells, at)),
+                not (re.search("utc|gmt", names[at]) or dates.name_their_zone(cells, at).any()),
             )
         )
         if not dated or (has_parts and not adds[dated[0]]):
@@ -116,9 +135,11 @@ class Timing:
             )
         except InputError:
             return column if len(cells.texts(column)) == 1 and "time" in names[column] else None
-        if times.dtype.kind != "M" or np.ptp(times[~np.isnat(times)]) < DAY:
+        if times.dtype.kind != "M" or (span := np.ptp(times[~np.isnat(times)])) < DAY:
             return column
-        if not _OF_A_PERIOD.search(names[column]):
+        # Stations are built and serviced over years, and sampled over weeks.
+        is_likely = span < 60 * DAY or _OF_TIME.search(names[column])
+        if is_likely and not _OF_A_PERIOD.search(names[column]):
             warn(
                 f"{cells.path}: the column {cells.header[column]!r} runs from {show_range(times)}, "
                 "but is not taken for the time of the values. If it is, give "
@@ -135,7 +156,10 @@ class Timing:
         if "hour" not in roles and "hour" not in self.request.columns:
             known = [roles[role] for role in ("time", *_PARTS) if role in roles]
             for at in self.free:
-                if at not in roles.values() and dates.holds_clock_times(cells, at):
+                is_other = at in roles.values() or _OF_AN_EVENT.search(
+                    headers.words(cells.header[at])
+                )
+                if not is_other and dates.holds_clock_times(cells, at):
                     is_one = len(cells.texts(at)) == 1 and len(cells) > 1
                     if is_one or self._reports(*known, at) > 1.1 * self._reports(*known):
                         roles["hour"] = at
@@ -163,7 +187,10 @@ class Timing:
     def _in_utc(self, times: np.ndarray) -> np.ndarray:
         cells, roles, given = self.cells, self.roles, self.request.timezone
         own = [roles[role] for role in ("time", "hour") if role in roles]
-        if any(dates.names_its_zone(cells, at) for at in own):
+        lacks = ~np.any(
+            [np.isnat(times), *(dates.name_their_zone(cells, at) for at in own)], axis=0
+        )
+        if not lacks.any():
             return times
         label = " ".join(f"{cells.header[at]} {cells.units[at]}" for at in own)
         try:
@@ -176,13 +203,13 @@ class Timing:
                 f"{option('timezone', 'UTC-6')}."
             ) from None
         if zone is not None:
-            return self._shifted(times, zone, np.ones(len(times), bool), own[0] if own else 0)
+            return self._shifted(times, zone, lacks, own[0] if own else 0)
         is_local = re.search(r"local|\bl[sd]t\b", headers.words(label)) is not None
         offsets = [] if "zone" in self.request.columns else headers.matching(cells.header, _OFFSET)
         if offsets and is_local:
             roles.setdefault("zone", offsets[0])
         if "zone" in roles:
-            return self._by_zone_column(times, roles["zone"])
+            return self._by_zone_column(times, roles["zone"], lacks)
         if is_local or (offsets and read_numbers(cells, offsets[0], []).any()):
             cure = option("timezone", "America/Chicago")
             if offsets:
@@ -195,7 +222,7 @@ class Timing:
         self.notes.append(("Assumed", "the times are UTC, since no zone is named"))
         return times
 
-    def _by_zone_column(self, times: np.ndarray, column: int) -> np.ndarray:
+    def _by_zone_column(self, times: np.ndarray, column: int, rows: np.ndarray) -> np.ndarray:
         which, texts = self.cells.distinct(column)
         for number, text in enumerate(texts):
             try:
@@ -206,7 +233,7 @@ class Timing:
                     self.cells, column, which == number, ValueError(f"{problem} {cure}")
                 )
             else:
-                times = self._shifted(times, zone, which == number, column)
+                times = self._shifted(times, zone, rows & (which == number), column)
         return times
 
     def _shifted(

@@ -91,14 +91,13 @@ def check_repeats(sample: Sample, unread: list[int]) -> None:
             f"The column {name!r}, which is not read, tells them apart: it has "
             f"{listing(texts, 5)}. Choose one, as with {option('where', f'{name}={texts[0]}')}"
         )
-        is_mixed = same > chance * near or (same > 1.5 * near and improbable < 1e-3)
-        is_mixed |= same > near and improbable < 1e-6
-        if is_mixed or (same > near / 2 and improbable < 1e-4):
-            role = "level" if is_numeric(sample.cells, column) else "variable"
+        is_mixed = same > chance * near or (same > 2 * near and improbable < 1e-3)
+        if is_mixed or (same > 1.25 * near and improbable < 1e-4):
+            as_quantity = option("columns", {"variable": name})
             warn(
                 f"{path}: {count} have another's place and time, but differ from it by {same:.3g}, "
-                f"where neighbours differ by {near:.3g}. {cure}, or say what it is, as with "
-                f"{option('columns', {role: name})}.",
+                f"where neighbours differ by {near:.3g}. {cure}, or analyse each for itself with "
+                f"{as_quantity}.",
                 *[MixtureWarning] * bool(is_mixed and is_common),
             )
             return

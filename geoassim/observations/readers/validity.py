@@ -14,7 +14,18 @@ _VALIDITY = r"(is )?valid(ity)?( (flag|indicator|code))?"
 _FLAG = r"((data|qc|qa|quality) ?)?flags?|(data )?(q[ac]|qaqc|quality)( (code|control|status))?"
 FLAGS = rf"{_VALIDITY}|{_FLAG}"
 _YES, _NO = r"true|t|v|y|yes|1(\.0)?|valid", r"false|f|n|no|0(\.0)?|-\d+(\.0)?|(in|not )valid"
-_BAD = r"(in|not )valid|bad|fail(ed)?|reject(ed)?|erroneous|suspect|wrong|error|faulty"
+_BAD = r"(in|not[ _])valid|fail(ed)?|reject(ed)?|erroneous|suspect|faulty"
+# In a column of states, these may grade the air and not the measurement.
+_BAD_FLAG = r"(probably_)?bad(_data)?|wrong|error"
+
+
+def verdicts(cells: Cells) -> list[int]:
+    """The columns called "valid" that say yes or no, and not when."""
+    return [at for at in headers.matching(cells.header, "valid") if _says_yes_or_no(cells, at)]
+
+
+def _says_yes_or_no(cells: Cells, column: int) -> bool:
+    return all(re.fullmatch(f"{_YES}|{_NO}|", text.lower()) for text in cells.texts(column))
 
 
 def flag_columns(header: list[str], value: int, free: list[int]) -> list[int]:
@@ -29,11 +40,13 @@ def invalid_rows(cells: Cells, column: int, product: Product) -> np.ndarray | No
     name = headers.name_words(cells.header[column])
     if product.flag is not None and re.fullmatch(product.flag[0], name):
         return ~cells.where(column, product.flag[1])
-    texts = {text.lower() for text in cells.texts(column)} - {""}
-    if "valid" in name and all(re.fullmatch(f"{_YES}|{_NO}", text) for text in texts):
-        return cells.where(column, lambda text: re.fullmatch(_NO, text.lower()))
-    if any(re.fullmatch(_BAD, text) for text in texts):
-        return cells.where(column, lambda text: re.fullmatch(_BAD, text.lower()))
+    if "valid" in name and _says_yes_or_no(cells, column):
+        rows = cells.where(column, lambda text: re.fullmatch(_NO, text.lower()))
+        # Where most are 0, that may be the flag that is not raised.
+        return None if is_numeric(cells, column) and rows.mean() > 0.5 else rows
+    bad = f"{_BAD}|{_BAD_FLAG}" if re.search("flag|q[ac]", name) else _BAD
+    if (rows := cells.where(column, lambda text: re.fullmatch(bad, text.lower()))).any():
+        return rows
     # A table that geoassim read, and that was saved since.
     if cells.header[column] == "qc" and is_numeric(cells, column):
         own = flags_as_read(read_numbers(cells, column, [])) != 0

@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from itertools import pairwise
 
 import numpy as np
 
@@ -16,18 +15,24 @@ from geoassim.observations.readers.request import NoValuesError, Request
 from geoassim.observations.readers.winds import wind_among
 from geoassim.wording import option
 
-_NO_QUANTITY = r"|index|unnamed \d+|(.* )?(id|identifier|code|flag|qc|elevation|elev|count)"
+_NO_QUANTITY = (
+    r"|index|(is )?valid(ity)?|unnamed \d+|(.* )?(id|identifier|code|flag|qc|elevation|elev|count)"
+)
 _OF_QUANTITIES = (
     r"(.* )?(param\w*|variable|species|pollutant|quantity|element|component|compound|substance)"
     r"( (name|id|desc\w*|type))?"
 )
 _OF_AN_INDEX = r"main|primary|leading|domin|prominent|responsible|critical"
+_ALSO_OTHER_THINGS = {"no", "co", "precipitation"}
+# Words that leave a quantity what it is, and words that make something else of it.
+_NEUTRAL = r"daily|hourly|mean|avg|average|max|\d+|h|hour|conc\w*|value|valor|obs\w*|surface"
+_DERIVED = r"aqi|index|code|id|flag|count|percent|units?"
 _MOST_QUANTITIES = 500
 
 
-def varies_at_a_place(cells: Cells, column: int, places: np.ndarray) -> bool:
+def _tells_repeats_apart(cells: Cells, column: int, reports: np.ndarray) -> bool:
     which, texts = cells.distinct(column)
-    return len(np.unique(places * len(texts) + which)) > 1.1 * len(np.unique(places))
+    return len(np.unique(reports * len(texts) + which)) > 1.1 * len(np.unique(reports))
 
 
 def lists_other_columns(cells: Cells, column: int, free: list[int]) -> bool:
@@ -38,9 +43,12 @@ def lists_other_columns(cells: Cells, column: int, free: list[int]) -> bool:
 
 
 def column_of_quantities(
-    cells: Cells, free: list[int], places: np.ndarray, wanted: str | None, has_value: bool
+    cells: Cells, free: list[int], reports: np.ndarray, wanted: str | None, has_value: bool
 ) -> int | None:
-    """A column that says what each row is of, known by what it holds if not by its header."""
+    """A column that says what each row is of, known by what it holds if not by its header.
+
+    `reports` is the same number for the rows of one place and time.
+    """
     for column in free:
         name = headers.name_words(cells.header[column])
         if cells.numbers(column) is not None or re.search(_OF_AN_INDEX, name):
@@ -49,17 +57,17 @@ def column_of_quantities(
         if not 0 < len(texts) <= _MOST_QUANTITIES or is_numeric(cells, column):
             continue
         known = list(filter(None, map(plain_name, texts)))
-        # NO and CO are also an answer, a country and a state.
-        is_so_filled = len(known) >= len(texts) / 2 and not set(known) <= {"no", "co"}
+        # NO and CO are also an answer, a country and a state, and rain is a kind of weather.
+        is_so_filled = len(known) >= len(texts) / 2 and bool(set(known) - _ALSO_OTHER_THINGS)
         is_so_named = re.fullmatch(_OF_QUANTITIES, name) is not None
         has_wanted = wanted is not None and bool(called(texts, wanted))
         if not (is_so_filled or is_so_named or has_wanted) or lists_other_columns(
             cells, column, free
         ):
             continue
-        if varies_at_a_place(cells, column, places):
+        if _tells_repeats_apart(cells, column, reports):
             return column
-        if not (is_so_filled or is_so_named) or not (has_value or has_wanted):
+        if not ((is_so_filled and has_value) or (is_so_named and (has_value or has_wanted))):
             continue
         # Otherwise `variable` may be the user's own name for a table's only quantity.
         is_contradicted = wanted is not None and plain_name(wanted) is not None and bool(known)
@@ -94,15 +102,16 @@ def value_columns(
         ]
     if variable is None and names:
         return list(names.items())
-    if variable in ("u", "v") and not _about(header, names, variable):
+    if variable in ("u", "v") and not about(header, names, variable):
         if wind := wind_among(names.values(), request.columns):
             return [(at, name) for at, name in names.items() if name in wind]
-    elif variable is not None and (about := _about(header, names, variable)):
-        return [(headers.only(header, about, "value"), variable)]
+    elif variable is not None and (found := about(header, names, variable)):
+        return [(headers.only(header, found, "value"), variable)]
     if variable is not None and names:
+        likely = [names[at] for at in only] + list(filter(plain_name, names.values()))
         raise NoValuesError(
             f"{cells.path} has no column of {variable!r}. Its columns are {listing(header, 30)}. "
-            f"Choose one of numbers, as with {option('variable', next(iter(names.values())))}."
+            f"Choose one of numbers, as with {option('variable', [*likely, *names.values()][0])}."
         )
     raise NoValuesError(
         f"{cells.path} has no column of numbers besides the positions. Its columns are "
@@ -130,19 +139,34 @@ def _measured(cells: Cells, free: list[int], product: Product) -> dict[int, str]
     return kept
 
 
-def _about(header: list[str], names: dict[int, str], variable: str) -> list[int]:
+def about(header: list[str], names: dict[int, str], variable: str) -> list[int]:
     """The columns that have a quantity among their words, or else another name of it."""
-    about = [at for at in headers.columns_about(header, variable) if at in names]
-    if len(about) == 1 or (plain := plain_name(variable)) is None:
-        return about
+    plain, own = plain_name(variable), headers.words(variable)
+    names = {
+        at: name
+        for at, name in names.items()
+        if plain_name(name) in (None, plain) or plain is None
+        if not set(re.findall(rf"\b(?:{_DERIVED})\b", headers.words(name))) - set(own.split())
+    }
+    found = [at for at in headers.columns_about(header, variable) if at in names]
+    if len(found) == 1 or plain is None:
+        return found
     same = [at for at, name in names.items() if plain_name(name) == plain]
-    if same or about:
-        return same or about
-    return [at for at, name in names.items() if plain in _plain_names_in(name)]
+    return same or [at for at, name in names.items() if _is_of(name, plain)] or found
 
 
-def _plain_names_in(name: str) -> set[str | None]:
-    """Of each one or two words in turn, as in "Daily Mean PM2.5 Concentration"."""
+def _is_of(name: str, plain: str) -> bool:
+    """Whether a name is a quantity's among neutral words, as "Daily Mean PM2.5 Concentration"."""
     words = headers.words(name).split()
-    parts = [*words, *map(" ".join, pairwise(words))]
-    return set(map(plain_name, parts)) - {"no", "co"}
+    return any(
+        plain_name(" ".join(words[start:end])) == plain
+        and all(re.fullmatch(_NEUTRAL, word) for word in words[:start] + words[end:])
+        for start in range(len(words))
+        for end in range(start + 1, min(start + 3, len(words)) + 1)
+    )
+
+
+def is_in_a_header(cells: Cells, columns: list[int], variable: str) -> bool:
+    """Whether one of some columns of numbers is headed as a quantity."""
+    names = {at: cells.header[at] for at in columns}
+    return any(is_numeric(cells, at) for at in about(cells.header, names, variable))

@@ -317,3 +317,31 @@ def test_meteo_frances_u_is_no_wind():
     assert read(text, variable="u", **options)["value"].item() == 3.5
     obs = read(text, variable="t", units="degC", **options)
     assert (obs["value"].item(), times_of(obs)) == (pytest.approx(6), ["2024-12-01T03:00"])
+
+
+def test_aqs_years_and_their_metrics():
+    def year(metric, factor):
+        peaks = pd.date_range("2019-07-01", periods=8, freq="7h") + pd.Timedelta(days=factor)
+        more = {
+            "Metric Used": metric,
+            "1st Max DateTime": peaks,
+            "Arithmetic Mean": factor * VALUES,
+        }
+        return aqs(Year=2019, **more).drop(columns="Date Local")
+
+    frame = pd.concat([year("Observed values", 1), year("Daily Maximum", 2)])
+    with pytest.warns(ga.GeoassimWarning, match="mixes Observed values, Daily Maximum"):
+        read(frame)
+    obs = read(frame, where="Metric Used=Observed values")
+    assert (usable(obs).tolist(), set(times_of(obs))) == (VALUES.tolist(), {"2019-01-01T00:00"})
+
+
+def test_a_few_shared_names_make_no_product():
+    assert units_of(read("lat,lon,wspd,gst,atmp\n1,2,3,4,68\n", variable="atmp")) is None
+
+
+def test_rows_that_disagree_are_no_corrections():
+    shared = {"station": NAMES, "lat": LAT, "lon": LON, "valid": "2020-05-23 00:53"}
+    parts = [pd.DataFrame(shared | {"mast": n, "tmpf": VALUES + 40 * n}) for n in (0, 1)]
+    with pytest.warns(ga.GeoassimWarning, match="'mast'"):
+        assert read(pd.concat(parts), variable="tmpf").sizes["obs"] == 16

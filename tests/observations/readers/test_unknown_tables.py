@@ -106,7 +106,7 @@ def test_dates_that_tell_rows_apart_are_the_time(header):
 
 
 def test_other_dates_are_not_taken_for_the_time():
-    days = pd.date_range("2001-01-01", periods=8, freq="200D")
+    days = pd.date_range("2001-01-01", periods=8, freq="5D")
     assert "time" not in read(table(t=VALUES, start_date=days, installed=days))
     with warned('\'xq\' runs from 2001-01-01.*"time": "xq"'):
         assert "time" not in read(table(t=VALUES, xq=days))
@@ -502,3 +502,99 @@ def test_a_column_an_hour():
 def test_nested_formats_are_refused_by_name(text, name):
     with pytest.raises(ga.InputError, match=f"is {name}"):
         read(text)
+
+
+def test_the_weather_is_no_column_of_quantities():
+    days = ({"date": f"2020-01-0{d}", "sky": np.roll(["Rain", "Clear"] * 4, d)} for d in (1, 2))
+    frame = stacked(*days).assign(temp=3.0)
+    assert set(read(frame)["variable"].values) == {"temp"}
+    assert read(table(kind=["rain", "snow"] * 4, value=VALUES), variable="rain").sizes["obs"] == 8
+
+
+def test_a_header_of_the_quantity_keeps_all_its_rows():
+    kinds = ["PM2.5 - Local Conditions", "Acceptable PM2.5 AQI"] * 4
+    frame = table(**{"Daily Mean PM2.5 Concentration": VALUES, "PARAMETER_DESC": kinds})
+    assert_array_equal(read(frame, variable="pm25")["value"], VALUES)
+
+
+@pytest.mark.parametrize(
+    ("header", "variable"),
+    [("O3_AQI", "ozone"), ("water_temp", "temperature"), ("NOx as NO2", "no2")],
+)
+def test_a_related_quantity_is_not_the_one(header, variable):
+    with pytest.raises(ga.InputError, match="no column of"):
+        read(table(**{header: VALUES}), variable=variable)
+    assert (
+        read(table(**{header: 1, f"conc_{variable}": VALUES}), variable=variable)["value"][0] == 31
+    )
+
+
+def test_what_only_looks_like_a_flag_a_time_an_error_or_units():
+    frame = table(
+        pm25=VALUES,
+        status=["Good", "Bad"] * 4,
+        validity_flag=[0] * 7 + [1],
+        updated="2024-07-01 12:31",
+        serial=1_500_000_000 + np.arange(8),
+        built=pd.date_range("1990", periods=8, freq="400D"),
+        wind_units="m/s",
+        pm25_std_dev=9.0,
+    )
+    obs = read(frame, variable="pm25", error=2)
+    assert (set(obs), units_of(obs)) == (
+        {"value", "error", "lat", "lon", "station", "variable"},
+        None,
+    )
+    assert obs["error"].values.tolist() == [2] * 8
+    assert times_of(read(table(t=VALUES, date="2020-07-01", day_length="14:55")))[0][-5:] == "00:00"
+
+
+@pytest.mark.parametrize("valid", [[False, *[True] * 7], [0, *[1] * 7]])
+def test_a_column_called_valid_may_be_a_flag(valid):
+    obs = read(table(valid=valid, time="2020-01-01T06:00", t=VALUES))
+    assert (usable(obs).tolist(), times_of(obs)[0]) == (VALUES[1:].tolist(), "2020-01-01T06:00")
+
+
+def test_midnight_has_a_zone_too():
+    assert (
+        times_of(read(table(**{"time (UTC+8)": "2020-07-01 00:00", "t": 1})))[0]
+        == "2020-06-30T16:00"
+    )
+    frame = table(date=["2020-07-01T00:00Z", *["2020-07-01 00:00"] * 7], t=1)
+    assert times_of(read(frame, timezone="UTC+8"))[:2] == ["2020-07-01T00:00", "2020-06-30T16:00"]
+
+
+def test_guessed_codes_can_be_kept():
+    rain = table(rain=[0, 0, 3, 7, 12, -9.9, -9.9, -9.9])
+    with warned('missing="none" keeps'):
+        assert len(usable(read(rain))) == 5
+    assert len(usable(read(rain, missing="none"))) == 8
+    assert len(usable(read(table(rh=[99, 99, *VALUES[2:]], vis=[9999] * 2 + [*VALUES[2:]])))) == 16
+
+
+def test_a_long_record_of_biased_twins_is_no_mixture():
+    random = np.random.default_rng(0)
+    days = [(day, VALUES + random.normal(0, 2, 8)) for day in pd.date_range("2020", periods=60)]
+    parts = [{"date": day, "n": n, "value": values + 3 * n} for day, values in days for n in (0, 1)]
+    assert read(stacked(*parts)).sizes["obs"] == 960
+
+
+def test_files_of_the_same_stations_without_times():
+    for name in "ab":
+        saved(table(t=VALUES), f"{name}.csv")
+    with warned("same stations and no times"):
+        ga.read_observations("?.csv")
+
+
+def test_a_site_described_in_the_first_row():
+    text = "Source,Latitude,Longitude,Elevation\nX,40.53,-108.54,2168\nYear,Month,t,\n"
+    obs = read(text + "2017,Jan,-8.4,\n2017,Feb,-3.5,\n")
+    assert (obs["lat"][1], obs["value"][1], times_of(obs)[1]) == (40.53, -3.5, "2017-02-01T00:00")
+
+
+def test_a_cf_flag_in_plain_words():
+    meanings = {"flag_values": [1, 4], "flag_meanings": "good bad"}
+    rows = table(t=VALUES, q=[4, *[1] * 7]).to_xarray()
+    rows["t"].attrs["ancillary_variables"], rows["q"].attrs = "q", meanings
+    rows.to_netcdf("a.nc")
+    assert_array_equal(usable(ga.read_observations("a.nc", variable="t")), VALUES[1:])

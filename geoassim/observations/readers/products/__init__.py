@@ -27,6 +27,7 @@ PRODUCTS = (
     airnow.SITES,
     airnow.OBSERVATIONS,
     aqs.AQS,
+    aqs.AIRDATA,
     eea.OLDER,
     eea.EEA,
     gml.GML,

@@ -33,7 +33,6 @@ def _preference(cells: Cells) -> np.ndarray:
         "event type": lambda text: "exclu" not in text.lower(),
         "pollutant standard": lambda text: (re.findall(r"\d{4}", text)[-1:], text),
         "sample duration": str,
-        "metric used": str,
     }
     rank = np.zeros(len(cells), np.int64)
     for pattern, key in criteria.items():
@@ -53,7 +52,13 @@ AQS = Product(
         "value": "arithmetic mean|sample measurement|mean including all data",
     },
     flag=("validity indicator", lambda text: text != "N"),
-    monitor="poc|parameter code",
+    monitor="poc|parameter code|metric used",
+    not_to_mix="metric used",
     preference=_preference,
     times="a day is one of local standard time, and an hour is labelled by its start",
+)
+AIRDATA = Product(
+    name="US EPA AirData, daily",
+    marks=("aqs parameter code", "poc", "daily obs count", "daily aqi value"),
+    monitor="poc|source",
 )

@@ -48,6 +48,8 @@ class Product:
         A column whose values make different things of one quantity.
     variable_wind
         The direction that stands for a variable one, unless the air is calm.
+    declares_codes
+        Whether its files say which values are missing, so that none need be guessed.
     directions_come_from
         Whether a direction is where the wind comes from even if it is named as where it goes.
     """
@@ -73,6 +75,7 @@ class Product:
     preference: Callable[[Cells], np.ndarray] | None = None
     not_to_mix: str = "(?!)"
     variable_wind: float | None = None
+    declares_codes: bool = False
     directions_come_from: bool = False
 
     def has_header(self, header: list[str]) -> bool:

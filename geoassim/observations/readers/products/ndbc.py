@@ -4,7 +4,21 @@ from geoassim.observations.readers.products.base import Product
 
 NDBC = Product(
     name="NDBC",
-    marks=("wspd", "gst", "wvht", "dpd", "apd", "mwd", "atmp", "wtmp", "stn"),
+    marks=(
+        "wspd",
+        "gst",
+        "wvht",
+        "dpd",
+        "apd",
+        "mwd",
+        "atmp",
+        "wtmp",
+        "stn",
+        "wdir|wd",
+        "yy(yy)?",
+        "hh",
+    ),
+    fewest_marks=6,
     roles={"level": ""},
     timezone="UTC",
     # Older files have no row of units.

@@ -8,7 +8,7 @@ OPENAQ = Product(
     fewest_marks=4,
     roles={"time": "(date|datetime)? ?utc"},
     times="a period is labelled by its end",
-    monitor="sensors id|units?",
+    monitor="sensors id|units?|value",
     preference=last_row,
 )
 LATEST = Product(

@@ -36,7 +36,6 @@ def _above(cells: Cells) -> dict[str, list[str]]:
 
 
 def _stacked(cells: Cells) -> Cells:
-    cells = cells.take(~cells.where(0, lambda text: text == "End"))
     statuses, above = matching(cells.header, r"status( \d+)?"), _above(cells)
     units = matching(cells.header, r"units?( \d+)?")
     parts: list[dict[str, np.ndarray]] = []
