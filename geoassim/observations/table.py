@@ -113,7 +113,7 @@ def _with_correlated_errors(
 
 def with_flags(obs: xr.Dataset) -> xr.Dataset:
     """Describe a reader's `qc`, or drop it if it flags nothing."""
-    if "qc" not in obs or not (qc := flags_as_read(obs["qc"].values)).any():
+    if "qc" not in obs or not (qc := flags_as_read(obs["qc"].values, flag_attrs())).any():
         return obs.drop_vars("qc", errors="ignore")
     return obs.assign(qc=("obs", qc, flag_attrs() | {"long_name": AS_READ}))
 
@@ -247,7 +247,7 @@ class Table:
             error_units=column("units", units_of("error") or units_of("value")),
             level_units=column("level_units", units_of("level")),
             flag=(
-                flags_as_read(obs["qc"].values)
+                flags_as_read(obs["qc"].values, obs["qc"].attrs)
                 if "qc" in obs.variables and obs["qc"].dims == ("obs",)
                 else np.zeros(len(value), np.int8)
             ),

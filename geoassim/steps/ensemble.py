@@ -45,6 +45,7 @@ from geoassim.steps.cautions import warn_of_short_cutoff
 from geoassim.steps.forecast import Forecast
 from geoassim.steps.rows import CUTOFF, RANK, ranks, row_results
 from geoassim.steps.screening import Screened, Screening, SeenCovariance
+from geoassim.wording import either
 
 
 class EnsembleStepper(Stepper):
@@ -78,7 +79,10 @@ class EnsembleStepper(Stepper):
                 "Var3D, KF, EKF or UKF, or give each row an error of its own."
             )
         needed = 3 * len(network.table) * (layout.members * self.members[0].itemsize + 100)
-        cure = "Use fewer, with thin or superobs, or raise --memory-limit."
+        cure = either(
+            "Use fewer, with thin or superobs.",
+            "Raise --memory-limit, or choose fewer with --where.",
+        )
         require(needed, f"What {len(network.table):,} observations see", cure, self.worker)
         checked = self._check_once(network, screening)
         prior, seen, method = self._prepared(observer, screening, key)

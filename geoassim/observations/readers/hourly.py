@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers.cells import Cells, coded
 from geoassim.observations.readers.numbers import is_numeric
 
@@ -21,7 +22,9 @@ def stacked_by_hour(cells: Cells) -> Cells:
             runs.setdefault(match[1].lower(), {})[int(match[2])] = at
     runs = {prefix: run for prefix, run in runs.items() if list(run) in _DAYS}
     hours = next((run for prefix, run in runs.items() if _OF_HOURS.fullmatch(prefix)), None)
-    if hours is None or not any(is_numeric(cells, at) for at in hours.values()):
+    if hours is None or headers.column_called(cells.header, "value"):
+        return cells
+    if not any(is_numeric(cells, at) for at in hours.values()):
         return cells
     stacked = {
         "value" if run is hours else "validity" if prefix == "v" else f"{prefix} flag": run

@@ -72,13 +72,19 @@ def _typical(differences: np.ndarray) -> float:
     return float(np.minimum(differences, np.percentile(differences, 80, method="higher")).mean())
 
 
+def _only_numbers_repeats(sample: Sample) -> bool:
+    """Whether the values are the same few labels at every place, as replicates' 1, 2 and 3."""
+    labels, counts = np.unique(sample.value, return_counts=True)
+    return 1 < len(labels) <= _MOST_CODES and bool((counts == sample.group.max() + 1).all())
+
+
 def check_repeats(sample: Sample, unread: list[int]) -> None:
     """Values of one place and time should agree at least as well as neighbours do."""
     order = np.random.default_rng(0).permutation(len(sample.group))
     order = order[np.argsort(sample.group[order], kind="stable")]
     is_pair = np.diff(sample.group[order]) == 0
     one, other = order[:-1][is_pair], order[1:][is_pair]
-    if len(one) < _FEWEST_PAIRS:
+    if len(one) < _FEWEST_PAIRS or _only_numbers_repeats(sample):
         return
     difference = np.abs(sample.value[one] - sample.value[other])
     is_common = len(one) >= len(order) / 10

@@ -49,6 +49,6 @@ def invalid_rows(cells: Cells, column: int, product: Product) -> np.ndarray | No
         return rows
     # A table that geoassim read, and that was saved since.
     if cells.header[column] == "qc" and is_numeric(cells, column):
-        own = flags_as_read(read_numbers(cells, column, [])) != 0
+        own = flags_as_read(read_numbers(cells, column, []), {}) != 0
         return own if own.any() else None
     return None

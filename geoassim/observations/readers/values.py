@@ -121,7 +121,7 @@ def value_columns(
 
 def _measured(cells: Cells, free: list[int], product: Product) -> dict[int, str]:
     """The columns that may be quantities, with their names."""
-    declared = set(headers.matching(cells.header, product.measured))
+    declared = set(headers.matching(cells.header, product.measured) or free)
     declared -= set(headers.matching(cells.header, r"(.* )?(lat|lon|latitude|longitude)"))
     names = {
         at: headers.name_and_units(cells.header[at])[0]

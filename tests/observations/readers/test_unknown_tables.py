@@ -555,6 +555,23 @@ def test_a_column_called_valid_may_be_a_flag(valid):
     assert (usable(obs).tolist(), times_of(obs)[0]) == (VALUES[1:].tolist(), "2020-01-01T06:00")
 
 
+@pytest.mark.parametrize("qc", [10, [10, 9, 8, 10, 7, 0, 9, 10]])
+def test_a_score_called_qc_is_no_flag(qc):
+    assert_array_equal(usable(read(table(value=VALUES, qc=qc))), VALUES)
+    obs = ga.make_observations(VALUES, LAT, 10, error=1).assign(qc=("obs", np.resize(qc, 8)))
+    grid = ga.make_grid(lat=(49, 52), lon=(9, 11)) + 30
+    assert not ga.analyze(grid, obs, ga.OI(ga.Exponential(5, 200))).observations["qc"].any()
+
+
+def test_further_columns_beside_a_value_are_no_hours():
+    assert read(table(value=VALUES, **{f"h{n}": 1.5 for n in range(24)})).sizes["obs"] == 8
+
+
+def test_a_column_that_numbers_replicates_is_no_mixture():
+    copies = stacked(*({"replicate": n, "ozone": VALUES + n / 2} for n in (1, 2, 3)))
+    assert (read(copies)["variable"] == "ozone").sum() == 24
+
+
 def test_midnight_has_a_zone_too():
     assert (
         times_of(read(table(**{"time (UTC+8)": "2020-07-01 00:00", "t": 1})))[0]

@@ -10,7 +10,7 @@ from geoassim.observations.readers.products.base import Product, text_in
 
 def _is_valid(validity: str) -> bool:
     """-1 is invalid and -99 under maintenance. 2 and 3 are below the detection limit."""
-    return not validity.startswith(("-", "−", "0"))
+    return not validity.startswith(("-", "−"))
 
 
 def _preference(cells: Cells) -> np.ndarray:
