@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from geoassim.errors import InputError
 from geoassim.grids.decoding import Decoder
@@ -37,8 +38,9 @@ def _handle(path: Path) -> Any:
     """One for all who read a version of a file."""
     state = path.stat()
     version = state.st_ino, state.st_mtime_ns, state.st_size
+    # Any thread's garbage collection may close the file, and HDF5 must not be in use then.
     return xr.backends.CachingFileManager(
-        _opened_apart, str(path.resolve()), mode="r", manager_id=version
+        _opened_apart, str(path.resolve()), mode="r", manager_id=version, lock=NETCDF4_PYTHON_LOCK
     )
 
 
@@ -73,12 +75,10 @@ def _groups(root: Any) -> list[Any]:
 
 def groups_of(path: Path) -> list[str]:
     """A netCDF file's groups, after a check of the sizes that its header claims."""
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
     handle = _handle(path)
     try:
         with NETCDF4_PYTHON_LOCK:
-            groups = _groups(handle.acquire())
+            groups = _groups(handle.acquire(needs_lock=False))
             for group in groups:
                 for dimension in group.dimensions.values():
                     within_limit(len(dimension), "values along one dimension", path)

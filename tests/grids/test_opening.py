@@ -1,5 +1,9 @@
+import gc
+
 import pytest
 import xarray as xr
+from xarray.backends.file_manager import FILE_CACHE
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 import geoassim as ga
 from tests import cases
@@ -8,6 +12,17 @@ from tests import cases
 @pytest.fixture
 def ensemble():
     return cases.noise(cases.region(), 3).rename("t")
+
+
+def test_a_dropped_file_is_not_closed_while_another_thread_reads(tmp_path, ensemble):
+    ensemble.to_netcdf(tmp_path / "a.nc")
+    state = ga.open_state(tmp_path / "a.nc")
+    state.compute()
+    handles = [file for key, file in FILE_CACHE._cache.items() if str(tmp_path) in str(key)]
+    with NETCDF4_PYTHON_LOCK:
+        del state
+        gc.collect()
+        assert [file.isopen() for file in handles] == [True]
 
 
 def test_one_file_a_member(tmp_path, ensemble):
