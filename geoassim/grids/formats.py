@@ -75,6 +75,7 @@ def _groups(root: Any) -> list[Any]:
 
 def groups_of(path: Path) -> list[str]:
     """A netCDF file's groups, after a check of the sizes that its header claims."""
+    _check_classic(path)
     handle = _handle(path)
     try:
         with NETCDF4_PYTHON_LOCK:
@@ -161,14 +162,11 @@ def open_dataset(
         OverflowError,
     ) as error:
         raise _damaged(path, error) from error
-    _check_classic_is_whole(path)
     return dataset
 
 
-def _check_classic_is_whole(path: Path) -> None:
-    """The netCDF library reads zeros past the end of a cut-off classic file; SciPy does not."""
-    if path.is_dir():
-        return
+def _check_classic(path: Path) -> None:
+    """The netCDF library reads zeros past a classic file's end, and crashes on a wrong count."""
     from scipy.io import netcdf_file
 
     with path.open("rb") as file:
@@ -177,5 +175,7 @@ def _check_classic_is_whole(path: Path) -> None:
         file.seek(0)
         try:
             netcdf_file(file, mmap=True).close()
-        except (ValueError, TypeError, IndexError):
-            raise InputError(f"{path} is cut off: it is shorter than its header says.") from None
+        except (ValueError, TypeError, LookupError, OverflowError, MemoryError):
+            raise InputError(
+                f"{path} is cut off or damaged: it does not hold what its header says."
+            ) from None

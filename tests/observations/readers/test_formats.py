@@ -232,6 +232,15 @@ def test_a_mangled_file_gives_an_input_error_or_spares_the_other_rows(
     assert whole.sum() >= min(found.sizes["obs"], 6) - 1
 
 
+@pytest.mark.parametrize(("at", "byte"), [(12, b"x"), (107, b"\n")])
+def test_a_wrong_count_or_type_in_a_classic_header_is_refused(at, byte, tmp_path):
+    SAVERS["netcdf"](random_table(0), path := tmp_path / "a.nc")
+    path.write_bytes(path.read_bytes()[:at] + byte + path.read_bytes()[at + 1 :])
+    for read in (ga.open_state, ga.read_observations):
+        with pytest.raises(ga.InputError, match="damaged"):
+            read(path)
+
+
 def test_huge_claims_are_refused_at_once(tmp_path):
     with netCDF4.Dataset(path := tmp_path / "a.nc", "w") as file:
         file.createDimension("lat", 10**11)
