@@ -198,7 +198,7 @@ class Sheet:
         if self.named and not named:
             return
         when = pd.factorize(shared["time"])[0] if "time" in shared else 0 * where
-        reports = places.numbered(where, when)
+        reports = where + (where.max(initial=0) + 1) * when
         found = values.column_of_quantities(cells, columns, reports, variable, "value" in roles)
         roles |= {} if found is None else {"variable": found}
 

@@ -102,7 +102,9 @@ def _by_arrow(data: bytes, sample: Cells, delimiter: str) -> Cells:
         column.to_pandas().array if column.type == label else column.to_numpy()
         for column in table.columns
     ]
-    cells = replace(sample, columns=columns, lines=sample.lines[0] + _filled(data, start))
+    cells = replace(
+        sample, columns=columns, lines=sample.lines[0] + _filled(data, start, len(table))
+    )
     if len(cells) != len(table):
         raise ValueError("a cell of several lines")
     is_blank = np.ones(len(table), bool)
@@ -124,10 +126,10 @@ def _by_arrow(data: bytes, sample: Cells, delimiter: str) -> Cells:
     return cells
 
 
-def _filled(data: bytes, start: int) -> np.ndarray:
+def _filled(data: bytes, start: int, rows: int) -> np.ndarray:
     """The numbers of the lines that are not empty, counted from a byte on."""
-    if data.find(b"\n\n", start) < 0 and data.find(b"\n\r\n", start) < 0:
-        return np.arange(data.count(b"\n", start) + (not data.endswith(b"\n")))
+    if data.count(b"\n", start) + (not data.endswith(b"\n")) == rows:
+        return np.arange(rows)
     ends = np.flatnonzero(np.frombuffer(data, np.uint8, offset=start) == ord("\n"))
     return np.flatnonzero(np.diff(ends, prepend=-1, append=len(data) - start) > 2)
 

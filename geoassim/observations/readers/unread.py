@@ -34,8 +34,10 @@ class Sample:
     ) -> None:
         if len(rows) > _MOST_ROWS:
             # Whole times and regions, so that repeats and neighbours stay together.
-            order = [table[key][rows] for key in ("lat", "time") if key in table]
-            rows = rows[np.lexsort(order)[:_MOST_ROWS]]
+            order = [key for key in ("lat", "time") if key in table]
+            main = table[order[-1]][rows]
+            rows = rows[~(main > np.partition(main, _MOST_ROWS)[_MOST_ROWS])]
+            rows = rows[np.lexsort([table[key][rows] for key in order])[:_MOST_ROWS]]
         self.cells, self.name = cells, name or "the values"
         self.row, self.value = table["row"][rows], table["value"][rows]
         self.station = table["station"][rows] if "station" in table else None
