@@ -14,10 +14,10 @@ from geoassim._version import __version__
 from geoassim.analysis import analyze
 from geoassim.checks import BackgroundCheck, BuddyCheck, RangeCheck
 from geoassim.covariance.dense import Modes
-from geoassim.covariance.fitting import CovarianceFit, fit_covariance
+from geoassim.covariance.fitting.fit import CovarianceFit, fit_covariance
 from geoassim.covariance.inflation import RTPP, RTPS, AdaptiveInflation
+from geoassim.covariance.localization import GaspariCohn
 from geoassim.covariance.models import Exponential, Gaussian, Matern, TwoScales
-from geoassim.covariance.taper import GaspariCohn
 from geoassim.covariance.wind import NondivergentWind
 from geoassim.cycling.loop import cycle
 from geoassim.cycling.twin import simulate, simulate_observations
@@ -27,23 +27,23 @@ from geoassim.diagnostics.growth import bred_vectors
 from geoassim.diagnostics.siting import best_sites
 from geoassim.diagnostics.validation import cross_validate
 from geoassim.errors import GeoassimWarning, InputError
-from geoassim.filters.exact import EKF, KF, UKF
-from geoassim.filters.hybrid import Hybrid
-from geoassim.filters.letkf import LETKF
-from geoassim.filters.oi import OI
-from geoassim.filters.serial import RHF, EnKF, EnSRF
-from geoassim.filters.var3d import Var3D
 from geoassim.grids.grid import make_grid
 from geoassim.grids.members import ensemble_from, pool
 from geoassim.grids.opening import open_state
+from geoassim.methods.ensrf import RHF, EnKF, EnSRF
+from geoassim.methods.hybrid import Hybrid
+from geoassim.methods.kf import EKF, KF, UKF
+from geoassim.methods.letkf import LETKF
+from geoassim.methods.oi import OI
+from geoassim.methods.var3d import Var3D
 from geoassim.observations.averaging import superobs, thin
 from geoassim.observations.joining import join_observations
-from geoassim.observations.operators import Column, LineOfSight
 from geoassim.observations.readers import read_observations
 from geoassim.observations.readers.dart import write_obs_seq
 from geoassim.observations.readers.sites import read_sites
 from geoassim.observations.suspects import suspect_stations
 from geoassim.observations.table import make_observations
+from geoassim.operators.linear import Column, LineOfSight
 from geoassim.result import Analysis, open_analysis
 from geoassim.robust import StudentT
 

@@ -5,18 +5,18 @@ from collections.abc import Mapping
 
 import xarray as xr
 
-from geoassim.filters.method import ExactMethod, Method
-from geoassim.filters.slots import SUMMARIES
+from geoassim.estimates import stepper_for
+from geoassim.estimates.feedback import COLUMNS
+from geoassim.estimates.labelling import labelled_analysis, settings_of, sources_of
+from geoassim.estimates.screening import Checks, Screening, checked
+from geoassim.estimates.warnings import warn_of_idle_operators, warn_of_unusable
 from geoassim.grids.blocks import as_array, is_lazy
 from geoassim.grids.layout import State
-from geoassim.observations.network import Measured
-from geoassim.observations.observer import Observer, Operator
+from geoassim.methods.base import ExactMethod, Method
+from geoassim.methods.slots import SUMMARIES
+from geoassim.operators.locating import Measured
+from geoassim.operators.observation_operator import Observer, Operator
 from geoassim.result import Analysis
-from geoassim.steps import stepper_for
-from geoassim.steps.cautions import warn_of_idle_operators, warn_of_unusable
-from geoassim.steps.labelling import labelled_analysis, settings_of, sources_of
-from geoassim.steps.rows import COLUMNS
-from geoassim.steps.screening import Checks, Screening, checked
 
 
 def analyze(

@@ -9,14 +9,14 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from geoassim.covariance.fitting import fit_values
-from geoassim.covariance.gross import gross_values
-from geoassim.covariance.repeats import layers_of, tamed_values
+from geoassim.covariance.fitting.fit import fit_values
+from geoassim.covariance.fitting.gross import gross_values
+from geoassim.covariance.fitting.replicates import layers_of, tamed_values
 from geoassim.errors import InputError, listing, positive_number
 from geoassim.grids.neighbours import tiles_with_halo
 from geoassim.observations.flags import Flag
-from geoassim.observations.innovations import Innovations
 from geoassim.observations.table import groups
+from geoassim.operators.innovations import Innovations
 from geoassim.settings import Settings
 
 _FEWEST_NEIGHBOURS, _MOST_ROUNDS, _MOST_ZEROS = 10, 3, 1 / 3

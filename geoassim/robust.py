@@ -7,7 +7,7 @@ import numpy as np
 
 from geoassim.errors import InputError, positive_number
 from geoassim.grids.neighbours import tiles_with_halo
-from geoassim.observations.innovations import Innovations
+from geoassim.operators.innovations import Innovations
 
 _ROUNDS, _SETTLED = 30, 0.01
 # The logarithms of the factors on 1 / error² that are summed over.

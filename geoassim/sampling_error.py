@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq, minimize_scalar
 
 from geoassim import kalman
-from geoassim.covariance.taper import gaspari_cohn
+from geoassim.covariance.localization import gaspari_cohn
 from geoassim.errors import InputError, positive_number, whole_number
 from geoassim.squareroot import as_covariance, root_of
 

@@ -5,17 +5,17 @@ from typing import Any
 
 from geoassim.checks import BackgroundCheck, BuddyCheck
 from geoassim.covariance.inflation import AdaptiveInflation
-from geoassim.covariance.taper import GaspariCohn
+from geoassim.covariance.localization import GaspariCohn
 from geoassim.errors import InputError, listing
-from geoassim.filters.exact import EKF, KF, UKF
-from geoassim.filters.hybrid import Hybrid
-from geoassim.filters.letkf import LETKF
-from geoassim.filters.method import Method
-from geoassim.filters.oi import OI
-from geoassim.filters.serial import RHF, EnKF, EnSRF
-from geoassim.filters.var3d import Var3D
+from geoassim.estimates.screening import Checks
+from geoassim.methods.base import Method
+from geoassim.methods.ensrf import RHF, EnKF, EnSRF
+from geoassim.methods.hybrid import Hybrid
+from geoassim.methods.kf import EKF, KF, UKF
+from geoassim.methods.letkf import LETKF
+from geoassim.methods.oi import OI
+from geoassim.methods.var3d import Var3D
 from geoassim.robust import StudentT
-from geoassim.steps.screening import Checks
 from geoassim.wording import option
 
 STATIC_METHODS = {"oi": OI, "var3d": Var3D}

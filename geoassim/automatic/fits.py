@@ -17,17 +17,17 @@ from geoassim.automatic.choices import (
 )
 from geoassim.automatic.history import around
 from geoassim.checks import BuddyCheck
-from geoassim.covariance.departures import Departures
-from geoassim.covariance.fitting import CovarianceFit, GivenErrors, SharedFit
-from geoassim.covariance.likelihood import ONE_SCALE
+from geoassim.covariance.fitting.departures import Departures
+from geoassim.covariance.fitting.fit import CovarianceFit, GivenErrors, SharedFit
+from geoassim.covariance.fitting.likelihood import ONE_SCALE
 from geoassim.covariance.models import Covariance, Exponential, TwoScales
 from geoassim.covariance.trend import TrendKind
 from geoassim.errors import InputError, listing
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.sphere import unit_vectors
-from geoassim.observations.network import Network
-from geoassim.observations.occasions import spans_hours
 from geoassim.observations.table import Table, groups
+from geoassim.observations.time_bins import spans_hours
+from geoassim.operators.locating import Network
 from geoassim.wording import option
 
 # Stations whose spread is under this share of the grid's say nothing of the whole field's mean.

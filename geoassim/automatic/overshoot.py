@@ -8,8 +8,7 @@ from geoassim.covariance.models import Covariance
 from geoassim.grids.grid import Grid
 from geoassim.grids.sphere import unit_vectors
 from geoassim.observations.flags import Flag
-from geoassim.observations.network import own_flags
-from geoassim.observations.table import Table
+from geoassim.observations.table import Table, own_flags
 
 # A void is this many usual spacings from any station.
 _VOID = 2

@@ -16,24 +16,24 @@ from geoassim.automatic.subgrid import subgrid_error
 from geoassim.automatic.timetable import cycle_times, own_times
 from geoassim.covariance import models
 from geoassim.covariance.inflation import RTPS
+from geoassim.covariance.localization import GaspariCohn
 from geoassim.covariance.offset import WithOffset
-from geoassim.covariance.taper import GaspariCohn
 from geoassim.cycling.archive import Store
 from geoassim.cycling.loop import cycle
 from geoassim.cycling.schedule import at_one_time
 from geoassim.errors import InputError, one_of
+from geoassim.estimates.labelling import sources_of
 from geoassim.files import PathLike
-from geoassim.filters.method import Method
 from geoassim.grids.axes import find_time
 from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Layout, ensemble_mean
 from geoassim.grids.times import period, show_time
+from geoassim.methods.base import Method
 from geoassim.models.persistence import DampedPersistence
 from geoassim.observations.flags import Flag
-from geoassim.observations.network import field_named, own_flags
-from geoassim.observations.table import Table
+from geoassim.observations.table import Table, own_flags
+from geoassim.operators.locating import field_named
 from geoassim.result import Analysis
-from geoassim.steps.labelling import sources_of
 from geoassim.wording import option
 
 # Up to here a cycle of the exact filter takes about a second.

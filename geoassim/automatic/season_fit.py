@@ -13,14 +13,14 @@ from geoassim.automatic.choices import Choices
 from geoassim.automatic.fits import covers, errors_given, screened, shared_fit
 from geoassim.automatic.grid import grid_around, spanning
 from geoassim.covariance import models
-from geoassim.covariance.departures import Departures
-from geoassim.covariance.fitting import SharedFit
-from geoassim.covariance.likelihood import ONE_SCALE
+from geoassim.covariance.fitting.departures import Departures
+from geoassim.covariance.fitting.fit import SharedFit
+from geoassim.covariance.fitting.likelihood import ONE_SCALE
 from geoassim.covariance.offset import WithOffset
 from geoassim.grids.grid import Grid
 from geoassim.grids.sphere import longitude_span, unit_vectors
 from geoassim.observations.flags import Flag
-from geoassim.observations.network import own_flags
+from geoassim.observations.table import own_flags
 from geoassim.units import EARTH_RADIUS_KM
 
 _FEWEST_PAIRS = 10

@@ -10,17 +10,16 @@ from geoassim.automatic.choices import ENSEMBLE_METHODS, EXACT_METHODS, Choices,
 from geoassim.automatic.fits import Fitted, Fitter
 from geoassim.automatic.grid import grid_around, spanning
 from geoassim.automatic.overshoot import bounds_in_voids
-from geoassim.covariance.fitting import CovarianceFit
+from geoassim.covariance.fitting.fit import CovarianceFit
 from geoassim.covariance.models import Covariance
 from geoassim.errors import InputError, listing, warn
-from geoassim.filters.method import Method
 from geoassim.grids.layout import Layout, State, ensemble_mean
 from geoassim.grids.times import show_range
+from geoassim.methods.base import Method
 from geoassim.observations.flags import Flag
-from geoassim.observations.network import own_flags
-from geoassim.observations.occasions import example_time, has_repeats
-from geoassim.observations.placing import refuse_many_times
-from geoassim.observations.table import Table, groups
+from geoassim.observations.table import Table, groups, own_flags
+from geoassim.observations.time_bins import example_time, has_repeats
+from geoassim.operators.vertical import refuse_many_times
 from geoassim.wording import either, option
 
 DRAWN_MEMBERS = 100

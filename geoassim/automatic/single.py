@@ -9,17 +9,16 @@ from geoassim.analysis import analyze
 from geoassim.automatic.choices import STATIC_METHODS, Choices, Notes
 from geoassim.automatic.grid import grid_around
 from geoassim.automatic.setup import Preparer, Setup
-from geoassim.covariance.departures import Departures
+from geoassim.covariance.fitting.departures import Departures
 from geoassim.diagnostics.scores import summary_scores
 from geoassim.diagnostics.validation import Prepare, validated
 from geoassim.errors import listing, warn
+from geoassim.estimates.labelling import sources_of
 from geoassim.grids.layout import State
 from geoassim.observations.flags import Flag
-from geoassim.observations.network import own_flags
-from geoassim.observations.occasions import has_repeats, one_report_each, spans_hours
-from geoassim.observations.table import Table
+from geoassim.observations.table import Table, own_flags
+from geoassim.observations.time_bins import has_repeats, one_report_each, spans_hours
 from geoassim.result import Analysis
-from geoassim.steps.labelling import sources_of
 from geoassim.wording import either
 
 _PLAINLY = 4  # times the screen's limit

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from geoassim.covariance.gross import gross_values
+from geoassim.covariance.fitting.gross import gross_values
 from geoassim.covariance.models import Covariance
 from geoassim.grids.grid import Grid
 from geoassim.grids.horizontal import has_cells, horizontal_weights

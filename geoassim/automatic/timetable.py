@@ -8,8 +8,7 @@ from geoassim.errors import InputError
 from geoassim.grids.axes import find_time
 from geoassim.grids.times import as_times, period, show_range
 from geoassim.observations.flags import Flag
-from geoassim.observations.network import own_flags
-from geoassim.observations.table import Table
+from geoassim.observations.table import Table, own_flags
 from geoassim.wording import option
 
 _MOST_CYCLES = 10**6

@@ -15,9 +15,9 @@ from geoassim.grids.axes import find_time
 from geoassim.grids.layout import Layout
 from geoassim.grids.opening import at_time, open_state
 from geoassim.observations.choosing import selected
-from geoassim.observations.network import field_named
 from geoassim.observations.readers import read_observations
 from geoassim.observations.table import Table
+from geoassim.operators.locating import field_named
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,8 @@ from geoassim.grids.opening import open_state
 from geoassim.grids.times import show_range
 from geoassim.observations.choosing import selected
 from geoassim.observations.flags import Flag, count_reasons
-from geoassim.observations.network import own_flags
 from geoassim.observations.readers.sites import is_igra_list, read_sites
-from geoassim.observations.table import Table, groups
+from geoassim.observations.table import Table, groups, own_flags
 
 # A range is taken from the first level, time and member of a field that is larger.
 _MOST_VALUES = 10**8

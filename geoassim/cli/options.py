@@ -8,7 +8,7 @@ import typer
 from geoassim.automatic.choices import METHODS, Choices
 from geoassim.cli.cluster import Cluster
 from geoassim.cli.inputs import Reading
-from geoassim.covariance.likelihood import FAMILIES
+from geoassim.covariance.fitting.likelihood import FAMILIES
 
 
 def _value(kind: Any, metavar: str, text: str) -> Any:

@@ -13,8 +13,8 @@ from geoassim.cli.inputs import Inputs
 from geoassim.errors import InputError
 from geoassim.files import check_output, scratch_beside, writing, written_whole
 from geoassim.grids.layout import Layout
-from geoassim.observations.network import field_named
 from geoassim.observations.table import Table
+from geoassim.operators.locating import field_named
 from geoassim.result import Analysis, open_analysis
 from geoassim.storage import exports
 

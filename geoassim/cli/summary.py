@@ -12,9 +12,9 @@ from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Layout
 from geoassim.grids.times import show_range, show_time
 from geoassim.observations.flags import Flag, count_reasons, is_rejected
-from geoassim.observations.network import field_named
 from geoassim.observations.suspects import suspect_stations
 from geoassim.observations.table import Table, groups
+from geoassim.operators.locating import field_named
 from geoassim.result import Analysis
 
 Line = tuple[str, str]

@@ -15,14 +15,14 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from geoassim.covariance.inflation import anomalies_of
-from geoassim.covariance.taper import GaspariCohn, gaspari_cohn
+from geoassim.covariance.localization import GaspariCohn, gaspari_cohn
 from geoassim.covariance.trial import Observed, best_in_trial
 from geoassim.grids.blocks import collect_blocks, defer
 from geoassim.grids.layout import Array, Layout
 from geoassim.grids.sphere import arc_of_chord, chords, great_circle
 from geoassim.observations.flags import Flag
-from geoassim.observations.network import Network
-from geoassim.observations.stencil import Stencil, partial_sums, total
+from geoassim.operators.interpolation import Stencil, partial_sums, total
+from geoassim.operators.locating import Network
 
 _PAIRS, _TRIED_POINTS = 30_000, 200
 _EDGES = np.append(0, np.geomspace(0.01, 20_016, 300))

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from geoassim.covariance.taper import Taper, cutoffs, taper_matrix
+from geoassim.covariance.localization import Taper, cutoffs, taper_matrix
 from geoassim.errors import InputError, positive_number
-from geoassim.observations.innovations import Innovations, row_variance
+from geoassim.operators.innovations import Innovations, row_variance
 
 _LARGEST_FACTOR = 10.0
 # The share of its excess over 1 that the factor loses in a cycle with no observation in reach.

@@ -13,7 +13,7 @@ from geoassim.errors import InputError
 from geoassim.grids.layout import Layers
 from geoassim.grids.sphere import unit_vectors
 from geoassim.grids.winds import SCALAR, across_component, error_directions
-from geoassim.observations.stencil import Sites
+from geoassim.operators.interpolation import Sites
 
 
 @dataclass(frozen=True, eq=False)

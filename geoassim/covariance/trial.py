@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from geoassim.covariance.taper import gaspari_cohn
+from geoassim.covariance.localization import gaspari_cohn
 from geoassim.grids.sphere import great_circle
 
 _MOST_MEMBERS, _MOST_CANDIDATES = 100, 12

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from geoassim.errors import warn
+from geoassim.estimates.feedback import BACKGROUND, QC, SPREAD
 from geoassim.grids.times import show_time
 from geoassim.observations.flags import Flag
-from geoassim.steps.rows import BACKGROUND, QC, SPREAD
 
 # Diverged: in most of so many cycles, innovations² are this many times their expected value.
 _WATCHED_CYCLES, _DIVERGED = 20, 6.0

@@ -14,14 +14,14 @@ from geoassim.cycling.resuming import resume
 from geoassim.cycling.run import Run
 from geoassim.cycling.schedule import at_one_time, warn_of_other_time
 from geoassim.errors import whole_number
+from geoassim.estimates.forecast import ModelFunction, check_model
+from geoassim.estimates.labelling import settings_of, sources_of
+from geoassim.estimates.screening import Checks, checked
 from geoassim.files import PathLike
-from geoassim.filters.method import Method
 from geoassim.grids.layout import State
-from geoassim.observations.observer import Operator
+from geoassim.methods.base import Method
+from geoassim.operators.observation_operator import Operator
 from geoassim.result import Analysis
-from geoassim.steps.forecast import ModelFunction, check_model
-from geoassim.steps.labelling import settings_of, sources_of
-from geoassim.steps.screening import Checks, checked
 
 
 def cycle(

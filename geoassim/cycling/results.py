@@ -6,14 +6,14 @@ import numpy as np
 
 from geoassim.cycling.archive import Memory, Store
 from geoassim.cycling.schedule import Schedule
-from geoassim.filters.slots import INCREMENT, MEAN, VARIANCE
+from geoassim.estimates.base import Stepper
+from geoassim.estimates.feedback import COLUMNS, QC
+from geoassim.estimates.labelling import labelled_analysis
+from geoassim.estimates.warnings import warn_of_idle_operators, warn_of_unusable
 from geoassim.grids.layout import Array, Layout, State, with_members
+from geoassim.methods.slots import INCREMENT, MEAN, VARIANCE
 from geoassim.observations.flags import Flag, is_rejected
 from geoassim.result import Analysis
-from geoassim.steps.base import Stepper
-from geoassim.steps.cautions import warn_of_idle_operators, warn_of_unusable
-from geoassim.steps.labelling import labelled_analysis
-from geoassim.steps.rows import COLUMNS, QC
 
 
 def along_time(layout: Layout, columns: list[Array], times: np.ndarray) -> State:

@@ -10,16 +10,16 @@ from geoassim.cycling.divergence import DivergenceWatch
 from geoassim.cycling.fingerprint import digest
 from geoassim.cycling.schedule import Schedule, as_given
 from geoassim.cycling.smoothing import smoother_for
-from geoassim.filters.method import Method
+from geoassim.estimates import stepper_for
+from geoassim.estimates.base import Arrays, numbered
+from geoassim.estimates.feedback import COLUMNS
+from geoassim.estimates.forecast import Forecast, ModelFunction
+from geoassim.estimates.screening import Checks, Screening
 from geoassim.grids.blocks import as_array, is_lazy, settled
 from geoassim.grids.layout import State
 from geoassim.grids.times import as_times
-from geoassim.observations.observer import Operator
-from geoassim.steps import stepper_for
-from geoassim.steps.base import Arrays, numbered
-from geoassim.steps.forecast import Forecast, ModelFunction
-from geoassim.steps.rows import COLUMNS
-from geoassim.steps.screening import Checks, Screening
+from geoassim.methods.base import Method
+from geoassim.operators.observation_operator import Operator
 
 
 class Run:

@@ -14,9 +14,9 @@ from geoassim.grids.axes import find_time
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.times import DAY, as_steps, nearest, on_one_scale, show_range, show_time
 from geoassim.observations.flags import AS_READ, Flag
-from geoassim.observations.network import Measured, own_flags, refuse_bad_errors
-from geoassim.observations.observer import Observer, Operator
-from geoassim.observations.table import Table
+from geoassim.observations.table import Table, own_flags, refuse_bad_errors
+from geoassim.operators.locating import Measured
+from geoassim.operators.observation_operator import Observer, Operator
 
 # A few networks may take turns, as radiosondes and surface stations do.
 _NETWORKS_KEPT = 4

@@ -2,10 +2,10 @@
 
 from geoassim.cycling.archive import Memory, Store
 from geoassim.errors import InputError, whole_number
+from geoassim.estimates.base import Stepper, numbered
+from geoassim.estimates.ensemble import EnsembleStepper
+from geoassim.estimates.square_root import ExactStepper
 from geoassim.squareroot import Link
-from geoassim.steps.base import Stepper, numbered
-from geoassim.steps.ensemble import EnsembleStepper
-from geoassim.steps.exact import ExactStepper
 
 
 class RauchTungStriebel:

@@ -10,13 +10,13 @@ import xarray as xr
 from geoassim.cycling.results import along_time
 from geoassim.cycling.schedule import Schedule, as_given, at_one_time, checked_times
 from geoassim.errors import InputError, whole_number
+from geoassim.estimates.forecast import Forecast, ModelFunction, check_model
 from geoassim.grids.axes import find_time
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.vectors import Vectors
-from geoassim.observations.observer import Observer, Operator
-from geoassim.observations.operators import WeightedSum
 from geoassim.observations.table import Table
-from geoassim.steps.forecast import Forecast, ModelFunction, check_model
+from geoassim.operators.linear import WeightedSum
+from geoassim.operators.observation_operator import Observer, Operator
 
 
 def simulate(state: State, model: ModelFunction, times: Any, *, seed: int = 0) -> State:

@@ -12,14 +12,14 @@ from geoassim.cycling.loop import cycle
 from geoassim.cycling.schedule import at_one_time, checked_times
 from geoassim.cycling.twin import simulate, true_values
 from geoassim.errors import InputError
-from geoassim.filters.exact import EKF
-from geoassim.filters.method import Method
+from geoassim.estimates.forecast import ModelFunction
 from geoassim.grids.layout import Layout, State, ensemble_mean
+from geoassim.methods.base import Method
+from geoassim.methods.kf import EKF
 from geoassim.models.base import Model
-from geoassim.observations.observer import Operator
 from geoassim.observations.table import Table
+from geoassim.operators.observation_operator import Operator
 from geoassim.result import Analysis
-from geoassim.steps.forecast import ModelFunction
 
 
 def expected_error(

@@ -8,9 +8,9 @@ import xarray as xr
 from geoassim.cycling.schedule import as_given, at_one_time, checked_times
 from geoassim.diagnostics.averages import area_mean
 from geoassim.errors import InputError
+from geoassim.estimates.forecast import Forecast, ModelFunction, check_model
 from geoassim.grids.layout import Layout, State, gridded_fields
 from geoassim.grids.members import around, as_members, pool
-from geoassim.steps.forecast import Forecast, ModelFunction, check_model
 
 
 def bred_vectors(state: State, perturbations: State, model: ModelFunction, times: Any) -> Any:

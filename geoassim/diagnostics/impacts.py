@@ -8,27 +8,27 @@ import numpy as np
 import xarray as xr
 
 from geoassim.covariance.inflation import Relaxation, anomalies_of
+from geoassim.covariance.localization import Taper, cutoffs, taper_matrix, vertical_weights
 from geoassim.covariance.static import Places
-from geoassim.covariance.taper import Taper, cutoffs, taper_matrix, vertical_weights
 from geoassim.cycling.schedule import as_given, at_one_time, checked_times
 from geoassim.diagnostics.averages import area_weights
 from geoassim.diagnostics.predictions import like_state
 from geoassim.errors import InputError
-from geoassim.filters.hybrid import Hybrid
-from geoassim.filters.method import EnsembleMethod, Method, StaticMethod
-from geoassim.filters.oi import OI
-from geoassim.filters.slots import INCREMENT, MEAN
+from geoassim.estimates import stepper_for
+from geoassim.estimates.ensemble import EnsembleStepper
+from geoassim.estimates.feedback import BACKGROUND, QC, SPREAD, WEIGHT
+from geoassim.estimates.forecast import Forecast, ModelFunction, check_model
+from geoassim.estimates.screening import Checks, Screened, Screening, checked
+from geoassim.estimates.square_root import ExactStepper
+from geoassim.estimates.static import StaticStepper
 from geoassim.grids.layout import State
 from geoassim.grids.vectors import Vectors
-from geoassim.observations.innovations import Innovations
-from geoassim.observations.observer import Observer, Operator
-from geoassim.steps import stepper_for
-from geoassim.steps.ensemble import EnsembleStepper
-from geoassim.steps.exact import ExactStepper
-from geoassim.steps.forecast import Forecast, ModelFunction, check_model
-from geoassim.steps.rows import BACKGROUND, QC, SPREAD, WEIGHT
-from geoassim.steps.screening import Checks, Screened, Screening, checked
-from geoassim.steps.static import StaticStepper
+from geoassim.methods.base import EnsembleMethod, Method, StaticMethod
+from geoassim.methods.hybrid import Hybrid
+from geoassim.methods.oi import OI
+from geoassim.methods.slots import INCREMENT, MEAN
+from geoassim.operators.innovations import Innovations
+from geoassim.operators.observation_operator import Observer, Operator
 
 _POINTS_AT_ONCE = 1024
 

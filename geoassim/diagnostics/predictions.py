@@ -11,8 +11,8 @@ from geoassim.grids.axes import find_member, text_attribute
 from geoassim.grids.layout import Layout, State, gridded_fields
 from geoassim.observations.choosing import one_quantity
 from geoassim.observations.flags import Flag
-from geoassim.observations.observer import Observer
 from geoassim.observations.table import Table
+from geoassim.operators.observation_operator import Observer
 from geoassim.result import Analysis, Source
 from geoassim.units import conversion
 

@@ -11,16 +11,16 @@ from geoassim.covariance.inflation import anomalies_of
 from geoassim.covariance.static import Places
 from geoassim.diagnostics.averages import area_weights
 from geoassim.errors import InputError, whole_number
-from geoassim.filters.exact import EKF
-from geoassim.filters.oi import OI
+from geoassim.estimates import stepper_for
+from geoassim.estimates.square_root import ExactStepper
+from geoassim.estimates.static import StaticStepper
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.vectors import Vectors
+from geoassim.methods.kf import EKF
+from geoassim.methods.oi import OI
 from geoassim.observations.joining import join_observations
-from geoassim.observations.observer import Observer, Operator
+from geoassim.operators.observation_operator import Observer, Operator
 from geoassim.result import Analysis
-from geoassim.steps import stepper_for
-from geoassim.steps.exact import ExactStepper
-from geoassim.steps.static import StaticStepper
 
 _MOST_ROWS = 8000
 

@@ -11,19 +11,18 @@ import xarray as xr
 
 from geoassim.diagnostics.scores import summary_scores
 from geoassim.errors import GeoassimWarning, InputError, listing, warn, whole_number
-from geoassim.filters.method import Method
-from geoassim.filters.oi import OI
+from geoassim.estimates import stepper_for
+from geoassim.estimates.feedback import QC
+from geoassim.estimates.screening import Checks, Screening, checked
+from geoassim.estimates.static import StaticStepper
 from geoassim.grids.layout import State
 from geoassim.grids.times import show_time
+from geoassim.methods.base import Method
+from geoassim.methods.oi import OI
 from geoassim.observations.flags import Flag
-from geoassim.observations.network import own_flags
-from geoassim.observations.observer import Observer, Operator
-from geoassim.observations.occasions import occasions
-from geoassim.observations.table import Table, groups
-from geoassim.steps import stepper_for
-from geoassim.steps.rows import QC
-from geoassim.steps.screening import Checks, Screening, checked
-from geoassim.steps.static import StaticStepper
+from geoassim.observations.table import Table, groups, own_flags
+from geoassim.observations.time_bins import occasions
+from geoassim.operators.observation_operator import Observer, Operator
 
 # From rows whose withheld values are NaN: the background, the rows with errors, and the method.
 Prepare = Callable[[xr.Dataset], tuple[State, xr.Dataset, Method]]

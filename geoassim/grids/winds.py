@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from geoassim.errors import InputError
 from geoassim.grids.axes import text_attribute
 from geoassim.grids.grid import Grid
 from geoassim.grids.sphere import east_and_north
@@ -123,3 +125,11 @@ def across_component(component: np.ndarray, lat: np.ndarray, lon: np.ndarray) ->
     """The direction (point, 3) in which a streamfunction's slope is this component of its wind."""
     east, north = east_and_north(lat, lon)
     return np.where(np.broadcast_to(component == NORTHWARD, lat.shape)[:, None], east, -north)
+
+
+def beam_of(azimuth: Any, elevation: Any) -> list[np.ndarray]:
+    """How much of u and of v a beam sees."""
+    if np.size(azimuth) and np.isnan(azimuth).all():
+        raise InputError("A line-of-sight wind needs each observation's azimuth.")
+    horizontal = np.cos(np.radians(elevation))
+    return [horizontal * np.sin(np.radians(azimuth)), horizontal * np.cos(np.radians(azimuth))]

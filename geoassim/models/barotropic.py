@@ -18,8 +18,7 @@ from geoassim.models.base import ModelNoise, seconds
 from geoassim.models.spectral import UNITS, Flow, harmonics_on, inverse_laplacian, synthesis_of
 from geoassim.models.spectral_operator import SpectralOperator
 from geoassim.models.vorticity_equation import Equation, Linearised, equation_at
-from geoassim.observations.network import own_flags
-from geoassim.observations.table import Table, make_observations
+from geoassim.observations.table import Table, make_observations, own_flags
 from geoassim.settings import Settings
 from geoassim.units import Distance, kilometres
 

@@ -9,11 +9,11 @@ import xarray as xr
 from geoassim.errors import InputError
 from geoassim.grids.harmonics import Harmonics, degrees_of
 from geoassim.grids.layout import Layout, State
+from geoassim.grids.winds import beam_of
 from geoassim.models.spectral import UNITS, Flow, synthesis_of
 from geoassim.models.vorticity_equation import equation_at
-from geoassim.observations.operators import beam_of
-from geoassim.observations.placing import level_weights
 from geoassim.observations.table import Table
+from geoassim.operators.vertical import level_weights
 
 _VALUES_AT_ONCE, _MOST_KEPT = 2**18, 2**25
 

@@ -1,6 +1,6 @@
 """The `qc` flag: 0 where a row was used, and otherwise why not."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from enum import IntEnum
 from typing import Any
 
@@ -63,14 +63,14 @@ def is_rejected(qc: np.ndarray) -> np.ndarray:
     return np.isin(qc, (Flag.BACKGROUND_CHECK, Flag.RANGE_CHECK, Flag.BUDDY_CHECK))
 
 
-def flags_as_read(qc: np.ndarray, attrs: Mapping[Hashable, Any]) -> np.ndarray:
+def flags_as_read(qc: np.ndarray, attrs: Mapping[Any, Any]) -> np.ndarray:
     """The flags that a reader set, which hold in any analysis. A foreign `qc` says nothing."""
     if qc.dtype.kind not in "iuf" or not np.isin(np.nan_to_num(qc), list(Flag)).all():
         return np.zeros(len(qc), np.int8)
     is_read = np.isin(qc, (Flag.SOURCE_FLAG, Flag.UNREADABLE_TIME))
     # A table saved as text has lost its attributes. Unlike a score out of 10, it is mostly 0.
     is_own = Flag.SOURCE_FLAG.name.lower() in str(attrs.get("flag_meanings"))
-    is_own |= 2 * np.count_nonzero(qc == Flag.USED) > np.count_nonzero(~is_read)
+    is_own |= bool(2 * np.count_nonzero(qc == Flag.USED) > np.count_nonzero(~is_read))
     return np.where(is_read & is_own, qc, 0).astype(np.int8)
 
 

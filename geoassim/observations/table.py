@@ -1,6 +1,6 @@
 """Observations as a dataset along `obs`, and the same rows as plain arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from geoassim.errors import InputError, listing
 from geoassim.grids.grid import LATITUDE_ATTRS, LONGITUDE_ATTRS
 from geoassim.grids.times import as_times
-from geoassim.observations.flags import AS_READ, flag_attrs, flags_as_read
+from geoassim.observations.flags import AS_READ, Flag, add_flag, flag_attrs, flags_as_read
 from geoassim.squareroot import as_covariance
 from geoassim.units import stated_units
+from geoassim.wording import option
 
 _REQUIRED = ("value", "lat", "lon", "error")
 _NUMERIC = (*_REQUIRED, "level", "azimuth", "elevation")
@@ -283,3 +284,32 @@ class Table:
         names = [f"{row} ({self.station[row]})" if self.station[row] else row for row in rows[:8]]
         more = f" and {len(rows) - 8:,} more" * (len(rows) > 8)
         return f"row{'s' * (len(rows) > 1)} {listing(names)}{more}"
+
+
+def own_flags(table: Table) -> np.ndarray:
+    """Flags for rows that are of no use on any grid."""
+    qc = np.zeros(len(table), np.int8)
+    add_flag(qc, ~np.isfinite(table.value), Flag.MISSING_VALUE)
+    qc = np.where(qc, qc, table.flag)
+    add_flag(qc, ~is_possible(table, None), Flag.IMPOSSIBLE_POSITION)
+    return qc
+
+
+def refuse_bad_errors(table: Table, error: np.ndarray, usable: np.ndarray) -> None:
+    if len(bad := np.flatnonzero(usable & ~(np.isfinite(error) & (error > 0)))):
+        raise InputError(
+            f"The observation error is zero, negative or missing in {table.name_rows(bad)}. Give a "
+            f"positive standard deviation with {option('error')}."
+        )
+
+
+def is_possible(table: Table, grid_lon: np.ndarray | None) -> np.ndarray:
+    west, east = -360.0, 360.0
+    if grid_lon is not None:
+        west, east = min(west, np.nanmin(grid_lon)), max(east, np.nanmax(grid_lon))
+    return (np.abs(table.lat) <= 90) & (table.lon >= west) & (table.lon <= east)
+
+
+def moment_name(names: Iterable[Any]) -> str:
+    """The variable for the mean product of some profiles' departures from their means."""
+    return "moment_of_" + "_and_".join(sorted(map(str, names)))

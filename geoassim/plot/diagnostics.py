@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from geoassim.covariance.fitting import CovarianceFit
+from geoassim.covariance.fitting.fit import CovarianceFit
 from geoassim.errors import InputError, listing, one_of
 from geoassim.observations.choosing import one_quantity
 from geoassim.observations.table import Table

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from geoassim.grids.times import show_range, show_time
 from geoassim.observations.choosing import one_quantity
-from geoassim.observations.placing import refuse_many_times
 from geoassim.observations.table import Table
+from geoassim.operators.vertical import refuse_many_times
 from geoassim.plot import marks
 from geoassim.plot.canvas import Canvas
 from geoassim.plot.labels import with_units

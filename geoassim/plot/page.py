@@ -13,9 +13,10 @@ import xarray as xr
 
 from geoassim import diagnostics
 from geoassim._version import __version__
-from geoassim.covariance.fitting import CovarianceFit
+from geoassim.covariance.fitting.fit import CovarianceFit
 from geoassim.diagnostics.consistency import is_linear
 from geoassim.errors import InputError
+from geoassim.estimates.labelling import sources_of
 from geoassim.files import PathLike, written_whole
 from geoassim.grids.layout import Layout
 from geoassim.grids.times import show_time
@@ -25,7 +26,6 @@ from geoassim.plot.charts import errors
 from geoassim.plot.diagnostics import diagnostic, fit
 from geoassim.plot.figures import summary
 from geoassim.result import Analysis
-from geoassim.steps.labelling import sources_of
 
 _MOST_FIELDS, _MOST_ROWS = 8, 200
 _STYLE = """

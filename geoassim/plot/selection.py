@@ -12,9 +12,9 @@ from geoassim.grids.grid import Grid, make_grid
 from geoassim.grids.horizontal import has_cells, horizontal_weights
 from geoassim.grids.layout import Field, Layout, State
 from geoassim.grids.times import Time, matching, nearest, on_one_scale, show_range, show_time
-from geoassim.observations.network import field_named
-from geoassim.observations.placing import plain_levels
 from geoassim.observations.table import Table
+from geoassim.operators.locating import field_named
+from geoassim.operators.vertical import plain_levels
 from geoassim.plot.labels import name_of, pretty_units
 from geoassim.plot.region import Region
 from geoassim.result import Analysis, Source

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import geoassim as ga
 from geoassim.automatic.choices import Choices
 from geoassim.automatic.single import analyze_automatically
-from geoassim.covariance.gross import gross_values
+from geoassim.covariance.fitting.gross import gross_values
 from geoassim.grids.sphere import unit_vectors
 from tests import oracles
 from tests.automatic import series

@@ -7,7 +7,7 @@ import xarray as xr
 from compliance_checker.runner import CheckSuite, ComplianceChecker
 
 import geoassim as ga
-from geoassim.filters import letkf
+from geoassim.methods import letkf
 from tests import cases
 
 

@@ -22,7 +22,7 @@ def test_the_kernel_is_compiled_once():
         "import geoassim as ga\n"
         "prior = ga.Exponential(1, 500).sample(ga.make_grid(step=10), 9, seed=0)\n"
         "ga.analyze(prior.T, ga.make_observations(1, 0, 0, 1), ga.LETKF(ga.GaspariCohn(3000)))\n"
-        "from geoassim.filters.letkf_kernel import update_tiles\n"
+        "from geoassim.methods.kernels.letkf import update_tiles\n"
         "print(len(update_tiles.stats.cache_misses))"
     )
     assert misses == "0\n"

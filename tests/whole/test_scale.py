@@ -174,7 +174,7 @@ result.to_netcdf({str(tmp_path / "a.nc")!r})
 COMPARE = """
 import numpy as np, geoassim as ga
 from tests import cases
-from tests.filters.test_letkf import plain
+from tests.methods.test_letkf import plain
 prior, obs = cases.noise(cases.region(), 9).astype("{}"), cases.scattered()
 assert np.abs(ga.analyze(prior, obs, cases.LETKF).ensemble - plain(prior, obs, 1500)).max() < 1e-4
 """

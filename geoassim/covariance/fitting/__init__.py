@@ -1,0 +1,1 @@
+"""Covariances and observation errors that are estimated from the observations."""

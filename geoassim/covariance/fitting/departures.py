@@ -1,0 +1,137 @@
+"""What a fit sees: one quantity's values less the background, replicate by replicate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from geoassim.covariance.fitting.gross import gross_values
+from geoassim.covariance.fitting.replicates import replicates_of, some_of
+from geoassim.errors import InputError, listing
+from geoassim.grids.blocks import defer, is_lazy, whole_columns
+from geoassim.grids.layout import Layout, State
+from geoassim.grids.sphere import unit_vectors
+from geoassim.grids.times import nearest, on_one_scale
+from geoassim.observations.flags import Flag, count_reasons
+from geoassim.observations.table import Table, groups, own_flags
+from geoassim.observations.time_bins import occasions
+from geoassim.operators.observation_operator import Observer
+from geoassim.wording import option
+
+# From a replicate's positions, departures, values and errors, which of its rows are wrong.
+Screen = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+# So that a calm day does not condemn what is usual, a gross value is also this many of the typical
+# replicate's standard deviations from its median.
+_USUAL = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Departures:
+    """Arrays along the rows of `table`, in the `units` of the background, if there is one."""
+
+    table: Table
+    value: np.ndarray  # NaN where the row is not to be fitted
+    observed: np.ndarray
+    error: np.ndarray
+    units: str
+    scale: float  # from the units of the first row
+    times: list[np.ndarray]  # the usable rows of each time bin
+
+    @classmethod
+    def of(cls, obs: xr.Dataset, background: State | None, by_day: bool = False) -> "Departures":
+        table = Table.of(obs)
+        if len(quantities := np.unique(table.quantity)) > 1:
+            raise InputError(
+                f"Fit one quantity at a time; the observations have {listing(quantities)}."
+            )
+        if background is None:
+            if len(units := np.unique(table.units)) > 1:
+                raise InputError(
+                    f"The observations mix the units {listing(u or 'none' for u in units)}. Have "
+                    f"them converted, as with {option('units', str(units[-1]))}, or keep the rows "
+                    f"of one with {option('where')}."
+                )
+            value = np.where(own_flags(table) == Flag.USED, table.value, np.nan)
+            times = _time_bins(table, value, None, by_day)
+            return cls(table, value, table.value, table.error, "".join(units), 1.0, times)
+        layout = Layout(background)
+        timeless = obs.drop_vars("time", errors="ignore")
+        observer = Observer(layout, timeless if layout.has_one_time else obs)
+        columns = list(map(whole_columns, layout.columns(background)))
+        seen = defer(
+            partial(np.mean, axis=1, dtype=float), observer.see(columns, lambda: background)
+        )
+        seen, network = seen.compute() if is_lazy(seen) else seen, observer.network
+        if network.qc.all() and len(network.qc):
+            raise InputError(
+                f"No observation is usable, so nothing can be fitted: {count_reasons(network.qc)}."
+            )
+        value = np.where(network.qc == Flag.USED, network.value - seen, np.nan)
+        axis = next((f.times for f in layout.fields.values() if f.time_count > 1), None)
+        times, scale = _time_bins(table, value, axis, by_day), float(network.scale[:1].prod())
+        units_seen = "".join(network.units[:1])
+        return cls(table, value, network.value, network.error, units_seen, scale, times)
+
+    @property
+    def usable(self) -> np.ndarray:
+        return np.isfinite(self.value)
+
+    @property
+    def mean(self) -> float:
+        return float(self.value[self.usable].mean()) if self.usable.any() else 0.0
+
+    @property
+    def replicates(self) -> list[np.ndarray]:
+        """The rows of each time bin and level, with those that were left out since."""
+        return replicates_of(self.table.level, self.times)
+
+    def binned(self, number: np.ndarray) -> "Departures":
+        """With each row in the time bin of that number, or in none for NaN."""
+        value = np.where(np.isfinite(number), self.value, np.nan)
+        rows = np.flatnonzero(np.isfinite(value))
+        return replace(self, value=value, times=[rows[at] for _, at in groups(number[rows])])
+
+    def without(self, rows: np.ndarray) -> "Departures":
+        return replace(self, value=np.where(rows, np.nan, self.value))
+
+    def only(self, rows: np.ndarray) -> "Departures":
+        times = [at[rows[at]] for at in self.times if rows[at].any()]
+        return replace(self.without(~rows), times=times)
+
+    def gross(self, leniency: float = 1) -> np.ndarray:
+        """Which rows hold gross values."""
+        replicates = self.replicates
+        gross = self._failing(partial(gross_values, leniency=leniency), replicates)
+        sound = [self.value[at[~gross[at]]] for at in replicates] if gross.any() else []
+        # Levels differ in their spread for good reason.
+        if len(sound) > 2 and len(replicates) == len(self.times):
+            least = _USUAL * np.median([values.std() for values in sound])
+            for at, values in zip(replicates, sound, strict=True):
+                gross[at] &= np.abs(self.value[at] - np.median(values)) > least
+        return gross
+
+    def failing(self, screen: Screen) -> np.ndarray:
+        """Which rows fail a costlier screen, in the replicates that a fit takes."""
+        return self._failing(screen, some_of(self.replicates))
+
+    def _failing(self, screen: Screen, replicates: list[np.ndarray]) -> np.ndarray:
+        usable, fails = self.usable, np.zeros(len(self.table), bool)
+        for rows in replicates:
+            at = rows[usable[rows]]
+            position = unit_vectors(self.table.lat[at], self.table.lon[at])
+            fails[at] = screen(position, self.value[at], self.observed[at], self.error[at])
+        return fails
+
+
+def _time_bins(
+    table: Table, value: np.ndarray, axis: np.ndarray | None, by_day: bool
+) -> list[np.ndarray]:
+    """Rows that are nearest to different times of the background are never pooled."""
+    rows = np.flatnonzero(np.isfinite(value))
+    bins = list(occasions(table, rows, by_day).values())
+    if axis is None or table.time is None or by_day:
+        return bins
+    layer = nearest(*on_one_scale(axis, table.time))
+    return [rows[at] for rows in bins for _, at in groups(layer[rows])]

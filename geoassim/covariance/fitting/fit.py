@@ -1,0 +1,255 @@
+"""Estimate a covariance and the observation error from the observations, by likelihood."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+from scipy.special import chdtrc
+
+from geoassim.covariance.fitting.departures import Departures
+from geoassim.covariance.fitting.likelihood import FAMILIES, Likelihood, Sample, Search, Shape
+from geoassim.covariance.fitting.replicates import (
+    independent_sets,
+    informative,
+    merged,
+    tamed_values,
+    tiles_to_fit,
+)
+from geoassim.covariance.fitting.variogram import variogram
+from geoassim.covariance.models import Covariance
+from geoassim.covariance.trend import Trend, TrendKind, check_trend
+from geoassim.errors import InputError, listing, warn
+from geoassim.grids.layout import State
+from geoassim.grids.sphere import unit_vectors
+from geoassim.grids.times import Time, matching, show_range
+from geoassim.observations.table import Table, refuse_bad_errors
+from geoassim.observations.time_bins import spans_hours
+from geoassim.settings import Settings
+
+GivenErrors = Literal["ignore", "total", "instrument"]
+_SIGNIFICANT = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class CovarianceFit(Settings):
+    """What `fit_covariance` found, in the units of the background, or else of the observations.
+
+    Attributes
+    ----------
+    covariance
+        The background's error covariance, ready for `OI` or for sampling.
+    error
+        The standard deviation of the whole observation error; the rms, if rows differ.
+    representativeness
+        The part of it beyond the instrument's: error² = instrument² + representativeness². None
+        unless the instrument's was given.
+    mean
+        The trend's value amid the stations, or 0 without one.
+    count
+        How many values the shape was fitted to.
+    scores
+        For each family tried, -2 log likelihood plus its penalty, less that of the best.
+    empirical
+        Along `distance` in km: the `covariance` that pairs of values show, which is the fitted
+        variance less their semivariance, and the number of `pairs`. `plot.fit` draws it.
+    """
+
+    covariance: Covariance
+    error: float
+    representativeness: float | None = None
+    mean: float = 0.0
+    count: int = 0
+    scores: dict[str, float] = field(default_factory=dict, repr=False)
+    empirical: xr.Dataset = field(default_factory=xr.Dataset, repr=False)
+
+
+def fit_covariance(
+    obs: xr.Dataset,
+    background: State | None = None,
+    *,
+    time: Time | None = None,
+    family: str | Sequence[str] | None = None,
+    trend: TrendKind = None,
+    given_errors: GivenErrors = "ignore",
+) -> CovarianceFit:
+    """Fit the background's error covariance and the observation error to one quantity.
+
+    The values, less the background if there is one, are taken as Gaussian with the covariance
+    std² × correlation(distance) + error² I. Times and levels are repeats that share the shape, so
+    a season gives a steadier fit than a day. Gross values are left out, with a warning.
+
+    Parameters
+    ----------
+    time
+        Scale the fit to this time's values. A date takes its day. By default it is the average.
+    family
+        "exponential", "matern-1.5", "matern-2.5", "gaussian" or "two-scales", or a list to
+        choose among; by default all. The most likely is taken, after a penalty of ln(count) for
+        each parameter more than the exponential has; more, if each time repeats the last.
+    trend
+        "constant" or "linear": an unknown mean for each repeat, as in `OI`. The likelihood is then
+        the restricted one. Without a background the default is "constant".
+    given_errors
+        What the `error` in `obs` is: something to "ignore", the "total" error, or the
+        "instrument" error, to which a representativeness error is fitted.
+    """
+    is_day = False
+    if time is not None:
+        if (times := Table.of(obs).time) is None or not (chosen := matching(times, time)).any():
+            covered = "no time" if times is None else show_range(times)
+            raise InputError(f"The observations have nothing at {time}. They cover {covered}.")
+        is_day = spans_hours(times[chosen])
+    departures = Departures.of(obs, background, by_day=is_day)
+    if (gross := departures.gross()).any():
+        values = listing((f"{value:g}" for value in np.unique(departures.table.value[gross])), 5)
+        warn(
+            f"The fit leaves out {gross.sum():,} of {len(gross):,} values, which are far from all "
+            f"others of their time: {values}. Keep them out of an analysis with "
+            "checks=[BuddyCheck()]."
+        )
+    departures = departures.without(gross)
+    trend = trend or ("constant" if background is None else None)
+    shared = SharedFit(departures, family, trend, given_errors)
+    return shared.overall() if time is None else shared.at(departures.only(chosen))
+
+
+class SharedFit:
+    """The shape that all times share, from which each gets a variance of its own."""
+
+    def __init__(
+        self,
+        departures: Departures,
+        family: str | Sequence[str] | None,
+        trend: TrendKind,
+        given_errors: GivenErrors,
+    ) -> None:
+        check_trend(trend)
+        families = [family] if isinstance(family, str) else family or FAMILIES
+        if not set(families) <= set(FAMILIES):
+            raise InputError(f"There is no family {family!r}; there are {listing(FAMILIES)}.")
+        if given_errors not in ("ignore", "total", "instrument"):
+            raise InputError('given_errors must be "ignore", "total" or "instrument".')
+        self.given_errors, self.trend, self.units = given_errors, trend, departures.units
+        self.name = "".join(departures.table.quantity[:1])
+        self.samples = informative(self._samples(departures))
+        # One wild value must not set the shape for all the other times.
+        tamed = [dataclasses.replace(s, value=tamed_values(s.value)) for s in self.samples]
+        self.likelihood = self._likelihood(tamed if len(tamed) > 1 else self.samples)
+        self.search = Search(self.likelihood, families)
+        self.shape, self.is_bound = self.search.best()
+        self.variability = self.likelihood.variability(self.shape) if len(tamed) > 1 else (0.0, 1.0)
+
+    def overall(self) -> CovarianceFit:
+        return self._scaled(self.samples, self._likelihood(self.samples).factor(self.shape))
+
+    def means(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each replicate's mean, and the variance of its error."""
+        likelihood = self._likelihood(self.samples)
+        mean, variance = likelihood.terms(self.shape)[2:]
+        return mean, variance * likelihood.factor(self.shape)
+
+    def has_bias(self) -> bool:
+        """Whether the means are farther from zero than the covariance explains."""
+        mean, variance = self.means()
+        # The second test finds a small bias that all replicates share.
+        squares, shared = mean**2 / variance, (mean / variance).sum() ** 2 / (1 / variance).sum()
+        return bool(min(chdtrc(len(mean), squares.sum()), chdtrc(1, shared)) < _SIGNIFICANT)
+
+    def at(self, departures: Departures) -> CovarianceFit:
+        """With the variance of some rows, drawn towards that of the others if they are few."""
+        samples = self._samples(departures)
+        try:
+            informative(samples)
+        except InputError:
+            warn(
+                "At some time the values are constant, or of under five stations. The variance "
+                "there is taken from the other times."
+            )
+            fit, values = self.overall(), [v for sample in samples for v in sample.value]
+            return (
+                dataclasses.replace(fit, mean=float(np.mean(values)))
+                if self.trend and values
+                else fit
+            )
+        return self._scaled(
+            samples, self._likelihood(samples).factor(self.shape, *self.variability)
+        )
+
+    def _likelihood(self, samples: list[Sample]) -> Likelihood:
+        return Likelihood(samples, fits_error=self.given_errors != "total")
+
+    def _scaled(self, samples: list[Sample], factor: float) -> CovarianceFit:
+        if self.is_bound:
+            warn(
+                "The observations cannot tell their error from zero, so the fit takes the largest "
+                "that they allow. Give the error if you know it."
+            )
+        shape = self.shape._replace(variance=self.shape.variance * factor)
+        fit = _fit_of(self._likelihood(samples), shape)
+        least = min(self.search.scores.values())
+        unknown = np.sqrt(shape.variance * shape.ratio)
+        return dataclasses.replace(
+            fit,
+            representativeness=float(unknown) if self.given_errors == "instrument" else None,
+            count=sum(len(sample.value) for sample in self.samples),
+            scores={name: score - least for name, score in self.search.scores.items()},
+            empirical=self._empirical(fit, factor),
+        )
+
+    @cached_property
+    def _variogram(self) -> xr.Dataset:
+        own = self.likelihood.terms(self.shape)[1] / self.likelihood.freedom
+        return variogram(
+            self.likelihood.samples, np.ones(len(own)) if self.likelihood.has_known else own
+        )
+
+    def _empirical(self, fit: CovarianceFit, factor: float) -> xr.Dataset:
+        """The covariance that all times show, brought to the fit's variance."""
+        known = fit.error**2 - factor * self.shape.variance * self.shape.ratio
+        total, shown = factor * self.shape.variance * (1 + self.shape.ratio), self._variogram
+        covariance = total - factor * (shown["semivariance"] - known)
+        return (
+            shown[["pairs"]]
+            .assign(covariance=covariance)
+            .assign_attrs(name=self.name, units=self.units)
+        )
+
+    def _samples(self, departures: Departures) -> list[Sample]:
+        table, error = departures.table, departures.error
+        if self.given_errors != "ignore":
+            refuse_bad_errors(table, error, departures.usable)
+        value = merged(table, departures.value)
+        position, samples = unit_vectors(table.lat, table.lon), []
+        for at in independent_sets(table, departures.replicates, np.isfinite(value)):
+            terms = np.zeros((len(at), 0))
+            if self.trend is not None:
+                kind = self.trend if len(at) > 3 else "constant"
+                terms = Trend.through(position[at], kind)(position[at])
+            known = None if self.given_errors == "ignore" else error[at] ** 2
+            samples.append(Sample(position[at], value[at], known, terms))
+        return samples
+
+
+def fit_values(position: np.ndarray, value: np.ndarray) -> CovarianceFit:
+    """An exponential fit to one set of values about an unknown constant."""
+    samples = [
+        Sample(position[at], value[at], None, np.ones((len(at), 1)))
+        for at in tiles_to_fit(position, value)
+    ]
+    likelihood = Likelihood(informative(samples), fits_error=True)
+    shape, _ = Search(likelihood, ["exponential"]).best()
+    return _fit_of(likelihood, shape._replace(variance=likelihood.factor(shape)))
+
+
+def _fit_of(likelihood: Likelihood, shape: Shape) -> CovarianceFit:
+    known = [sample.known for sample in likelihood.samples if sample.known is not None]
+    noise = shape.variance * shape.ratio + (np.concatenate(known).mean() if known else 0)
+    return CovarianceFit(
+        dataclasses.replace(shape.correlation, std=float(np.sqrt(shape.variance))),
+        float(np.sqrt(noise)),
+        mean=float(likelihood.terms(shape)[2].mean()),
+    )

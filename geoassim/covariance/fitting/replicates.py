@@ -1,0 +1,129 @@
+"""The sets of values that a fit takes for independent repeats of one field."""
+
+import numpy as np
+import pandas as pd
+
+from geoassim.covariance.fitting.likelihood import Sample
+from geoassim.errors import InputError, warn
+from geoassim.grids.neighbours import compact_order
+from geoassim.grids.sphere import unit_vectors
+from geoassim.observations.table import Table, groups
+from geoassim.wording import either
+
+_FEWEST = 5
+# Larger sets are cut into compact tiles that count as independent, and some are left out.
+_TILE, _MOST_TILES, _MOST_SETS = 512, 12, 150
+_MOST_WORK = _MOST_TILES * _TILE**3
+
+
+def _cure() -> str:
+    return either(
+        'Give one yourself, such as Exponential(20, "500 km"), and the error.',
+        "Give --std, --length and --error yourself.",
+    )
+
+
+def tamed_values(value: np.ndarray) -> np.ndarray:
+    """Values cut down to about eight standard deviations of their bulk."""
+    low, middle, high = np.percentile(value, [10, 50, 90])
+    # Where most values differ only by rounding, as on a day of showers, the others are the signal.
+    if high - low <= 1e-9 * max(abs(low), abs(high)):
+        return value
+    return value.clip(middle - 3 * (high - low), middle + 3 * (high - low))
+
+
+def merged(table: Table, value: np.ndarray) -> np.ndarray:
+    """The values, with those of one place and time averaged into the first of their rows.
+
+    They share what a grid cannot resolve, so their likeness would pass for a tiny error.
+    """
+    names = ("lat", "lon", "level", *(() if table.time is None else ("time",)))
+    frame = pd.DataFrame({name: getattr(table, name) for name in names})[np.isfinite(value)]
+    if not (is_repeat := frame.duplicated()).any():
+        return value
+    frame["value"] = value[frame.index]
+    if frame.duplicated().any():
+        warn(
+            "Some rows repeat another's place, time and value. The fit counts each "
+            "once, but an analysis does not: remove them if they are copies."
+        )
+    means = frame.groupby(list(names), dropna=False)["value"].transform("mean")
+    return means.mask(is_repeat).reindex(range(len(value))).to_numpy()
+
+
+def informative(samples: list[Sample]) -> list[Sample]:
+    """The sets that say something of a covariance, if there are enough."""
+    if (count := sum(len(s.value) for s in samples if len(s.value) > 1)) < _FEWEST:
+        found = f"{count} usable observations" if count else "one station at a time"
+        raise InputError(
+            f"A covariance cannot be fitted to {found}; it "
+            f"takes at least {_FEWEST} at one time. {_cure()}"
+        )
+    if not (spread_out := [s for s in samples if np.ptp(s.position, axis=0).any()]):
+        raise InputError(
+            f"No covariance can be fitted: the observations are at one place. {_cure()}"
+        )
+    varied = [
+        s for s in spread_out if s.freedom and np.ptp(s.residuals) > 1e-12 * np.abs(s.value).max()
+    ]
+    if not varied:
+        raise InputError(
+            "No covariance can be fitted: the values are constant, or leave nothing to explain. "
+            + _cure()
+        )
+    if len(np.unique(np.concatenate([s.position for s in varied]), axis=0)) < _FEWEST:
+        raise InputError(
+            f"A covariance cannot be fitted to fewer than {_FEWEST} stations. {_cure()}"
+        )
+    return varied
+
+
+def replicates_of(level: np.ndarray, times: list[np.ndarray]) -> list[np.ndarray]:
+    parts = [part for at in times for part in layers_of(level, at, _FEWEST)]
+    return [part for part in parts if len(part) > 1] or parts
+
+
+def some_of(replicates: list[np.ndarray]) -> list[np.ndarray]:
+    """As many as a fit takes."""
+    return _some(replicates, len(replicates) / _MOST_SETS)
+
+
+def independent_sets(
+    table: Table, replicates: list[np.ndarray], usable: np.ndarray
+) -> list[np.ndarray]:
+    parts = [part[usable[part]] for part in some_of(replicates)]
+    sets = [
+        part[tile]
+        for part in [part for part in parts if len(part) > 1] or parts
+        for tile in tiles_to_fit(unit_vectors(table.lat[part], table.lon[part]), table.value[part])
+    ]
+    return _some(sets, sum(float(len(one)) ** 3 for one in sets) / _MOST_WORK)
+
+
+def layers_of(level: np.ndarray, rows: np.ndarray, fewest: int) -> list[np.ndarray]:
+    """One time's rows by their level, unless few share one, as with the stations' own heights."""
+    levels = np.nan_to_num(level[rows])
+    if len(np.unique(levels)) > len(rows) / fewest:
+        return [rows]
+    return [rows[part] for _, part in groups(levels)]
+
+
+def _some(items: list[np.ndarray], excess: float) -> list[np.ndarray]:
+    # An even stride could take the same hour of every day.
+    order = np.random.default_rng(0).permutation(len(items))
+    return [items[at] for at in np.sort(order[: int(np.ceil(len(items) / max(excess, 1)))])]
+
+
+def tiles_to_fit(position: np.ndarray, value: np.ndarray) -> list[np.ndarray]:
+    """Of a dense network, some tiles are compact and others spread, so that all scales are seen."""
+    ordered = np.lexsort((value, *position.T))
+    ordered = ordered[compact_order(position[ordered], _TILE)]
+    if len(ordered) <= 4 * _TILE:
+        return [ordered[start : start + _TILE] for start in range(0, len(ordered), _TILE)]
+    random = np.random.default_rng(0)
+    count = min(len(ordered) // _TILE, _MOST_TILES)
+    tiles = []
+    for width in np.geomspace(_TILE, len(ordered), count).astype(int):
+        start = random.integers(len(ordered) - width + 1)
+        tiles.append(ordered[start + random.choice(width, _TILE, replace=False)])
+    return tiles

@@ -1,0 +1,223 @@
+"""Call a user's model on columns, and refuse what cannot be a forecast."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geoassim.covariance.noise import Noise
+from geoassim.errors import InputError, listing
+from geoassim.estimates.returned import fill_values, to_own_units
+from geoassim.grids.blocks import as_array, defer, is_lazy
+from geoassim.grids.chunks import rechunked
+from geoassim.grids.layout import Array, Layout, Stack, State
+from geoassim.grids.times import show_time
+from geoassim.grids.vectors import PROBES, Vectors
+from geoassim.units import Conversion
+
+ModelFunction = Callable[[Any, Any, Any], Any]
+_MOST_TASKS = 64
+
+
+def check_model(model: object) -> None:
+    if not callable(model) or isinstance(model, type):
+        raise InputError(
+            f"model must be a function (state, start, end) -> state, not {model!r:.60}."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """A model from one time to the next."""
+
+    model: ModelFunction
+    start: Any
+    end: Any
+
+    def __call__(self, layout: Layout, columns: list[Array]) -> list[Array]:
+        """The forecast of each stack's columns. Lazy ones take a task for every few members."""
+        if not is_lazy(columns):
+            return self._checked(self.model, layout, columns)
+        groups = np.array_split(np.arange(layout.members), min(layout.members, _MOST_TASKS))
+        parts = []
+        # An empty template keeps the state's own graph out of the tasks.
+        blank = (
+            xr.zeros_like(layout.template)
+            if isinstance(layout.template, xr.DataArray)
+            else layout.template.assign(
+                {f.template.name: xr.zeros_like(f.template) for f in layout.fields.values()}
+            )
+        )
+        if layout.member_dim is not None and layout.member_dim not in blank.coords:
+            blank = blank.assign_coords({layout.member_dim: np.arange(layout.members)})
+        for group in groups:
+            run = slice(group[0], group[-1] + 1)
+            own = Layout(
+                blank.isel({layout.member_dim: run}, missing_dims="ignore"), layout.parameters
+            )
+            some = [array[:, run] for array in columns]
+            result = defer(self._checked, self.model, own, some)
+            parts.append([as_array(result[n], a.shape, a.dtype) for n, a in enumerate(some)])
+        return [
+            rechunked(np.concatenate(stack, axis=1), array.chunks if is_lazy(array) else -1)
+            for stack, array in zip(zip(*parts, strict=True), columns, strict=True)
+        ]
+
+    def tangent(self, state: State, layout: Layout, columns: list[Array]) -> list[Array]:
+        """The model's own tangent linear about a state, applied to perturbations."""
+        tangent = self.model.tangent  # type: ignore[attr-defined]
+        return self._checked(lambda *rest: tangent(state, *rest), layout, columns, True)
+
+    def noise(
+        self, vectors: Vectors, valid: Callable[[], np.ndarray], last: Noise | None
+    ) -> Noise | None:
+        """The model's error over this step. `last` serves again if that has not changed."""
+        given = getattr(self.model, "noise", None)
+        given = given(self.start, self.end) if callable(given) else given
+        if given is None:
+            return None
+        if last is not None and last.stands_for(given):
+            return last
+        return Noise(given, vectors, valid())
+
+    @property
+    def _span(self) -> str:
+        return f"from {show_time(self.start)} to {show_time(self.end)}"
+
+    def _checked(
+        self,
+        model: ModelFunction,
+        layout: Layout,
+        columns: list[Array],
+        is_difference: bool = False,
+    ) -> list[Array]:
+        state = layout.ensemble([array.copy() for array in columns])
+        try:
+            result = model(state, self.start, self.end)
+        except Exception as error:
+            culprit = self._failing_member(model, layout, columns)
+            cause = error if isinstance(error, InputError) else repr(error)
+            raise InputError(f"The model failed {self._span}{culprit}: {cause}") from error
+        result = self._like(state, result, layout)
+        after = [np.asarray(array) for array in layout.columns(result)]
+        for stack, old, new in zip(layout.stacks, columns, after, strict=True):
+            if not np.isfinite(new).all() and (lost := np.isfinite(old) & ~np.isfinite(new)).any():
+                layers, members = np.nonzero(lost.reshape(*lost.shape[:2], -1).any(axis=2))
+                names = dict.fromkeys(layout.layers.field[stack.layers][layers].tolist())
+                raise InputError(
+                    f"The model returned NaN or infinity in {listing(names)} {self._span}"
+                    f"{_naming(layout, np.unique(members))}. Is its time step too long?"
+                )
+        # What was masked stays so, whatever the model made of it.
+        after = [
+            new if np.isfinite(old).all() else np.where(np.isfinite(old), new, old)
+            for old, new in zip(columns, after, strict=True)
+        ]
+        return [
+            self._in_own_units(layout, stack, result, old, new, is_difference)
+            for stack, old, new in zip(layout.stacks, columns, after, strict=True)
+        ]
+
+    def _in_own_units(
+        self,
+        layout: Layout,
+        stack: Stack,
+        result: State,
+        old: np.ndarray,
+        new: np.ndarray,
+        is_difference: bool,
+    ) -> np.ndarray:
+        """A stack's new columns, which must hold no fill value, in the units of the old."""
+        for field in stack.fields:
+            returned = result if isinstance(result, xr.DataArray) else result[field.template.name]
+            own = slice(*(n - stack.layers.start for n in (field.layers.start, field.layers.stop)))
+            codes = fill_values(old[own], new[own], returned)
+            if len(members := np.flatnonzero(~np.isnan(codes))):
+                raise InputError(
+                    f"The model returned {codes[members[0]]:.6g} in {field.name} {self._span}"
+                    f"{_naming(layout, members)}. That is a fill value, or the model has blown up. "
+                    "Check that it writes every value."
+                )
+            try:
+                change = to_own_units(field, returned, old[own], new[own], is_difference)
+            except InputError as error:
+                raise InputError(
+                    f"The model's result {self._span} has other units. {error}"
+                ) from None
+            if change != Conversion():
+                # The array may be the model's own.
+                new = new.copy()
+                new[own] = change.scale * new[own] + change.offset
+        return new
+
+    def _failing_member(self, model: ModelFunction, layout: Layout, columns: list[Array]) -> str:
+        if layout.member_dim is None:
+            return ""
+        state = layout.ensemble([array.copy() for array in columns])
+        state = state.assign_coords({layout.member_dim: state[layout.member_dim].values})
+        for number in range(layout.members):
+            try:
+                model(state.isel({layout.member_dim: [number]}), self.start, self.end)
+            except Exception:
+                return _naming(layout, np.array([number]))
+        return ", for the members together but for none alone"
+
+    def _like(self, state: State, result: Any, layout: Layout) -> State:
+        """The model's result as a state of the given form. Fields that it left out stay."""
+        if (
+            isinstance(state, xr.DataArray)
+            and isinstance(result, np.ndarray)
+            and result.shape == state.shape
+        ):
+            return state.copy(deep=False, data=result)
+        problem = f"The model, {self._span}{_naming(layout, np.arange(layout.members))}, returned"
+        if not isinstance(result, type(state)):
+            shape = f" of the shape {result.shape}" if hasattr(result, "shape") else ""
+            raise InputError(
+                f"{problem} a {type(result).__name__}{shape}, not the {type(state).__name__} it "
+                "was given."
+            )
+        if isinstance(result, xr.Dataset):
+            kept = [name for name in state.data_vars if name not in result.variables]
+            if len(kept) == len(state.data_vars):
+                raise InputError(
+                    f"{problem} {listing(result.data_vars)}, and none of {listing(kept)}."
+                )
+            result = (
+                result.assign({name: state[name].variable for name in kept}) if kept else result
+            )
+            others = (name for name in state.data_vars if str(name) not in layout.fields)
+            if changed := [
+                n for n in others if not result[n].variable.equals(layout.template[n].variable)
+            ]:
+                raise InputError(
+                    f"{problem} a new {listing(changed)}, which is not estimated and so cannot be "
+                    "carried on. Make it a field, or a float with members or with a covariance of "
+                    "its own."
+                )
+        for field in layout.fields.values():
+            new = (
+                result.variable
+                if isinstance(result, xr.DataArray)
+                else result.variables[field.template.name]
+            )
+            if dict(new.sizes) != dict(field.template.sizes):
+                raise InputError(
+                    f"{problem} the sizes {dict(new.sizes)} for {field.name}, not "
+                    f"{dict(field.template.sizes)}."
+                )
+        ours = state.xindexes
+        for name, index in result.xindexes.items():
+            if name in ours and index is not ours[name] and not index.equals(ours[name]):
+                raise InputError(f"{problem} other values of {name}. The grid must stay as it is.")
+        return result
+
+
+def _naming(layout: Layout, members: np.ndarray) -> str:
+    if layout.member_dim is None or layout.template[layout.member_dim].attrs.get(PROBES):
+        return ""
+    if len(members) == layout.members > 1:
+        return ", for every member"
+    return f", for member {listing(layout.template[layout.member_dim].values[members])}"

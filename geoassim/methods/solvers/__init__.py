@@ -1,0 +1,1 @@
+"""What solves a method's equations for a whole state."""

@@ -1,0 +1,1 @@
+"""The observation operator H: from a state to its model equivalents."""

@@ -1,0 +1,105 @@
+"""The operators as functions of vectors, and their derivative, found by nudging the state."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from geoassim.errors import InputError
+from geoassim.grids.vectors import Vectors
+from geoassim.operators.interpolation import Sites
+from geoassim.operators.observation_operator import Observer
+
+# The nudge, in background standard deviations: small beside curvature, large beside rounding.
+_NUDGE = 1e-4
+_VALUES_AT_ONCE = 2 * 10**7
+_MOST_VALUES = 4 * 10**10
+
+
+def linearised(observer: Observer, vectors: Vectors, values: np.ndarray, std: np.ndarray) -> Sites:
+    """The sites, on grid points, of the rows that have a user's function."""
+    parts = [Sites.none()]
+    step = np.nan_to_num(_NUDGE * std * np.isfinite(values))
+    for quantity, (_, rows) in observer.operators.items():
+        see = on_vectors(observer, vectors, quantity, np.stack([values, values + step], axis=1))
+        index, at, slope = _jacobian(see, values, step, quantity)
+        parts.append(_on_nodes(vectors, rows[at], index, slope))
+    return Sites.joined(parts)
+
+
+def interpolation_on_nodes(observer: Observer, vectors: Vectors) -> Sites:
+    """The sites of interpolated rows, as the grid points around them."""
+    stencils = [stencil for stencil in observer.network.stencils if stencil is not None]
+    parts = [
+        _on_nodes(vectors, s.row, vectors.layer_starts[s.layer] + s.point, s.weight)
+        for s in stencils
+    ]
+    return Sites.joined([Sites.none(), *parts])
+
+
+def on_vectors(
+    observer: Observer, vectors: Vectors, quantity: str, probes: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A user's function as one from (value, state) to (row, state)."""
+
+    def together(matrix: np.ndarray) -> np.ndarray:
+        return np.asarray(observer.call(quantity, vectors.labelled(matrix)))
+
+    def one_by_one(matrix: np.ndarray) -> np.ndarray:
+        states = (vectors.layout_of(None).ensemble(vectors.split(v[:, None])) for v in matrix.T)
+        return np.hstack([np.asarray(observer.call(quantity, state)) for state in states])
+
+    # A function written for one field may fail on members, or quietly mix them.
+    try:
+        expected = one_by_one(probes)
+    except Exception:
+        return together
+    try:
+        takes_members = np.allclose(together(probes), expected, 1e-12, 0, equal_nan=True)
+    except Exception:
+        takes_members = False
+    return together if takes_members else one_by_one
+
+
+def _jacobian(
+    see: Callable[[np.ndarray], np.ndarray], values: np.ndarray, step: np.ndarray, quantity: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The nonzero entries (state index, row, slope), by central differences.
+
+    Runs of values are nudged together first, and only those that some row feels are split.
+    """
+    # Uneven nudges cannot cancel in a difference or a gradient.
+    step = step * np.random.default_rng(0).uniform(0.5, 1, len(step))
+    at_once = max(_VALUES_AT_ONCE // (2 * len(values)), 1)
+    length = 8 ** int(np.ceil(np.log(len(values) + 1) / np.log(8)) - 1)
+    starts = np.arange(0, len(values), length)
+    while True:
+        if 2 * len(starts) * len(values) > _MOST_VALUES:
+            raise InputError(
+                f"The operator for {quantity!r} reads too much of a state of {len(values):,} "
+                "values to be linearised by differences. Use LETKF, which needs no derivative."
+            )
+        entries = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+        for first in range(0, len(starts), at_once):
+            batch = starts[first : first + at_once]
+            trials = np.tile(values, (2, len(batch), 1))
+            for trial, start in enumerate(batch):
+                run = slice(start, start + length)
+                trials[0, trial, run] += step[run]
+                trials[1, trial, run] -= step[run]
+            up, down = np.split(see(trials.reshape(-1, len(values)).T), 2, axis=1)
+            change = np.nan_to_num(up - down)
+            row, felt = np.nonzero(change)
+            entries.append((batch[felt], row, change[row, felt]))
+        index, row, change = map(np.concatenate, zip(*entries, strict=True))
+        if length == 1:
+            return index, row, change / (2 * step[index])
+        length //= 8
+        starts = (np.unique(index)[:, None] + length * np.arange(8)).ravel()
+        starts = starts[starts < len(values)]
+
+
+def _on_nodes(vectors: Vectors, rows: np.ndarray, index: np.ndarray, weight: np.ndarray) -> Sites:
+    layer = vectors.layer[index]
+    nodes = np.repeat((index - vectors.layer_starts[layer])[:, None], 4, axis=1)
+    lat, lon = (axis[index] for axis in vectors.places)
+    return Sites(rows, layer, weight, lat, lon, nodes, np.full(nodes.shape, 0.25))

@@ -1,0 +1,217 @@
+"""Operators that are weighted sums of interpolated values, and so as cheap as interpolation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from geoassim.errors import InputError, listing
+from geoassim.grids.axes import text_attribute
+from geoassim.grids.layout import Field, Layout, State
+from geoassim.grids.levels import Levels
+from geoassim.grids.winds import EASTWARD, beam_of
+from geoassim.observations.table import moment_name
+from geoassim.operators.vertical import refuse_other_levels
+from geoassim.settings import Settings
+from geoassim.units import (
+    AIR_KG_PER_MOLE,
+    GRAVITY,
+    Conversion,
+    are_alike,
+    conversion,
+    is_mass_ratio,
+    stated_units,
+)
+
+Columns = Callable[[str], Any]  # a variable of the rows, or None
+
+
+class Term(NamedTuple):
+    """A field at each row's own level times weights (row), or at all levels times (row, level)."""
+
+    field: Field
+    weights: np.ndarray
+
+
+class Sum(NamedTuple):
+    terms: list[Term]
+    units: str
+    constant: np.ndarray | float = 0.0
+
+
+class WeightedSum(Settings, ABC):
+    @abstractmethod
+    def _sum(self, layout: Layout, count: int, column: Columns) -> Sum: ...
+
+    def __call__(self, state: State, obs: xr.Dataset) -> xr.DataArray:
+        """What each row sees of a state, along `obs` and any members."""
+        from geoassim.operators.observation_operator import Observer
+
+        layout = Layout(state)
+        rows = obs.assign(variable="", value=0.0).drop_vars("units", errors="ignore")
+        observer = Observer(layout, rows, {"": self})
+        seen = observer.see(layout.columns(state.compute()), None)
+        labelled = xr.DataArray(seen, dims=("obs", layout.member_dim or "member"))
+        labelled.attrs = {"units": units} if (units := "".join(observer.network.units[:1])) else {}
+        return labelled if layout.member_dim else labelled[:, 0]
+
+
+@dataclass(frozen=True)
+class LineOfSight(WeightedSum):
+    """The wind along a beam: (u sin azimuth + v cos azimuth) cos elevation.
+
+    The quantity `los_wind` uses it unasked. `u` and `v` name the fields; a state's only wind is
+    found under other usual names too.
+    """
+
+    u: str = "u"
+    v: str = "v"
+
+    def _sum(self, layout: Layout, count: int, column: Columns) -> Sum:
+        names: Any = self.u, self.v
+        pairs = [
+            (f.name, f.partner)
+            for f in layout.fields.values()
+            if f.component == EASTWARD and f.partner
+        ]
+        if self == LineOfSight() and len(pairs) == 1:
+            names = pairs[0]
+        if not set(names) <= set(layout.fields):
+            raise InputError(
+                f"A line-of-sight wind needs the fields {self.u} and {self.v}, and the state has "
+                f"{listing(layout.fields, 30)}. Name them with LineOfSight(u=..., v=...), or pass "
+                "a model's own operators."
+            )
+        u, v = (layout.fields[name] for name in names)
+        eastward, northward = beam_of(column("azimuth"), column("elevation"))
+        return Sum(
+            [Term(u, eastward), Term(v, northward * conversion(v.units, u.units, v.name).scale)],
+            u.units,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Column(WeightedSum):
+    """A retrieved column: Σ weight × (kernel × x + (1 - kernel) × prior) over the levels.
+
+    Parameters
+    ----------
+    variable
+        The field x, if the state has several with levels.
+    weights
+        One for each level. By default x is a mixing ratio on pressure levels, and the weights are
+        the air in each layer, which gives DU (or kg m-2 for a mass ratio). The layers meet halfway
+        between levels, and run from the lowest level to the top of the atmosphere.
+    kernel, prior
+        The averaging kernel, and the retrieval's prior profile in the field's units.
+    units
+        Those of the sum, if the weights are given. By default the observations' own.
+
+    `weights`, `kernel` and `prior` follow the order of the state's levels, unless labelled. Each
+    may also be the name of a variable (obs, layer) of the observations, and so differ from row to
+    row.
+    """
+
+    variable: str | None = None
+    _: KW_ONLY
+    weights: ArrayLike | str | None = None
+    kernel: ArrayLike | str = 1.0
+    prior: ArrayLike | str = 0.0
+    units: str = ""
+
+    def _sum(self, layout: Layout, count: int, column: Columns) -> Sum:
+        layered = [name for name, field in layout.fields.items() if field.level_count > 1]
+        if len(chosen := [name for name in layered if self.variable in (None, name)]) != 1:
+            raise InputError(
+                f"Column needs one field with levels; the state has {listing(layered)}."
+            )
+        field = layout.fields[chosen[0]]
+
+        def profile(name: str, given: Any) -> np.ndarray:
+            values = column(given) if isinstance(given, str) else given
+            if values is None:
+                raise InputError(
+                    f"The observations have no variable {given!r} for Column's {name}."
+                )
+            if isinstance(values, xr.DataArray):
+                change = _to_units_of(field, values) if name == "prior" else Conversion()
+                scales[name] = change.scale
+                values = _on_levels_of(field, values) * change.scale + change.offset
+            if isinstance(given, str) and np.ndim(values) == 1:
+                values = values[:, None].repeat(field.level_count, axis=1)
+            if np.ndim(values) and np.shape(values)[-1] != field.level_count:
+                raise InputError(
+                    f"Column's {name} has {np.shape(values)[-1]} levels, and {field.name} "
+                    f"{field.level_count}."
+                )
+            return np.broadcast_to(np.asarray(values, dtype=float), (count, field.level_count))
+
+        def moment(*factors: Any) -> Any:
+            """What a mean of products from `superobs` has beyond the product of the means."""
+            is_named = all(isinstance(factor, str) for factor in factors)
+            found = column(moment_name(factors)) if is_named else None
+            return 0.0 if found is None else np.nan_to_num(_on_levels_of(field, found))
+
+        scales = {"prior": 1.0}
+        given, units = _air_in_layers(field) if self.weights is None else (self.weights, self.units)
+        weights, kernel = profile("weights", given), profile("kernel", self.kernel)
+        prior = profile("prior", self.prior)
+        seen = weights * kernel + moment(given, self.kernel)
+        constant = (weights - seen) * prior + scales["prior"] * (
+            (1 - kernel) * moment(given, self.prior)
+            - weights * moment(self.kernel, self.prior)
+            - moment(given, self.kernel, self.prior)
+        )
+        return Sum([Term(field, seen)], units, constant.sum(axis=1))
+
+
+def _to_units_of(field: Field, profile: xr.DataArray) -> Conversion:
+    return conversion(stated_units(profile.attrs), field.stated_units, field.name, field.names)
+
+
+def _on_levels_of(field: Field, profile: xr.DataArray) -> np.ndarray:
+    """A profile's values, with the field's levels last if labels say which they are."""
+    levels = field.levels
+    assert levels is not None
+    labels = [coord for coord in profile.coords.values() if coord.ndim == 1]
+    named = [coord for coord in labels if coord.name == levels.name]
+    alike = [coord for coord in labels if are_alike(text_attribute(coord, "units"), levels.units)]
+    if not (named or (alike and levels.kind != "other")):
+        return profile.values
+    own = Levels.of((named or alike)[0])
+    refuse_other_levels(field, own.units, own.values)
+    index, weight, inside = own.weights(levels.values * conversion(levels.units, own.units).scale)
+    values = profile.transpose(..., own.dim).values
+    if inside.all():
+        return (values[..., index] * weight).sum(axis=-1)
+    # Labels of another name may be those of the layers, if they are as many and run the same way.
+    if not named and np.array_equal(np.argsort(own.values), np.argsort(levels.values)):
+        return values
+    raise InputError(f"Column's profiles do not cover the levels of {field.name}.")
+
+
+def _air_in_layers(field: Field) -> tuple[np.ndarray, str]:
+    levels = field.levels
+    if levels is None or levels.kind != "pressure" or not are_alike(field.units, "1"):
+        raise InputError(
+            f"Column needs weights, unless {field.name} is a mixing ratio, with units, on pressure "
+            "levels."
+        )
+    if levels.is_of_model:
+        raise InputError(
+            f"Column needs weights: {field.name} is on model levels, whose pressure differs from "
+            "place to place. Give the air in each layer, or interpolate to pressure levels first."
+        )
+    pressure = levels.plain(levels.values)["value"]
+    rising = np.sort(pressure)
+    edges = np.concatenate([[0], (rising[1:] + rising[:-1]) / 2, rising[-1:]])
+    mass = np.diff(edges)[np.searchsorted(rising, pressure)] / GRAVITY
+    if is_mass_ratio(field.units) or "mass_" in text_attribute(field.template, "standard_name"):
+        return mass * conversion(field.units, "kg kg-1").scale, "kg m-2"
+    return mass / AIR_KG_PER_MOLE * conversion(field.units, "1").scale * conversion(
+        "mol m-2", "DU"
+    ).scale, "DU"
