@@ -8,8 +8,13 @@ import xarray as xr
 from geoassim.estimates import stepper_for
 from geoassim.estimates.feedback import COLUMNS
 from geoassim.estimates.labelling import labelled_analysis, settings_of, sources_of
-from geoassim.estimates.screening import Checks, Screening, checked
-from geoassim.estimates.warnings import warn_of_idle_operators, warn_of_unusable
+from geoassim.estimates.screening import (
+    Checks,
+    Screening,
+    checked,
+    warn_of_idle_operators,
+    warn_of_unusable,
+)
 from geoassim.grids.blocks import as_array, is_lazy
 from geoassim.grids.layout import State
 from geoassim.methods.base import ExactMethod, Method

@@ -1,13 +1,21 @@
-"""The one error and the one warning that geoassim raises about its input."""
+"""Errors and warnings about input, with hints in the words of Python or of the command line."""
 
 import inspect
+import json
 import math
 import numbers
+import shlex
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
+
+_AT_COMMAND_LINE = ContextVar("at_command_line", default=False)
+# Options that are named otherwise than their keyword.
+_OPTIONS = {"columns": "column"}
 
 
 class InputError(ValueError):
@@ -58,3 +66,34 @@ def one_of(names: Iterable[str], chosen: str | None, argument: str = "variable")
     if chosen in known or (chosen is None and len(known) == 1):
         return known[0] if chosen is None else chosen
     raise InputError(f"Choose a {argument} among {listing(known, 30)}.")
+
+
+@contextmanager
+def at_command_line() -> Iterator[None]:
+    token = _AT_COMMAND_LINE.set(True)
+    try:
+        yield
+    finally:
+        _AT_COMMAND_LINE.reset(token)
+
+
+def either(python: str, command: str) -> str:
+    """The text that suits the interface in use."""
+    return command if _AT_COMMAND_LINE.get() else python
+
+
+def option(keyword: str, value: object = None) -> str:
+    """A keyword or its option, ready to be typed. A mapping's entries are NAME=VALUE options.
+
+    >>> option("error"), option("columns", {"value": "O3 max"})
+    ('error=', 'columns={"value": "O3 max"}')
+    >>> with at_command_line():
+    ...     option("error"), option("columns", {"value": "O3 max"})
+    ('--error', "--column 'value=O3 max'")
+    """
+    flag = f"--{_OPTIONS.get(keyword, keyword.replace('_', '-'))}"
+    if value is None:
+        return either(f"{keyword}=", flag)
+    texts = [f"{k}={v}" for k, v in value.items()] if isinstance(value, Mapping) else [str(value)]
+    literal = json.dumps(value, ensure_ascii=False) if isinstance(value, str | dict) else value
+    return either(f"{keyword}={literal}", " ".join(f"{flag} {shlex.quote(t)}" for t in texts))

@@ -11,7 +11,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from geoassim.errors import InputError, listing
-from geoassim.locking import BusyError, locked
 
 PathLike = str | os.PathLike[str]
 BUNDLED = Path(__file__).parent / "data"
@@ -131,3 +130,25 @@ def _naturally(name: str) -> list[tuple[int, str]]:
     return [
         (int(part), "") if part.isdecimal() else (-1, part) for part in re.split(r"(\d+)", name)
     ]
+
+
+class BusyError(Exception):
+    """Another process or thread holds the lock."""
+
+
+@contextmanager
+def locked(path: Path, wait: bool = False) -> Iterator[bool]:
+    """Hold the lock of a file. Yield False where there are no locks, as on a read-only disk."""
+    import filelock
+
+    lock = filelock.FileLock(path)
+    try:
+        lock.acquire(timeout=-1 if wait else 0)
+    except filelock.Timeout:
+        raise BusyError from None
+    except (OSError, NotImplementedError):
+        pass
+    try:
+        yield lock.is_locked
+    finally:
+        lock.release()

@@ -11,7 +11,7 @@ import openpyxl
 import pytest
 
 import geoassim as ga
-from geoassim import memory
+from geoassim import limits
 from geoassim.observations.readers import formats
 
 HEADER, ROW = b"lat,lon,value\n", b"1,2,3\n"
@@ -19,7 +19,7 @@ HEADER, ROW = b"lat,lon,value\n", b"1,2,3\n"
 
 @pytest.fixture
 def small_machine(monkeypatch):
-    monkeypatch.setattr(memory, "machine_bytes", lambda: 10**8)
+    monkeypatch.setattr(limits, "machine_bytes", lambda: 10**8)
 
 
 def zipped(path, text):
@@ -95,9 +95,9 @@ def test_a_batch_job_has_the_limit_of_its_control_group(own, limit, tmp_path, mo
     for name, text in {"jobs/7/step/memory.max": "max\n", limit: "123456\n"}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(memory, "_OWN", tmp_path)
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-    assert memory.machine_bytes.__wrapped__() == 123456
+    monkeypatch.setattr(limits, "_OWN", tmp_path)
+    monkeypatch.setattr(limits, "_GROUPS", tmp_path)
+    assert limits.machine_bytes.__wrapped__() == 123456
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux keeps to these limits")

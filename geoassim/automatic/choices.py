@@ -6,7 +6,7 @@ from typing import Any
 from geoassim.checks import BackgroundCheck, BuddyCheck
 from geoassim.covariance.inflation import AdaptiveInflation
 from geoassim.covariance.localization import GaspariCohn
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, listing, option
 from geoassim.estimates.screening import Checks
 from geoassim.methods.base import Method
 from geoassim.methods.ensrf import RHF, EnKF, EnSRF
@@ -16,7 +16,6 @@ from geoassim.methods.letkf import LETKF
 from geoassim.methods.oi import OI
 from geoassim.methods.var3d import Var3D
 from geoassim.robust import StudentT
-from geoassim.wording import option
 
 STATIC_METHODS = {"oi": OI, "var3d": Var3D}
 EXACT_METHODS = {"kf": KF, "ekf": EKF, "ukf": UKF}

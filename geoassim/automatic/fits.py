@@ -15,20 +15,21 @@ from geoassim.automatic.choices import (
     Notes,
     number_or_word,
 )
-from geoassim.automatic.history import around
 from geoassim.checks import BuddyCheck
 from geoassim.covariance.fitting.departures import Departures
 from geoassim.covariance.fitting.fit import CovarianceFit, GivenErrors, SharedFit
 from geoassim.covariance.fitting.likelihood import ONE_SCALE
 from geoassim.covariance.models import Covariance, Exponential, TwoScales
 from geoassim.covariance.trend import TrendKind
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, listing, option
+from geoassim.grids.axes import find_time
+from geoassim.grids.blocks import KEPT_BYTES
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.sphere import unit_vectors
+from geoassim.grids.times import on_one_scale
 from geoassim.observations.table import Table, groups
 from geoassim.observations.time_bins import spans_hours
 from geoassim.operators.locating import Network
-from geoassim.wording import option
 
 # Stations whose spread is under this share of the grid's say nothing of the whole field's mean.
 _COVERED = 1 / 3
@@ -276,3 +277,14 @@ def described(covariance: Covariance, units: str) -> str:
             amount = value if isinstance(value, str) else f"{float(f'{value:.4g}'):,g} {own}"
             parts.append(f"{field.name.replace('_', ' ')} {amount}".strip())
     return ", ".join(parts)
+
+
+def around(series: xr.DataArray, times: np.ndarray) -> xr.DataArray | None:
+    """The part of a series nearest to some times that is worth reading, if that has several."""
+    if (name := find_time(series)) is None or series[name].ndim != 1:
+        return None
+    nodes, targets = on_one_scale(series[name].values, times)
+    if (count := KEPT_BYTES * len(nodes) // series.nbytes) < 2:
+        return None
+    chosen = np.argsort(np.abs(nodes - np.nanmedian(targets)), kind="stable")[:count]
+    return series.isel({series[name].dims[0]: slice(chosen.min(), chosen.max() + 1)})

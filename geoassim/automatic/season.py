@@ -13,28 +13,26 @@ from geoassim.automatic.grid import grid_around
 from geoassim.automatic.season_fit import SeasonFit, fit_season
 from geoassim.automatic.setup import drawn_around
 from geoassim.automatic.subgrid import subgrid_error
-from geoassim.automatic.timetable import cycle_times, own_times
 from geoassim.covariance import models
 from geoassim.covariance.inflation import RTPS
 from geoassim.covariance.localization import GaspariCohn
-from geoassim.covariance.offset import WithOffset
+from geoassim.covariance.models import WithOffset
 from geoassim.cycling.archive import Store
 from geoassim.cycling.loop import cycle
 from geoassim.cycling.schedule import at_one_time
-from geoassim.errors import InputError, one_of
+from geoassim.errors import InputError, one_of, option
 from geoassim.estimates.labelling import sources_of
 from geoassim.files import PathLike
 from geoassim.grids.axes import find_time
 from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Layout, ensemble_mean
-from geoassim.grids.times import period, show_time
+from geoassim.grids.times import as_times, period, show_range, show_time
 from geoassim.methods.base import Method
 from geoassim.models.persistence import DampedPersistence
 from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table, own_flags
 from geoassim.operators.locating import field_named
 from geoassim.result import Analysis
-from geoassim.wording import option
 
 # Up to here a cycle of the exact filter takes about a second.
 _MOST_FOR_KF, _STEPS_ACROSS = 2000, 40
@@ -42,6 +40,8 @@ _LAG, _CHUNKS = 3, 8
 _FEWEST_STEPS = 3  # of the grid, in a cutoff
 # About the spread that a hundred members lose to sampling noise, within the fit's cutoff.
 _RELAXATION = 0.07
+
+_MOST_CYCLES = 10**6
 
 
 def cycle_automatically(
@@ -146,3 +146,42 @@ def _first(series: xr.DataArray, times: np.ndarray) -> xr.DataArray:
     blank = at_one_time(blank).compute()
     values = DampedPersistence(series, 1)._mean_at(times[0], blank)
     return blank.copy(data=np.broadcast_to(values, blank.shape).copy())
+
+
+def own_times(series: xr.DataArray | None) -> np.ndarray | None:
+    """A background's times, if it has several."""
+    if series is None or (name := find_time(series)) is None or series[name].size < 2:
+        return None
+    return as_times(series[name].values)
+
+
+def cycle_times(table: Table, series: xr.DataArray | None, every: str | None) -> np.ndarray:
+    own = np.asarray(table.time)[own_flags(table) == Flag.USED]
+    distinct, counts = np.unique(own[~np.isnat(own)], return_counts=True)
+    if (covered := own_times(series)) is not None:
+        inside = (distinct >= covered.min()) & (distinct <= covered.max())
+        distinct, counts = distinct[inside], counts[inside]
+    if len(distinct) < 2:
+        within = "" if covered is None else f" within the background's ({show_range(covered)})"
+        raise InputError(
+            f"The observations ({show_range(own)}) need two or more times{within} to cycle."
+        )
+    if every is not None:
+        step = period(every, option("every"))
+        first = pd.Timestamp(distinct[0]).round(step).to_datetime64()
+        first = first if covered is None else max(first, covered.min())
+        spacing = step.to_timedelta64()
+    else:
+        first, spacing = distinct[0], np.diff(distinct).min()
+        if np.median(counts) < 3 or (np.diff(distinct) % spacing).any():
+            raise InputError(
+                "The observations' times are uneven. Give the time between cycles, as "
+                f"{option('every', '6h')}."
+            )
+    if (count := round((distinct[-1] - first) / spacing) + 1) > _MOST_CYCLES or count < 2:
+        raise InputError(
+            f"That makes {count:,} cycle{'s' * (count != 1)}. Give another time between them "
+            f"({option('every')})."
+        )
+    times = as_times(first + spacing * np.arange(count))
+    return times if covered is None else times[times <= covered.max()]

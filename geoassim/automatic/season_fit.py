@@ -16,7 +16,7 @@ from geoassim.covariance import models
 from geoassim.covariance.fitting.departures import Departures
 from geoassim.covariance.fitting.fit import SharedFit
 from geoassim.covariance.fitting.likelihood import ONE_SCALE
-from geoassim.covariance.offset import WithOffset
+from geoassim.covariance.models import WithOffset
 from geoassim.grids.grid import Grid
 from geoassim.grids.sphere import longitude_span, unit_vectors
 from geoassim.observations.flags import Flag

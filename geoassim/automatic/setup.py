@@ -12,7 +12,7 @@ from geoassim.automatic.grid import grid_around, spanning
 from geoassim.automatic.overshoot import bounds_in_voids
 from geoassim.covariance.fitting.fit import CovarianceFit
 from geoassim.covariance.models import Covariance
-from geoassim.errors import InputError, listing, warn
+from geoassim.errors import InputError, either, listing, option, warn
 from geoassim.grids.layout import Layout, State, ensemble_mean
 from geoassim.grids.times import show_range
 from geoassim.methods.base import Method
@@ -20,7 +20,6 @@ from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table, groups, own_flags
 from geoassim.observations.time_bins import example_time, has_repeats
 from geoassim.operators.vertical import refuse_many_times
-from geoassim.wording import either, option
 
 DRAWN_MEMBERS = 100
 _STEPS_ACROSS, _STEPS_FOR_EXACT = 200, 60

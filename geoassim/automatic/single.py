@@ -12,14 +12,13 @@ from geoassim.automatic.setup import Preparer, Setup
 from geoassim.covariance.fitting.departures import Departures
 from geoassim.diagnostics.scores import summary_scores
 from geoassim.diagnostics.validation import Prepare, validated
-from geoassim.errors import listing, warn
+from geoassim.errors import either, listing, warn
 from geoassim.estimates.labelling import sources_of
 from geoassim.grids.layout import State
 from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table, own_flags
 from geoassim.observations.time_bins import has_repeats, one_report_each, spans_hours
 from geoassim.result import Analysis
-from geoassim.wording import either
 
 _PLAINLY = 4  # times the screen's limit
 

@@ -15,8 +15,7 @@ from geoassim.cli.inspect import inspect
 from geoassim.cli.parsing import ManyBackgrounds, with_groups
 from geoassim.cli.plot import plot
 from geoassim.cli.validate import validate
-from geoassim.errors import GeoassimWarning, InputError
-from geoassim.wording import at_command_line
+from geoassim.errors import GeoassimWarning, InputError, at_command_line
 
 _app = typer.Typer(
     add_completion=False,

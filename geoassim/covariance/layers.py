@@ -8,8 +8,9 @@ import xarray as xr
 
 from geoassim.errors import InputError, listing
 from geoassim.grids.axes import find_horizontal, text_attribute
+from geoassim.grids.blocks import Array
 from geoassim.grids.grid import SAME_PLACE
-from geoassim.grids.layout import Array, Field, Layers, Layout
+from geoassim.grids.layout import Field, Layers, Layout
 from geoassim.grids.levels import separation
 from geoassim.units import conversion, of_difference
 

@@ -18,8 +18,7 @@ from geoassim.covariance.dense import (
 from geoassim.covariance.models import Covariance
 from geoassim.covariance.sampling import draw_columns
 from geoassim.errors import InputError, listing
-from geoassim.grids.blocks import chunked_like, map_blocks
-from geoassim.grids.layout import Array
+from geoassim.grids.blocks import Array, chunked_like, map_blocks
 from geoassim.grids.vectors import Vectors
 
 # Up to here a root is made once, and is then much faster than waves.

@@ -14,12 +14,12 @@ from scipy.optimize import nnls
 
 from geoassim.covariance.layers import correlation_of_layers, std_at, std_columns
 from geoassim.errors import whole_number
-from geoassim.grids.blocks import is_lazy, map_blocks, whole_columns
+from geoassim.grids.blocks import Array, is_lazy, map_blocks, whole_columns
 from geoassim.grids.grid import Grid
-from geoassim.grids.layout import Array, Layers, Layout, State, with_members
+from geoassim.grids.layout import Layers, Layout, State, with_members
 from geoassim.grids.sphere import chord_of_arc
 from geoassim.grids.winds import SCALAR, across_component, error_directions
-from geoassim.memory import require
+from geoassim.limits import require
 from geoassim.units import EARTH_RADIUS_KM
 
 if TYPE_CHECKING:

@@ -17,14 +17,11 @@ import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from geoassim.cycling.checksums import Checksums, checksum, has_zeroed_heap
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, listing, option
 from geoassim.estimates.base import Arrays
-from geoassim.files import PathLike, put_in_place, writing, written_whole
-from geoassim.grids.blocks import is_lazy
-from geoassim.grids.layout import Array
-from geoassim.locking import BusyError, locked
+from geoassim.files import BusyError, PathLike, locked, put_in_place, writing, written_whole
+from geoassim.grids.blocks import Array, is_lazy
 from geoassim.storage.streaming import write_and_compute
-from geoassim.wording import option
 
 FORMAT = 1
 _MANIFEST, _RESTART, _LOCK = "store.json", "restart.nc", ".lock"

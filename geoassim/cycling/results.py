@@ -9,8 +9,9 @@ from geoassim.cycling.schedule import Schedule
 from geoassim.estimates.base import Stepper
 from geoassim.estimates.feedback import COLUMNS, QC
 from geoassim.estimates.labelling import labelled_analysis
-from geoassim.estimates.warnings import warn_of_idle_operators, warn_of_unusable
-from geoassim.grids.layout import Array, Layout, State, with_members
+from geoassim.estimates.screening import warn_of_idle_operators, warn_of_unusable
+from geoassim.grids.blocks import Array
+from geoassim.grids.layout import Layout, State, with_members
 from geoassim.methods.slots import INCREMENT, MEAN, VARIANCE
 from geoassim.observations.flags import Flag, is_rejected
 from geoassim.result import Analysis

@@ -8,8 +8,7 @@ from geoassim.cycling.fingerprint import digest
 from geoassim.cycling.replaying import Replay, cycles_in_doubt, is_same_estimate
 from geoassim.cycling.run import Run
 from geoassim.cycling.smoothing import FixedLag, RauchTungStriebel
-from geoassim.errors import InputError
-from geoassim.wording import option
+from geoassim.errors import InputError, option
 
 Start = Callable[[Memory], Run]
 # Edited code is tried for so many cycles.

@@ -1,25 +1,31 @@
 """One cycle after another: forecast, analysis, and the records of both."""
 
+from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from geoassim.cycling.archive import Memory, Store
-from geoassim.cycling.divergence import DivergenceWatch
 from geoassim.cycling.fingerprint import digest
 from geoassim.cycling.schedule import Schedule, as_given
 from geoassim.cycling.smoothing import smoother_for
+from geoassim.errors import warn
 from geoassim.estimates import stepper_for
 from geoassim.estimates.base import Arrays, numbered
-from geoassim.estimates.feedback import COLUMNS
+from geoassim.estimates.feedback import BACKGROUND, COLUMNS, QC, SPREAD
 from geoassim.estimates.forecast import Forecast, ModelFunction
 from geoassim.estimates.screening import Checks, Screening
 from geoassim.grids.blocks import as_array, is_lazy, settled
 from geoassim.grids.layout import State
-from geoassim.grids.times import as_times
+from geoassim.grids.times import as_times, show_time
 from geoassim.methods.base import Method
+from geoassim.observations.flags import Flag
 from geoassim.operators.observation_operator import Operator
+
+# Diverged: in most of so many cycles, innovations² are this many times their expected value.
+_WATCHED_CYCLES, _DIVERGED = 20, 6.0
 
 
 class Run:
@@ -83,3 +89,26 @@ class Run:
         )
         # A date has one digest, whether or not later ones make the run keep their calendar.
         return digest(self.history, as_times(time), *self.schedule.for_digest(number), followed)
+
+
+class DivergenceWatch:
+    """Takes each cycle's rows, and warns once."""
+
+    def __init__(self) -> None:
+        self.misfits: deque[float] = deque(maxlen=_WATCHED_CYCLES)
+        self.has_warned = False
+
+    def __call__(self, value: np.ndarray, error: np.ndarray, rows: np.ndarray, time: Any) -> None:
+        # Rows that a check rejected count too: a lost filter rejects everything.
+        seen = np.isfinite(rows[:, SPREAD]) & (rows[:, QC] != Flag.MASKED)
+        if self.has_warned or not seen.any():
+            return
+        ratios = (value - rows[:, BACKGROUND]) ** 2 / (rows[:, SPREAD] ** 2 + error**2)
+        self.misfits.append(float(np.minimum(ratios[seen], 10 * _DIVERGED).mean()))
+        if sum(misfit > _DIVERGED for misfit in self.misfits) > _WATCHED_CYCLES / 2:
+            self.has_warned = True
+            warn(
+                f"The filter seems to have diverged by {show_time(time)}: the observations lie "
+                f"over {np.sqrt(_DIVERGED):.1f} times as far from the forecast as spread and error "
+                "allow. Add inflation or model noise, shorten the taper, or check the errors."
+            )

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from geoassim.errors import InputError
+from geoassim.errors import InputError, either
 from geoassim.estimates.base import Stepper
 from geoassim.estimates.ensemble import EnsembleStepper
 from geoassim.estimates.square_root import ExactStepper
@@ -14,10 +14,9 @@ from geoassim.grids.axes import find_member
 from geoassim.grids.blocks import is_lazy, worker_bytes
 from geoassim.grids.grid import POSITION_BYTES
 from geoassim.grids.layout import Layout, State
-from geoassim.memory import require
+from geoassim.limits import require
 from geoassim.methods.base import EnsembleMethod, ExactMethod, Method
 from geoassim.methods.slots import SUMMARIES
-from geoassim.wording import either
 
 
 def stepper_for(background: State, method: Method) -> Stepper:

@@ -7,8 +7,8 @@ import numpy as np
 
 from geoassim.covariance import inflation as inflate
 from geoassim.estimates.base import Arrays, stacks_in
-from geoassim.grids.blocks import as_array, defer
-from geoassim.grids.layout import Array, Layout
+from geoassim.grids.blocks import Array, as_array, defer
+from geoassim.grids.layout import Layout
 from geoassim.operators.innovations import Innovations, row_variance
 
 

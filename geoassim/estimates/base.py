@@ -9,8 +9,8 @@ import numpy as np
 
 from geoassim.estimates.forecast import Forecast
 from geoassim.estimates.screening import Screening
-from geoassim.grids.blocks import map_blocks
-from geoassim.grids.layout import Array, Layout
+from geoassim.grids.blocks import Array, map_blocks
+from geoassim.grids.layout import Layout
 from geoassim.methods.slots import Part, Update
 from geoassim.operators.observation_operator import Observer
 

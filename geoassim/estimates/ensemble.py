@@ -13,28 +13,27 @@ from geoassim.covariance import inflation as inflate
 from geoassim.covariance.cutoff import EVIDENCE_SHAPE, Chosen, CutoffChooser
 from geoassim.covariance.localization import Taper, cutoffs, weights_among
 from geoassim.covariance.noise import Noise
-from geoassim.errors import InputError
+from geoassim.errors import InputError, either, listing
 from geoassim.estimates import adaptive
-from geoassim.estimates.absent import members_present, refuse_empty_members
 from geoassim.estimates.base import Analysed, Arrays, Stepper, numbered, stacks_in, updated
 from geoassim.estimates.feedback import CUTOFF, RANK, ranks, row_results
 from geoassim.estimates.forecast import Forecast
-from geoassim.estimates.screening import Screened, Screening, SeenCovariance
-from geoassim.estimates.warnings import warn_of_short_cutoff
+from geoassim.estimates.screening import Screened, Screening, SeenCovariance, warn_of_short_cutoff
 from geoassim.grids.blocks import (
+    Array,
     as_array,
     chunked_like,
     collect_blocks,
     defer,
     is_lazy,
     map_blocks,
+    read_again,
     whole_columns,
     worker_bytes,
 )
-from geoassim.grids.chunks import read_again
-from geoassim.grids.layout import Array, Layers, Layout
+from geoassim.grids.layout import Layers, Layout
 from geoassim.grids.vectors import Vectors
-from geoassim.memory import require
+from geoassim.limits import require
 from geoassim.methods.base import EnsembleMethod
 from geoassim.methods.bounds import Transformed, limits_of
 from geoassim.methods.hybrid import Hybrid
@@ -45,7 +44,6 @@ from geoassim.observations.flags import Flag
 from geoassim.operators.innovations import row_variance
 from geoassim.operators.locating import Network
 from geoassim.operators.observation_operator import Observer
-from geoassim.wording import either
 
 
 class EnsembleStepper(Stepper):
@@ -314,3 +312,21 @@ def _rows(
     rows[:, RANK] = ranks(seen, network.value, network.error, [5, *key])
     rows[used, CUTOFF] = cutoffs(method.taper, network.quantity[used])
     return rows
+
+
+def members_present(block: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Whether each layer and member (layer, member) of a block has any value."""
+    present = np.isfinite(block[..., 0])
+    return present if present.all() else np.isfinite(block).any(axis=2)
+
+
+def refuse_empty_members(layers: Layers, labels: np.ndarray, *stacks: np.ndarray) -> None:
+    """Refuse a member that is all NaN, from each stack's boxes of `members_present`."""
+    present = np.concatenate([np.any(list(boxes.flat), axis=0) for boxes in stacks])
+    for name in dict.fromkeys(layers.field.tolist()):
+        has_values = present[layers.field == name].any(axis=0)
+        if has_values.any() and not has_values.all():
+            raise InputError(
+                f"In {name}, member {listing(labels[~has_values])} is all NaN. Drop it from the "
+                "ensemble."
+            )

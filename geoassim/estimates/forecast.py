@@ -10,9 +10,8 @@ import xarray as xr
 from geoassim.covariance.noise import Noise
 from geoassim.errors import InputError, listing
 from geoassim.estimates.returned import fill_values, to_own_units
-from geoassim.grids.blocks import as_array, defer, is_lazy
-from geoassim.grids.chunks import rechunked
-from geoassim.grids.layout import Array, Layout, Stack, State
+from geoassim.grids.blocks import Array, as_array, defer, is_lazy, rechunked
+from geoassim.grids.layout import Layout, Stack, State
 from geoassim.grids.times import show_time
 from geoassim.grids.vectors import PROBES, Vectors
 from geoassim.units import Conversion

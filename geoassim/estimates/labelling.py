@@ -11,8 +11,8 @@ from geoassim.estimates.base import Stepper
 from geoassim.estimates.feedback import ANALYSIS, BACKGROUND, OPTIONAL, QC, RANK, SPREAD, WEIGHT
 from geoassim.estimates.screening import Checks
 from geoassim.grids.axes import REFERENCES, text_attribute
-from geoassim.grids.blocks import is_lazy
-from geoassim.grids.layout import Array, Layout, State
+from geoassim.grids.blocks import Array, is_lazy
+from geoassim.grids.layout import Layout, State
 from geoassim.methods.base import Method
 from geoassim.observations.flags import flag_attrs
 from geoassim.observations.table import with_units

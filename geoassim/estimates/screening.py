@@ -1,6 +1,6 @@
 """Decide which observations are used, and with what weight."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -8,9 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from geoassim.checks import Check, Expected
-from geoassim.errors import InputError, warn
-from geoassim.estimates.warnings import warn_of_other_units, warn_of_unusable
-from geoassim.observations.flags import Flag, add_flag
+from geoassim.covariance.localization import Taper, cutoffs
+from geoassim.errors import InputError, listing, warn
+from geoassim.estimates.other_units import (
+    warn_of_other_units,
+)
+from geoassim.observations.flags import Flag, add_flag, count_reasons
 from geoassim.observations.time_bins import time_bins
 from geoassim.operators.innovations import Innovations
 from geoassim.operators.locating import Network
@@ -81,3 +84,39 @@ def checked(checks: Checks | Check | StudentT) -> Checks:
     if not all(isinstance(check, Check | StudentT) for check in given):
         raise InputError(f"checks must be a list such as [BackgroundCheck()], not {checks!r}.")
     return given
+
+
+def warn_of_idle_operators(operators: Mapping[str, object], quantities: Collection[str]) -> None:
+    if quantities and (
+        idle := [
+            n
+            for n, one in operators.items()
+            if n not in quantities and not hasattr(one, "is_optional")
+        ]
+    ):
+        warn(
+            f"The operator for {listing(idle)} is not used: the observations are of "
+            f"{listing(quantities)}."
+        )
+
+
+def warn_of_unusable(qc: np.ndarray, looks_swapped: bool) -> None:
+    hint = " Are lat and lon swapped?" * looks_swapped
+    if not len(qc):
+        warn("There are no observations, so the result is the background.")
+    elif qc.all():
+        warn(f"No observation is usable ({count_reasons(qc)}); the result is the background.{hint}")
+    elif qc.any():
+        unused = np.count_nonzero(qc)
+        warn(f"{unused:,} of {len(qc):,} observations are not used: {count_reasons(qc)}.{hint}")
+
+
+def warn_of_short_cutoff(network: Network, taper: Taper, spacing: float) -> None:
+    rows = np.flatnonzero(network.qc == Flag.USED)
+    reach = cutoffs(taper, network.quantity[rows])
+    if (lost := network.gap[rows] >= reach).any():
+        warn(
+            f"{lost.sum():,} of {len(rows):,} observations reach no grid point, and so change "
+            f"nothing: the cutoff is {reach[lost].min():.4g} km and the grid spacing about "
+            f"{spacing:.4g} km. Take a cutoff of several grid spacings."
+        )

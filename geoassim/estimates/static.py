@@ -16,14 +16,13 @@ from geoassim.estimates.base import Analysed, Arrays, Stepper, numbered, stacks_
 from geoassim.estimates.feedback import ANALYSIS, RESIDUAL, row_results
 from geoassim.estimates.forecast import Forecast
 from geoassim.estimates.screening import Screened, Screening, SeenCovariance
-from geoassim.grids.blocks import chunked_like, defer, is_lazy, whole_columns
-from geoassim.grids.chunks import read_again
+from geoassim.grids.blocks import chunked_like, defer, is_lazy, read_again, whole_columns
 from geoassim.grids.layout import Layout
 from geoassim.grids.vectors import Vectors
 from geoassim.methods.base import StaticMethod
 from geoassim.methods.bounds import Clipped, limits_of
 from geoassim.methods.slots import INCREMENT, MEAN, SUMMARIES, Update
-from geoassim.methods.solvers.means import nearest_times
+from geoassim.methods.solvers.dense import nearest_times
 from geoassim.observations.table import groups
 from geoassim.operators.interpolation import Sites
 from geoassim.operators.jacobian import interpolation_on_nodes, linearised

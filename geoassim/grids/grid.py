@@ -8,12 +8,10 @@ import numpy as np
 import xarray as xr
 from scipy.special import roots_legendre
 
-from geoassim.errors import InputError, positive_number
+from geoassim.errors import InputError, either, option, positive_number
 from geoassim.grids.axes import find_horizontal, find_time, loaded, no_position_error
 from geoassim.grids.sphere import great_circle, unit_vectors
-from geoassim.limits import LIMITS, within_limit
-from geoassim.memory import require
-from geoassim.wording import either, option
+from geoassim.limits import LIMITS, require, within_limit
 
 LATITUDE_ATTRS = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}
 LONGITUDE_ATTRS = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}

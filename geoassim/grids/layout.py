@@ -14,7 +14,7 @@ import xarray as xr
 
 from geoassim.errors import InputError
 from geoassim.grids import axes
-from geoassim.grids.chunks import joined_columns, rechunked
+from geoassim.grids.blocks import Array, joined_columns, rechunked
 from geoassim.grids.grid import Grid
 from geoassim.grids.levels import Levels, no_levels
 from geoassim.grids.validity import RANGES, masked_field
@@ -23,7 +23,6 @@ from geoassim.limits import within_limit
 from geoassim.units import stated_units
 
 State = xr.DataArray | xr.Dataset
-Array = Any  # numpy or dask
 UNNAMED = "field"
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from geoassim.errors import InputError, listing
 from geoassim.files import PathLike, expanded
 from geoassim.grids.axes import find_member, find_time
-from geoassim.grids.chunks import rows_a_block
+from geoassim.grids.blocks import rows_a_block
 from geoassim.grids.formats import open_dataset
 from geoassim.grids.grid import SAME_PLACE, Grid
 from geoassim.grids.layout import State, gridded_fields, with_position_coords

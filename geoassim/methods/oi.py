@@ -15,8 +15,7 @@ from geoassim.grids.sphere import unit_vectors
 from geoassim.grids.winds import BLEND
 from geoassim.methods.base import Linearisation, StaticMethod
 from geoassim.methods.slots import INCREMENT, MEAN, SUMMARIES, VARIANCE, Part
-from geoassim.methods.solvers.dense import System
-from geoassim.methods.solvers.means import UsualMean
+from geoassim.methods.solvers.dense import System, UsualMean
 from geoassim.methods.solvers.tiled import Tiles
 from geoassim.operators.innovations import Innovations
 from geoassim.operators.interpolation import Sites

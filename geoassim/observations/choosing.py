@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoassim.errors import InputError, listing, one_of, warn
+from geoassim.errors import InputError, listing, one_of, option, warn
 from geoassim.grids.times import (
     Time,
     as_times,
@@ -18,7 +18,6 @@ from geoassim.grids.times import (
     show_range,
 )
 from geoassim.observations.table import Table
-from geoassim.wording import option
 
 
 def name_of_sources(sources: Sequence[Any]) -> str:

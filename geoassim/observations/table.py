@@ -9,13 +9,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, listing, option
 from geoassim.grids.grid import LATITUDE_ATTRS, LONGITUDE_ATTRS
 from geoassim.grids.times import as_times
 from geoassim.observations.flags import AS_READ, Flag, add_flag, flag_attrs, flags_as_read
 from geoassim.squareroot import as_covariance
 from geoassim.units import stated_units
-from geoassim.wording import option
 
 _REQUIRED = ("value", "lat", "lon", "error")
 _NUMERIC = (*_REQUIRED, "level", "azimuth", "elevation")

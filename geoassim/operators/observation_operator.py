@@ -9,8 +9,8 @@ import xarray as xr
 
 from geoassim.errors import InputError, listing
 from geoassim.grids.axes import find_horizontal, find_member, text_attribute
-from geoassim.grids.blocks import collect_blocks, defer, is_lazy
-from geoassim.grids.layout import Array, Layout, State
+from geoassim.grids.blocks import Array, collect_blocks, defer, is_lazy
+from geoassim.grids.layout import Layout, State
 from geoassim.grids.levels import positive_of
 from geoassim.observations.table import Table
 from geoassim.operators.interpolation import Gather, Stencil, partial_sums, total

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from geoassim.errors import InputError, listing, warn
+from geoassim.errors import InputError, either, listing, option, warn
 from geoassim.grids.horizontal import Weights
 from geoassim.grids.layout import Field
 from geoassim.grids.levels import Levels, no_levels
@@ -11,7 +11,6 @@ from geoassim.grids.times import DAY, on_one_scale, show_range, show_time, time_
 from geoassim.grids.winds import greatest_turn, is_named_as_direction, is_relative_to_grid
 from geoassim.observations.table import Table, groups
 from geoassim.units import are_alike, conversion, spelled_for_cf
-from geoassim.wording import either, option
 
 # No station on the ground is higher than this, in metres.
 _HIGHEST_GROUND = 6000

@@ -11,13 +11,12 @@ from typing import Any
 import xarray as xr
 
 from geoassim._version import __version__
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, either, listing
 from geoassim.files import PathLike, written_whole
 from geoassim.grids.formats import open_dataset
 from geoassim.grids.layout import UNNAMED, State, gridded_fields
 from geoassim.storage.cf import as_cf, cf_order, storable
 from geoassim.storage.streaming import write_and_compute
-from geoassim.wording import either
 
 FORMAT = 1
 _SUFFIXES = {

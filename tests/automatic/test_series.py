@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import geoassim as ga
-from geoassim.automatic import history
+from geoassim.automatic import fits
 from geoassim.automatic.choices import Choices
 from geoassim.automatic.season import cycle_automatically
 from geoassim.automatic.single import analyze_automatically
@@ -98,7 +98,7 @@ def test_only_the_times_nearby_are_read_of_a_huge_background():
     times = pd.date_range("2020-01-01", periods=8000, freq="h")
     data = dask.array.zeros((8000, 1000, 1000), chunks=(1, -1, -1))
     series = xr.DataArray(data, {"time": times}, ("time", "lat", "lon"))
-    part = history.around(series, times[[5000]].values)
+    part = fits.around(series, times[[5000]].values)
     assert (part.nbytes < 5e8, part.sizes["time"] > 20, part.chunks is not None) == (True,) * 3
     assert times[5000] in part.indexes["time"]
 

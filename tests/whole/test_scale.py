@@ -13,7 +13,7 @@ from distributed import Client
 
 import geoassim as ga
 from geoassim.cli.cluster import Cluster, running_on
-from geoassim.grids import chunks
+from geoassim.grids import blocks
 from tests import cases, twins
 
 PRIOR = cases.noise(cases.region(), 8, level=[1.0, 2.0]).rename("x")
@@ -29,8 +29,8 @@ METHODS = [
 @pytest.fixture
 def small_memory(monkeypatch):
     """Make the sample ensemble count as one that is too large to keep."""
-    monkeypatch.setattr(chunks, "BLOCK_BYTES", 3000)
-    monkeypatch.setattr(chunks, "KEPT_BYTES", 7000)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 3000)
+    monkeypatch.setattr(blocks, "KEPT_BYTES", 7000)
 
 
 @pytest.fixture(scope="module")
@@ -133,8 +133,8 @@ def test_the_tasks_do_not_depend_on_the_observations(method):
 
 @pytest.mark.parametrize("opened", ["by open_state", "a chunk a member"])
 def test_no_step_holds_the_ensemble(opened, tmp_path, monkeypatch):
-    monkeypatch.setattr(chunks, "BLOCK_BYTES", 3 * 2**20)
-    monkeypatch.setattr(chunks, "KEPT_BYTES", 2**23)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 3 * 2**20)
+    monkeypatch.setattr(blocks, "KEPT_BYTES", 2**23)
     prior = cases.noise(cases.region(0.4), 24, level=np.arange(125.0)).rename("x")
     for number, member in enumerate(prior):
         member.to_netcdf(tmp_path / f"m{number:02}.nc")

@@ -9,7 +9,7 @@ import xarray as xr
 
 from geoassim.covariance.fitting.gross import gross_values
 from geoassim.covariance.fitting.replicates import replicates_of, some_of
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, listing, option
 from geoassim.grids.blocks import defer, is_lazy, whole_columns
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.sphere import unit_vectors
@@ -18,7 +18,6 @@ from geoassim.observations.flags import Flag, count_reasons
 from geoassim.observations.table import Table, groups, own_flags
 from geoassim.observations.time_bins import occasions
 from geoassim.operators.observation_operator import Observer
-from geoassim.wording import option
 
 # From a replicate's positions, departures, values and errors, which of its rows are wrong.
 Screen = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]

@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 
 from geoassim.covariance.fitting.likelihood import Sample
-from geoassim.errors import InputError, warn
+from geoassim.errors import InputError, either, warn
 from geoassim.grids.neighbours import compact_order
 from geoassim.grids.sphere import unit_vectors
 from geoassim.observations.table import Table, groups
-from geoassim.wording import either
 
 _FEWEST = 5
 # Larger sets are cut into compact tiles that count as independent, and some are left out.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoassim.errors import InputError, positive_number, warn
+from geoassim.errors import InputError, option, positive_number, warn
 from geoassim.files import PathLike, existing, expanded
 from geoassim.grids.times import Time
 from geoassim.observations.choosing import name_of_sources, selected, without_stations
@@ -27,7 +27,6 @@ from geoassim.observations.readers.sites import StationList, is_igra_list
 from geoassim.observations.readers.tabular import Sheet, read_table
 from geoassim.observations.table import Table, groups, table_of, with_flags, with_units
 from geoassim.units import conversion
-from geoassim.wording import option
 
 
 def read_observations(

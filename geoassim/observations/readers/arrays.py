@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, listing, option
 from geoassim.grids import axes
 from geoassim.grids.formats import groups_of, open_dataset
 from geoassim.grids.times import as_times
@@ -21,7 +21,6 @@ from geoassim.observations.readers.ioda import is_ioda, of_ioda
 from geoassim.observations.readers.products.base import Product
 from geoassim.observations.readers.request import Request
 from geoassim.units import are_alike, stated_units
-from geoassim.wording import option
 
 Table = tuple[Cells, dict[str, str]]  # and the columns whose roles are sure
 _VERTICAL = ("air_pressure", "sea_water_pressure", "altitude", "height", "depth")

@@ -5,9 +5,8 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, either, listing, option
 from geoassim.units import are_known
-from geoassim.wording import either, option
 
 # From the surest name to the least sure.
 _ERRORS = (

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, either, listing, option
 from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers.cells import Cells
 from geoassim.observations.readers.numbers import read_numbers
-from geoassim.wording import either, option
 
 Where = str | Iterable[str] | Mapping[str, Any]
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}

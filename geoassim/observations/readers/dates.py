@@ -7,11 +7,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from geoassim.errors import InputError
+from geoassim.errors import InputError, either
 from geoassim.observations.readers.cells import Cells
 from geoassim.observations.readers.numbers import is_missing, is_numeric, read_numbers
 from geoassim.observations.readers.zones import ABBREVIATIONS
-from geoassim.wording import either
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _YEAR_FIRST = re.compile(r"(\d{4})[-/._ :年] ?(\d\d?)[-/._ :月] ?(\d\d?)(?!\d)日?(.*)")

@@ -10,13 +10,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from geoassim.errors import InputError, listing
-from geoassim.limits import within_limit
-from geoassim.memory import require_table
+from geoassim.errors import InputError, listing, option
+from geoassim.limits import require_table, within_limit
 from geoassim.observations.readers.cells import Cells
 from geoassim.observations.readers.formats import measure_workbook
 from geoassim.observations.readers.text import IsHeader, NoHeaderError, cells_of
-from geoassim.wording import option
 
 
 def read_sheet(path: Path, sheet: str | None, is_header: IsHeader) -> Cells:

@@ -14,10 +14,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from geoassim.errors import InputError, listing
-from geoassim.limits import LIMITS, within_limit
-from geoassim.memory import require_table
-from geoassim.wording import either
+from geoassim.errors import InputError, either, listing
+from geoassim.limits import LIMITS, require_table, within_limit
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _FOREIGN = {

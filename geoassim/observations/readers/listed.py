@@ -5,13 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, listing, option
 from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers.cells import Cells, coded
 from geoassim.observations.readers.conditions import Condition, rows_where, why_none
 from geoassim.observations.readers.request import NoValuesError
 from geoassim.observations.readers.sites import StationList
-from geoassim.wording import option
 
 _MOST_TRIED = 1000
 

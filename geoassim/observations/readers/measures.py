@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from geoassim.errors import InputError, warn
+from geoassim.errors import InputError, option, warn
 from geoassim.grids.winds import is_named_as_direction
 from geoassim.observations.flags import Flag
 from geoassim.observations.readers import columns as headers
@@ -18,7 +18,6 @@ from geoassim.observations.readers.request import Request
 from geoassim.observations.readers.words import as_code
 from geoassim.observations.table import groups
 from geoassim.units import Conversion, conversion, of_difference
-from geoassim.wording import option
 
 _UNITS = "units?|uom"
 _OF_VALUES = (

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from geoassim.errors import option
 from geoassim.observations.readers.cells import Cells
-from geoassim.wording import option
 
 _MISSING = re.compile(
     r"[-—–.*/?_ ]*|#?n[./]?a\.?|<na>|nan|nat|null|none|nil|missing|mm?|no ?data|not available"

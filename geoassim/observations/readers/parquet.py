@@ -3,8 +3,7 @@
 from pathlib import Path
 
 from geoassim.errors import InputError
-from geoassim.limits import within_limit
-from geoassim.memory import require_table
+from geoassim.limits import require_table, within_limit
 from geoassim.observations.readers.cells import Cells
 
 

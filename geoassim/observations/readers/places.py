@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import cKDTree
 
-from geoassim.errors import InputError, listing, warn
+from geoassim.errors import InputError, listing, option, warn
 from geoassim.grids.sphere import unit_vectors
 from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers.cells import Cells, Column
 from geoassim.observations.readers.numbers import is_numeric, read_degrees
 from geoassim.observations.readers.preamble import positions_above
-from geoassim.wording import option
 
 _OF_PAIRS = (
     r"(.* )?(coord\w*|geo ?(point|location|metry)\w*|the geom|wkt|position|location|point"

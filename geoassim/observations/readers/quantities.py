@@ -5,13 +5,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from geoassim.errors import listing
+from geoassim.errors import listing, option
 from geoassim.observations.readers.cells import Columns, some_rows
 from geoassim.observations.readers.columns import name_words, words
 from geoassim.observations.readers.request import NoValuesError
 from geoassim.observations.table import groups
 from geoassim.units import are_known
-from geoassim.wording import option
 
 # Patterns for the words by which files name a quantity.
 _PLAIN_NAMES = {

@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from geoassim.errors import MixtureWarning, listing, warn
+from geoassim.errors import MixtureWarning, listing, option, warn
 from geoassim.observations.readers.cells import Cells, Columns, Notes, some_rows
 from geoassim.observations.readers.columns import matching
 from geoassim.observations.readers.products.base import Product, last_row
-from geoassim.wording import option
 
 _KEYS = ("station", "lat", "lon", "time", "level", "variable")
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoassim.errors import InputError, listing, warn
+from geoassim.errors import InputError, listing, option, warn
 from geoassim.files import PathLike, existing
 from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers import places
@@ -17,7 +17,6 @@ from geoassim.observations.readers.formats import kind_of, text_of
 from geoassim.observations.readers.loading import load
 from geoassim.observations.readers.request import Request
 from geoassim.observations.table import check_not_swapped
-from geoassim.wording import option
 
 ROLES = ("lat", "lon", "station")
 _IGRA_LINE = re.compile(r"([A-Z]{2}[A-Z0-9-]{9}) +(-?\d+\.\d{4}) +(-?\d+\.\d{4}) ")

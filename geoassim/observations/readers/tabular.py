@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from geoassim.errors import InputError, listing, warn
+from geoassim.errors import InputError, listing, option, warn
 from geoassim.limits import within_limit
 from geoassim.observations.flags import Flag
 from geoassim.observations.readers import columns as headers
@@ -27,7 +27,6 @@ from geoassim.observations.readers.timing import Timing
 from geoassim.observations.readers.validity import verdicts
 from geoassim.observations.readers.words import with_words_as_numbers
 from geoassim.observations.table import groups
-from geoassim.wording import option
 
 _MOST_CHECKED = 10  # quantities
 

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from geoassim.errors import InputError, listing, warn
-from geoassim.limits import within_limit
-from geoassim.memory import require_table
+from geoassim.limits import require_table, within_limit
 from geoassim.observations.readers.cells import Cells, coded
 from geoassim.units import are_known
 

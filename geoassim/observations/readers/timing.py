@@ -6,14 +6,13 @@ import re
 import numpy as np
 import pandas as pd
 
-from geoassim.errors import InputError, listing, warn
+from geoassim.errors import InputError, listing, option, warn
 from geoassim.grids.times import DAY, show_range
 from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers import dates, zones
 from geoassim.observations.readers.cells import Cells, Notes
 from geoassim.observations.readers.numbers import read_numbers
 from geoassim.observations.readers.request import Request
-from geoassim.wording import option
 
 # Dates of a station or of a file, which say nothing of when a value was measured.
 _OF_THE_RECORD = re.compile(

@@ -8,14 +8,13 @@ import pandas as pd
 from scipy.spatial import cKDTree
 from scipy.special import fdtrc
 
-from geoassim.errors import MixtureWarning, listing, warn
+from geoassim.errors import MixtureWarning, listing, option, warn
 from geoassim.grids.sphere import unit_vectors
 from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers.cells import Cells, Columns
 from geoassim.observations.readers.numbers import is_numeric
 from geoassim.observations.readers.validity import FLAGS
 from geoassim.units import EARTH_RADIUS_KM
-from geoassim.wording import option
 
 _KEYS = ("lat", "lon", "time", "level", "azimuth", "elevation", "units")
 _MOST_ROWS, _MOST_CODES, _FEWEST_PAIRS = 20_000, 12, 3

@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from geoassim.errors import listing
+from geoassim.errors import listing, option
 from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers.cells import Cells
 from geoassim.observations.readers.numbers import is_numeric
@@ -13,7 +13,6 @@ from geoassim.observations.readers.products.base import Product
 from geoassim.observations.readers.quantities import called, plain_name
 from geoassim.observations.readers.request import NoValuesError, Request
 from geoassim.observations.readers.winds import wind_among
-from geoassim.wording import option
 
 _NO_QUANTITY = (
     r"|index|(is )?valid(ity)?|unnamed \d+|(.* )?(id|identifier|code|flag|qc|elevation|elev|count)"

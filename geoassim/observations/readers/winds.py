@@ -6,13 +6,12 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, listing, option
 from geoassim.grids.winds import is_named_as_wind
 from geoassim.observations.readers.cells import Columns, Notes, some_rows
 from geoassim.observations.readers.columns import name_words
 from geoassim.observations.readers.products.base import Product
 from geoassim.observations.table import groups
-from geoassim.wording import option
 
 _SPEED = r"(wind ?)?(speed|spd)( resultant| scalar)?|wspd|ws|ff|sknt|sped"
 _DIRECTION = r"(wind ?)?(from )?(direction|dir)( resultant| scalar)?|wdir|wd|drct"

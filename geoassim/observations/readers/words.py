@@ -4,13 +4,12 @@ import re
 from collections import Counter
 from dataclasses import replace
 
-from geoassim.errors import warn
+from geoassim.errors import option, warn
 from geoassim.grids.winds import is_named_as_direction
 from geoassim.observations.readers.cells import Cells
 from geoassim.observations.readers.numbers import is_missing, is_numeric
 from geoassim.observations.readers.products.base import Product
 from geoassim.observations.readers.quantities import are_plainly_units, plain_name
-from geoassim.wording import option
 
 _POINTS = "N NNE NE ENE E ESE SE SSE S SSW SW WSW W WNW NW NNW".split()  # noqa: SIM905
 # North is 360, since 0 is a calm or a variable wind to some.
