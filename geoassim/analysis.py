@@ -20,7 +20,7 @@ from geoassim.grids.layout import State
 from geoassim.methods.base import ExactMethod, Method
 from geoassim.methods.slots import SUMMARIES
 from geoassim.operators.locating import Measured
-from geoassim.operators.observation_operator import Observer, Operator
+from geoassim.operators.observation_operator import ObservationOperator, Operator
 from geoassim.result import Analysis
 
 
@@ -61,17 +61,17 @@ def analyze(
     """
     stepper = stepper_for(background, method)
     layout, screening = stepper.layout, Screening(checked(checks))
-    observer = Observer(layout, obs, operators)
-    network = observer.network
-    warn_of_idle_operators(observer.given, network.rows_of)
+    H = ObservationOperator(layout, obs, operators)
+    network = H.network
+    warn_of_idle_operators(H.given, network.rows_of)
     network.check_errors()
     if is_lazy(background) and not isinstance(method, ExactMethod):
         warn_of_unusable(network.qc, network.looks_swapped)
         screening = Screening(screening.checks, already_warned=True)
-    summaries, rows = stepper.analyse(observer, screening, (secrets.randbits(63), 0, 1))
+    summaries, rows = stepper.analyse(H, screening, (secrets.randbits(63), 0, 1))
     states = [layout.summary([array[:, slot] for array in summaries]) for slot in range(SUMMARIES)]
     rows = as_array(rows, (len(network.table), COLUMNS), float)
-    attrs = settings_of(method, screening.checks, observer.given, layout)
+    attrs = settings_of(method, screening.checks, H.given, layout)
     return labelled_analysis(
         stepper, states, obs, Measured.of(network), rows, attrs, sources_of(background, obs)
     )

@@ -19,7 +19,7 @@ _OPTIONS = {"columns": "column"}
 
 
 class InputError(ValueError):
-    """Wrong input. The message names the cause and the cure."""
+    """Wrong input. The message names the cause and what to do."""
 
 
 class GeoassimWarning(UserWarning):

@@ -78,7 +78,7 @@ def _left_under_ulimit() -> float:
 
 
 def require(
-    needed: float, what: str, cure: str, worker: float | None = None, held: float = 0
+    needed: float, what: str, hint: str, worker: float | None = None, held: float = 0
 ) -> None:
     """Refuse if `what` needs more bytes than a `worker` has, or else than this process may use.
 
@@ -95,7 +95,7 @@ def require(
     if needed > available:
         raise InputError(
             f"{what} needs about {needed / 1e9:,.3g} GB of memory, and {owner} "
-            f"{available / 1e9:,.3g} GB. {cure}"
+            f"{available / 1e9:,.3g} GB. {hint}"
         )
 
 

@@ -58,28 +58,28 @@ class Run:
             forecast = Forecast(self.model, as_given(times[number - 1]), as_given(times[number]))
             stepper.forecast(forecast, (self.seed, number, 0))
         stepper.time = as_given(times[number])
-        observer = self.schedule.observer(number)
+        H = self.schedule.H(number)
         screening = Screening(self.checks, warn_of_rows=False, warn_of_units=not self.has_seen_data)
-        self.has_seen_data |= not observer.network.qc.all()
-        summaries, rows = stepper.analyse(observer, screening, (self.seed, number, 1))
+        self.has_seen_data |= not H.network.qc.all()
+        summaries, rows = stepper.analyse(H, screening, (self.seed, number, 1))
         record: Arrays = {**numbered("summary", summaries), "rows": rows}
         if is_lazy(rows):
             # Computed now, so that the next cycle's graph starts afresh.
-            record["rows"] = as_array(rows, (len(observer.network.table), COLUMNS), float)
+            record["rows"] = as_array(rows, (len(H.network.table), COLUMNS), float)
             arrays = settled(record | stepper.saved())
             rows = arrays["rows"].compute()
             stepper.restore(arrays)
             # A cluster drops chunks that only the next cycle's graph refers to.
             self.held = arrays
             record = {name: arrays[name] for name in record} | {"rows": rows}
-        self.schedule.note(number, observer)
+        self.schedule.note(number, H)
         self.archive.put("cycle", number, record)
         if self.smoother is not None:
             self.smoother.note(self.archive, number)
         if isinstance(self.archive, Store):
             self.history = self.history_after(number)
             self.archive.commit(stepper.saved(), cycles=number + 1, history=self.history)
-        self.watch(observer.network.value, observer.network.error, rows, times[number])
+        self.watch(H.network.value, H.network.error, rows, times[number])
 
     def history_after(self, number: int) -> str:
         time = self.schedule.times[number]

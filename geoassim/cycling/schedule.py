@@ -16,7 +16,7 @@ from geoassim.grids.times import DAY, as_steps, nearest, on_one_scale, show_rang
 from geoassim.observations.flags import AS_READ, Flag
 from geoassim.observations.table import Table, own_flags, refuse_bad_errors
 from geoassim.operators.locating import Measured
-from geoassim.operators.observation_operator import Observer, Operator
+from geoassim.operators.observation_operator import ObservationOperator, Operator
 
 # A few networks may take turns, as radiosondes and surface stations do.
 _NETWORKS_KEPT = 4
@@ -96,7 +96,7 @@ class Schedule:
         self.order = np.argsort(self.cycle_of, kind="stable")
         self.starts = np.searchsorted(self.cycle_of[self.order], np.arange(len(self.times) + 1))
         self.table = dataclasses.replace(table, time=None)
-        self.observers: dict[bytes, Observer] = {}
+        self.cached: dict[bytes, ObservationOperator] = {}
         texts = table.units, np.full(len(table), ""), table.quantity, table.quantity
         self._measured = Measured(
             table.value.copy(), table.error.copy(), *(t.astype(object) for t in texts)
@@ -138,32 +138,32 @@ class Schedule:
             table, table.error, (own_flags(table) == Flag.USED) & (self.cycle_of >= 0)
         )
 
-    def note(self, number: int, observer: Observer) -> None:
+    def note(self, number: int, H: ObservationOperator) -> None:
         """Keep how a cycle's rows were converted."""
-        for whole, part in zip(self._measured, Measured.of(observer.network), strict=True):
+        for whole, part in zip(self._measured, Measured.of(H.network), strict=True):
             whole[self.rows(number)] = part
         self.is_noted[number] = True
 
     def measured(self) -> Measured:
         for number in np.flatnonzero(~self.is_noted).tolist():
-            observer = self.observer(number)
-            for quantity in observer.operators:
+            H = self.H(number)
+            for quantity in H.operators:
                 # A function's units are known only from what it returns.
-                observer.call(quantity, self.layout.template)
-            self.note(number, observer)
+                H.call(quantity, self.layout.template)
+            self.note(number, H)
         return self._measured
 
-    def observer(self, number: int) -> Observer:
+    def H(self, number: int) -> ObservationOperator:
         """A cycle's observations. The weights of a network that was met before are reused."""
         rows = self.rows(number)
         table = self.table.take(rows)
         key = b"".join(getattr(table, name).tobytes() for name in _PLACE)
-        if key in self.observers and not self.observers[key].network.reads_more:
-            return self.observers[key].refilled(rows, table)
-        if len(self.observers) == _NETWORKS_KEPT:
-            del self.observers[next(iter(self.observers))]
-        self.observers[key] = Observer(self.layout, self.obs, self.operators, (rows, table))
-        return self.observers[key]
+        if key in self.cached and not self.cached[key].network.reads_more:
+            return self.cached[key].refilled(rows, table)
+        if len(self.cached) == _NETWORKS_KEPT:
+            del self.cached[next(iter(self.cached))]
+        self.cached[key] = ObservationOperator(self.layout, self.obs, self.operators, (rows, table))
+        return self.cached[key]
 
 
 def _cycle_of(times: np.ndarray, own: np.ndarray) -> np.ndarray:

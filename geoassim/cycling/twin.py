@@ -16,7 +16,7 @@ from geoassim.grids.layout import Layout, State
 from geoassim.grids.vectors import Vectors
 from geoassim.observations.table import Table
 from geoassim.operators.linear import WeightedSum
-from geoassim.operators.observation_operator import Observer, Operator
+from geoassim.operators.observation_operator import ObservationOperator, Operator
 
 
 def simulate(state: State, model: ModelFunction, times: Any, *, seed: int = 0) -> State:
@@ -97,16 +97,18 @@ def true_values(
             at_one_time(truth.isel({truth[name].dims[0]: n})) for n in range(truth[name].size)
         ]
         schedule = Schedule(network, truth[name].values, Layout(states[0]), operators)
-        parts = [(schedule.rows(n), schedule.observer(n), state) for n, state in enumerate(states)]
+        parts = [(schedule.rows(n), schedule.H(n), state) for n, state in enumerate(states)]
     else:
-        parts = [(np.arange(len(table)), Observer(Layout(truth), network, operators), truth)]
+        parts = [
+            (np.arange(len(table)), ObservationOperator(Layout(truth), network, operators), truth)
+        ]
     value = np.full(len(table), np.nan)
-    for rows, observer, state in parts:
-        if observer.layout.members > 1:
+    for rows, H, state in parts:
+        if H.layout.members > 1:
             raise InputError("The truth must be one state, not an ensemble.")
-        own, state = observer.network, state.compute()
+        own, state = H.network, state.compute()
         own.check_errors()
-        seen = observer.see(observer.layout.columns(state), state.copy)[:, 0]
+        seen = H.see(H.layout.columns(state), state.copy)[:, 0]
         value[rows] = (seen - own.offset) / own.scale
     return network.assign(value=network["value"].copy(data=value))
 

@@ -28,7 +28,7 @@ from geoassim.methods.hybrid import Hybrid
 from geoassim.methods.oi import OI
 from geoassim.methods.slots import INCREMENT, MEAN
 from geoassim.operators.innovations import Innovations
-from geoassim.operators.observation_operator import Observer, Operator
+from geoassim.operators.observation_operator import ObservationOperator, Operator
 
 _POINTS_AT_ONCE = 1024
 
@@ -73,17 +73,17 @@ def impact(
     state = background if forecast is None else at_one_time(background)
     stepper = stepper_for(state.compute(), _plain(method))
     layout, vectors = stepper.layout, Vectors(stepper.layout)
-    observer = Observer(layout, obs, operators)
+    H = ObservationOperator(layout, obs, operators)
     before = layout.columns(layout.template)
-    observer.network.check_errors()
+    H.network.check_errors()
     stepper.time = forecast and forecast.start
-    summaries, rows = stepper.analyse(observer, Screening(checked(checks)), (0, 0, 1))
-    used = Screened(*rows[:, [QC, SPREAD, WEIGHT]].T).used(observer.network, rows[:, [BACKGROUND]])
+    summaries, rows = stepper.analyse(H, Screening(checked(checks)), (0, 0, 1))
+    used = Screened(*rows[:, [QC, SPREAD, WEIGHT]].T).used(H.network, rows[:, [BACKGROUND]])
 
     slots = vectors.joined(summaries)
     new, old, root = slots[:, MEAN], slots[:, MEAN] - slots[:, INCREMENT], None
     if not isinstance(stepper, StaticStepper):
-        new, root, seen = _analysed(stepper, observer, forecast)
+        new, root, seen = _analysed(stepper, H, forecast)
     if forecast is not None:
         old = vectors.joined(forecast(layout, before)).mean(axis=1)
     differences = {"shift": new - old}
@@ -157,16 +157,16 @@ def _vector_of(truth: State, vectors: Vectors) -> np.ndarray:
 
 
 def _analysed(
-    stepper: Any, observer: Observer, forecast: Forecast | None
+    stepper: Any, H: ObservationOperator, forecast: Forecast | None
 ) -> tuple[np.ndarray, ...]:
     """The mean and root of the analysis or its forecast, and the analysis's root as seen."""
     if isinstance(stepper, ExactStepper):
         count = stepper.root.shape[1]
-        seen = stepper.observed(observer, stepper.root)[1][:, :count]
+        seen = stepper.observed(H, stepper.root)[1][:, :count]
         mean, root = (stepper.mean, stepper.root) if forecast is None else stepper.carried(forecast)
         return mean, root[:, :count], seen
     layout, members = stepper.layout, stepper.members
-    seen = observer.see(members, lambda: layout.ensemble(members))
+    seen = H.see(members, lambda: layout.ensemble(members))
     values = stepper.vectors.joined(members if forecast is None else forecast(layout, members))
     root, seen = (
         anomalies_of(x[..., None])[..., 0] / np.sqrt(layout.members - 1) for x in (values, seen)

@@ -12,7 +12,7 @@ from geoassim.grids.layout import Layout, State, gridded_fields
 from geoassim.observations.choosing import one_quantity
 from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table
-from geoassim.operators.observation_operator import Observer
+from geoassim.operators.observation_operator import ObservationOperator
 from geoassim.result import Analysis, Source
 from geoassim.units import conversion
 
@@ -92,8 +92,8 @@ def _at_observations(source: Source, obs: xr.Dataset, variable: str | None) -> P
         raise InputError(
             "Only an ensemble is scored at observations. For others use cross_validate."
         )
-    observer = Observer(layout, rows := one_quantity(obs, variable))
-    seen, network = observer.see(layout.columns(state), None), observer.network
+    H = ObservationOperator(layout, rows := one_quantity(obs, variable))
+    seen, network = H.see(layout.columns(state), None), H.network
     network.check_errors()
     seen = seen + network.error[:, None] * np.random.default_rng(0).normal(size=seen.shape)
     return _of_members(_values_of(rows, network.value, "".join(network.units[:1])), seen)

@@ -19,7 +19,7 @@ from geoassim.grids.vectors import Vectors
 from geoassim.methods.kf import EKF
 from geoassim.methods.oi import OI
 from geoassim.observations.joining import join_observations
-from geoassim.operators.observation_operator import Observer, Operator
+from geoassim.operators.observation_operator import ObservationOperator, Operator
 from geoassim.result import Analysis
 
 _MOST_ROWS = 8000
@@ -62,8 +62,8 @@ def best_sites(
             "can be."
         )
     rows = rows.assign(value=rows["value"].copy(data=np.zeros(rows.sizes["obs"])))
-    reach, among, observer = _covariances(source, covariance, rows, variable, operators)
-    error, table = observer.network.error, observer.network.table
+    reach, among, H = _covariances(source, covariance, rows, variable, operators)
+    error, table = H.network.error, H.network.table
     usable = np.isfinite(among.diagonal())
     reach = np.nan_to_num(reach) / np.outer(error, error)
     among = np.nan_to_num(among) / np.outer(error, error)
@@ -106,7 +106,7 @@ def _covariances(
     rows: xr.Dataset,
     variable: str | None,
     operators: Any,
-) -> tuple[np.ndarray, np.ndarray, Observer]:
+) -> tuple[np.ndarray, np.ndarray, ObservationOperator]:
     """H P W P Hᵀ with the area weights W, and H P Hᵀ, which is NaN for rows that see nothing."""
     state: Any = source
     if isinstance(source, Analysis):
@@ -125,32 +125,32 @@ def _covariances(
     layout = Layout(state := state.compute())
     if (layout.members > 1) == (covariance is not None):
         raise InputError("Give either an ensemble, or a field and its covariance.")
-    observer, vectors = Observer(layout, rows, operators), Vectors(layout)
-    observer.network.check_errors()
+    H, vectors = ObservationOperator(layout, rows, operators), Vectors(layout)
+    H.network.check_errors()
     columns = layout.columns(state)
     weights = area_weights(vectors, vectors.valid(columns), variable)
-    seen = observer.see(columns, lambda: state)
+    seen = H.see(columns, lambda: state)
     if covariance is None:
         root = vectors.joined([anomalies_of(array) for array in columns]) / np.sqrt(
             layout.members - 1
         )
         seen = (seen - seen.mean(axis=1, keepdims=True)) / np.sqrt(layout.members - 1)
-    elif is_whole(covariance) or observer.operators:
+    elif is_whole(covariance) or H.operators:
         exact = stepper_for(state, EKF(covariance))
         assert isinstance(exact, ExactStepper)
-        root, seen = exact.root, exact.observed(observer, exact.root)[1] + 0 * seen
+        root, seen = exact.root, exact.observed(H, exact.root)[1] + 0 * seen
     else:
         static = stepper_for(state, OI(covariance))
         assert isinstance(static, StaticStepper)
-        return *_of_model(static, observer, weights, np.isfinite(seen[:, 0])), observer
-    return seen @ ((root.T * weights) @ root) @ seen.T, seen @ seen.T, observer
+        return *_of_model(static, H, weights, np.isfinite(seen[:, 0])), H
+    return seen @ ((root.T * weights) @ root) @ seen.T, seen @ seen.T, H
 
 
 def _of_model(
-    stepper: StaticStepper, observer: Observer, weights: np.ndarray, usable: np.ndarray
+    stepper: StaticStepper, H: ObservationOperator, weights: np.ndarray, usable: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     prior, vectors = stepper.prior, stepper.vectors
-    places, loadings = prior.loadings(observer.network.sites, np.arange(len(usable)))
+    places, loadings = prior.loadings(H.network.sites, np.arange(len(usable)))
     among = loadings @ (loadings @ prior.correlation(places, places)).T
     scale = np.sqrt(weights) * vectors.spread(prior.std)
     grid = Places(vectors.layer, *vectors.places)

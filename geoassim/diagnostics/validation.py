@@ -21,8 +21,8 @@ from geoassim.methods.base import Method
 from geoassim.methods.oi import OI
 from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table, groups, own_flags
-from geoassim.observations.time_bins import occasions
-from geoassim.operators.observation_operator import Observer, Operator
+from geoassim.observations.time_bins import by_time_bin
+from geoassim.operators.observation_operator import ObservationOperator, Operator
 
 # From rows whose withheld values are NaN: the background, the rows with errors, and the method.
 Prepare = Callable[[xr.Dataset], tuple[State, xr.Dataset, Method]]
@@ -64,7 +64,7 @@ def cross_validate(
             obs, None, lambda _: lambda rows: (background, rows, method), folds, operators, checks
         )
     fold, found = _folds(table, folds), np.full((2, len(table)), np.nan)
-    for rows in occasions(table, np.flatnonzero(fold >= 0)).values():
+    for rows in by_time_bin(table, np.flatnonzero(fold >= 0)).values():
         stepper = stepper_for(background, dataclasses.replace(method, tiles=False))
         assert isinstance(stepper, StaticStepper)
         found[:, rows] = _left_out(stepper, obs.isel(obs=rows), fold[rows])
@@ -82,7 +82,7 @@ def validated(
     """`train` gets a fold's training rows of all times, if `history` or `obs` has several."""
     table = Table.of(obs)
     fold, found = _folds(table, folds), np.full((2, len(table)), np.nan)
-    times = occasions(table, np.flatnonzero(fold >= 0))
+    times = by_time_bin(table, np.flatnonzero(fold >= 0))
     history = obs if history is None and len(times) > 1 else history
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", GeoassimWarning)
@@ -158,10 +158,10 @@ def _predicted(
     background, rows, method = prepare(obs.assign(value=obs["value"].where(~withheld)))
     rows = rows.assign(value=obs["value"])
     stepper = stepper_for(background, method)
-    training = Observer(stepper.layout, rows.isel(obs=~withheld), operators)
+    training = ObservationOperator(stepper.layout, rows.isel(obs=~withheld), operators)
     training.network.check_errors()
     stepper.analyse(training, Screening(checks, warn_of_rows=False), (0, 0, 1))
-    testing = Observer(stepper.layout, rows.isel(obs=withheld), operators)
+    testing = ObservationOperator(stepper.layout, rows.isel(obs=withheld), operators)
     testing.network.check_errors()
     (mean, variance), network = stepper.seen_by(testing), testing.network
     return (mean - network.offset) / network.scale, np.sqrt(
@@ -171,10 +171,10 @@ def _predicted(
 
 def _left_out(stepper: StaticStepper, obs: xr.Dataset, station: np.ndarray) -> np.ndarray:
     """Each row's prediction and its std, from the other stations, in closed form."""
-    observer = Observer(stepper.layout, obs)
-    network = observer.network
+    H = ObservationOperator(stepper.layout, obs)
+    network = H.network
     network.check_errors()
-    rows = stepper.analyse(observer, Screening(warn_of_rows=False), (0, 0, 1)).rows
+    rows = stepper.analyse(H, Screening(warn_of_rows=False), (0, 0, 1)).rows
     used = np.flatnonzero(rows[:, QC] == Flag.USED)
     found = np.full((2, len(rows)), np.nan)
     for system in stepper.last[1].solved:

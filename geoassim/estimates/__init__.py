@@ -28,16 +28,16 @@ def stepper_for(background: State, method: Method) -> Stepper:
     if isinstance(method, EnsembleMethod):
         if layout.members < 2:
             has = "no member dimension" if layout.member_dim is None else "only one member"
-            cure = either("Draw members with covariance.sample, or use OI.", "Use --method oi.")
+            hint = either("Draw members with covariance.sample, or use OI.", "Use --method oi.")
             raise InputError(
                 f"{name} needs an ensemble of at least 2 members, and the background has {has}. "
-                f"{cure}"
+                f"{hint}"
             )
         return EnsembleStepper(layout, method)
     if layout.members > 1:
-        cure = either(f"LETKF, or pass background.mean({layout.member_dim!r})", "--method letkf")
+        hint = either(f"LETKF, or pass background.mean({layout.member_dim!r})", "--method letkf")
         raise InputError(
-            f"{name} takes one field, but the background has {layout.members} members. Use {cure}."
+            f"{name} takes one field, but the background has {layout.members} members. Use {hint}."
         )
     return (
         ExactStepper(layout, method)
@@ -71,12 +71,12 @@ def _check_fits(layout: Layout) -> None:
             f.grid.lat.size * f.time_count * f.level_count * f.dtype.itemsize for f in fields
         )
         points = sum(stack.grid.lat.size for stack in layout.stacks)
-        cure = either(
+        hint = either(
             "Give the background in chunks, with open_state or .chunk(), or on a coarser grid.",
             "Take a larger --step, or a coarser --background.",
         )
         needed = values * (2 * layout.members + 2 * SUMMARIES) + points * POSITION_BYTES
-        require(needed, "This analysis", cure, held=values * layout.members)
+        require(needed, "This analysis", hint, held=values * layout.members)
         return
     largest = max(
         array.itemsize
@@ -87,8 +87,8 @@ def _check_fits(layout: Layout) -> None:
         else 0
         for array in layout.columns(layout.template)
     )
-    cure = either(
+    hint = either(
         "Take smaller chunks along latitude and longitude (chunks=), or allow more memory.",
         "Raise --memory-limit, or take a coarser grid.",
     )
-    require(3 * largest, "One chunk of columns", cure, worker_bytes())
+    require(3 * largest, "One chunk of columns", hint, worker_bytes())

@@ -12,7 +12,7 @@ from geoassim.estimates.screening import Screening
 from geoassim.grids.blocks import Array, map_blocks
 from geoassim.grids.layout import Layout
 from geoassim.methods.slots import Part, Update
-from geoassim.operators.observation_operator import Observer
+from geoassim.operators.observation_operator import ObservationOperator
 
 Arrays = dict[str, Array]
 
@@ -33,13 +33,15 @@ class Stepper(ABC):
     columns_of_rows: tuple[int, ...] = ()  # those of `rows.OPTIONAL` that the method fills
 
     @abstractmethod
-    def analyse(self, observer: Observer, screening: Screening, key: Sequence[int]) -> Analysed: ...
+    def analyse(
+        self, H: ObservationOperator, screening: Screening, key: Sequence[int]
+    ) -> Analysed: ...
 
     @abstractmethod
     def forecast(self, forecast: Forecast, key: Sequence[int]) -> None: ...
 
     @abstractmethod
-    def seen_by(self, observer: Observer) -> tuple[np.ndarray, np.ndarray]:
+    def seen_by(self, H: ObservationOperator) -> tuple[np.ndarray, np.ndarray]:
         """What other rows see of the last analysis, which is in memory, and its variance."""
 
     @abstractmethod

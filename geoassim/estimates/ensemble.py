@@ -43,7 +43,7 @@ from geoassim.methods.slots import MEAN, SUMMARIES, Update
 from geoassim.observations.flags import Flag
 from geoassim.operators.innovations import row_variance
 from geoassim.operators.locating import Network
-from geoassim.operators.observation_operator import Observer
+from geoassim.operators.observation_operator import ObservationOperator
 
 
 class EnsembleStepper(Stepper):
@@ -69,24 +69,24 @@ class EnsembleStepper(Stepper):
         self.chosen: Any = None
         self.columns_of_rows = (RANK,) if self.chooser is None else (RANK, CUTOFF)
 
-    def analyse(self, observer: Observer, screening: Screening, key: Sequence[int]) -> Analysed:
-        layout, method, network = self.layout, self.method, observer.network.without_weights()
+    def analyse(self, H: ObservationOperator, screening: Screening, key: Sequence[int]) -> Analysed:
+        layout, method, network = self.layout, self.method, H.network.without_weights()
         if network.table.correlation is not None:
             raise InputError(
                 f"{type(method).__name__} cannot take correlated observation errors. Use OI, "
                 "Var3D, KF, EKF or UKF, or give each row an error of its own."
             )
         needed = 3 * len(network.table) * (layout.members * self.members[0].itemsize + 100)
-        cure = either(
+        hint = either(
             "Use fewer, with thin or superobs.",
             "Raise --memory-limit, or choose fewer with --where.",
         )
-        require(needed, f"What {len(network.table):,} observations see", cure, self.worker)
+        require(needed, f"What {len(network.table):,} observations see", hint, self.worker)
         checked = self._check_once(network, screening)
-        prior, seen, method = self._prepared(observer, screening, key)
+        prior, seen, method = self._prepared(H, screening, key)
         blended = seen
         if isinstance(self.method, Hybrid):
-            prior, blended = self._with_draws(self.method, observer, prior, seen, key)
+            prior, blended = self._with_draws(self.method, H, prior, seen, key)
 
         screened = defer(_screen, screening, method, network, blended, checked)
         update = defer(_solve, method, layout.layers, network, blended, screened, key)
@@ -106,35 +106,35 @@ class EnsembleStepper(Stepper):
         self.members = [array[:, SUMMARIES:] for array in analysed]
 
         means = [array[:, MEAN : MEAN + 1] for array in analysed]
-        after = self._see(observer, self.members if observer.operators else means)
+        after = self._see(H, self.members if H.operators else means)
         summaries = [array[:, :SUMMARIES].copy() for array in analysed]
         return Analysed(summaries, defer(_rows, method, network, seen, screened, after, key[1:]))
 
     def _prepared(
-        self, observer: Observer, screening: Screening, key: Sequence[int]
+        self, H: ObservationOperator, screening: Screening, key: Sequence[int]
     ) -> tuple[list[Array], Any, Any]:
         """The inflated members, what the rows see of them, and the method with its taper chosen."""
         members = self.members
         inflation = self.method.inflation
-        has_data = not observer.network.qc.all()
+        has_data = not H.network.qc.all()
         if has_data and isinstance(inflation, numbers.Real):
             members = [
                 map_blocks(inflate.widened, a, a.shape[1], float(inflation), None) for a in members
             ]
-        seen, method = self._see(observer, members), self.method
+        seen, method = self._see(H, members), self.method
         if self.chooser is not None and has_data:
-            self.chosen = self.chooser(members, observer.network, seen, self.chosen, key[1:])
+            self.chosen = self.chooser(members, H.network, seen, self.chosen, key[1:])
         if self.chooser is not None:
             method = defer(_with_taper, method, self.chosen)
         if has_data and isinstance(inflation, inflate.AdaptiveInflation):
-            members = self._adapted(method, observer.network.without_weights(), seen, screening)
-            seen = self._see(observer, members)
+            members = self._adapted(method, H.network.without_weights(), seen, screening)
+            seen = self._see(H, members)
         return members, seen, method
 
     def _with_draws(
         self,
         method: Hybrid,
-        observer: Observer,
+        H: ObservationOperator,
         members: list[Array],
         seen: Any,
         key: Sequence[int],
@@ -149,7 +149,7 @@ class EnsembleStepper(Stepper):
             strict=True,
         )
         drawn = [(own.mean(axis=1, keepdims=True) + new).astype(own.dtype) for own, new in pairs]
-        more = observer.see(drawn, lambda: self.vectors.layout_of(method.draws).ensemble(drawn))
+        more = H.see(drawn, lambda: self.vectors.layout_of(method.draws).ensemble(drawn))
         joined = [
             whole_columns(np.concatenate(both, axis=1)) for both in zip(members, drawn, strict=True)
         ]
@@ -167,18 +167,18 @@ class EnsembleStepper(Stepper):
         """That of the last analysis, which is in memory."""
         return self.method.taper if self.chooser is None else self.chosen and self.chosen.taper
 
-    def seen_by(self, observer: Observer) -> tuple[np.ndarray, np.ndarray]:
-        seen = self._see(observer, self.members)
+    def seen_by(self, H: ObservationOperator) -> tuple[np.ndarray, np.ndarray]:
+        seen = self._see(H, self.members)
         if not isinstance(self.method, Hybrid):
             return seen.mean(axis=1), row_variance(seen)
         (prior, update), count = self.blend, self.layout.members + self.method.draws
         whole = updated(self.layout, prior, SUMMARIES + count, update.of_blend)
         whole = [array[:, SUMMARIES:] for array in whole]
-        blend = observer.see(whole, lambda: self.vectors.layout_of(count).ensemble(whole))
+        blend = H.see(whole, lambda: self.vectors.layout_of(count).ensemble(whole))
         return seen.mean(axis=1), self.method._variance_seen(seen, blend)
 
-    def _see(self, observer: Observer, columns: list[Array]) -> Any:
-        return observer.see(columns, lambda: self.layout.ensemble(columns))
+    def _see(self, H: ObservationOperator, columns: list[Array]) -> Any:
+        return H.see(columns, lambda: self.layout.ensemble(columns))
 
     def _check_once(self, network: Network, screening: Screening) -> Any:
         layout = self.layout

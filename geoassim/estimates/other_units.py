@@ -53,7 +53,7 @@ def warn_of_other_units(
                 warn(
                     f"The observations{f' of {quantity}' * bool(quantity)} are typically "
                     f"{_typical(network.value[rows])}, and the background there "
-                    f"{_typical(expected)}{f' {field}' * bool(field)}. {_cure(suspect, own, field)}"
+                    f"{_typical(expected)}{f' {field}' * bool(field)}. {_hint(suspect, own, field)}"
                     + " Or are they those of the operator's result?"
                     * (not network.field[rows[0]])
                 )
@@ -78,7 +78,7 @@ def _is_far_off(network: Network, rows: np.ndarray, seen: np.ndarray, variance: 
     return bool(has_one_sign or abs(expected) > 2 * std or abs(observed) > _SUSPECT_RATIO * std)
 
 
-def _cure(suspect: "Suspect | None", own: str, field: str) -> str:
+def _hint(suspect: "Suspect | None", own: str, field: str) -> str:
     question = "Are they in other units?"
     if suspect is None or not suspect.own:
         hint = "" if suspect is None else " A geopotential is 9.80665 times its height."

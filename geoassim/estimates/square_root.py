@@ -22,7 +22,7 @@ from geoassim.methods.base import ExactMethod
 from geoassim.methods.bounds import limits_of
 from geoassim.methods.kf import EKF
 from geoassim.operators.jacobian import on_vectors
-from geoassim.operators.observation_operator import Observer
+from geoassim.operators.observation_operator import ObservationOperator
 from geoassim.squareroot import Link, Transform, compact
 
 Carried = tuple[np.ndarray, np.ndarray]  # a mean and a root
@@ -60,8 +60,8 @@ class ExactStepper(Stepper):
         self.link: Link | None = None
         self.gain: Callable[[], np.ndarray] | None = None
 
-    def analyse(self, observer: Observer, screening: Screening, key: Sequence[int]) -> Analysed:
-        network, inflation = observer.network, self.method.inflation or 1.0
+    def analyse(self, H: ObservationOperator, screening: Screening, key: Sequence[int]) -> Analysed:
+        network, inflation = H.network, self.method.inflation or 1.0
         factor = 1.0 if network.qc.all() else inflation
         if self.pending is not None:
             *analysis, ahead = self.pending
@@ -69,7 +69,7 @@ class ExactStepper(Stepper):
             self.link, self.pending = Link.of(*analysis, np.hstack([ahead, *extra])), None  # type: ignore[call-arg]
         root = np.sqrt(factor) * self.root
         self.gain = None
-        before, seen = self.observed(observer, root)
+        before, seen = self.observed(H, root)
         prior = SeenCovariance(
             lambda rows: np.einsum("rc,rc->r", seen, seen)[rows],
             lambda rows: seen[rows] @ seen[rows].T,
@@ -90,33 +90,33 @@ class ExactStepper(Stepper):
             self.mean = self.mean + increment
         self.root = compact(analysed)
         columns = self.vectors.split(self.mean[:, None])
-        after = observer.see(columns, lambda: self.vectors.layout_of(None).ensemble(columns))
+        after = H.see(columns, lambda: self.vectors.layout_of(None).ensemble(columns))
         summaries = self.summaries(self.mean, self.root, increment)
         return Analysed(summaries, row_results(before[:, None], screened, after))
 
-    def seen_by(self, observer: Observer) -> tuple[np.ndarray, np.ndarray]:
-        mean, root = self.observed(observer, self.root)
+    def seen_by(self, H: ObservationOperator) -> tuple[np.ndarray, np.ndarray]:
+        mean, root = self.observed(H, self.root)
         return mean, (root**2).sum(axis=1)
 
     def summaries(self, mean: np.ndarray, root: np.ndarray, *more: np.ndarray) -> list[np.ndarray]:
         slots = np.column_stack([mean, np.einsum("vc,vc->v", root, root), *more])
         return self.vectors.split(np.where(self.valid[:, None], slots, np.nan))
 
-    def observed(self, observer: Observer, root: np.ndarray) -> Carried:
+    def observed(self, H: ObservationOperator, root: np.ndarray) -> Carried:
         """What the rows see of the mean and of the root."""
         masked = np.where(self.valid[:, None], np.column_stack([self.mean, root]), np.nan)
-        both = observer.see(self.vectors.split(masked), None)
-        both[:, 1:] -= observer.network.constant[:, None]
-        operators = observer.operators
+        both = H.see(self.vectors.split(masked), None)
+        both[:, 1:] -= H.network.constant[:, None]
+        operators = H.operators
         for name in [
             name for name, (one, _) in operators.items() if getattr(one, "is_linear", False)
         ]:
-            both[operators.pop(name)[1]] = observer.call(name, self.vectors.labelled(masked))
+            both[operators.pop(name)[1]] = H.call(name, self.vectors.labelled(masked))
         mean, seen = both[:, 0].copy(), both[:, 1:]
         if not operators:
             return mean, seen
         probes = np.column_stack([self.mean, self.mean + root.sum(axis=1) / 1e3])
-        functions = [on_vectors(observer, self.vectors, name, probes) for name in operators]
+        functions = [on_vectors(H, self.vectors, name, probes) for name in operators]
         rows = np.concatenate([rows for _, rows in operators.values()])
         mean[rows], own = self._through(
             lambda x: np.vstack([f(x) for f in functions]), root, "operator"

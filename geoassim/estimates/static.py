@@ -27,7 +27,7 @@ from geoassim.observations.table import groups
 from geoassim.operators.interpolation import Sites
 from geoassim.operators.jacobian import interpolation_on_nodes, linearised
 from geoassim.operators.locating import Network
-from geoassim.operators.observation_operator import Observer
+from geoassim.operators.observation_operator import ObservationOperator
 
 # Beside the departures' mean square, an unknown mean has this variance.
 _VAGUE = 100
@@ -53,9 +53,9 @@ class StaticStepper(Stepper):
             )
         self.prior = defer(StaticCovariance, models, layout.layers, std_columns(models, layout))
 
-    def analyse(self, observer: Observer, screening: Screening, key: Sequence[int]) -> Analysed:
-        layout, network, columns = self.layout, observer.network, self.columns
-        seen, linear = self._linearised(observer, columns)
+    def analyse(self, H: ObservationOperator, screening: Screening, key: Sequence[int]) -> Analysed:
+        layout, network, columns = self.layout, H.network, self.columns
+        seen, linear = self._linearised(H, columns)
         network = network.without_weights()
         screened = defer(_screen, screening, self.method, network, seen, self.prior, linear)
         update = defer(_solve, self.method, network, seen, screened, self.prior, linear)
@@ -64,33 +64,33 @@ class StaticStepper(Stepper):
         analysed = updated(layout, again, SUMMARIES, bounded)
         self.last = columns, update
         self.columns = means = [array[:, MEAN : MEAN + 1] for array in analysed]
-        after = observer.see(means, lambda: layout.ensemble(means))
+        after = H.see(means, lambda: layout.ensemble(means))
         return Analysed(analysed, defer(_rows, network, seen, screened, after, update))
 
-    def _linearised(self, observer: Observer, columns: list[Any]) -> tuple[Any, Any]:
+    def _linearised(self, H: ObservationOperator, columns: list[Any]) -> tuple[Any, Any]:
         """What the rows see of some columns, and the `Linearisation` there."""
-        layout, network = self.layout, observer.network
-        seen = observer.see(columns, lambda: layout.ensemble(columns))
+        layout, network = self.layout, H.network
+        seen = H.see(columns, lambda: layout.ensemble(columns))
         linear: Any = _Interpolation(network.sites)
         if isinstance(self.prior, MatrixCovariance):
-            linear = _Interpolation(interpolation_on_nodes(observer, self.vectors))
-        if observer.operators:
-            linear = defer(_Functions, linear.sites, observer, self.vectors, columns, self.prior)
+            linear = _Interpolation(interpolation_on_nodes(H, self.vectors))
+        if H.operators:
+            linear = defer(_Functions, linear.sites, H, self.vectors, columns, self.prior)
         return seen, linear
 
-    def seen_by(self, observer: Observer) -> tuple[np.ndarray, np.ndarray]:
+    def seen_by(self, H: ObservationOperator) -> tuple[np.ndarray, np.ndarray]:
         background, update = self.last
-        seen, linear = self._linearised(observer, background)
+        seen, linear = self._linearised(H, background)
         increment, variance = update.seen_at(linear.sites, len(seen))
         # A function sees the analysed grid, and other rows the analysis at their own places.
         mean = seen[:, 0] + increment
-        after = observer.see(self.columns, lambda: self.layout.ensemble(self.columns))
+        after = H.see(self.columns, lambda: self.layout.ensemble(self.columns))
         if self.limits is not None:
-            sites = observer.network.sites
-            is_plain = observer.network.field[sites.row] != ""
+            sites = H.network.sites
+            is_plain = H.network.field[sites.row] != ""
             rows = sites.row[is_plain]
             mean[rows] = mean[rows].clip(*self.limits[:, sites.layer[is_plain]])
-        for _, rows in observer.operators.values():
+        for _, rows in H.operators.values():
             mean[rows] = after[rows, 0]
         return mean, variance
 
@@ -170,25 +170,23 @@ class _Functions:
     def __init__(
         self,
         fixed: Sites,
-        observer: Observer,
+        H: ObservationOperator,
         vectors: Vectors,
         columns: list[np.ndarray],
         prior: StaticCovariance,
     ) -> None:
-        self.fixed, self.observer, self.vectors, self.columns = fixed, observer, vectors, columns
+        self.fixed, self.H, self.vectors, self.columns = fixed, H, vectors, columns
         self.values = vectors.joined(columns)[:, 0]
         self.std = vectors.spread(prior.std)
-        self.rows = np.concatenate([rows for _, rows in observer.operators.values()])
+        self.rows = np.concatenate([rows for _, rows in H.operators.values()])
         self.sites = self.about(np.zeros(vectors.size))
 
     def seen(self, change: np.ndarray) -> np.ndarray:
         columns = self.vectors.split((self.values + change)[:, None])
-        return self.observer.see(columns, lambda: self.vectors.layout_of(None).ensemble(columns))[
-            :, 0
-        ]
+        return self.H.see(columns, lambda: self.vectors.layout_of(None).ensemble(columns))[:, 0]
 
     def about(self, change: np.ndarray) -> Sites:
-        own = linearised(self.observer, self.vectors, self.values + change, self.std)
+        own = linearised(self.H, self.vectors, self.values + change, self.std)
         return Sites.joined([self.fixed, own])
 
     def change_of(self, update: Update) -> np.ndarray:
@@ -202,6 +200,6 @@ class _Functions:
     def along(self, sites: Sites, change: np.ndarray) -> np.ndarray:
         own = sites.take(np.isin(sites.row, self.rows))
         terms = own.weight * change[self.vectors.layer_starts[own.layer] + own.nodes[:, 0]]
-        result = np.full(len(self.observer.network.table), np.nan)
+        result = np.full(len(self.H.network.table), np.nan)
         result[self.rows] = np.bincount(own.row, terms, len(result))[self.rows]
         return result

@@ -79,18 +79,18 @@ def has_borrowed_attrs(field: xr.DataArray) -> bool:
 
 def no_position_error(state: xr.DataArray | xr.Dataset) -> InputError:
     """Say why a state has no usable latitude and longitude."""
-    cure = "Add the true latitude and longitude in degrees, as 2-D coordinates if need be."
+    hint = "Add the true latitude and longitude in degrees, as 2-D coordinates if need be."
     for name, coord in state.coords.items():
         units = text_attribute(coord, "units")
         if _is_rotated(name, coord):
-            return InputError(f"The grid is in rotated degrees ({name}). {cure}")
+            return InputError(f"The grid is in rotated degrees ({name}). {hint}")
         if units.startswith("rad"):
-            return InputError(f"The grid is in radians ({name}). {cure}")
+            return InputError(f"The grid is in radians ({name}). {hint}")
         if are_alike(units, "m") and not _named(name, _LEVEL_NAMES):
-            return InputError(f"The grid is projected, in metres ({name} is in {units}). {cure}")
+            return InputError(f"The grid is projected, in metres ({name} is in {units}). {hint}")
     return InputError(
         f"Found no latitude and longitude among the coordinates ({listing(state.coords)}); a grid "
-        f"in metres or in indices is not enough. {cure}"
+        f"in metres or in indices is not enough. {hint}"
     )
 
 

@@ -73,9 +73,9 @@ class Grid:
     @cached_property
     def position(self) -> np.ndarray:
         """Unit vectors (point, 3)."""
-        cure = either("Take a coarser grid.", "Take a larger --step, or a coarser --background.")
+        hint = either("Take a coarser grid.", "Take a larger --step, or a coarser --background.")
         # Making them takes as much again.
-        require(2 * POSITION_BYTES * self.lat.size, f"A grid of {self.lat.size:,} points", cure)
+        require(2 * POSITION_BYTES * self.lat.size, f"A grid of {self.lat.size:,} points", hint)
         return unit_vectors(self.lat, self.lon).reshape(-1, 3)
 
     @cached_property

@@ -11,7 +11,7 @@ from geoassim.methods.base import ExactMethod
 
 Function = Callable[[np.ndarray], np.ndarray]
 # In multiples of a value's usual size: small beside curvature, and large beside rounding.
-_NUDGE = 3e-5
+_RELATIVE_STEP = 3e-5
 
 
 def _steps(root: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -82,7 +82,7 @@ class EKF(ExactMethod):
     def _through(
         self, function: Function, mean: np.ndarray, root: np.ndarray, scale: np.ndarray, name: str
     ) -> tuple[np.ndarray, np.ndarray]:
-        steps = _NUDGE * _steps(root, scale)
+        steps = _RELATIVE_STEP * _steps(root, scale)
         centre, up, down = _either_side(function, mean, root * steps)
         return centre[:, 0], (up - down) / (2 * steps)
 

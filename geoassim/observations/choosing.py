@@ -67,7 +67,7 @@ def selected(obs: xr.Dataset, time: Time | None, level: float | None) -> xr.Data
 def _at_time(obs: xr.Dataset, time: Time, source: str) -> np.ndarray:
     """Stations that report each at a time of its own would be all but lost to one instant."""
     times = obs["time"].values
-    chosen, cure = matching(times, time), ""
+    chosen, hint = matching(times, time), ""
     if times.dtype.kind == "M" and not (is_range(time) or is_whole_day(time)):
         hour = np.datetime_as_string(as_times([str(time)])[0], "h")
         whole = f"{hour}:00/{hour}:59"
@@ -76,16 +76,16 @@ def _at_time(obs: xr.Dataset, time: Time, source: str) -> np.ndarray:
         if there < around / 2 and names_an_hour(time):
             return of_hour
         if there < around / 2:
-            cure = (
+            hint = (
                 f" {around:,} stations report within that hour; take them with "
                 f"{option('time', whole)}."
             )
-        if there and cure:
-            warn(f"In {source}, only {there:,} report at exactly {time}.{cure}")
+        if there and hint:
+            warn(f"In {source}, only {there:,} report at exactly {time}.{hint}")
     if not chosen.any():
         raise InputError(
             f"{source} has no observations at the time {time}. It has {show_range(times)}."
-            + (cure or _not_read(obs))
+            + (hint or _not_read(obs))
         )
     return chosen
 

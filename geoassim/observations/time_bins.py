@@ -10,7 +10,7 @@ _SPANS = [pd.Timedelta(minutes=n) for n in (1440, 720, 360, 180, 60, 30, 15, 10,
 _MOST_REPEATS = 0.1
 
 
-def occasions(table: Table, rows: np.ndarray, by_day: bool = False) -> dict[object, np.ndarray]:
+def by_time_bin(table: Table, rows: np.ndarray, by_day: bool = False) -> dict[object, np.ndarray]:
     """Some rows by their time.
 
     Times are pooled over the longest span, up to a day, in which few stations repeat.
@@ -32,7 +32,7 @@ def time_bins(table: Table, rows: np.ndarray) -> list[np.ndarray]:
     if table.time is not None and len(times := pd.Series(table.time[rows]).dropna().unique()) > 1:
         is_day = table.time.dtype.kind == "M" and times.max() - times.min() < _SPANS[0]
         if not is_day or has_repeats(table, rows):
-            return [np.searchsorted(rows, at) for at in occasions(table, rows).values()]
+            return [np.searchsorted(rows, at) for at in by_time_bin(table, rows).values()]
     return [np.arange(len(rows))]
 
 
@@ -40,7 +40,7 @@ def example_time(table: Table, rows: np.ndarray) -> str:
     """Text that chooses the time with the most rows: a moment, a day or a range."""
     times = np.asarray(table.time)
     rows = rows[~pd.isna(times[rows])]
-    own = times[max(occasions(table, rows).values(), key=len)]
+    own = times[max(by_time_bin(table, rows).values(), key=len)]
     first, last = own.min(), own.max()
     if times.dtype.kind != "M":
         return show_time(first)

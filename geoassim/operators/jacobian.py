@@ -7,28 +7,30 @@ import numpy as np
 from geoassim.errors import InputError
 from geoassim.grids.vectors import Vectors
 from geoassim.operators.interpolation import Sites
-from geoassim.operators.observation_operator import Observer
+from geoassim.operators.observation_operator import ObservationOperator
 
 # The nudge, in background standard deviations: small beside curvature, large beside rounding.
-_NUDGE = 1e-4
+_RELATIVE_STEP = 1e-4
 _VALUES_AT_ONCE = 2 * 10**7
 _MOST_VALUES = 4 * 10**10
 
 
-def linearised(observer: Observer, vectors: Vectors, values: np.ndarray, std: np.ndarray) -> Sites:
+def linearised(
+    H: ObservationOperator, vectors: Vectors, values: np.ndarray, std: np.ndarray
+) -> Sites:
     """The sites, on grid points, of the rows that have a user's function."""
     parts = [Sites.none()]
-    step = np.nan_to_num(_NUDGE * std * np.isfinite(values))
-    for quantity, (_, rows) in observer.operators.items():
-        see = on_vectors(observer, vectors, quantity, np.stack([values, values + step], axis=1))
+    step = np.nan_to_num(_RELATIVE_STEP * std * np.isfinite(values))
+    for quantity, (_, rows) in H.operators.items():
+        see = on_vectors(H, vectors, quantity, np.stack([values, values + step], axis=1))
         index, at, slope = _jacobian(see, values, step, quantity)
         parts.append(_on_nodes(vectors, rows[at], index, slope))
     return Sites.joined(parts)
 
 
-def interpolation_on_nodes(observer: Observer, vectors: Vectors) -> Sites:
+def interpolation_on_nodes(H: ObservationOperator, vectors: Vectors) -> Sites:
     """The sites of interpolated rows, as the grid points around them."""
-    stencils = [stencil for stencil in observer.network.stencils if stencil is not None]
+    stencils = [stencil for stencil in H.network.stencils if stencil is not None]
     parts = [
         _on_nodes(vectors, s.row, vectors.layer_starts[s.layer] + s.point, s.weight)
         for s in stencils
@@ -37,16 +39,16 @@ def interpolation_on_nodes(observer: Observer, vectors: Vectors) -> Sites:
 
 
 def on_vectors(
-    observer: Observer, vectors: Vectors, quantity: str, probes: np.ndarray
+    H: ObservationOperator, vectors: Vectors, quantity: str, probes: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
     """A user's function as one from (value, state) to (row, state)."""
 
     def together(matrix: np.ndarray) -> np.ndarray:
-        return np.asarray(observer.call(quantity, vectors.labelled(matrix)))
+        return np.asarray(H.call(quantity, vectors.labelled(matrix)))
 
     def one_by_one(matrix: np.ndarray) -> np.ndarray:
         states = (vectors.layout_of(None).ensemble(vectors.split(v[:, None])) for v in matrix.T)
-        return np.hstack([np.asarray(observer.call(quantity, state)) for state in states])
+        return np.hstack([np.asarray(H.call(quantity, state)) for state in states])
 
     # A function written for one field may fail on members, or quietly mix them.
     try:

@@ -49,14 +49,14 @@ class WeightedSum(Settings, ABC):
 
     def __call__(self, state: State, obs: xr.Dataset) -> xr.DataArray:
         """What each row sees of a state, along `obs` and any members."""
-        from geoassim.operators.observation_operator import Observer
+        from geoassim.operators.observation_operator import ObservationOperator
 
         layout = Layout(state)
         rows = obs.assign(variable="", value=0.0).drop_vars("units", errors="ignore")
-        observer = Observer(layout, rows, {"": self})
-        seen = observer.see(layout.columns(state.compute()), None)
+        H = ObservationOperator(layout, rows, {"": self})
+        seen = H.see(layout.columns(state.compute()), None)
         labelled = xr.DataArray(seen, dims=("obs", layout.member_dim or "member"))
-        labelled.attrs = {"units": units} if (units := "".join(observer.network.units[:1])) else {}
+        labelled.attrs = {"units": units} if (units := "".join(H.network.units[:1])) else {}
         return labelled if layout.member_dim else labelled[:, 0]
 
 

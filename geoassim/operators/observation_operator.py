@@ -22,7 +22,7 @@ _MOST_IN_DOUBLE = 2**24
 Operator = Callable[[Any, xr.Dataset], xr.DataArray]
 
 
-class Observer:
+class ObservationOperator:
     """A table of observations made ready for states of one layout."""
 
     def __init__(
@@ -52,7 +52,7 @@ class Observer:
         values = xr.DataArray(variable, labels)
         return values if self.rows is None else values[self.rows]
 
-    def refilled(self, rows: np.ndarray, table: Table) -> "Observer":
+    def refilled(self, rows: np.ndarray, table: Table) -> "ObservationOperator":
         """For other rows of `obs` at the same places."""
         other = copy.copy(self)
         other.rows, other.network = rows, self.network.refilled(table)

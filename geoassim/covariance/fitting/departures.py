@@ -16,8 +16,8 @@ from geoassim.grids.sphere import unit_vectors
 from geoassim.grids.times import nearest, on_one_scale
 from geoassim.observations.flags import Flag, count_reasons
 from geoassim.observations.table import Table, groups, own_flags
-from geoassim.observations.time_bins import occasions
-from geoassim.operators.observation_operator import Observer
+from geoassim.observations.time_bins import by_time_bin
+from geoassim.operators.observation_operator import ObservationOperator
 
 # From a replicate's positions, departures, values and errors, which of its rows are wrong.
 Screen = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -57,12 +57,10 @@ class Departures:
             return cls(table, value, table.value, table.error, "".join(units), 1.0, times)
         layout = Layout(background)
         timeless = obs.drop_vars("time", errors="ignore")
-        observer = Observer(layout, timeless if layout.has_one_time else obs)
+        H = ObservationOperator(layout, timeless if layout.has_one_time else obs)
         columns = list(map(whole_columns, layout.columns(background)))
-        seen = defer(
-            partial(np.mean, axis=1, dtype=float), observer.see(columns, lambda: background)
-        )
-        seen, network = seen.compute() if is_lazy(seen) else seen, observer.network
+        seen = defer(partial(np.mean, axis=1, dtype=float), H.see(columns, lambda: background))
+        seen, network = seen.compute() if is_lazy(seen) else seen, H.network
         if network.qc.all() and len(network.qc):
             raise InputError(
                 f"No observation is usable, so nothing can be fitted: {count_reasons(network.qc)}."
@@ -129,7 +127,7 @@ def _time_bins(
 ) -> list[np.ndarray]:
     """Rows that are nearest to different times of the background are never pooled."""
     rows = np.flatnonzero(np.isfinite(value))
-    bins = list(occasions(table, rows, by_day).values())
+    bins = list(by_time_bin(table, rows, by_day).values())
     if axis is None or table.time is None or by_day:
         return bins
     layer = nearest(*on_one_scale(axis, table.time))

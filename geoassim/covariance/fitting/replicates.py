@@ -15,7 +15,7 @@ _TILE, _MOST_TILES, _MOST_SETS = 512, 12, 150
 _MOST_WORK = _MOST_TILES * _TILE**3
 
 
-def _cure() -> str:
+def _hint() -> str:
     return either(
         'Give one yourself, such as Exponential(20, "500 km"), and the error.',
         "Give --std, --length and --error yourself.",
@@ -56,11 +56,11 @@ def informative(samples: list[Sample]) -> list[Sample]:
         found = f"{count} usable observations" if count else "one station at a time"
         raise InputError(
             f"A covariance cannot be fitted to {found}; it "
-            f"takes at least {_FEWEST} at one time. {_cure()}"
+            f"takes at least {_FEWEST} at one time. {_hint()}"
         )
     if not (spread_out := [s for s in samples if np.ptp(s.position, axis=0).any()]):
         raise InputError(
-            f"No covariance can be fitted: the observations are at one place. {_cure()}"
+            f"No covariance can be fitted: the observations are at one place. {_hint()}"
         )
     varied = [
         s for s in spread_out if s.freedom and np.ptp(s.residuals) > 1e-12 * np.abs(s.value).max()
@@ -68,11 +68,11 @@ def informative(samples: list[Sample]) -> list[Sample]:
     if not varied:
         raise InputError(
             "No covariance can be fitted: the values are constant, or leave nothing to explain. "
-            + _cure()
+            + _hint()
         )
     if len(np.unique(np.concatenate([s.position for s in varied]), axis=0)) < _FEWEST:
         raise InputError(
-            f"A covariance cannot be fitted to fewer than {_FEWEST} stations. {_cure()}"
+            f"A covariance cannot be fitted to fewer than {_FEWEST} stations. {_hint()}"
         )
     return varied
 

@@ -48,8 +48,8 @@ def kind_of(path: Path) -> str:
         return "Excel"
     for signature, kind in _FOREIGN.items():
         if start.startswith(signature):
-            cure = either("Pass a DataFrame of them.", "Convert them to CSV or netCDF.")
-            raise InputError(f"{path} is {kind}, from which observations are not read. {cure}")
+            hint = either("Pass a DataFrame of them.", "Convert them to CSV or netCDF.")
+            raise InputError(f"{path} is {kind}, from which observations are not read. {hint}")
     if b"obs_sequence" in start[:40]:
         if b"\0" in start:
             raise InputError(

@@ -210,13 +210,13 @@ class Timing:
         if "zone" in roles:
             return self._by_zone_column(times, roles["zone"], lacks)
         if is_local or (offsets and read_numbers(cells, offsets[0], []).any()):
-            cure = option("timezone", "America/Chicago")
+            hint = option("timezone", "America/Chicago")
             if offsets:
-                cure = option("columns", {"zone": cells.header[offsets[0]]})
+                hint = option("columns", {"zone": cells.header[offsets[0]]})
             warn(
                 f"{cells.path}: the times in {listing(repr(cells.header[at]) for at in own)} "
                 f"{'are' if is_local else 'may be'} local, but are taken as UTC. Give their zone, "
-                f"as with {cure}, or confirm it with {option('timezone', 'UTC')}."
+                f"as with {hint}, or confirm it with {option('timezone', 'UTC')}."
             )
         self.notes.append(("Assumed", "the times are UTC, since no zone is named"))
         return times
@@ -227,9 +227,9 @@ class Timing:
             try:
                 zone = zones.zone_called(text)
             except ValueError as problem:
-                cure = f"Or give one zone for all, as with {option('timezone', 'UTC-6')}."
+                hint = f"Or give one zone for all, as with {option('timezone', 'UTC-6')}."
                 self.unreadable.add(
-                    self.cells, column, which == number, ValueError(f"{problem} {cure}")
+                    self.cells, column, which == number, ValueError(f"{problem} {hint}")
                 )
             else:
                 times = self._shifted(times, zone, rows & (which == number), column)

@@ -94,7 +94,7 @@ def check_repeats(sample: Sample, unread: list[int]) -> None:
     for column, code, texts, improbable in _factors(sample, unread, one, other):
         same, near = _typical(difference[code[one] != code[other]]), sample.between_neighbours(code)
         name = sample.cells.header[column]
-        cure = (
+        hint = (
             f"The column {name!r}, which is not read, tells them apart: it has "
             f"{listing(texts, 5)}. Choose one, as with {option('where', f'{name}={texts[0]}')}"
         )
@@ -103,7 +103,7 @@ def check_repeats(sample: Sample, unread: list[int]) -> None:
             as_quantity = option("columns", {"variable": name})
             warn(
                 f"{path}: {count} have another's place and time, but differ from it by {same:.3g}, "
-                f"where neighbours differ by {near:.3g}. {cure}, or analyse each for itself with "
+                f"where neighbours differ by {near:.3g}. {hint}, or analyse each for itself with "
                 f"{as_quantity}.",
                 *[MixtureWarning] * bool(is_mixed and is_common),
             )
@@ -114,7 +114,7 @@ def check_repeats(sample: Sample, unread: list[int]) -> None:
         if is_common and is_one_station and same < near / 20:
             warn(
                 f"{path}: {count} all but repeat another's place, time and value, so an analysis "
-                f"would count them twice and understate its error. {cure}."
+                f"would count them twice and understate its error. {hint}."
             )
             return
     near = sample.between_neighbours(np.zeros(len(order), int))
