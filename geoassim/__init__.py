@@ -17,7 +17,7 @@ from geoassim.covariance.dense import Modes
 from geoassim.covariance.fitting.fit import CovarianceFit, fit_covariance
 from geoassim.covariance.inflation import RTPP, RTPS, AdaptiveInflation
 from geoassim.covariance.localization import GaspariCohn
-from geoassim.covariance.models import Exponential, Gaussian, Matern, TwoScales
+from geoassim.covariance.models import Covariance, Exponential, Gaussian, Matern, TwoScales
 from geoassim.covariance.wind import NondivergentWind
 from geoassim.cycling.loop import cycle
 from geoassim.cycling.twin import simulate, simulate_observations
@@ -64,6 +64,7 @@ __all__ = [
     "BackgroundCheck",
     "BuddyCheck",
     "Column",
+    "Covariance",
     "CovarianceFit",
     "EnKF",
     "EnSRF",

@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from geoassim.covariance.layers import std_columns
 from geoassim.covariance.models import Covariance
-from geoassim.covariance.static import Places, StaticCovariance
+from geoassim.covariance.static import Places, StaticCovariance, std_columns
 from geoassim.errors import InputError, listing
 from geoassim.grids.layout import UNNAMED, Layout, State
 from geoassim.grids.vectors import Vectors

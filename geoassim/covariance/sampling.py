@@ -2,18 +2,19 @@
 
 A wave with a normal random wave vector has a Gaussian correlation in chord distance: its cosine
 gives the part that is the same at the antipode, and its sine the part that changes sign. Both
-parts of the wanted correlation are fitted as mixtures of such Gaussians.
+parts of the wanted correlation are fitted as mixtures of such Gaussians. A correlation that ends
+or turns negative also needs waves of one wavelength, whose correlation is sin(r) / r.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.optimize import nnls
 
-from geoassim.covariance.layers import correlation_of_layers, std_at, std_columns
-from geoassim.errors import whole_number
+from geoassim.covariance.static import Model, correlation_of_layers, std_at, std_columns
+from geoassim.errors import warn, whole_number
 from geoassim.grids.blocks import Array, is_lazy, map_blocks, whole_columns
 from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Layers, Layout, State, with_members
@@ -22,16 +23,14 @@ from geoassim.grids.winds import SCALAR, across_component, error_directions
 from geoassim.limits import require
 from geoassim.units import EARTH_RADIUS_KM
 
-if TYPE_CHECKING:
-    from geoassim.covariance.models import Covariance
-
 # One set of waves has the correlation to about 0.02, well within its members' noise.
 _WAVES = 2048
 _MEMBERS_A_SET = 128
 _POINTS_AT_ONCE = 48
+_GOOD_FIT, _POOR_FIT = 0.01, 0.05  # the largest error in a mixture's correlation
 
 
-def draw(model: "Covariance", like: State, members: int, seed: int | None) -> State:
+def draw(model: Model, like: State, members: int, seed: int | None) -> State:
     members = whole_number(members, "members", 1)
     entropy = np.random.SeedSequence(
         None if seed is None else whole_number(seed, "seed", 0)
@@ -50,13 +49,14 @@ def draw(model: "Covariance", like: State, members: int, seed: int | None) -> St
 
 
 def draw_columns(
-    models: "Mapping[str, Covariance]",
+    models: Mapping[str, Model],
     layout: Layout,
     like: list[Array],
     members: int,
     entropy: object,
 ) -> list[Array]:
     """Each stack's columns (layer, member, *grid), which are zero for fields without a model."""
+    stds = std_columns(models, layout)
     mixtures = {name: _Mixture.fitted_to(model) for name, model in models.items()}
     return [
         map_blocks(
@@ -65,35 +65,46 @@ def draw_columns(
             members,
             std,
         )
-        for stack, columns, std in zip(
-            layout.stacks, like, std_columns(models, layout), strict=True
-        )
+        for stack, columns, std in zip(layout.stacks, like, stds, strict=True)
     ]
 
 
 @dataclass(frozen=True, eq=False)
 class _Mixture:
-    """For each Gaussian: its length, weight, variance, and the phase that makes a sine of it."""
+    """For each kind of wave: its length, weight, variance, and the phase that makes it a sine."""
 
     length: np.ndarray
     weight: np.ndarray
     variance: np.ndarray
     phase: np.ndarray
+    is_gaussian: np.ndarray
 
     @classmethod
-    def fitted_to(cls, model: "Covariance") -> "_Mixture":
-        half_turn = np.pi * EARTH_RADIUS_KM
-        reach = min(model._shortest_km, EARTH_RADIUS_KM)
-        near = np.concatenate([[0], np.geomspace(reach / 3000, half_turn / 2, 400)])
-        octaves = np.log2(np.array([reach / 3000, 30 * EARTH_RADIUS_KM]) / model._length_km)
-        lengths = model._length_km * 2 ** (np.arange(*np.round(3 * octaves)) / 3)
-        parts = []
-        for sign, phase in ((1, 0.0), (-1, np.pi / 2)):
-            wanted = (model.correlation(near) + sign * model.correlation(half_turn - near)) / 2
-            here, there = (chord_of_arc(d)[:, None] / lengths for d in (near, half_turn - near))
-            basis = (np.exp(-(here**2) / 2) + sign * np.exp(-(there**2) / 2)) / 2
-            variance, _ = nnls(basis / basis[0], wanted, maxiter=100 * len(lengths))
-            parts.append((lengths, variance / basis[0], variance, np.full(len(lengths), phase)))
+    def fitted_to(cls, model: Model) -> "_Mixture":
+        half_turn, shortest = np.pi * EARTH_RADIUS_KM, min(model._shortest_km, EARTH_RADIUS_KM)
+        near = np.concatenate([[0], np.geomspace(shortest / 3000, half_turn / 2, 400)])
+        octaves = np.log2(np.array([shortest / 3000, 30 * EARTH_RADIUS_KM]) / model.length_km)
+        gaussians = model.length_km * 2 ** (np.arange(*np.round(3 * octaves)) / 3)
+        for lengths in (gaussians, np.append(gaussians, shortest / np.arange(0.1, 16, 0.1))):
+            is_gaussian, parts, misfit = np.arange(len(lengths)) < len(gaussians), [], 0
+            here, there = (
+                np.where(is_gaussian, np.exp(-(r**2) / 2), np.sinc(r / np.pi))
+                for r in (chord_of_arc(d)[:, None] / lengths for d in (near, half_turn - near))
+            )
+            for sign, phase in ((1, 0.0), (-1, np.pi / 2)):
+                wanted = (model.correlation(near) + sign * model.correlation(half_turn - near)) / 2
+                basis = (here + sign * there) / 2
+                variance, _ = nnls(basis / basis[0], wanted, maxiter=100 * len(lengths))
+                weight = variance / basis[0]
+                misfit += basis @ weight - wanted
+                parts.append((lengths, weight, variance, np.full(len(lengths), phase), is_gaussian))
+            if (error := 0 if model._is_built_in else np.abs(misfit).max()) < _GOOD_FIT:
+                break
+        if error > _POOR_FIT:
+            warn(
+                f"Fields drawn from {type(model).__name__} miss its correlation by up to "
+                f"{error:.2f}. Is it positive definite, and is `length` its scale?"
+            )
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def waves(self, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -102,7 +113,9 @@ class _Mixture:
         chance = self.variance**0.75 / (self.variance**0.75).sum()
         evenly = (np.arange(_WAVES) + random.uniform()) / _WAVES
         chosen = np.searchsorted(np.cumsum(chance), evenly * (1 - 1e-12))
-        vectors = random.normal(size=(3, _WAVES)) * EARTH_RADIUS_KM / self.length[chosen]
+        vectors = random.normal(size=(3, _WAVES))
+        vectors /= np.where(self.is_gaussian[chosen], 1, np.linalg.norm(vectors, axis=0))
+        vectors = vectors * EARTH_RADIUS_KM / self.length[chosen]
         return vectors, self.phase[chosen], np.sqrt(self.weight[chosen] / chance[chosen])
 
 
@@ -110,7 +123,7 @@ class _Mixture:
 class _Sampler:
     """The block function that draws the members of one stack."""
 
-    models: "Mapping[str, Covariance]"
+    models: Mapping[str, Model]
     mixtures: Mapping[str, _Mixture]
     layers: Layers
     own_layers: slice
@@ -123,7 +136,9 @@ class _Sampler:
         std = np.where(valid, std_at(std, points, valid), np.nan)
         drawn = np.zeros((len(block), self.members, len(points)), block.dtype)
         fields, families = self.layers.field[self.own_layers], self.layers.family[self.own_layers]
-        for model in dict.fromkeys(self.models[name] for name in fields if name in self.models):
+        for model in {
+            id(self.models[n]): self.models[n] for n in fields if n in self.models
+        }.values():
             own = np.array([self.models.get(name) is model for name in fields])
             chosen = [
                 np.flatnonzero(own & (families == name)) for name in dict.fromkeys(families[own])

@@ -1,19 +1,46 @@
-"""The background error covariance that a model gives between any places in a state."""
+"""B between any places in a state: covariance models laid over its fields, levels and times."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
+import xarray as xr
 from scipy.sparse import csr_array
 
-from geoassim.covariance.layers import correlation_of_layers
-from geoassim.covariance.models import Covariance
-from geoassim.covariance.wind import NondivergentWind
-from geoassim.errors import InputError
-from geoassim.grids.layout import Layers
+from geoassim.errors import InputError, listing
+from geoassim.grids.axes import find_horizontal, text_attribute
+from geoassim.grids.blocks import Array
+from geoassim.grids.grid import SAME_PLACE
+from geoassim.grids.layout import Field, Layers, Layout
+from geoassim.grids.levels import separation
 from geoassim.grids.sphere import unit_vectors
 from geoassim.grids.winds import SCALAR, across_component, error_directions
 from geoassim.operators.interpolation import Sites
+from geoassim.units import Distance, conversion, of_difference
+
+
+class Model(Protocol):
+    """What is used here and in sampling of a `Covariance`, which calls both."""
+
+    _is_nondivergent: bool
+
+    @property
+    def std(self) -> float | xr.DataArray: ...
+    @property
+    def vertical(self) -> Distance | None: ...
+    @property
+    def length_km(self) -> float: ...
+    @property
+    def _shortest_km(self) -> float: ...
+    @property
+    def _is_built_in(self) -> bool: ...
+    @property
+    def _kind(self) -> tuple[object, ...]: ...
+    def correlation(self, distance: np.ndarray) -> np.ndarray: ...
+    def _between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray: ...
+    def _across_levels(self, lengths: np.ndarray) -> np.ndarray: ...
+    def _check(self) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +64,13 @@ class StaticCovariance:
     Fields are uncorrelated, except for the two components of a wind near a pole, or nondivergent.
     """
 
-    def __init__(
-        self, models: Mapping[str, Covariance], layers: Layers, std: list[np.ndarray]
-    ) -> None:
+    def __init__(self, models: Mapping[str, Model], layers: Layers, std: list[np.ndarray]) -> None:
         self.layers, self.std = layers, std
-        self.models: list[Covariance] = []
+        self.models: list[Model] = []
         self.family = np.zeros(len(layers.field), int)
         self.across = np.zeros((len(layers.field),) * 2)
         kinds = [
-            model and (family, model._shape)
+            model and (family, model._kind)
             for family, model in zip(layers.family, map(models.get, layers.field), strict=True)
         ]
         for number, kind in enumerate(filter(None, dict.fromkeys(kinds))):
@@ -70,11 +95,11 @@ class StaticCovariance:
     def _within_family(self, a: Places, b: Places) -> np.ndarray:
         model = self.models[self.family[a.layer[0]]]
         here, there = unit_vectors(a.lat, a.lon), unit_vectors(b.lat, b.lon)
-        if isinstance(model, NondivergentWind):
+        if of_winds := getattr(model, "_of_winds", None):
             ours, theirs = (
                 across_component(self.layers.component[p.layer], p.lat, p.lon) for p in (a, b)
             )
-            result = model._of_winds(here, ours, there, theirs)
+            result = of_winds(here, ours, there, theirs)
         else:
             result = model._between(here, there)
         if (self.across[np.ix_(np.unique(a.layer), np.unique(b.layer))] != 1).any():
@@ -87,7 +112,7 @@ class StaticCovariance:
         return result
 
     def loadings(self, sites: Sites, rows: np.ndarray) -> tuple[Places, csr_array]:
-        """The distinct places that some rows see, and weight times std (row, place)."""
+        """H times std (obs, place), on the distinct places that some observations depend on."""
         sites = sites.take(np.isin(sites.row, rows))
         order = np.lexsort((sites.lon, sites.lat, sites.layer))
         keys = np.array([sites.layer, sites.lat, sites.lon])[:, order]
@@ -97,13 +122,13 @@ class StaticCovariance:
         places = Places(sites.layer[first], sites.lat[first], sites.lon[first])
         return places, csr_array(entries, shape=(len(rows), len(places)))
 
-    def covariance_seen(self, sites: Sites, rows: np.ndarray) -> np.ndarray:
-        """H B Hᵀ for some ascending rows."""
+    def observed(self, sites: Sites, rows: np.ndarray) -> np.ndarray:
+        """H B Hᵀ for some ascending observations."""
         places, loadings = self.loadings(sites, rows)
         return loadings @ (loadings @ self.correlation(places, places)).T
 
-    def variance_seen(self, sites: Sites, rows: np.ndarray) -> np.ndarray:
-        """The background's error variance as each of some ascending rows sees it."""
+    def observed_variance(self, sites: Sites, rows: np.ndarray) -> np.ndarray:
+        """The diagonal of that."""
         own = sites.take(np.isin(sites.row, rows))
         if np.array_equal(np.sort(own.row), rows):
             return ((own.weight * self._std_at(own)) ** 2)[np.argsort(own.row)]
@@ -128,3 +153,90 @@ class StaticCovariance:
         if not weights.any(axis=1).all():
             raise InputError("std is missing at points where the background has a value.")
         return (np.nan_to_num(values) * weights).sum(axis=1) / weights.sum(axis=1)
+
+
+def correlation_of_layers(model: Model, layers: Layers, chosen: np.ndarray) -> np.ndarray:
+    """Correlation (chosen, chosen) that level and time give to the layers of one family."""
+    level, time = layers.level[chosen], layers.time_index[chosen]
+    if model.vertical is None:
+        value = np.nan_to_num(level["value"])
+        vertical = value[:, None] == value
+    else:
+        vertical = model._across_levels(separation(level, level, model.vertical))
+    return vertical * (time[:, None] == time).astype(float)
+
+
+def std_columns(models: Mapping[str, Model], layout: Layout) -> list[Array]:
+    """For each stack, the standard deviation (layer, point), or (layer, 1) if it is uniform."""
+    for model in models.values():
+        model._check()
+    if scalars := [
+        n for n, m in models.items() if m._is_nondivergent and layout.fields[n].partner is None
+    ]:
+        raise InputError(
+            "NondivergentWind is for a pair of fields such as u and v, not for "
+            f"{listing(scalars)}. Give a dict with a covariance for each field."
+        )
+    for field in (layout.fields[name] for name, model in models.items() if model._is_nondivergent):
+        if conversion(layout.fields[str(field.partner)].units, field.units).scale != 1:
+            raise InputError(
+                f"NondivergentWind needs {field.name} and {field.partner} in the same units."
+            )
+    stacks = []
+    for stack in layout.stacks:
+        parts = [
+            _std_of_field(models[f.name].std if f.name in models else 0, f, layout)
+            for f in stack.fields
+        ]
+        width = max(part.shape[1] for part in parts)
+        stacks.append(np.concatenate([np.broadcast_to(p, (p.shape[0], width)) for p in parts]))
+    return stacks
+
+
+def _std_of_field(std: float | xr.DataArray, field: Field, layout: Layout) -> Array:
+    count = field.layers.stop - field.layers.start
+    if not isinstance(std, xr.DataArray):
+        return np.full((count, 1), float(std))
+    for kind in ("latitude", "longitude"):
+        own = find_horizontal(std, kind)
+        wanted = find_horizontal(field.template, kind)
+        if own is not None and own != wanted:
+            std = std.rename({own: wanted})
+    allowed = [dim for dim in field.template.dims if dim != layout.member_dim]
+    if extra := [dim for dim in std.dims if dim not in allowed]:
+        raise InputError(f"std has the dimension {listing(extra)}, which {field.name} lacks.")
+    for dim in std.dims:
+        std = _aligned(std, field, dim)
+    units = of_difference(text_attribute(std, "units")), of_difference(field.units)
+    scaled = std.variable.astype(float) * conversion(*units, "std").scale
+    return layout.field_columns(field, scaled, 1).reshape(count, -1)
+
+
+def _aligned(std: xr.DataArray, field: Field, dim: object) -> xr.DataArray:
+    """Put std in the field's order along a dimension. Float32 labels match float64 twins."""
+    problem = InputError(f"std is not on the grid of {field.name}: they differ in {dim}.")
+    if dim not in std.indexes or dim not in field.template.indexes:
+        if std.sizes[dim] != field.template.sizes[dim]:
+            raise problem
+        return std
+    own, wanted = std.indexes[dim], field.template.indexes[dim]
+    if own.equals(wanted):
+        return std
+    if own.dtype.kind not in "iuf":
+        index = own.get_indexer(wanted)
+    else:
+        apart = wanted.values[:, None].astype(float) - own.values
+        if dim == find_horizontal(field.template, "longitude"):
+            apart = (apart + 180) % 360 - 180
+        index = np.where(np.abs(apart).min(axis=1) <= SAME_PLACE, np.abs(apart).argmin(axis=1), -1)
+    if (index < 0).any():
+        raise problem
+    return std.isel({dim: index})
+
+
+def std_at(std: np.ndarray, points: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The standard deviation (layer, point) at some points, where it must be known if `valid`."""
+    here = np.broadcast_to(std, valid.shape) if std.shape[1] == 1 else std[:, points]
+    if (valid & ~(np.isfinite(here) & (here >= 0))).any():
+        raise InputError("std is negative or missing at points where the background has a value.")
+    return here

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from geoassim.covariance.dense import MatrixCovariance, by_field, is_whole
-from geoassim.covariance.layers import std_columns
 from geoassim.covariance.models import Covariance
-from geoassim.covariance.static import StaticCovariance
+from geoassim.covariance.static import StaticCovariance, std_columns
 from geoassim.covariance.trend import Trend
 from geoassim.errors import InputError, listing
 from geoassim.estimates.base import Analysed, Arrays, Stepper, numbered, stacks_in, updated
@@ -116,7 +115,7 @@ def _screen(
     trend, sites = getattr(method, "trend", None), linear.sites
 
     def among(rows: np.ndarray) -> np.ndarray:
-        covariance = prior.covariance_seen(sites, rows)
+        covariance = prior.observed(sites, rows)
         if not trend:
             return covariance
         time = np.zeros(len(seen), int)
@@ -128,7 +127,7 @@ def _screen(
             covariance[np.ix_(at, at)] += _VAGUE * np.mean(departure**2) * terms @ terms.T
         return covariance
 
-    variance = partial(prior.variance_seen, sites)
+    variance = partial(prior.observed_variance, sites)
     return screening(network, seen, SeenCovariance(variance, among, bool(trend)))
 
 

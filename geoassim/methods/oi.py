@@ -8,8 +8,7 @@ import numpy as np
 from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
-from geoassim.covariance.layers import std_at
-from geoassim.covariance.static import Places, StaticCovariance
+from geoassim.covariance.static import Places, StaticCovariance, std_at
 from geoassim.covariance.trend import TrendKind, check_trend
 from geoassim.grids.sphere import unit_vectors
 from geoassim.grids.winds import BLEND
@@ -170,7 +169,7 @@ class _Update:
     def seen_at(self, sites: Sites, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The increment and the error variance that each of `count` other rows sees."""
         rows = np.arange(count)
-        increment, variance = np.zeros(count), self.prior.variance_seen(sites, rows)
+        increment, variance = np.zeros(count), self.prior.observed_variance(sites, rows)
         located, first = np.unique(sites.row, return_index=True)
         position = unit_vectors(sites.lat[first], sites.lon[first])
         for system in self.solved:

@@ -24,7 +24,7 @@ def simulated(days, mean=50, model=None):
 def test_recovers_a_known_covariance(background, given):
     fit = ga.fit_covariance(simulated(40), background, given_errors=given)
     assert fit.covariance.std == pytest.approx(10, rel=0.1)
-    assert fit.covariance._length_km == pytest.approx(400, rel=0.2)
+    assert fit.covariance.length_km == pytest.approx(400, rel=0.2)
     assert fit.error == pytest.approx(3, rel=0.1)
 
 
@@ -43,7 +43,7 @@ def test_maximises_the_likelihood_of_the_contrasts():
 
     best = np.exp(minimize(deviance, np.log([10, 400, 3]), method="Nelder-Mead").x)
     fit = ga.fit_covariance(obs, family="exponential")
-    assert [fit.covariance.std, fit.covariance._length_km, fit.error] == pytest.approx(
+    assert [fit.covariance.std, fit.covariance.length_km, fit.error] == pytest.approx(
         best, rel=0.01
     )
 
@@ -103,7 +103,7 @@ def test_a_trend_is_not_taken_for_covariance():
         ga.fit_covariance(table, trend=trend, family="exponential").covariance
         for table, trend in [(obs, "linear"), (sloped, "linear"), (sloped, "constant")]
     )
-    assert [tilted.std, tilted._length_km] == pytest.approx([flat.std, flat._length_km], rel=0.05)
+    assert [tilted.std, tilted.length_km] == pytest.approx([flat.std, flat.length_km], rel=0.05)
     assert blind.std > 1.5 * flat.std
 
 

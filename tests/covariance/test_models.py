@@ -9,7 +9,7 @@ from tests import oracles
 
 def test_distances():
     for length, km in (("300 mi", 482.8032), ("5 deg", 555.9746), (600, 600), ("2000m", 2)):
-        assert ga.Exponential(1, length)._length_km == pytest.approx(km)
+        assert ga.Exponential(1, length).length_km == pytest.approx(km)
     for wrong in ("far", "3 kg", -1, 0, np.nan, None):
         with pytest.raises(ga.InputError, match="length"):
             ga.Exponential(1, wrong)

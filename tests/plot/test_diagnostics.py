@@ -57,5 +57,5 @@ def test_the_fit_is_drawn_over_the_pairs():
     fit = ga.fit_covariance(ga.datasets.ozone("1987-06-19"), family="exponential")
     ax = ga.plot.fit(fit)
     x, y = ax.lines[0].get_data()
-    assert y == pytest.approx(fit.covariance.std**2 * np.exp(-x / fit.covariance._length_km))
+    assert y == pytest.approx(fit.covariance.std**2 * np.exp(-x / fit.covariance.length_km))
     assert len(ax.collections[0].get_offsets()) > 15
