@@ -30,12 +30,8 @@ from geoassim.errors import GeoassimWarning, InputError
 from geoassim.grids.grid import make_grid
 from geoassim.grids.members import ensemble_from, pool
 from geoassim.grids.opening import open_state
-from geoassim.methods.ensrf import RHF, EnKF, EnSRF
-from geoassim.methods.hybrid import Hybrid
-from geoassim.methods.kf import EKF, KF, UKF
-from geoassim.methods.letkf import LETKF
-from geoassim.methods.oi import OI
-from geoassim.methods.var3d import Var3D
+from geoassim.methods import EKF, KF, LETKF, OI, RHF, UKF, EnKF, EnSRF, Hybrid, Var3D
+from geoassim.methods.base import LocalMethod
 from geoassim.observations.averaging import superobs, thin
 from geoassim.observations.joining import join_observations
 from geoassim.observations.readers import read_observations
@@ -75,6 +71,7 @@ __all__ = [
     "Hybrid",
     "InputError",
     "LineOfSight",
+    "LocalMethod",
     "Matern",
     "Modes",
     "NondivergentWind",

@@ -5,20 +5,20 @@ from collections.abc import Mapping
 
 import xarray as xr
 
-from geoassim.estimates import stepper_for
-from geoassim.estimates.feedback import COLUMNS
+from geoassim.estimates.base import SUMMARIES
 from geoassim.estimates.labelling import labelled_analysis, settings_of, sources_of
 from geoassim.estimates.screening import (
     Checks,
+    Feedback,
     Screening,
+    as_table,
     checked,
     warn_of_idle_operators,
     warn_of_unusable,
 )
-from geoassim.grids.blocks import as_array, is_lazy
+from geoassim.grids.blocks import is_lazy
 from geoassim.grids.layout import State
-from geoassim.methods.base import ExactMethod, Method
-from geoassim.methods.slots import SUMMARIES
+from geoassim.methods.base import Method, start
 from geoassim.operators.locating import Measured
 from geoassim.operators.observation_operator import ObservationOperator, Operator
 from geoassim.result import Analysis
@@ -59,19 +59,17 @@ def analyze(
     >>> round(result.mean.sel(lat=40, lon=-90).item(), 6)
     65.0
     """
-    stepper = stepper_for(background, method)
-    layout, screening = stepper.layout, Screening(checked(checks))
+    estimate = start(method, background)
+    layout, screening = estimate.layout, Screening(checked(checks))
     H = ObservationOperator(layout, obs, operators)
-    network = H.network
-    warn_of_idle_operators(H.given, network.rows_of)
-    network.check_errors()
-    if is_lazy(background) and not isinstance(method, ExactMethod):
-        warn_of_unusable(network.qc, network.looks_swapped)
+    warn_of_idle_operators(H.given, H.network.rows_of)
+    H.network.check_errors()
+    if is_lazy(background) and not method._is_dense:
+        warn_of_unusable(H.network.qc, H.network.looks_swapped)
         screening = Screening(screening.checks, already_warned=True)
-    summaries, rows = stepper.analyse(H, screening, (secrets.randbits(63), 0, 1))
-    states = [layout.summary([array[:, slot] for array in summaries]) for slot in range(SUMMARIES)]
-    rows = as_array(rows, (len(network.table), COLUMNS), float)
+    posterior = estimate.analyse(H, screening, (secrets.randbits(63), 0, 1))
+    states = [layout.summary([a[:, n] for a in posterior.summaries]) for n in range(SUMMARIES)]
+    feedback = Feedback.of(as_table(posterior.feedback, len(H.network.table)))
     attrs = settings_of(method, screening.checks, H.given, layout)
-    return labelled_analysis(
-        stepper, states, obs, Measured.of(network), rows, attrs, sources_of(background, obs)
-    )
+    measured, sources = Measured.of(posterior.network), sources_of(background, obs)
+    return labelled_analysis(posterior.estimate, states, obs, measured, feedback, attrs, sources)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import LinAlgError, cholesky, qr, solve_triangular, svd
-from scipy.linalg.lapack import dpstrf
+from scipy.linalg.lapack import dpstrf, dtrtri
 
-from geoassim.errors import InputError
+from geoassim.errors import InputError, warn
 
 # Rounding in Yᵀ Y is its trace times 1e-16, beside the identity that is added to it.
 _SAFE_TO_SQUARE = 1e6
@@ -75,24 +75,24 @@ class Transform:
     It works in the smaller of the two spaces, and forms Yᵀ Y only where that costs no accuracy.
     """
 
-    def __init__(self, seen: np.ndarray, departure: np.ndarray) -> None:
-        count, columns = seen.shape
-        if count > 2 * columns > 0 and np.einsum("oc,oc->", seen, seen) < _SAFE_TO_SQUARE:
-            squares, vectors = np.linalg.eigh(seen.T @ seen)
-            self._weigh(np.sqrt(squares.clip(0)), vectors.T, departure @ seen @ vectors)
+    def __init__(self, Y: np.ndarray, d: np.ndarray) -> None:
+        count, columns = Y.shape
+        if count > 2 * columns > 0 and np.einsum("oc,oc->", Y, Y) < _SAFE_TO_SQUARE:
+            squares, vectors = np.linalg.eigh(Y.T @ Y)
+            self._weigh(np.sqrt(squares.clip(0)), vectors.T, d @ Y @ vectors)
             return
         if count > 2 * columns > 0:
             both = np.empty((count, columns + 1), order="F")
-            both[:, :-1], both[:, -1] = seen, departure
+            both[:, :-1], both[:, -1] = Y, d
             upper = qr(both, mode="raw", overwrite_a=True, check_finite=False)[1][:columns]
-            seen, departure = upper[:, :-1], upper[:, -1]
+            Y, d = upper[:, :-1], upper[:, -1]
         try:
-            left, singular, directions = np.linalg.svd(seen, full_matrices=False)
+            left, singular, directions = np.linalg.svd(Y, full_matrices=False)
         except LinAlgError:
-            left, singular, directions = svd(seen, False, lapack_driver="gesvd")
+            left, singular, directions = svd(Y, False, lapack_driver="gesvd")
         # What is left of a zero by rounding would turn a large departure into an increment.
         singular[singular < 1e-14 * singular.max(initial=0)] = 0
-        self._weigh(singular, directions, singular * (departure @ left))
+        self._weigh(singular, directions, singular * (d @ left))
 
     def _weigh(self, singular: np.ndarray, directions: np.ndarray, pull: np.ndarray) -> None:
         self.singular, self.directions = singular, directions
@@ -104,9 +104,9 @@ class Transform:
         along = root @ self.directions.T
         return along @ self.mean_weights, root + (along * self.shrink) @ self.directions
 
-    def gain(self, root: np.ndarray, seen: np.ndarray, whiten: Whitener) -> np.ndarray:
+    def gain(self, root: np.ndarray, Y: np.ndarray, whiten: Whitener) -> np.ndarray:
         """K (value, obs), from the background's root and the whitened Y."""
-        weights = (seen @ self.directions.T) / (1 + self.singular**2)
+        weights = (Y @ self.directions.T) / (1 + self.singular**2)
         return (root @ self.directions.T) @ whiten.transposed(weights).T
 
 
@@ -133,3 +133,21 @@ class Link(NamedTuple):
         """The Rauch-Tung-Striebel step from the next time's smoothed estimate."""
         change = self.gain @ np.nan_to_num(mean - self.forecast)
         return self.mean + change, compact(self.rest, self.gain @ root)
+
+
+def inverse_root(matrix: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """L⁻¹, where L Lᵀ is the matrix with the noise on its diagonal."""
+    signal = matrix.diagonal().copy()
+    for floor in (1e-13, 1e-11, 1e-9):
+        np.fill_diagonal(matrix, signal + np.maximum(noise, floor * signal))
+        try:
+            lower = cholesky(matrix.T, lower=True, check_finite=False)
+        except LinAlgError:
+            continue
+        if (noise < floor * signal).any():
+            warn(
+                "Some observation errors are too small beside the background's for float64. They "
+                f"are raised to {np.sqrt(floor):.0e} of its standard deviation."
+            )
+        return dtrtri(lower, lower=True, overwrite_c=True)[0]
+    raise InputError("The observations' covariance is singular. Give them larger errors.")

@@ -9,8 +9,6 @@ import numpy as np
 import xarray as xr
 
 from geoassim.automatic.choices import (
-    ENSEMBLE_METHODS,
-    STATIC_METHODS,
     Choices,
     Notes,
     number_or_word,
@@ -27,6 +25,7 @@ from geoassim.grids.blocks import KEPT_BYTES
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.sphere import unit_vectors
 from geoassim.grids.times import on_one_scale
+from geoassim.methods.base import Method
 from geoassim.observations.table import Table, groups
 from geoassim.observations.time_bins import spans_hours
 from geoassim.operators.locating import Network
@@ -86,7 +85,7 @@ class Fitter:
     def __init__(
         self,
         choices: Choices,
-        method: str,
+        method: type[Method],
         background: State | None,
         history: xr.Dataset | None,
         series: State | None = None,
@@ -95,9 +94,7 @@ class Fitter:
         self.background, self.history, self.series = background, history, series
         self.layout = None if background is None else Layout(background)
         has_members = self.layout is not None and self.layout.members > 1
-        self.needs_covariance = (
-            not has_members or method == "hybrid" or method not in ENSEMBLE_METHODS
-        )
+        self.needs_covariance = not has_members or method._takes("covariance")
         self.is_one_time = self.layout is None or self.layout.has_one_time
         self.shared: dict[object, SharedFit | None] = {}
 
@@ -160,7 +157,7 @@ class Fitter:
         """The fit, the trend that it took, and the rows that it left out."""
         # Only OI and Var3D can use a scale that is finer than the grid.
         family = self.choices.family or (
-            None if self.method in STATIC_METHODS else tuple(ONE_SCALE)
+            tuple(ONE_SCALE) if self.method._has_members or self.method._is_dense else None
         )
         found = self._departures(obs, field)
         table, kept = found.table, screened(found, self.choices)
@@ -193,7 +190,7 @@ class Fitter:
         background, trend = _field_of(self.background, field), self.choices.trend
         if background is None:
             return shared_fit(departures, family, trend or "constant", given, False)
-        may_be_biased = self.method == "oi" and covers(departures, background)
+        may_be_biased = self.method._takes("trend") and covers(departures, background)
         return shared_fit(departures, family, trend, given, may_be_biased)
 
     def _history(

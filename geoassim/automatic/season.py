@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoassim.automatic.choices import ENSEMBLE_METHODS, EXACT_METHODS, Choices, Notes
+from geoassim.automatic.choices import Choices, Notes
 from geoassim.automatic.fits import described, with_representativeness
 from geoassim.automatic.grid import grid_around
 from geoassim.automatic.season_fit import SeasonFit, fit_season
@@ -27,6 +27,7 @@ from geoassim.grids.axes import find_time
 from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Layout, ensemble_mean
 from geoassim.grids.times import as_times, period, show_range, show_time
+from geoassim.methods import LETKF
 from geoassim.methods.base import Method
 from geoassim.models.persistence import DampedPersistence
 from geoassim.observations.flags import Flag
@@ -61,7 +62,7 @@ def cycle_automatically(
     one_of(np.unique(table.quantity).tolist(), None, option("variable"))
     if table.time is None or table.time.dtype.kind != "M":
         raise InputError("To cycle, the observations need a column of dates.")
-    name = choices.method_name("kf", background is not None, has_members=False)
+    kind = choices.method_type("kf", background is not None, has_members=False)
     series = None if background is None else _observed_field(background, table)
     times = cycle_times(table, series, every)
     obs = with_representativeness(obs, choices)
@@ -79,7 +80,7 @@ def cycle_automatically(
         period(timescale, option("timescale")) if timescale else step / -np.log(fit.correlation)
     )
     if series is None:
-        across = _STEPS_ACROSS * (1 if name in EXACT_METHODS else 2)
+        across = _STEPS_ACROSS * (1 if kind._is_dense else 2)
         series = grid_around(np.array(fit.lat), np.array(fit.lon), choices.step, across) + fit.mean
     model = DampedPersistence(series, str(memory.round("s")), covariance)
 
@@ -92,14 +93,14 @@ def cycle_automatically(
         subgrid = subgrid_error(local, Grid.of(state), table, number, fit.correlation) / fit.scale
     whole = np.where(error > 0, np.hypot(error, subgrid), error)
     obs = obs.assign(error=obs["error"].copy(data=whole))
-    name = "letkf" if choices.method is None and state.size > _MOST_FOR_KF else name
+    kind = LETKF if choices.method is None and state.size > _MOST_FOR_KF else kind
     chunks = {state.dims[0]: -(-state.shape[0] // _CHUNKS)}
-    state = drawn_around(state, {"": covariance}) if name in ENSEMBLE_METHODS else state
-    state = state.chunk(chunks) if in_chunks and name not in EXACT_METHODS else state
+    state = drawn_around(state, {"": covariance}) if kind._has_members else state
+    state = state.chunk(chunks) if in_chunks and not kind._is_dense else state
     if store is not None and not Store(store).is_started:
         Store(store).note(fit=dataclasses.asdict(fit))
-    lag = smooth and (_LAG if name in ENSEMBLE_METHODS else True)
-    method = _localized(choices.make(name, covariance), fit, Grid.of(series), choices)
+    lag = smooth and (_LAG if kind._has_members else True)
+    method = _localized(choices.make(kind, covariance), fit, Grid.of(series), choices)
     checks = choices.quality_control
     result = cycle(state, obs, method, model, times=times, checks=checks, store=store, smooth=lag)
 
@@ -120,7 +121,7 @@ def cycle_automatically(
 
 def _localized(method: Any, fit: SeasonFit, grid: Grid, choices: Choices) -> Method:
     """An ensemble method with the fit's localization and inflation, unless the user gave any."""
-    if not (fit.cutoff and hasattr(method, "taper")) or choices.std or choices.cutoff:
+    if not (fit.cutoff and method._has_members) or choices.std or choices.cutoff:
         return method
     taper = GaspariCohn(f"{round(max(fit.cutoff, _FEWEST_STEPS * grid.spacing), 1):g} km")
     # The offset's large spread is not what sampling noise takes.

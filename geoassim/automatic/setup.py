@@ -1,12 +1,11 @@
 """From observations and perhaps a background to the arguments of `analyze`."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from geoassim.automatic.choices import ENSEMBLE_METHODS, EXACT_METHODS, Choices, Notes
+from geoassim.automatic.choices import Choices, Notes
 from geoassim.automatic.fits import Fitted, Fitter
 from geoassim.automatic.grid import grid_around, spanning
 from geoassim.automatic.overshoot import bounds_in_voids
@@ -22,7 +21,7 @@ from geoassim.observations.time_bins import example_time, has_repeats
 from geoassim.operators.vertical import refuse_many_times
 
 DRAWN_MEMBERS = 100
-_STEPS_ACROSS, _STEPS_FOR_EXACT = 200, 60
+_STEPS_ACROSS, _STEPS_FOR_DENSE = 200, 60
 
 
 class Setup(NamedTuple):
@@ -45,17 +44,17 @@ class Preparer:
         series: State | None = None,
     ) -> None:
         members = 1 if background is None else Layout(background).members
-        self.name = choices.method_name(
+        self.method = choices.method_type(
             "letkf" if members > 1 else "oi", background is not None, members > 1
         )
         self.choices, self.grid = choices, grid
-        self.has_members = members > 1 and self.name in ENSEMBLE_METHODS
+        self.has_members = members > 1 and self.method._has_members
         self.notes: Notes = []
         if background is not None and members > 1 and not self.has_members:
             background = ensemble_mean(background)
             self.notes.append(("Background", f"the mean of {members} members"))
         self.background = background
-        self.fitter = Fitter(choices, self.name, background, history, series)
+        self.fitter = Fitter(choices, self.method, background, history, series)
 
     def __call__(self, obs: xr.Dataset) -> Setup:
         table = Table.of(obs)
@@ -84,16 +83,14 @@ class Preparer:
             state = state.drop_vars(unobserved)
 
         models = {name: fit.covariance for name, fit in fits.items()}
-        if self.name in ENSEMBLE_METHODS and not self.has_members:
+        if self.method._has_members and not self.has_members:
             state = drawn_around(state, models)
             notes.append(("Ensemble", f"{DRAWN_MEMBERS} members drawn from that covariance"))
         is_one = len(models) == len(Layout(state).fields) == 1
         covariance = next(iter(models.values())) if is_one else models
-        method = self.choices.make(self.name, covariance, trend)
+        method = self.choices.make(self.method, covariance, trend)
         if grid is not None and (bounds := self._bounds(fitted, grid)):
-            method = dataclasses.replace(
-                method, bounds=next(iter(bounds.values())) if is_one else bounds
-            )
+            method = method._with(bounds=next(iter(bounds.values())) if is_one else bounds)
             notes += [
                 ("Far from stations", f"{name} is held within {low:g} to {high:g}, as observed")
                 for name, (low, high) in bounds.items()
@@ -104,7 +101,7 @@ class Preparer:
     def _bounds(self, fitted: Fitted, grid: xr.DataArray) -> dict[str, tuple[float, float]]:
         """For the fields that a fit would carry far beyond their values, unless that was chosen."""
         choices = self.choices
-        if self.name in ENSEMBLE_METHODS or choices.std or choices.trend == "linear":
+        if self.method._has_members or choices.std or choices.trend == "linear":
             return {}
         kept = fitted.obs.isel(obs=~fitted.gross)
         quantity = Table.of(kept).quantity
@@ -123,7 +120,7 @@ class Preparer:
     def _grid(self, table: Table, usable: np.ndarray, gross: np.ndarray) -> xr.DataArray:
         if self.grid is not None:
             return self.grid
-        across = _STEPS_FOR_EXACT if self.name in EXACT_METHODS else _STEPS_ACROSS
+        across = _STEPS_FOR_DENSE if self.method._is_dense else _STEPS_ACROSS
         grid = grid_around(*spanning(table, usable, gross), self.choices.step, across)
         if table.time is None:
             return grid

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from geoassim.analysis import analyze
-from geoassim.automatic.choices import STATIC_METHODS, Choices, Notes
+from geoassim.automatic.choices import Choices, Notes
 from geoassim.automatic.grid import grid_around
 from geoassim.automatic.setup import Preparer, Setup
 from geoassim.covariance.fitting.departures import Departures
@@ -71,7 +71,8 @@ def validate_automatically(
     table, grid = Table.of(obs), None
     if background is None and (usable := own_flags(table) == Flag.USED).any():
         # The grid must hold the withheld stations too. OI's predictions do not depend on its step.
-        across = 10 if (choices.method or "oi").lower() in STATIC_METHODS else 60
+        method = choices.method_type("oi", has_grid=False, has_members=False)
+        across = 60 if method._has_members or method._is_dense else 10
         grid = grid_around(table.lat[usable], table.lon[usable], choices.step, across)
 
     def train(training: xr.Dataset | None) -> Prepare:

@@ -6,13 +6,14 @@ from typing import Annotated
 
 import typer
 
-from geoassim.automatic.choices import ENSEMBLE_METHODS, Choices
+from geoassim.automatic.choices import Choices
 from geoassim.automatic.season import cycle_automatically
 from geoassim.cli import options, outputs, summary
 from geoassim.cli.cluster import Cluster, running_on
 from geoassim.cli.inputs import Reading, open_inputs
 from geoassim.cycling.archive import Store
 from geoassim.errors import InputError
+from geoassim.methods import KF, METHODS
 
 
 def cycle(
@@ -57,7 +58,7 @@ def cycle(
     """Analyse every time of a file, each starting from the one before."""
     given = [*obs, *(background or ()), reading.stations]
     outputs.check_outputs(given, output, plot, report, animate, members, store)
-    if members and (choices.method or "").lower() not in ENSEMBLE_METHODS:
+    if members and not METHODS.get((choices.method or "").lower(), KF)._has_members:
         raise InputError("--members needs an ensemble: add --method letkf.")
     with ExitStack() as stack:
         if store is not None:

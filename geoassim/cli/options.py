@@ -5,10 +5,11 @@ from typing import Annotated, Any
 
 import typer
 
-from geoassim.automatic.choices import METHODS, Choices
+from geoassim.automatic.choices import Choices
 from geoassim.cli.cluster import Cluster
 from geoassim.cli.inputs import Reading
 from geoassim.covariance.fitting.likelihood import FAMILIES
+from geoassim.methods import METHODS
 
 
 def _value(kind: Any, metavar: str, text: str) -> Any:

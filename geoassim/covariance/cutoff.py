@@ -13,7 +13,7 @@ on a member that is left out has a closed form.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -70,8 +70,13 @@ class CutoffChooser:
         ]
 
     def __call__(
-        self, members: list[Array], network: Network, seen: Any, last: Any, key: Sequence[int]
-    ) -> Any:
+        self,
+        members: list[Array],
+        network: Network,
+        seen: Array,
+        last: Chosen | None,
+        key: Sequence[int],
+    ) -> Chosen:
         """A `Chosen`, which is lazy if the members are. `last` is the previous cycle's."""
         random = np.random.default_rng(key)
         used = np.flatnonzero(network.qc == Flag.USED)

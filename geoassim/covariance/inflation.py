@@ -29,7 +29,7 @@ def variance_of(anomalies: np.ndarray) -> np.ndarray:
     return np.einsum("lmp,lmp->lp", anomalies, anomalies) / (anomalies.shape[1] - 1)
 
 
-def widened(
+def inflated(
     block: np.ndarray, points: np.ndarray, factor: np.ndarray | float, ceiling: np.ndarray | None
 ) -> np.ndarray:
     """Multiply the variance by a number or a factor (point), up to a ceiling (layer, point)."""
@@ -120,10 +120,10 @@ def check_inflation(inflation: Inflation) -> None:
 
 def tapered_sums(innovations: Innovations, taper: Taper, position: np.ndarray) -> np.ndarray:
     """Around each position, the sums (point, 3) of innovation², spread² and 1, over error²."""
-    terms = [innovations.departure**2, row_variance(innovations.seen), innovations.error**2]
+    terms = [innovations.departure**2, row_variance(innovations.Hx), innovations.error**2]
     scaled = (np.array(terms) / innovations.error**2).T
     reach = cutoffs(taper, innovations.quantity)
     if np.isinf(reach).all() or np.isnan(position).all():
         return np.tile(scaled.sum(axis=0), (len(position), 1))
     weights = partial(taper_matrix, position, innovations.position, reach)
-    return innovations.for_taper(taper).once(("taper weights", id(position)), weights) @ scaled
+    return innovations.once(("taper weights", id(position)), weights) @ scaled

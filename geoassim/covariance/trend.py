@@ -6,8 +6,12 @@ from typing import Literal
 
 import numpy as np
 
+from geoassim.covariance.static import Places
 from geoassim.errors import InputError
-from geoassim.grids.sphere import degrees_of_vectors
+from geoassim.grids.layout import Layers
+from geoassim.grids.sphere import degrees_of_vectors, unit_vectors
+from geoassim.grids.times import nearest
+from geoassim.operators.interpolation import Sites
 
 TrendKind = Literal["constant", "linear"] | None
 # A network that reaches farther than this from its middle, or from the equator, is no region.
@@ -60,3 +64,58 @@ def _coordinates(position: np.ndarray, meridian: float | None) -> np.ndarray:
     lat, lon = np.radians(degrees_of_vectors(position))
     # Folded back on the far side, so that a global grid gets no seam.
     return np.column_stack([lat, np.arcsin(np.sin(lon - np.radians(meridian)))])
+
+
+def nearest_times(layers: Layers, sites: Sites) -> np.ndarray:
+    """For each site, the number of the state's time that its observation weighs most."""
+    time = layers.time_index[sites.layer]
+    order = np.lexsort((time, -np.abs(sites.weight), sites.row))
+    return time[order][np.searchsorted(sites.row[order], sites.row)]
+
+
+class Means:
+    """The design matrix of the trends that some sites can fix.
+
+    An observation between two times has the mean of the nearer, as those that are all halfway could
+    not tell the two apart. A time that is nearest to none shares the mean of the next that is.
+    """
+
+    def __init__(self, layers: Layers, sites: Sites, kind: TrendKind) -> None:
+        self.layers = layers
+        self.trends: dict[tuple[str, int], Trend] = {}
+        self.owner = np.full(len(layers.field), -1)  # for each layer, the number of its trend
+        field, time = layers.field[sites.layer], nearest_times(layers, sites)
+        position = unit_vectors(sites.lat, sites.lon)
+        for name in np.unique(field).tolist():
+            own, of_field = np.unique(time[field == name]), layers.field == name
+            observed = of_field & np.isin(
+                layers.time_index, layers.time_index[sites.layer[field == name]]
+            )
+            self.owner[observed] = len(self.trends) + nearest(own, layers.time_index[observed])
+            for one in own.tolist():
+                places = position[(field == name) & (time == one)]
+                is_series = layers.time_index[of_field].any()
+                self.trends[name, one] = (Trend.at_most if is_series else Trend.through)(
+                    places, kind
+                )
+
+    @property
+    def fields(self) -> list[str]:
+        return sorted({name for name, _ in self.trends})
+
+    def at(self, places: Places | Sites, owner: np.ndarray | None = None) -> np.ndarray:
+        """The design matrix (place, term)."""
+        owner = self.owner[places.layer] if owner is None else owner
+        position = unit_vectors(places.lat, places.lon)
+        trends = enumerate(self.trends.values())
+        return np.hstack([(owner == n)[:, None] * trend(position) for n, trend in trends])
+
+    def observed(self, sites: Sites, rows: np.ndarray) -> np.ndarray:
+        """H times that (obs, term)."""
+        owner = self.owner[sites.layer]
+        field, time = self.layers.field[sites.layer], nearest_times(self.layers, sites)
+        for number, (name, own) in enumerate(self.trends):
+            owner[(field == name) & (time == own) & (owner >= 0)] = number
+        terms = self.at(sites, owner) * sites.weight[:, None]
+        at = np.searchsorted(rows, sites.row)
+        return np.column_stack([np.bincount(at, term, len(rows)) for term in terms.T])

@@ -86,16 +86,17 @@ def cycle(
             inputs: dict[str, Any] = dict(
                 zip(("method", "checks", "smooth", "seed"), settings, strict=True)
             )
-            inputs["background"] = run.stepper.layout.template
+            inputs["background"] = run.layout.template
             first = resume(run, archive, {name: digest(v) for name, v in inputs.items()}, start)
         for number in _with_progress(range(first, count)):
             run.step(number)
-        smoothed = run.smoother is not None and run.smoother.finish(archive, count)
-        attrs = settings_of(method, checks, operators or (), run.stepper.layout)
+        if run.smoother is not None:
+            run.smoother.finish(archive, count, run.estimate)
+        attrs = settings_of(method, checks, operators or (), run.layout)
         attrs["model"] = getattr(model, "__name__", type(model).__name__)
         attrs |= {"smooth": str(smooth)} if smooth else {}
         return result_of(
-            run.schedule, run.stepper, run.archive, smoothed, attrs, sources_of(background, obs)
+            run.schedule, run.estimate, archive, bool(smooth), attrs, sources_of(background, obs)
         )
 
 

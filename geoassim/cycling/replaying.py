@@ -10,8 +10,7 @@ import numpy as np
 from scipy.ndimage import binary_dilation, binary_opening
 
 from geoassim.cycling.archive import Memory, Store, damaged
-from geoassim.estimates.base import Arrays
-from geoassim.methods.slots import MEAN, VARIANCE
+from geoassim.estimates.base import MEAN, VARIANCE, Arrays
 
 _STRETCH = 4
 # Arrays of an estimate in which zeros cast no doubt, as those of a triangular root or a dry field.

@@ -6,13 +6,11 @@ import numpy as np
 
 from geoassim.cycling.archive import Memory, Store
 from geoassim.cycling.schedule import Schedule
-from geoassim.estimates.base import Stepper
-from geoassim.estimates.feedback import COLUMNS, QC
+from geoassim.estimates.base import INCREMENT, MEAN, VARIANCE, Estimate
 from geoassim.estimates.labelling import labelled_analysis
-from geoassim.estimates.screening import warn_of_idle_operators, warn_of_unusable
+from geoassim.estimates.screening import Feedback, warn_of_idle_operators, warn_of_unusable
 from geoassim.grids.blocks import Array
 from geoassim.grids.layout import Layout, State, with_members
-from geoassim.methods.slots import INCREMENT, MEAN, VARIANCE
 from geoassim.observations.flags import Flag, is_rejected
 from geoassim.result import Analysis
 
@@ -26,14 +24,14 @@ def along_time(layout: Layout, columns: list[Array], times: np.ndarray) -> State
 
 def result_of(
     schedule: Schedule,
-    stepper: Stepper,
+    estimate: Estimate,
     archive: Memory | Store,
     smoothed: bool,
     attrs: dict[str, Any],
     sources: tuple[str, ...],
 ) -> Analysis:
-    count, layout = len(schedule.times), stepper.layout
-    slots: dict[int, list[Array]] = {MEAN: [], VARIANCE: [], INCREMENT: []}
+    count, layout = len(schedule.times), estimate.layout
+    outputs: dict[int, list[Array]] = {MEAN: [], VARIANCE: [], INCREMENT: []}
     for stack in range(len(layout.stacks)):
         filtered = archive.series("cycle", count, f"summary_{stack}").swapaxes(0, 1)
         best = (
@@ -41,21 +39,23 @@ def result_of(
             if smoothed
             else filtered
         )
-        slots[MEAN].append(best[:, :, MEAN])
-        slots[VARIANCE].append(best[:, :, VARIANCE])
-        slots[INCREMENT].append(
+        outputs[MEAN].append(best[:, :, MEAN])
+        outputs[VARIANCE].append(best[:, :, VARIANCE])
+        outputs[INCREMENT].append(
             filtered[:, :, INCREMENT] + (best[:, :, MEAN] - filtered[:, :, MEAN])
         )
-    rows = np.full((len(schedule.table), COLUMNS), np.nan)
-    rows[:, QC] = Flag.OUTSIDE_TIMES
+    rows = np.full((len(schedule.table), len(Feedback._fields)), np.nan)
+    feedback = Feedback.of(rows)
+    feedback.qc[:] = Flag.OUTSIDE_TIMES
     for number in range(count):
         if len(own := schedule.rows(number)):
             rows[own] = archive.get("cycle", number, "rows")["rows"]
-    unusable = np.where(is_rejected(rows[:, QC]), Flag.USED, rows[:, QC])
+    unusable = np.where(is_rejected(feedback.qc), Flag.USED, feedback.qc)
     warn_of_unusable(unusable, False)
     measured = schedule.measured()
     warn_of_idle_operators(schedule.operators or {}, set(measured.quantity.tolist()) - {""})
     states = [
-        along_time(layout, slots[slot], schedule.times) for slot in (MEAN, VARIANCE, INCREMENT)
+        along_time(layout, outputs[output], schedule.times)
+        for output in (MEAN, VARIANCE, INCREMENT)
     ]
-    return labelled_analysis(stepper, states, schedule.obs, measured, rows, attrs, sources)
+    return labelled_analysis(estimate, states, schedule.obs, measured, feedback, attrs, sources)

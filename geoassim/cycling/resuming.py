@@ -7,7 +7,6 @@ from geoassim.cycling.archive import Memory, Store, damaged
 from geoassim.cycling.fingerprint import digest
 from geoassim.cycling.replaying import Replay, cycles_in_doubt, is_same_estimate
 from geoassim.cycling.run import Run
-from geoassim.cycling.smoothing import FixedLag, RauchTungStriebel
 from geoassim.errors import InputError, option
 
 Start = Callable[[Memory], Run]
@@ -38,7 +37,9 @@ def resume(run: Run, store: Store, inputs: dict[str, str], start: Start) -> int:
     if causes and not may_be_same:
         raise _made_with(store, causes[0])
 
-    records = _records(run, done)
+    # The records that finished cycles have left, and that will not be made again.
+    counts = {"cycle": done} | (run.smoother.records(done) if run.smoother else {})
+    records = [(kind, number) for kind, count in counts.items() for number in range(count)]
     paths = [store.restart, *(store.path(*record) for record in records)]
     for path in paths[1:]:
         store.verify(path)
@@ -58,8 +59,8 @@ def resume(run: Run, store: Store, inputs: dict[str, str], start: Start) -> int:
             if replay.zeroed:
                 raise damaged(replay.zeroed[0])
         if count == done and not store.checksums.is_whole:
-            replay.check_restart(arrays, trial.stepper.saved(), done)
-        if causes and not is_same_estimate(arrays, trial.stepper.saved()):
+            replay.check_restart(arrays, trial.saved(), done)
+        if causes and not is_same_estimate(arrays, trial.saved()):
             raise _made_with(store, causes[0])
 
     if not store.checksums.is_whole:
@@ -69,18 +70,8 @@ def resume(run: Run, store: Store, inputs: dict[str, str], start: Start) -> int:
             store.put("cycle", number, store.get("cycle", number) | record)
         store.commit(arrays, cycles=done, history=run.history)
         store.note(inputs=inputs, code=code, release=__version__)
-    run.stepper.restore(arrays)
+    run.restore(arrays)
     return done
-
-
-def _records(run: Run, done: int) -> list[tuple[str, int]]:
-    """The records that finished cycles have left, and that will not be made again."""
-    counts = {"cycle": done}
-    if isinstance(run.smoother, RauchTungStriebel):
-        counts["link"] = done - 1
-    if isinstance(run.smoother, FixedLag):
-        counts["smoothed"] = done - run.smoother.stepper.lag
-    return [(kind, number) for kind, count in counts.items() for number in range(count)]
 
 
 def _made_with(store: Store, cause: str) -> InputError:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,17 @@ import xarray as xr
 from geoassim.cycling.archive import Memory, Store
 from geoassim.cycling.fingerprint import digest
 from geoassim.cycling.schedule import Schedule, as_given
-from geoassim.cycling.smoothing import smoother_for
+from geoassim.cycling.smoothing import FixedLag, RauchTungStriebel
 from geoassim.errors import warn
-from geoassim.estimates import stepper_for
 from geoassim.estimates.base import Arrays, numbered
-from geoassim.estimates.feedback import BACKGROUND, COLUMNS, QC, SPREAD
 from geoassim.estimates.forecast import Forecast, ModelFunction
-from geoassim.estimates.screening import Checks, Screening
-from geoassim.grids.blocks import as_array, is_lazy, settled
+from geoassim.estimates.screening import Checks, Feedback, Screening, as_table
+from geoassim.grids.blocks import computed, is_lazy, settled
 from geoassim.grids.layout import State
 from geoassim.grids.times import as_times, show_time
-from geoassim.methods.base import Method
+from geoassim.methods.base import Method, start
 from geoassim.observations.flags import Flag
+from geoassim.operators.locating import Network
 from geoassim.operators.observation_operator import Operator
 
 # Diverged: in most of so many cycles, innovations² are this many times their expected value.
@@ -42,73 +42,86 @@ class Run:
         smooth: bool | int,
         seed: int,
     ) -> None:
-        self.stepper = stepper_for(background, method)
-        self.schedule = Schedule(obs, times, self.stepper.layout, operators)
-        self.smoother = smoother_for(self.stepper, smooth)
+        estimate = start(method, background)
+        self.layout = estimate.layout
+        self.schedule = Schedule(obs, times, self.layout, operators)
+        self.smoother: RauchTungStriebel | FixedLag | None = None
+        if smooth:
+            estimate = estimate.for_smoother(smooth)
+            self.smoother = RauchTungStriebel() if smooth is True else FixedLag(int(smooth))
+        # The only estimate that is kept, since each holds its whole ensemble.
+        self.estimate = replace(estimate, time=as_given(self.schedule.times[0]))
         self.model, self.archive, self.checks, self.seed = model, archive, checks, seed
-        self.has_seen_data = False
+        self.has_seen_data = self.has_diverged = False
         self.held: Arrays = {}
         self.history = ""  # a digest of the times and observations so far
-        self.watch = DivergenceWatch()
+        self.misfits: deque[float] = deque(maxlen=_WATCHED_CYCLES)
         self.schedule.check_errors()
 
     def step(self, number: int) -> None:
-        times, stepper = self.schedule.times, self.stepper
+        times = self.schedule.times
         if number:
             forecast = Forecast(self.model, as_given(times[number - 1]), as_given(times[number]))
-            stepper.forecast(forecast, (self.seed, number, 0))
-        stepper.time = as_given(times[number])
-        H = self.schedule.H(number)
-        screening = Screening(self.checks, warn_of_rows=False, warn_of_units=not self.has_seen_data)
-        self.has_seen_data |= not H.network.qc.all()
-        summaries, rows = stepper.analyse(H, screening, (self.seed, number, 1))
-        record: Arrays = {**numbered("summary", summaries), "rows": rows}
-        if is_lazy(rows):
-            # Computed now, so that the next cycle's graph starts afresh.
-            record["rows"] = as_array(rows, (len(H.network.table), COLUMNS), float)
-            arrays = settled(record | stepper.saved())
-            rows = arrays["rows"].compute()
-            stepper.restore(arrays)
-            # A cluster drops chunks that only the next cycle's graph refers to.
+            self.estimate = self.estimate.forecast(forecast, (self.seed, number, 0))
+        record, network = self._analyse(number)
+        if is_lazy(record["rows"]):
+            # Computed now, so that the next cycle's graph starts afresh. A cluster drops chunks
+            # that only that graph refers to, so they are held.
+            arrays = settled(record | self.saved())
+            record = {name: arrays[name] for name in record} | {"rows": computed(arrays["rows"])}
+            self.restore(arrays)
             self.held = arrays
-            record = {name: arrays[name] for name in record} | {"rows": rows}
-        self.schedule.note(number, H)
+        self.schedule.note(number, network)
         self.archive.put("cycle", number, record)
         if self.smoother is not None:
             self.smoother.note(self.archive, number)
         if isinstance(self.archive, Store):
             self.history = self.history_after(number)
-            self.archive.commit(stepper.saved(), cycles=number + 1, history=self.history)
-        self.watch(H.network.value, H.network.error, rows, times[number])
+            self.archive.commit(self.saved(), cycles=number + 1, history=self.history)
+        self._watch(network, Feedback.of(record["rows"]), times[number])
+
+    def _analyse(self, number: int) -> tuple[Arrays, Network]:
+        H = self.schedule.H(number)
+        screening = Screening(self.checks, warn_of_rows=False, warn_of_units=not self.has_seen_data)
+        self.has_seen_data |= not H.network.qc.all()
+        posterior = self.estimate.analyse(H, screening, (self.seed, number, 1))
+        self.estimate = posterior.estimate
+        if self.smoother is not None:
+            self.smoother.update(posterior)
+        rows = as_table(posterior.feedback, len(H.network.table))
+        return numbered("summary", posterior.summaries) | {"rows": rows}, posterior.network
+
+    def saved(self) -> Arrays:
+        return self.estimate.saved() | (self.smoother.saved() if self.smoother else {})
+
+    def restore(self, arrays: Arrays) -> None:
+        self.estimate = self.estimate.restored(arrays)
+        if self.smoother is not None:
+            self.smoother.restore(arrays, self.estimate)
 
     def history_after(self, number: int) -> str:
         time = self.schedule.times[number]
         # A model that follows a series may get a longer one, but no other.
         followed = getattr(self.model, "_mean_at", lambda *_: None)(
-            as_given(time), self.stepper.layout.without_members
+            as_given(time), self.layout.without_members
         )
         # A date has one digest, whether or not later ones make the run keep their calendar.
         return digest(self.history, as_times(time), *self.schedule.for_digest(number), followed)
 
-
-class DivergenceWatch:
-    """Takes each cycle's rows, and warns once."""
-
-    def __init__(self) -> None:
-        self.misfits: deque[float] = deque(maxlen=_WATCHED_CYCLES)
-        self.has_warned = False
-
-    def __call__(self, value: np.ndarray, error: np.ndarray, rows: np.ndarray, time: Any) -> None:
-        # Rows that a check rejected count too: a lost filter rejects everything.
-        seen = np.isfinite(rows[:, SPREAD]) & (rows[:, QC] != Flag.MASKED)
-        if self.has_warned or not seen.any():
+    def _watch(self, network: Network, feedback: Feedback, time: Any) -> None:
+        """Warn, once, if the filter diverges."""
+        # What a check rejected counts too: a lost filter rejects everything.
+        counted = np.isfinite(feedback.spread) & (feedback.qc != Flag.MASKED)
+        if self.has_diverged or not counted.any():
             return
-        ratios = (value - rows[:, BACKGROUND]) ** 2 / (rows[:, SPREAD] ** 2 + error**2)
-        self.misfits.append(float(np.minimum(ratios[seen], 10 * _DIVERGED).mean()))
+        ratios = (network.value - feedback.background) ** 2 / (
+            feedback.spread**2 + network.error**2
+        )
+        self.misfits.append(float(np.minimum(ratios[counted], 10 * _DIVERGED).mean()))
         if sum(misfit > _DIVERGED for misfit in self.misfits) > _WATCHED_CYCLES / 2:
-            self.has_warned = True
+            self.has_diverged = True
             warn(
                 f"The filter seems to have diverged by {show_time(time)}: the observations lie "
                 f"over {np.sqrt(_DIVERGED):.1f} times as far from the forecast as spread and error "
-                "allow. Add inflation or model noise, shorten the taper, or check the errors."
+                "allow. Add inflation or model noise, shorten the cutoff, or check the errors."
             )

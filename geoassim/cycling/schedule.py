@@ -15,7 +15,7 @@ from geoassim.grids.layout import Layout, State
 from geoassim.grids.times import DAY, as_steps, nearest, on_one_scale, show_range, show_time
 from geoassim.observations.flags import AS_READ, Flag
 from geoassim.observations.table import Table, own_flags, refuse_bad_errors
-from geoassim.operators.locating import Measured
+from geoassim.operators.locating import Measured, Network
 from geoassim.operators.observation_operator import ObservationOperator, Operator
 
 # A few networks may take turns, as radiosondes and surface stations do.
@@ -138,19 +138,17 @@ class Schedule:
             table, table.error, (own_flags(table) == Flag.USED) & (self.cycle_of >= 0)
         )
 
-    def note(self, number: int, H: ObservationOperator) -> None:
+    def note(self, number: int, network: Network) -> None:
         """Keep how a cycle's rows were converted."""
-        for whole, part in zip(self._measured, Measured.of(H.network), strict=True):
+        for whole, part in zip(self._measured, Measured.of(network), strict=True):
             whole[self.rows(number)] = part
         self.is_noted[number] = True
 
     def measured(self) -> Measured:
         for number in np.flatnonzero(~self.is_noted).tolist():
             H = self.H(number)
-            for quantity in H.operators:
-                # A function's units are known only from what it returns.
-                H.call(quantity, self.layout.template)
-            self.note(number, H)
+            units = {name: H.call(name, self.layout.template)[1] for name in H.functions}
+            self.note(number, H.network.in_units_of(self.layout, units))
         return self._measured
 
     def H(self, number: int) -> ObservationOperator:

@@ -15,8 +15,8 @@ from geoassim.grids.axes import find_time
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.vectors import Vectors
 from geoassim.observations.table import Table
-from geoassim.operators.linear import WeightedSum
 from geoassim.operators.observation_operator import ObservationOperator, Operator
+from geoassim.operators.sums import WeightedSum
 
 
 def simulate(state: State, model: ModelFunction, times: Any, *, seed: int = 0) -> State:
@@ -106,10 +106,9 @@ def true_values(
     for rows, H, state in parts:
         if H.layout.members > 1:
             raise InputError("The truth must be one state, not an ensemble.")
-        own, state = H.network, state.compute()
-        own.check_errors()
-        seen = H.see(H.layout.columns(state), state.copy)[:, 0]
-        value[rows] = (seen - own.offset) / own.scale
+        H.network.check_errors()
+        Hx, own = H.of_state(state.compute())
+        value[rows] = (Hx[:, 0] - own.offset) / own.scale
     return network.assign(value=network["value"].copy(data=value))
 
 

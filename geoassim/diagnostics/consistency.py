@@ -7,6 +7,8 @@ import xarray as xr
 from geoassim.errors import InputError, listing, warn
 from geoassim.grids.axes import find_time
 from geoassim.grids.times import nearest, on_one_scale
+from geoassim.methods import METHODS
+from geoassim.methods.base import Method
 from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table, groups
 from geoassim.result import Analysis
@@ -69,7 +71,9 @@ def desroziers(result: Analysis, *, by: str | None = None) -> xr.Dataset:
 def is_linear(result: Analysis) -> bool:
     """Whether the residuals are R (H B Hᵀ + R)⁻¹ d. A static method's own precede its bounds."""
     is_bounded = "bounds" in result.attrs and "residual" not in result.observations
-    return not is_bounded and result.attrs.get("method") != "RHF"
+    return (
+        not is_bounded and METHODS.get(str(result.attrs.get("method")).lower(), Method)._is_linear
+    )
 
 
 def _means(result: Analysis, by: str | None) -> xr.Dataset:

@@ -1,6 +1,5 @@
 """What a network is worth, before it has reported anything."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,7 +14,6 @@ from geoassim.errors import InputError
 from geoassim.estimates.forecast import ModelFunction
 from geoassim.grids.layout import Layout, State, ensemble_mean
 from geoassim.methods.base import Method
-from geoassim.methods.kf import EKF
 from geoassim.models.base import Model
 from geoassim.observations.table import Table
 from geoassim.operators.observation_operator import Operator
@@ -40,7 +38,8 @@ def expected_error(
     The other arguments are those of `cycle`.
     """
     truth = ensemble_mean(background) if Layout(background).members > 1 else background
-    if not propagate and not (isinstance(method, EKF) and model is not None):
+    is_linearised = isinstance(method, Method) and method._takes("trajectory")
+    if not propagate and not (is_linearised and model is not None):
         raise InputError("propagate=False needs EKF and a model.")
     if model is None:
         return analyze(
@@ -52,8 +51,8 @@ def expected_error(
         times = np.unique(own)
     times = checked_times(times)
     run = simulate(at_one_time(truth), Model(model), times)
-    if isinstance(method, EKF) and method.trajectory is None:
-        method = dataclasses.replace(method, trajectory=run)
+    if is_linearised and vars(method)["trajectory"] is None:
+        method = method._with(trajectory=run)
     if not propagate:
         model = Model(
             model, lambda state, perturbations, *_: perturbations, getattr(model, "noise", None)

@@ -7,30 +7,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoassim.covariance.inflation import Relaxation, anomalies_of
 from geoassim.covariance.localization import Taper, cutoffs, taper_matrix, vertical_weights
-from geoassim.covariance.static import Places
 from geoassim.cycling.schedule import as_given, at_one_time, checked_times
 from geoassim.diagnostics.averages import area_weights
 from geoassim.diagnostics.predictions import like_state
 from geoassim.errors import InputError
-from geoassim.estimates import stepper_for
-from geoassim.estimates.ensemble import EnsembleStepper
-from geoassim.estimates.feedback import BACKGROUND, QC, SPREAD, WEIGHT
+from geoassim.estimates.base import INCREMENT, MEAN
 from geoassim.estimates.forecast import Forecast, ModelFunction, check_model
-from geoassim.estimates.screening import Checks, Screened, Screening, checked
-from geoassim.estimates.square_root import ExactStepper
-from geoassim.estimates.static import StaticStepper
+from geoassim.estimates.screening import Checks, Screening, checked
 from geoassim.grids.layout import State
 from geoassim.grids.vectors import Vectors
-from geoassim.methods.base import EnsembleMethod, Method, StaticMethod
-from geoassim.methods.hybrid import Hybrid
-from geoassim.methods.oi import OI
-from geoassim.methods.slots import INCREMENT, MEAN
+from geoassim.methods.base import Method, start
 from geoassim.operators.innovations import Innovations
 from geoassim.operators.observation_operator import ObservationOperator, Operator
-
-_POINTS_AT_ONCE = 1024
 
 
 def impact(
@@ -69,43 +58,39 @@ def impact(
         attributes are the influences' sum, `degrees_of_freedom` for signal, and the actual `shift`
         and `error_change`.
     """
-    forecast = _forecast(model, times, method)
+    forecast = _forecast(model, times)
     state = background if forecast is None else at_one_time(background)
-    stepper = stepper_for(state.compute(), _plain(method))
-    layout, vectors = stepper.layout, Vectors(stepper.layout)
+    plain = method._with_exact_gain() if isinstance(method, Method) else method
+    estimate = dataclasses.replace(start(plain, state.compute()), time=forecast and forecast.start)
+    layout, vectors = estimate.layout, estimate.vectors
     H = ObservationOperator(layout, obs, operators)
-    before = layout.columns(layout.template)
     H.network.check_errors()
-    stepper.time = forecast and forecast.start
-    summaries, rows = stepper.analyse(H, Screening(checked(checks)), (0, 0, 1))
-    used = Screened(*rows[:, [QC, SPREAD, WEIGHT]].T).used(H.network, rows[:, [BACKGROUND]])
+    posterior = estimate.analyse(H, Screening(checked(checks)), (0, 0, 1))
+    used = posterior.feedback.used(posterior.network, posterior.feedback.background[:, None])
 
-    slots = vectors.joined(summaries)
-    new, old, root = slots[:, MEAN], slots[:, MEAN] - slots[:, INCREMENT], None
-    if not isinstance(stepper, StaticStepper):
-        new, root, seen = _analysed(stepper, H, forecast)
+    summaries = vectors.joined(posterior.summaries)
+    new, old = summaries[:, MEAN], summaries[:, MEAN] - summaries[:, INCREMENT]
+    if forecast is not None or posterior.solution is None:
+        new, S, HS = posterior.estimate.roots(H, forecast)
     if forecast is not None:
-        old = vectors.joined(forecast(layout, before)).mean(axis=1)
+        old = vectors.joined(forecast(layout, layout.columns(layout.template))).mean(axis=1)
     differences = {"shift": new - old}
     if truth is not None:
         differences["error_change"] = new + old - 2 * _vector_of(truth, vectors)
     weights = area_weights(vectors, np.isfinite(sum(differences.values())), variable)
     gradients = weights[:, None] * np.nan_to_num(np.column_stack(list(differences.values())))
 
-    if isinstance(stepper, StaticStepper):
-        influence, pulls = _by_systems(stepper, used, gradients)
+    if posterior.solution is not None:
+        influence, pulls = posterior.solution.sensitivity(used, vectors, gradients)
     else:
-        assert root is not None
-        weighted = used.whiten.transposed(used.whiten(seen[used.rows]))
-        influence = (weighted * seen[used.rows]).sum(axis=1)
-        taper = stepper.taper if isinstance(stepper, EnsembleStepper) else None
-        pulls = [
-            (weighted * _within_taper(taper, used, vectors, g[:, None] * root)).sum(axis=1)
-            for g in gradients.T
-        ]
+        # With the analysis's own root, the gain is K = S (H S)ᵀ R⁻¹.
+        weighted = used.whiten.transposed(used.whiten(HS[used.rows]))
+        influence, taper = (weighted * HS[used.rows]).sum(axis=1), posterior.estimate.localization
+        sums = (_localized_sums(taper, used, vectors, g[:, None] * S) for g in gradients.T)
+        pulls = np.array([(weighted * one).sum(axis=1) for one in sums])
 
     def column(values: np.ndarray) -> Any:
-        whole = np.full(len(rows), np.nan)
+        whole = np.full(len(H.network.table), np.nan)
         whole[used.rows] = values
         return "obs", whole
 
@@ -117,28 +102,13 @@ def impact(
     return obs.assign(influence=column(influence), **shares).assign_attrs(attrs)
 
 
-def _forecast(model: ModelFunction | None, times: Any, method: Method) -> Forecast | None:
+def _forecast(model: ModelFunction | None, times: Any) -> Forecast | None:
     if model is None and times is None:
         return None
     if model is None or np.shape(times) != (2,):
         raise InputError("For the impact on a forecast, give both a model and times=(start, end).")
-    if isinstance(method, StaticMethod):
-        raise InputError(
-            "OI and Var3D carry no covariance through a forecast. Use KF or an ensemble."
-        )
     check_model(model)
     return Forecast(model, *map(as_given, checked_times(times)))
-
-
-def _plain(method: Method) -> Method:
-    """The method with the same mean, whose analysis covariance is the one behind its gain."""
-    if isinstance(method, Hybrid):
-        raise InputError("Hybrid keeps no whole analysis covariance. Use LETKF for the impacts.")
-    if isinstance(method, OI):
-        return dataclasses.replace(method, tiles=False)
-    if isinstance(method, EnsembleMethod) and isinstance(method.inflation, Relaxation):
-        return dataclasses.replace(method, inflation=None)
-    return method
 
 
 def _vector_of(truth: State, vectors: Vectors) -> np.ndarray:
@@ -156,28 +126,10 @@ def _vector_of(truth: State, vectors: Vectors) -> np.ndarray:
     return vectors.joined(vectors.layout_of(None).columns(like))[:, 0]
 
 
-def _analysed(
-    stepper: Any, H: ObservationOperator, forecast: Forecast | None
-) -> tuple[np.ndarray, ...]:
-    """The mean and root of the analysis or its forecast, and the analysis's root as seen."""
-    if isinstance(stepper, ExactStepper):
-        count = stepper.root.shape[1]
-        seen = stepper.observed(H, stepper.root)[1][:, :count]
-        mean, root = (stepper.mean, stepper.root) if forecast is None else stepper.carried(forecast)
-        return mean, root[:, :count], seen
-    layout, members = stepper.layout, stepper.members
-    seen = H.see(members, lambda: layout.ensemble(members))
-    values = stepper.vectors.joined(members if forecast is None else forecast(layout, members))
-    root, seen = (
-        anomalies_of(x[..., None])[..., 0] / np.sqrt(layout.members - 1) for x in (values, seen)
-    )
-    return values.mean(axis=1), root, seen
-
-
-def _within_taper(
+def _localized_sums(
     taper: Taper, used: Innovations, vectors: Vectors, values: np.ndarray
 ) -> np.ndarray:
-    """For each row, the tapered sum (row, column) of values (value, column)."""
+    """For each observation, the sum with its localization weights of values (value, column)."""
     layout, sums = vectors.layout, np.zeros((len(used.rows), values.shape[1]))
     if taper is None or not len(used.rows):
         return sums + values.sum(axis=0)
@@ -187,24 +139,3 @@ def _within_taper(
         for weight, layer in zip(vertical[stack.layers], columns, strict=True):
             sums += weight[:, None] * (horizontal.T @ layer.reshape(len(layer), -1).T)
     return sums
-
-
-def _by_systems(
-    stepper: StaticStepper, used: Innovations, gradients: np.ndarray
-) -> tuple[np.ndarray, Any]:
-    """The influences, and Kᵀ times each gradient."""
-    update, vectors = stepper.last[1], stepper.vectors
-    influence = np.zeros(len(used.rows))
-    pulls = np.zeros((len(used.rows), gradients.shape[1]))
-    grid = Places(vectors.layer, *vectors.places)
-    std = vectors.spread(stepper.prior.std)
-    for system in update.solved:
-        at, error = system.chosen, used.error[system.chosen]
-        correlation = np.eye(len(at)) if used.correlation is None else used.correlation
-        influence[at] = 1 - (correlation * system.precision()) @ error * error
-        is_reached = np.array([other is system for other in update.systems])[vectors.layer]
-        counted = np.flatnonzero(is_reached & gradients.any(axis=1))
-        for start in range(0, len(counted), _POINTS_AT_ONCE):
-            some = counted[start : start + _POINTS_AT_ONCE]
-            pulls[at] += system.gain(grid.take(some), std[some]) @ gradients[some]
-    return influence, pulls.T

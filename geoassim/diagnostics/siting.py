@@ -11,14 +11,12 @@ from geoassim.covariance.inflation import anomalies_of
 from geoassim.covariance.static import Places
 from geoassim.diagnostics.averages import area_weights
 from geoassim.errors import InputError, whole_number
-from geoassim.estimates import stepper_for
-from geoassim.estimates.square_root import ExactStepper
-from geoassim.estimates.static import StaticStepper
+from geoassim.estimates.static import Static
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.vectors import Vectors
-from geoassim.methods.kf import EKF
-from geoassim.methods.oi import OI
+from geoassim.methods import EKF, OI
 from geoassim.observations.joining import join_observations
+from geoassim.operators.locating import Network
 from geoassim.operators.observation_operator import ObservationOperator, Operator
 from geoassim.result import Analysis
 
@@ -62,8 +60,8 @@ def best_sites(
             "can be."
         )
     rows = rows.assign(value=rows["value"].copy(data=np.zeros(rows.sizes["obs"])))
-    reach, among, H = _covariances(source, covariance, rows, variable, operators)
-    error, table = H.network.error, H.network.table
+    reach, among, observed = _covariances(source, covariance, rows, variable, operators)
+    error, table = observed.error, observed.table
     usable = np.isfinite(among.diagonal())
     reach = np.nan_to_num(reach) / np.outer(error, error)
     among = np.nan_to_num(among) / np.outer(error, error)
@@ -106,8 +104,8 @@ def _covariances(
     rows: xr.Dataset,
     variable: str | None,
     operators: Any,
-) -> tuple[np.ndarray, np.ndarray, ObservationOperator]:
-    """H P W P Hᵀ with the area weights W, and H P Hᵀ, which is NaN for rows that see nothing."""
+) -> tuple[np.ndarray, np.ndarray, Network]:
+    """H P W P Hᵀ with the area weights W, and H P Hᵀ, which is NaN where there is no H(x)."""
     state: Any = source
     if isinstance(source, Analysis):
         if covariance is not None:
@@ -129,27 +127,23 @@ def _covariances(
     H.network.check_errors()
     columns = layout.columns(state)
     weights = area_weights(vectors, vectors.valid(columns), variable)
-    seen = H.see(columns, lambda: state)
+    Hx, network = H.of_state(state)
     if covariance is None:
-        root = vectors.joined([anomalies_of(array) for array in columns]) / np.sqrt(
-            layout.members - 1
-        )
-        seen = (seen - seen.mean(axis=1, keepdims=True)) / np.sqrt(layout.members - 1)
-    elif is_whole(covariance) or H.operators:
-        exact = stepper_for(state, EKF(covariance))
-        assert isinstance(exact, ExactStepper)
-        root, seen = exact.root, exact.observed(H, exact.root)[1] + 0 * seen
+        scale = np.sqrt(layout.members - 1)
+        S, HS = anomalies_of(vectors.joined(columns)) / scale, anomalies_of(Hx) / scale
+    elif is_whole(covariance) or H.functions:
+        _, S, HS = EKF(covariance)._start(vectors, None).roots(H, None)
     else:
-        static = stepper_for(state, OI(covariance))
-        assert isinstance(static, StaticStepper)
-        return *_of_model(static, H, weights, np.isfinite(seen[:, 0])), H
-    return seen @ ((root.T * weights) @ root) @ seen.T, seen @ seen.T, H
+        estimate = OI(covariance)._start(vectors, None)
+        return *_of_model(estimate, H, weights, np.isfinite(Hx[:, 0])), network
+    HS[~np.isfinite(Hx).all(axis=1)] = np.nan
+    return HS @ ((S.T * weights) @ S) @ HS.T, HS @ HS.T, network
 
 
 def _of_model(
-    stepper: StaticStepper, H: ObservationOperator, weights: np.ndarray, usable: np.ndarray
+    estimate: Static, H: ObservationOperator, weights: np.ndarray, usable: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    prior, vectors = stepper.prior, stepper.vectors
+    prior, vectors = estimate.B, estimate.vectors
     places, loadings = prior.loadings(H.network.sites, np.arange(len(usable)))
     among = loadings @ (loadings @ prior.correlation(places, places)).T
     scale = np.sqrt(weights) * vectors.spread(prior.std)

@@ -1,6 +1,5 @@
 """Skill at stations that the analysis has not seen."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Literal
@@ -11,16 +10,13 @@ import xarray as xr
 
 from geoassim.diagnostics.scores import summary_scores
 from geoassim.errors import GeoassimWarning, InputError, listing, warn, whole_number
-from geoassim.estimates import stepper_for
-from geoassim.estimates.feedback import QC
+from geoassim.estimates.base import Estimate, Posterior
 from geoassim.estimates.screening import Checks, Screening, checked
-from geoassim.estimates.static import StaticStepper
 from geoassim.grids.layout import State
 from geoassim.grids.times import show_time
-from geoassim.methods.base import Method
-from geoassim.methods.oi import OI
+from geoassim.methods.base import Method, start
 from geoassim.observations.flags import Flag
-from geoassim.observations.table import Table, groups, own_flags
+from geoassim.observations.table import Table, own_flags
 from geoassim.observations.time_bins import by_time_bin
 from geoassim.operators.observation_operator import ObservationOperator, Operator
 
@@ -56,18 +52,22 @@ def cross_validate(
         includes their error. The attributes `rmse`, `crps`, `coverage_90` and `count` sum them up.
     """
     table, checks = Table.of(obs), checked(checks)
-    stepper = stepper_for(background, method)
+    start(method, background)  # refuses what does not suit
     background = background.compute()
     is_plain = not (checks or operators or method.bounds) and table.correlation is None
-    if not (folds == "all" and isinstance(method, OI) and is_plain):
+    if not (folds == "all" and method._leaves_one_out and is_plain):
         return validated(
             obs, None, lambda _: lambda rows: (background, rows, method), folds, operators, checks
         )
     fold, found = _folds(table, folds), np.full((2, len(table)), np.nan)
+    estimate = start(method._with_exact_gain(), background)
     for rows in by_time_bin(table, np.flatnonzero(fold >= 0)).values():
-        stepper = stepper_for(background, dataclasses.replace(method, tiles=False))
-        assert isinstance(stepper, StaticStepper)
-        found[:, rows] = _left_out(stepper, obs.isel(obs=rows), fold[rows])
+        posterior = _analysed(estimate, obs.isel(obs=rows), None, ())
+        network, used = posterior.network, posterior.feedback.qc == Flag.USED
+        assert posterior.solution is not None
+        miss, std = posterior.solution.leave_one_out(fold[rows[used]])
+        scale = network.scale[used]
+        found[:, rows[used]] = network.table.value[used] - miss / scale, std / scale
     return _scored(obs, fold, *found)
 
 
@@ -157,35 +157,18 @@ def _predicted(
 ) -> tuple[np.ndarray, np.ndarray]:
     background, rows, method = prepare(obs.assign(value=obs["value"].where(~withheld)))
     rows = rows.assign(value=obs["value"])
-    stepper = stepper_for(background, method)
-    training = ObservationOperator(stepper.layout, rows.isel(obs=~withheld), operators)
-    training.network.check_errors()
-    stepper.analyse(training, Screening(checks, warn_of_rows=False), (0, 0, 1))
-    testing = ObservationOperator(stepper.layout, rows.isel(obs=withheld), operators)
-    testing.network.check_errors()
-    (mean, variance), network = stepper.seen_by(testing), testing.network
-    return (mean - network.offset) / network.scale, np.sqrt(
-        variance + network.error**2
-    ) / network.scale
+    estimate = start(method, background)
+    posterior = _analysed(estimate, rows.isel(obs=~withheld), operators, checks)
+    H = ObservationOperator(estimate.layout, rows.isel(obs=withheld), operators)
+    H.network.check_errors()
+    mean, variance, network = posterior.predict(H)
+    std = np.sqrt(variance + network.error**2)
+    return (mean - network.offset) / network.scale, std / network.scale
 
 
-def _left_out(stepper: StaticStepper, obs: xr.Dataset, station: np.ndarray) -> np.ndarray:
-    """Each row's prediction and its std, from the other stations, in closed form."""
-    H = ObservationOperator(stepper.layout, obs)
-    network = H.network
-    network.check_errors()
-    rows = stepper.analyse(H, Screening(warn_of_rows=False), (0, 0, 1)).rows
-    used = np.flatnonzero(rows[:, QC] == Flag.USED)
-    found = np.full((2, len(rows)), np.nan)
-    for system in stepper.last[1].solved:
-        precision, own = system.precision(), used[system.chosen]
-        for _, at in groups(station[own]):
-            block = precision[np.ix_(at, at)]
-            if np.linalg.eigvalsh(block)[0] < 1e-12 * (system.whiten[:, at] ** 2).sum():
-                raise InputError("Without one of the stations, the others cannot fix the trend.")
-            covariance = np.linalg.inv(block)
-            found[0, own[at]] = (
-                network.value[own[at]] - network.offset[own[at]] - covariance @ system.weights[at]
-            )
-            found[1, own[at]] = np.sqrt(covariance.diagonal())
-    return found / network.scale
+def _analysed(
+    estimate: Estimate, obs: xr.Dataset, operators: Operators, checks: Checks
+) -> Posterior:
+    H = ObservationOperator(estimate.layout, obs, operators)
+    H.network.check_errors()
+    return estimate.analyse(H, Screening(checks, warn_of_rows=False), (0, 0, 1))

@@ -1,69 +1,135 @@
-"""What the forms of an estimate have in common."""
+"""An estimate of the state, and the posterior that its analysis returns. Neither ever changes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
+from geoassim.covariance.localization import Taper
+from geoassim.errors import InputError
 from geoassim.estimates.forecast import Forecast
-from geoassim.estimates.screening import Screening
-from geoassim.grids.blocks import Array, map_blocks
+from geoassim.estimates.screening import Feedback, Screening
+from geoassim.grids.blocks import Array, chunked_like, defer, map_blocks
+from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Layout
-from geoassim.methods.slots import Part, Update
+from geoassim.grids.vectors import Vectors
+from geoassim.operators.innovations import Innovations
+from geoassim.operators.interpolation import Sites
+from geoassim.operators.locating import Network
 from geoassim.operators.observation_operator import ObservationOperator
+from geoassim.squareroot import Link
+
+# The outputs of an update are these, and then the members.
+MEAN, VARIANCE, INCREMENT = range(SUMMARIES := 3)
 
 Arrays = dict[str, Array]
+Key = Sequence[int]  # tells one step's random numbers from another's
+Pair = tuple[np.ndarray, np.ndarray]
+Prediction = tuple[np.ndarray, np.ndarray, Network]  # the mean and variance of H(x), and its units
 
 
-class Analysed(NamedTuple):
-    """One analysis. The arrays are lazy where the state is."""
+class Part(NamedTuple):
+    """Which stack of a state a block belongs to."""
 
+    number: int
+    layers: slice
+    grid: Grid
+
+
+# From a block of the background (layer, member, point) and its points' numbers, the analysis
+# (layer, output, point). A method solves for it once, and it is then applied block by block.
+Update = Callable[[np.ndarray, np.ndarray, Part], np.ndarray]
+
+
+class Solution(Protocol):
+    """An update that was solved in observation space. Arrays run along the used observations."""
+
+    @property
+    def weights(self) -> np.ndarray:
+        """(H B Hᵀ + R)⁻¹ d, or NaN where that is not formed."""
+
+    def __call__(self, block: np.ndarray, points: np.ndarray, part: Part, /) -> np.ndarray: ...
+
+    def predict(self, sites: Sites, count: int) -> Pair:
+        """The increment and the error variance at `count` other observations."""
+
+    def leave_one_out(self, station: np.ndarray) -> Pair:
+        """By how much the other stations miss each value, and the std that is expected of that."""
+
+    def sensitivity(self, used: Innovations, vectors: Vectors, gradients: np.ndarray) -> Pair:
+        """The diagonal of H K; and gᵀ K (gradient, obs) for gradients g (value, gradient)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """One analysis. Its values are lazy where the state is, and then it cannot `predict`."""
+
+    estimate: "Estimate"
     summaries: list[Array]  # for each stack (layer, MEAN | VARIANCE | INCREMENT, *grid)
-    rows: Any  # from `rows.row_results`
+    feedback: Feedback
+    network: Network  # the observations, in the units of the feedback
+    predict: Callable[[ObservationOperator], Prediction]
+    solution: Solution | None = None
+    # For smoothers: the same update of an earlier ensemble, or the way back to the last analysis.
+    carry_back: Callable[[list[Array]], list[Array]] = list
+    link: Link | None = None
 
 
-class Stepper(ABC):
-    """An estimate, which each step replaces. A `key` tells a step's random numbers apart."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate(ABC):
+    """The state and its uncertainty at one time."""
 
-    layout: Layout
-    members: list[Array] | None = None
+    vectors: Vectors
+    limits: np.ndarray | None  # the bounds (lower | upper, layer)
     time: Any = None
-    columns_of_rows: tuple[int, ...] = ()  # those of `rows.OPTIONAL` that the method fills
+    members: list[Array] = field(default_factory=list)  # for each stack (layer, member, *grid)
+    reports: tuple[str, ...] = ()  # the optional feedback that its analyses fill in
+
+    @property
+    def layout(self) -> Layout:
+        return self.vectors.layout
+
+    @property
+    def localization(self) -> Taper:
+        """That of the last analysis."""
+        return None
 
     @abstractmethod
-    def analyse(
-        self, H: ObservationOperator, screening: Screening, key: Sequence[int]
-    ) -> Analysed: ...
+    def analyse(self, H: ObservationOperator, screening: Screening, key: Key) -> Posterior: ...
 
     @abstractmethod
-    def forecast(self, forecast: Forecast, key: Sequence[int]) -> None: ...
+    def forecast(self, forecast: Forecast, key: Key) -> Self: ...
 
     @abstractmethod
-    def seen_by(self, H: ObservationOperator) -> tuple[np.ndarray, np.ndarray]:
-        """What other rows see of the last analysis, which is in memory, and its variance."""
+    def roots(self, H: ObservationOperator, forecast: Forecast | None) -> tuple[np.ndarray, ...]:
+        """The mean and a root S of the covariance, after any forecast; and H S before it."""
 
     @abstractmethod
     def saved(self) -> Arrays:
         """All that a later step needs."""
 
     @abstractmethod
-    def restore(self, arrays: Arrays) -> None: ...
+    def restored(self, arrays: Arrays) -> Self: ...
 
-    def chosen_settings(self) -> dict[str, Any]:
-        """What the method has chosen for itself, as far as that is computed."""
-        return {}
+    def for_smoother(self, smooth: bool | int) -> Self:
+        """The same, ready for the `smooth` of `cycle`."""
+        raise InputError(
+            "smooth is True for KF, EKF and UKF, and a lag in cycles, such as 5, for an ensemble. "
+            "OI and Var3D carry no covariance through time, and so cannot smooth."
+        )
 
-    def extras(self) -> dict[str, Any]:
-        """Further arguments of the `Analysis`."""
-        return {}
+    def extras(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Further attributes and arguments of the `Analysis`, as far as they are computed."""
+        return {}, {}
 
 
-def updated(layout: Layout, columns: list[Array], slots: int, update: Any) -> list[Array]:
-    """Each stack's slots (layer, slot, *grid), from an update that may yet have to be computed."""
+def updated(layout: Layout, columns: list[Array], outputs: int, update: Update) -> list[Array]:
+    """Each stack's analysis (layer, output, *grid)."""
     return [
-        map_blocks(partial(_apply, Part(number, stack.layers, stack.grid)), array, slots, update)
+        map_blocks(partial(_apply, Part(number, stack.layers, stack.grid)), array, outputs, update)
         for number, (stack, array) in enumerate(zip(layout.stacks, columns, strict=True))
     ]
 
@@ -72,11 +138,15 @@ def _apply(part: Part, block: np.ndarray, points: np.ndarray, update: Update) ->
     return update(block, points, part)
 
 
+def wrapped(outer: Callable[..., np.ndarray], update: Update, *settings: object) -> Update:
+    """The update `outer(update, *settings, block, points, part)`."""
+    return defer(partial, outer, update, *settings)
+
+
 def numbered(name: str, stacks: Sequence[Array]) -> Arrays:
     return {f"{name}_{number}": array for number, array in enumerate(stacks)}
 
 
-def stacks_in(arrays: Arrays, name: str, layout: Layout) -> list[Array]:
-    """The inverse of `numbered`; empty if there are none."""
-    keys = (f"{name}_{number}" for number in range(len(layout.stacks)))
-    return [arrays[key] for key in keys if key in arrays]
+def stacks_in(arrays: Arrays, name: str, like: list[Array]) -> list[Array]:
+    """The inverse of `numbered`, in the chunks of `like`."""
+    return [chunked_like(arrays[f"{name}_{number}"], old) for number, old in enumerate(like)]

@@ -60,7 +60,7 @@ class Forecast:
             result = defer(self._checked, self.model, own, some)
             parts.append([as_array(result[n], a.shape, a.dtype) for n, a in enumerate(some)])
         return [
-            rechunked(np.concatenate(stack, axis=1), array.chunks if is_lazy(array) else -1)
+            rechunked(np.concatenate(stack, axis=1), getattr(array, "chunks", -1))
             for stack, array in zip(zip(*parts, strict=True), columns, strict=True)
         ]
 

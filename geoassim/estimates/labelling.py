@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoassim.estimates.base import Stepper
-from geoassim.estimates.feedback import ANALYSIS, BACKGROUND, OPTIONAL, QC, RANK, SPREAD, WEIGHT
-from geoassim.estimates.screening import Checks
+from geoassim.estimates.base import Estimate
+from geoassim.estimates.screening import Checks, Feedback
 from geoassim.grids.axes import REFERENCES, text_attribute
 from geoassim.grids.blocks import Array, is_lazy
 from geoassim.grids.layout import Layout, State
-from geoassim.methods.base import Method
 from geoassim.observations.flags import flag_attrs
 from geoassim.observations.table import with_units
 from geoassim.operators.locating import Measured
@@ -21,42 +19,48 @@ from geoassim.result import Analysis
 from geoassim.robust import StudentT
 from geoassim.units import of_difference, squared
 
+_OPTIONAL = {
+    "weight": {"long_name": "factor on the inverse error variance", "units": "1"},
+    "residual": {"long_name": "value less the analysis at its own position"},
+    "rank": {"long_name": "background members that, with an error, are below the value"},
+    "cutoff": {"long_name": "cutoff that was chosen for the taper", "units": "km"},
+}
+
 
 def labelled_analysis(
-    stepper: Stepper,
+    estimate: Estimate,
     states: list[State],
     obs: xr.Dataset,
     measured: Measured,
-    rows: Array,
+    feedback: Feedback,
     attrs: dict[str, Any],
     sources: tuple[str, ...],
 ) -> Analysis:
-    """From the mean, variance and increment, and the results of `row_results`."""
-    layout, members = stepper.layout, stepper.members
+    """`states` are the mean, the variance and the increment."""
+    layout, members = estimate.layout, estimate.members
     mean, variance, increment = (
         _each_field(layout, measured, state, describe)
         for state, describe in zip(states, (_as_it_is, as_variance, as_increment), strict=True)
     )
-    ensemble = members and _each_field(layout, measured, layout.ensemble(members), _as_it_is)
-    extras = stepper.extras()
-    if members is not None and is_lazy(members):
+    ensemble = (
+        _each_field(layout, measured, layout.ensemble(members), _as_it_is) if members else None
+    )
+    chosen, extras = estimate.extras()
+    if is_lazy(members):
         by_columns = _each_field(
             layout, measured, layout.ensemble(members, rechunk=False), _as_it_is
         )
         extras["_by_columns"] = ensemble, by_columns
-    optional = [WEIGHT] * (StudentT.__name__ in attrs.get("checks", "")) + [
-        *stepper.columns_of_rows
-    ]
-    observations = _observations_with(obs, measured, rows, optional)
-    if RANK in optional:
+    optional = ("weight",) * (StudentT.__name__ in attrs.get("checks", "")) + estimate.reports
+    observations = _observations_with(obs, measured, feedback, optional)
+    if "rank" in optional:
         observations["rank"].attrs["members"] = layout.members
-    attrs = attrs | stepper.chosen_settings()
     parts = mean, variance, increment, ensemble, observations
-    return Analysis(*parts, attrs, _sources=sources, **extras)
+    return Analysis(*parts, attrs | chosen, _sources=sources, **extras)
 
 
 def settings_of(
-    method: Method, checks: Checks, operators: Iterable[str], layout: Layout
+    method: Any, checks: Checks, operators: Iterable[str], layout: Layout
 ) -> dict[str, Any]:
     settings: dict[str, Any] = {"method": type(method).__name__}
     for field in dataclasses.fields(method):
@@ -82,7 +86,7 @@ def _each_field(
     state: State,
     describe: Callable[[xr.DataArray], xr.DataArray],
 ) -> State:
-    """Describe each field, after it has taken any name or units that it lacks from its rows."""
+    """Describe each field, which takes any name or units that it lacks from its observations."""
 
     def completed(name: str, field: xr.DataArray) -> xr.DataArray:
         rows = measured.field == name
@@ -126,36 +130,34 @@ def _derived(field: xr.DataArray, what: str, units_of: Callable[[str], str]) -> 
 
 
 def _observations_with(
-    obs: xr.Dataset, measured: Measured, rows: Array, optional: list[int]
+    obs: xr.Dataset, measured: Measured, feedback: Feedback, optional: tuple[str, ...]
 ) -> xr.Dataset:
-    """The input rows in the state's units, with what they see and their flags."""
+    """The observations in the state's units, with their feedback."""
 
     def converted(name: str, values: np.ndarray) -> xr.Variable:
         attrs = {key: value for key, value in obs[name].attrs.items() if key != "units"}
         return xr.Variable("obs", values, attrs)
 
-    def seen(column: int, name: str) -> xr.Variable:
-        return xr.Variable(
-            "obs", rows[:, column], {"long_name": f"{name} as the observation sees it"}
-        )
+    def equivalent(values: Array, name: str) -> xr.Variable:
+        return xr.Variable("obs", values, {"long_name": f"{name} as the observation sees it"})
 
     # A table that has been through an analysis must not keep what that one alone reported.
     stale = [
         name
-        for name, attrs in OPTIONAL.values()
+        for name, attrs in _OPTIONAL.items()
         if name in obs and obs[name].attrs.get("long_name") == attrs["long_name"]
     ]
-    more = {OPTIONAL[n][0]: xr.Variable("obs", rows[:, n], OPTIONAL[n][1]) for n in optional}
+    more = {name: xr.Variable("obs", getattr(feedback, name), _OPTIONAL[name]) for name in optional}
     table = (
         obs.drop_vars(stale)
         .copy()
         .assign(
             value=converted("value", measured.value),
             error=converted("error", measured.error),
-            background=seen(BACKGROUND, "background"),
-            spread=seen(SPREAD, "standard error of the background"),
-            analysis=seen(ANALYSIS, "analysis"),
-            qc=xr.Variable("obs", rows[:, QC].astype(np.int8), flag_attrs()),
+            background=equivalent(feedback.background, "background"),
+            spread=equivalent(feedback.spread, "standard error of the background"),
+            analysis=equivalent(feedback.analysis, "analysis"),
+            qc=xr.Variable("obs", feedback.qc.astype(np.int8), flag_attrs()),
             units=("obs", measured.units.astype(str)),
         )
     )

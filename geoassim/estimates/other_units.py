@@ -35,7 +35,7 @@ _MOST_COMPARED = 5000
 
 def warn_of_other_units(
     network: Network,
-    seen: np.ndarray,
+    Hx: np.ndarray,
     qc: np.ndarray,
     variance: np.ndarray,
 ) -> None:
@@ -47,9 +47,9 @@ def warn_of_other_units(
             is_checked = bool(network.units_checked[rows[0]])
             field = str(network.units[rows[0]]) if is_checked or not own else ""
             used = Conversion(network.scale[rows[0]], network.offset[rows[0]])
-            expected = seen[rows].mean(axis=1)
+            expected = Hx[rows].mean(axis=1)
             suspect = likelier_units(network.table.value[rows], expected, own, field, used)
-            if suspect or (not is_checked and _is_far_off(network, rows, seen[rows], variance)):
+            if suspect or (not is_checked and _is_far_off(network, rows, Hx[rows], variance)):
                 warn(
                     f"The observations{f' of {quantity}' * bool(quantity)} are typically "
                     f"{_typical(network.value[rows])}, and the background there "
@@ -63,9 +63,9 @@ def _typical(values: np.ndarray) -> str:
     return " to ".join(dict.fromkeys(f"{end:.4g}" for end in np.percentile(values, [25, 75])))
 
 
-def _is_far_off(network: Network, rows: np.ndarray, seen: np.ndarray, variance: np.ndarray) -> bool:
+def _is_far_off(network: Network, rows: np.ndarray, Hx: np.ndarray, variance: np.ndarray) -> bool:
     """Whether the values have another sign or order of magnitude, whatever units that means."""
-    observed, expected = np.median(network.value[rows]), np.median(seen.mean(axis=1))
+    observed, expected = np.median(network.value[rows]), np.median(Hx.mean(axis=1))
     std = np.sqrt(np.median(variance[rows]))
     if observed * expected <= 0:
         usual = np.hypot(std, np.median(network.error[rows]))
@@ -74,7 +74,7 @@ def _is_far_off(network: Network, rows: np.ndarray, seen: np.ndarray, variance: 
     if 1 / _SUSPECT_RATIO < observed / expected < _SUSPECT_RATIO or low <= expected <= high:
         return False
     # A large ratio means nothing where both are within the background's error of zero.
-    has_one_sign = (seen > 0 if expected > 0 else seen < 0).all() and len(rows) > 2
+    has_one_sign = (Hx > 0 if expected > 0 else Hx < 0).all() and len(rows) > 2
     return bool(has_one_sign or abs(expected) > 2 * std or abs(observed) > _SUSPECT_RATIO * std)
 
 
@@ -113,38 +113,38 @@ class Suspect(NamedTuple):
 
 
 def likelier_units(
-    value: np.ndarray, seen: np.ndarray, own: str, field: str, used: Conversion
+    value: np.ndarray, Hx: np.ndarray, own: str, field: str, used: Conversion
 ) -> Suspect | None:
     """Units in which the values agree with the background, as no mere bias would make them.
 
     `own` and `field` are the units that are stated, and `used` is how they were converted. No
-    error is asked for, since a fit widens the errors until they cover anything.
+    error is asked for, since a fit inflates the errors until they cover anything.
     """
     # A grid of zeros stands for no background at all.
-    if not seen.any():
+    if not Hx.any():
         return None
-    before = value * used.scale + used.offset - seen
+    before = value * used.scale + used.offset - Hx
     best, least = None, _size(before) / 2
     for suspect in _suspects(own, field):
         converted = value * suspect.change.scale + suspect.change.offset
         ratio = suspect.change.scale / used.scale
         # Midway between the two units, so that shrinking all numbers is no gain.
-        after = (converted - seen) / math.sqrt(ratio)
+        after = (converted - Hx) / math.sqrt(ratio)
         if _size(after) >= least:
             continue
         is_far = abs(np.median(before)) > 3 * _scatter(before)
-        has_pattern = _follows(converted, seen, before, after)
+        has_pattern = _follows(converted, Hx, before, after)
         if are_alike(suspect.field, "K"):
             offset = abs(np.median(before)) * conversion(suspect.field, "K").scale
             is_kelvin = offset > 200 and _size(after) < _BEYOND_BIAS_K
-            is_beyond = len(seen) > 2 and offset > _BEYOND_BIAS_K and bool(own or field)
+            is_beyond = len(Hx) > 2 and offset > _BEYOND_BIAS_K and bool(own or field)
             is_sharp = _size(after) < _size(before) / 4
             is_no_bias = (is_kelvin or is_beyond) and is_sharp and (is_far or has_pattern)
         elif are_alike(suspect.field, "Pa") or not suspect.field:
-            is_sharp = _size(converted - seen) < _size(seen) / 30
-            is_no_bias = len(seen) > 2 and is_sharp and (is_far or has_pattern)
+            is_sharp = _size(converted - Hx) < _size(Hx) / 30
+            is_no_bias = len(Hx) > 2 and is_sharp and (is_far or has_pattern)
         elif max(ratio, 1 / ratio) > _BEYOND_BIAS_RATIO:
-            is_no_bias = len(seen) > 2 and _size(converted - seen) < _size(seen) * 0.6
+            is_no_bias = len(Hx) > 2 and _size(converted - Hx) < _size(Hx) * 0.6
         else:
             # A model's wind or rain may well be half the truth, so stated units are believed.
             is_no_bias = has_pattern and not (own and field)
@@ -165,15 +165,13 @@ def _suspects(own: str, field: str) -> Iterator[Suspect]:
         yield from (Suspect("", "", Conversion(GRAVITY**power)) for power in (1, -1))
 
 
-def _follows(
-    converted: np.ndarray, seen: np.ndarray, before: np.ndarray, after: np.ndarray
-) -> bool:
+def _follows(converted: np.ndarray, Hx: np.ndarray, before: np.ndarray, after: np.ndarray) -> bool:
     """Whether values follow the background's ups and downs, better than chance would make them."""
     kept = np.abs(after - np.median(after)) <= 6 * _scatter(after)
-    if (count := int(kept.sum())) < max(_FEWEST_FOR_A_PATTERN, 0.8 * len(seen)):
+    if (count := int(kept.sum())) < max(_FEWEST_FOR_A_PATTERN, 0.8 * len(Hx)):
         return False
     is_better = after[kept].std() < 0.7 * math.exp(-1.5 / count**0.5) * before[kept].std()
-    return bool(is_better and (converted - seen)[kept].std() < seen[kept].std() / 2)
+    return bool(is_better and (converted - Hx)[kept].std() < Hx[kept].std() / 2)
 
 
 def _size(values: np.ndarray) -> float:

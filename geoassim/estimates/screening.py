@@ -1,4 +1,4 @@
-"""Decide which observations are used, and with what weight."""
+"""Decide which observations are used, and with what weight, and begin their feedback."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,9 +10,8 @@ import numpy as np
 from geoassim.checks import Check, Expected
 from geoassim.covariance.localization import Taper, cutoffs
 from geoassim.errors import InputError, listing, warn
-from geoassim.estimates.other_units import (
-    warn_of_other_units,
-)
+from geoassim.estimates.other_units import warn_of_other_units
+from geoassim.grids.blocks import Array, as_array, defer
 from geoassim.observations.flags import Flag, add_flag, count_reasons
 from geoassim.observations.time_bins import time_bins
 from geoassim.operators.innovations import Innovations
@@ -20,26 +19,33 @@ from geoassim.operators.locating import Network
 from geoassim.robust import StudentT
 
 Checks = Sequence[Check | StudentT]
+OfObservations = Callable[[np.ndarray], np.ndarray]  # a function of their ascending numbers
 
 
-class SeenCovariance(NamedTuple):
-    """The background's error as some ascending rows see it."""
+class Feedback(NamedTuple):
+    """What an analysis reports of every observation. Stores hold the columns in this order."""
 
-    variance: Callable[[np.ndarray], np.ndarray]
-    among: Callable[[np.ndarray], np.ndarray]
-    has_trend: bool = False  # `variance` leaves its error out
-
-
-class Screened(NamedTuple):
-    """Arrays along all the rows."""
-
+    background: np.ndarray  # H(x)
+    spread: np.ndarray  # its standard error
+    analysis: np.ndarray
     qc: np.ndarray
-    spread: np.ndarray  # of the background
-    weight: np.ndarray  # on 1 / error²; NaN where the row is not used
+    weight: np.ndarray  # on 1 / error²; NaN where the observation is not used
+    residual: np.ndarray
+    rank: np.ndarray
+    cutoff: np.ndarray
 
-    def used(self, network: Network, seen: np.ndarray) -> Innovations:
+    @classmethod
+    def of(cls, table: Array) -> "Feedback":
+        return cls(*(table[:, number] for number in range(len(cls._fields))))
+
+    def used(self, network: Network, Hx: np.ndarray) -> Innovations:
         rows = np.flatnonzero(self.qc == Flag.USED)
-        return Innovations.of(network, seen, rows).with_weights(self.weight[rows])
+        return Innovations.of(network, Hx, rows).with_weights(self.weight[rows])
+
+
+def as_table(feedback: Feedback, count: int) -> Array:
+    """The array (obs, column), which `Feedback.of` undoes."""
+    return as_array(defer(np.column_stack, feedback), (count, len(Feedback._fields)), float)
 
 
 @dataclass(frozen=True)
@@ -49,25 +55,35 @@ class Screening:
     checks: Checks = ()
     warn_of_rows: bool = True
     warn_of_units: bool = True
-    # With a lazy state, the rows that geometry rules out are reported before anything is computed.
+    # With a lazy state, what geometry rules out is reported before anything is computed.
     already_warned: bool = False
 
-    def __call__(self, network: Network, seen: np.ndarray, prior: SeenCovariance) -> Screened:
-        """`seen` is (row, member)."""
+    def __call__(
+        self,
+        network: Network,
+        Hx: np.ndarray,
+        variance_of: OfObservations,
+        covariance_of: OfObservations,
+        has_trend: bool = False,
+    ) -> Feedback:
+        """From H(x) (obs, member), and the diagonal and the whole of H B Hᵀ.
+
+        `has_trend` means that the diagonal leaves out the error of an unknown mean.
+        """
         qc = network.qc
-        add_flag(qc, ~np.isfinite(seen).all(axis=1), Flag.MASKED)
+        add_flag(qc, ~np.isfinite(Hx).all(axis=1), Flag.MASKED)
         if self.warn_of_rows and (not self.already_warned or (qc != network.qc).any()):
             warn_of_unusable(qc, network.looks_swapped)
         variance, weight = np.full((2, len(qc)), np.nan)
         rows = np.flatnonzero(qc == Flag.USED)
-        variance[rows] = prior.variance(rows)
+        variance[rows] = variance_of(rows)
         if self.warn_of_units:
-            warn_of_other_units(network, seen, qc, variance)
+            warn_of_other_units(network, Hx, qc, variance)
         for check in self.checks:
             if len(rows) and isinstance(check, Check):
-                innovations = Innovations.of(network, seen, rows)
+                innovations = Innovations.of(network, Hx, rows)
                 std = np.sqrt(variance[rows] + innovations.error**2)
-                expected = Expected(std, prior.has_trend, partial(time_bins, network.table, rows))
+                expected = Expected(std, has_trend, partial(time_bins, network.table, rows))
                 rejected = check._rejects(innovations, expected)
                 qc[rows[rejected]], rows = check._flag, rows[~rejected]
                 if not len(rows) and self.warn_of_rows:
@@ -75,8 +91,9 @@ class Screening:
         weight[rows] = 1
         for check in self.checks:
             if len(rows) and isinstance(check, StudentT):
-                weight[rows] = check._weights(Innovations.of(network, seen, rows), prior.among)
-        return Screened(qc, np.sqrt(variance), weight)
+                weight[rows] = check._weights(Innovations.of(network, Hx, rows), covariance_of)
+        mean, later = Hx.mean(axis=1, dtype=float), np.broadcast_to(np.nan, len(qc))
+        return Feedback(mean, np.sqrt(variance), later, qc, weight, later, later, later)
 
 
 def checked(checks: Checks | Check | StudentT) -> Checks:
@@ -113,10 +130,10 @@ def warn_of_unusable(qc: np.ndarray, looks_swapped: bool) -> None:
 
 def warn_of_short_cutoff(network: Network, taper: Taper, spacing: float) -> None:
     rows = np.flatnonzero(network.qc == Flag.USED)
-    reach = cutoffs(taper, network.quantity[rows])
-    if (lost := network.gap[rows] >= reach).any():
+    cutoff = cutoffs(taper, network.quantity[rows])
+    if (lost := network.gap[rows] >= cutoff).any():
         warn(
             f"{lost.sum():,} of {len(rows):,} observations reach no grid point, and so change "
-            f"nothing: the cutoff is {reach[lost].min():.4g} km and the grid spacing about "
+            f"nothing: the cutoff is {cutoff[lost].min():.4g} km and the grid spacing about "
             f"{spacing:.4g} km. Take a cutoff of several grid spacings."
         )

@@ -1,170 +1,128 @@
 """An estimate that is one field, with a covariance that never changes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Self
 
 import numpy as np
 
-from geoassim.covariance.dense import MatrixCovariance, by_field, is_whole
-from geoassim.covariance.models import Covariance
-from geoassim.covariance.static import StaticCovariance, std_columns
-from geoassim.covariance.trend import Trend
-from geoassim.errors import InputError, listing
-from geoassim.estimates.base import Analysed, Arrays, Stepper, numbered, stacks_in, updated
-from geoassim.estimates.feedback import ANALYSIS, RESIDUAL, row_results
+from geoassim.covariance.dense import MatrixCovariance
+from geoassim.covariance.static import StaticCovariance
+from geoassim.covariance.trend import Trend, TrendKind, nearest_times
+from geoassim.errors import InputError
+from geoassim.estimates import base
+from geoassim.estimates.base import INCREMENT, MEAN, SUMMARIES, Arrays, Key, Solution, Update
+from geoassim.estimates.bounds import clipped
 from geoassim.estimates.forecast import Forecast
-from geoassim.estimates.screening import Screened, Screening, SeenCovariance
-from geoassim.grids.blocks import chunked_like, defer, is_lazy, read_again, whole_columns
-from geoassim.grids.layout import Layout
+from geoassim.estimates.screening import Feedback, Screening
+from geoassim.grids.blocks import Array, defer, is_lazy, read_again
 from geoassim.grids.vectors import Vectors
-from geoassim.methods.base import StaticMethod
-from geoassim.methods.bounds import Clipped, limits_of
-from geoassim.methods.slots import INCREMENT, MEAN, SUMMARIES, Update
-from geoassim.methods.solvers.dense import nearest_times
 from geoassim.observations.table import groups
+from geoassim.operators.innovations import Innovations
 from geoassim.operators.interpolation import Sites
 from geoassim.operators.jacobian import interpolation_on_nodes, linearised
 from geoassim.operators.locating import Network
 from geoassim.operators.observation_operator import ObservationOperator
 
-# Beside the departures' mean square, an unknown mean has this variance.
+# Beside the innovations' mean square, an unknown mean has this variance.
 _VAGUE = 100
 
 
-class StaticStepper(Stepper):
-    columns_of_rows = (RESIDUAL,)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Static(base.Estimate):
+    columns: list[Array]  # for each stack (layer, 1, *grid)
+    B: StaticCovariance
+    solve: Callable[[Innovations, StaticCovariance, Sites, "Linearisation | None"], Solution]
+    trend: TrendKind = None
+    reports: tuple[str, ...] = ("residual",)
 
-    def __init__(self, layout: Layout, method: StaticMethod) -> None:
-        self.layout, self.method, self.vectors = layout, method, Vectors(layout)
-        self.columns = list(map(whole_columns, layout.columns(layout.template)))
-        self.limits = limits_of(method.bounds, layout.layers)
-        if is_whole(method.covariance):
-            self.prior = MatrixCovariance(method.covariance, self.vectors)
-            return
-        models = by_field(method.covariance, layout)
-        if absent := [
-            name for name in layout.fields if not isinstance(models.get(name), Covariance)
-        ]:
-            raise InputError(
-                f'{type(method).__name__} needs a covariance such as Exponential(20, "500 km") for '
-                f"{listing(absent)}. Give one, or leave that out of the background."
-            )
-        self.prior = defer(StaticCovariance, models, layout.layers, std_columns(models, layout))
+    def analyse(self, H: ObservationOperator, screening: Screening, key: Key) -> base.Posterior:
+        Hx, network = H(self.columns)
+        (sites, functions), observed = self._linearised(H), network.without_weights()
+        feedback = defer(_screen, screening, self.trend, observed, Hx, self.B, sites)
+        used = defer(Feedback.used, feedback, observed, Hx)
+        solution = defer(self.solve, used, self.B, sites, functions)
 
-    def analyse(self, H: ObservationOperator, screening: Screening, key: Sequence[int]) -> Analysed:
-        layout, network, columns = self.layout, H.network, self.columns
-        seen, linear = self._linearised(H, columns)
-        network = network.without_weights()
-        screened = defer(_screen, screening, self.method, network, seen, self.prior, linear)
-        update = defer(_solve, self.method, network, seen, screened, self.prior, linear)
-        bounded = update if self.limits is None else defer(Clipped, update, self.limits)
-        again = read_again(columns, update) if is_lazy(columns) else columns
-        analysed = updated(layout, again, SUMMARIES, bounded)
-        self.last = columns, update
-        self.columns = means = [array[:, MEAN : MEAN + 1] for array in analysed]
-        after = H.see(means, lambda: layout.ensemble(means))
-        return Analysed(analysed, defer(_rows, network, seen, screened, after, update))
+        update = solution if self.limits is None else base.wrapped(clipped, solution, self.limits)
+        columns = read_again(self.columns, solution) if is_lazy(self.columns) else self.columns
+        analysed = base.updated(self.layout, columns, SUMMARIES, update)
+        after = replace(self, columns=[array[:, MEAN : MEAN + 1] for array in analysed])
+        feedback = defer(_completed, feedback, used, H(after.columns)[0], solution)
+        predict = partial(self._predict, solution, after)
+        return base.Posterior(after, analysed, feedback, network, predict, solution)
 
-    def _linearised(self, H: ObservationOperator, columns: list[Any]) -> tuple[Any, Any]:
-        """What the rows see of some columns, and the `Linearisation` there."""
-        layout, network = self.layout, H.network
-        seen = H.see(columns, lambda: layout.ensemble(columns))
-        linear: Any = _Interpolation(network.sites)
-        if isinstance(self.prior, MatrixCovariance):
-            linear = _Interpolation(interpolation_on_nodes(H, self.vectors))
-        if H.operators:
-            linear = defer(_Functions, linear.sites, H, self.vectors, columns, self.prior)
-        return seen, linear
+    def _linearised(self, H: ObservationOperator) -> tuple[Sites, "Linearisation | None"]:
+        """The derivative of H at the background; and at any other state, if H has functions."""
+        on_nodes = isinstance(self.B, MatrixCovariance)
+        sites = interpolation_on_nodes(H, self.vectors) if on_nodes else H.network.sites
+        if not H.functions:
+            return sites, None
+        functions = defer(Linearisation, sites, H, self.vectors, self.columns, self.B)
+        return functions.sites, functions
 
-    def seen_by(self, H: ObservationOperator) -> tuple[np.ndarray, np.ndarray]:
-        background, update = self.last
-        seen, linear = self._linearised(H, background)
-        increment, variance = update.seen_at(linear.sites, len(seen))
-        # A function sees the analysed grid, and other rows the analysis at their own places.
-        mean = seen[:, 0] + increment
-        after = H.see(self.columns, lambda: self.layout.ensemble(self.columns))
+    def _predict(self, solution: Solution, after: Self, H: ObservationOperator) -> base.Prediction:
+        Hx, network = H(self.columns)
+        increment, variance = solution.predict(self._linearised(H)[0], len(Hx))
+        # A function is applied to the analysed grid. Others get the analysis at their own places.
+        mean, of_grid = Hx[:, 0] + increment, H(after.columns)[0][:, 0]
         if self.limits is not None:
-            sites = H.network.sites
-            is_plain = H.network.field[sites.row] != ""
-            rows = sites.row[is_plain]
-            mean[rows] = mean[rows].clip(*self.limits[:, sites.layer[is_plain]])
-        for _, rows in H.operators.values():
-            mean[rows] = after[rows, 0]
-        return mean, variance
+            sites = network.sites.take(network.field[network.sites.row] != "")
+            mean[sites.row] = mean[sites.row].clip(*self.limits[:, sites.layer])
+        for _, rows in H.functions.values():
+            mean[rows] = of_grid[rows]
+        return mean, variance, network
 
-    def forecast(self, forecast: Forecast, key: Sequence[int]) -> None:
-        self.columns = forecast(self.layout, self.columns)
+    def forecast(self, forecast: Forecast, key: Key) -> Self:
+        return replace(self, columns=forecast(self.layout, self.columns), time=forecast.end)
+
+    def roots(self, H: ObservationOperator, forecast: Forecast | None) -> tuple[np.ndarray, ...]:
+        raise InputError(
+            "OI and Var3D carry no covariance through a forecast. Use KF or an ensemble."
+        )
 
     def saved(self) -> Arrays:
-        return numbered("mean", self.columns)
+        return base.numbered("mean", self.columns)
 
-    def restore(self, arrays: Arrays) -> None:
-        stacks = zip(stacks_in(arrays, "mean", self.layout), self.columns, strict=True)
-        self.columns = [chunked_like(new, old) for new, old in stacks]
+    def restored(self, arrays: Arrays) -> Self:
+        return replace(self, columns=base.stacks_in(arrays, "mean", self.columns))
 
 
 def _screen(
     screening: Screening,
-    method: StaticMethod,
+    trend: TrendKind,
     network: Network,
-    seen: np.ndarray,
-    prior: StaticCovariance,
-    linear: Any,
-) -> Screened:
-    trend, sites = getattr(method, "trend", None), linear.sites
-
-    def among(rows: np.ndarray) -> np.ndarray:
-        covariance = prior.observed(sites, rows)
+    Hx: np.ndarray,
+    B: StaticCovariance,
+    sites: Sites,
+) -> Feedback:
+    def covariance_of(rows: np.ndarray) -> np.ndarray:
+        covariance = B.observed(sites, rows)
         if not trend:
             return covariance
-        time = np.zeros(len(seen), int)
-        time[sites.row] = nearest_times(prior.layers, sites)
+        time = np.zeros(len(Hx), int)
+        time[sites.row] = nearest_times(B.layers, sites)
         quantity = np.unique(network.quantity[rows], return_inverse=True)[1]
         for _, at in groups(quantity * (time.max() + 1) + time[rows]):
-            position, departure = network.position[rows[at]], (network.value - seen[:, 0])[rows[at]]
-            terms = Trend.at_most(position, trend)(position)
-            covariance[np.ix_(at, at)] += _VAGUE * np.mean(departure**2) * terms @ terms.T
+            position, d = network.position[rows[at]], (network.value - Hx[:, 0])[rows[at]]
+            design = Trend.at_most(position, trend)(position)
+            covariance[np.ix_(at, at)] += _VAGUE * np.mean(d**2) * design @ design.T
         return covariance
 
-    variance = partial(prior.observed_variance, sites)
-    return screening(network, seen, SeenCovariance(variance, among, bool(trend)))
+    return screening(network, Hx, partial(B.observed_variance, sites), covariance_of, bool(trend))
 
 
-def _rows(
-    network: Network, seen: np.ndarray, screened: Screened, after: np.ndarray, update: Any
-) -> np.ndarray:
-    rows, used = row_results(seen, screened, after), screened.used(network, seen)
+def _completed(feedback: Feedback, used: Innovations, Hx: Array, solution: Solution) -> Feedback:
+    """With H(x) of the analysis."""
+    analysis, residual = Hx[:, 0].astype(float), np.full(len(Hx), np.nan)
     # A coarse grid blurs the analysis at a station, which would pass for observation error.
-    own, of_grid = used.noise_times(update.weights), used.value - rows[used.rows, ANALYSIS]
-    rows[used.rows, RESIDUAL] = np.where(np.isnan(own), of_grid, own)
-    return rows
+    own = used.noise_times(solution.weights)
+    residual[used.rows] = np.where(np.isnan(own), used.value - analysis[used.rows], own)
+    return feedback._replace(analysis=analysis, residual=residual)
 
 
-def _solve(
-    method: StaticMethod,
-    network: Network,
-    seen: np.ndarray,
-    screened: Any,
-    prior: StaticCovariance,
-    linear: Any,
-) -> Update:
-    return method._update(screened.used(network, seen), prior, linear)
-
-
-class _Interpolation:
-    """Operators that are their own linearisation."""
-
-    is_exact = True
-
-    def __init__(self, sites: Sites) -> None:
-        self.sites = sites
-
-
-class _Functions:
-    """The `Linearisation` of the user's functions, beside the sites of interpolated rows."""
-
-    is_exact = False
+class Linearisation:
+    """H with the user's functions, about the background plus a change, as a vector of values."""
 
     def __init__(
         self,
@@ -172,31 +130,35 @@ class _Functions:
         H: ObservationOperator,
         vectors: Vectors,
         columns: list[np.ndarray],
-        prior: StaticCovariance,
+        B: StaticCovariance,
     ) -> None:
         self.fixed, self.H, self.vectors, self.columns = fixed, H, vectors, columns
         self.values = vectors.joined(columns)[:, 0]
-        self.std = vectors.spread(prior.std)
-        self.rows = np.concatenate([rows for _, rows in H.operators.values()])
+        self.std = vectors.spread(B.std)
+        self.rows = np.concatenate([rows for _, rows in H.functions.values()])
         self.sites = self.about(np.zeros(vectors.size))
 
-    def seen(self, change: np.ndarray) -> np.ndarray:
+    def equivalents(self, change: np.ndarray) -> np.ndarray:
         columns = self.vectors.split((self.values + change)[:, None])
-        return self.H.see(columns, lambda: self.vectors.layout_of(None).ensemble(columns))[:, 0]
+        return self.H(columns, self.vectors.layout_of(None))[0][:, 0]
 
     def about(self, change: np.ndarray) -> Sites:
+        """The derivative of H."""
         own = linearised(self.H, self.vectors, self.values + change, self.std)
         return Sites.joined([self.fixed, own])
 
     def change_of(self, update: Update) -> np.ndarray:
+        """The increment that an update makes."""
         exact = [array.astype(float) for array in self.columns]
-        analysed = updated(self.vectors.layout, exact, SUMMARIES, update)
+        analysed = base.updated(self.vectors.layout, exact, SUMMARIES, update)
         return np.nan_to_num(self.vectors.joined(analysed)[:, INCREMENT])
 
     def stacks_of(self, change: np.ndarray) -> list[np.ndarray]:
+        """A change as each stack's (layer, point)."""
         return [part.reshape(len(part), -1) for part in self.vectors.split(change[:, None])]
 
     def along(self, sites: Sites, change: np.ndarray) -> np.ndarray:
+        """The derivative times a change, where H is a function; NaN elsewhere."""
         own = sites.take(np.isin(sites.row, self.rows))
         terms = own.weight * change[self.vectors.layer_starts[own.layer] + own.nodes[:, 0]]
         result = np.full(len(self.H.network.table), np.nan)

@@ -11,13 +11,17 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeVar, TypeVarTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 from threadpoolctl import ThreadpoolController
 
 BlockFunction = Callable[..., Any]
-Array = Any  # numpy or dask
+# A lazy value has the type of what it will be, as the core treats both alike.
+Array = np.ndarray
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
 
 # A block of whole columns should have about this many bytes.
 BLOCK_BYTES = 48 * 2**20
@@ -49,7 +53,7 @@ def worker_bytes() -> float | None:
     return min(filter(None, (worker["memory_limit"] for worker in workers.values())), default=None)
 
 
-def chunked_like(new: Array, old: Array) -> Array:
+def chunked_like(new: Array, old: Any) -> Array:
     """An array in the other's chunks, or in memory if that is."""
     if not is_lazy(old):
         return np.asarray(new)
@@ -62,14 +66,18 @@ def chunked_like(new: Array, old: Array) -> Array:
     )
 
 
-def defer(function: Callable[..., Any], *args: Any) -> Any:
+def defer(function: Callable[[*Arguments], T], *args: *Arguments) -> T:
     """Call a function now, or as one task if any argument is lazy."""
     if not any(map(is_lazy, args)):
         return function(*args)
     return _shared(function)(*map(_shared, args))
 
 
-def as_array(value: Any, shape: tuple[int, ...], dtype: type) -> Array:
+def computed(value: T) -> T:
+    return value.compute() if is_lazy(value) else value  # type: ignore[attr-defined]
+
+
+def as_array(value: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """The array that `defer` returned or promised."""
     if not is_lazy(value):
         return value
@@ -78,7 +86,7 @@ def as_array(value: Any, shape: tuple[int, ...], dtype: type) -> Array:
     return dask.array.from_delayed(value, shape, dtype)
 
 
-def collect_blocks(function: BlockFunction, columns: Array, *args: Any) -> Any:
+def collect_blocks(function: BlockFunction, columns: Any, *args: Any) -> Array:
     """An object array with the function's result for each block."""
     if not is_lazy(columns):
         return _boxed(function, columns, np.arange(columns[0, 0].size), *args)
@@ -86,7 +94,7 @@ def collect_blocks(function: BlockFunction, columns: Array, *args: Any) -> Any:
     return _map(partial(_boxed, function), columns, args, ones, np.dtype(object))
 
 
-def map_blocks(function: BlockFunction, columns: Array, slots: int, *args: Any) -> Array:
+def map_blocks(function: BlockFunction, columns: Any, slots: int, *args: Any) -> Array:
     """An array (layer, slot, *grid) from a function that returns (layer, slot, point)."""
     if is_lazy(columns):
         chunks = (columns.chunks[0], (slots,), *columns.chunks[2:])
@@ -129,7 +137,7 @@ def _shared(value: Any) -> Any:
 
 
 def _map(
-    function: BlockFunction, columns: Array, args: tuple[Any, ...], chunks: Any, dtype: np.dtype
+    function: BlockFunction, columns: Any, args: tuple[Any, ...], chunks: Any, dtype: np.dtype
 ) -> Array:
     meta = np.empty((0,) * columns.ndim, dtype)
     return columns.map_blocks(
@@ -197,7 +205,7 @@ def joined_columns(array: Any, across: int) -> Any:
     return _made_apart(array, chunks, None) if is_reread else rechunked(array, chunks)
 
 
-def read_again(arrays: list[Any], after: Any) -> list[Any]:
+def read_again(arrays: list[Any], after: object) -> list[Array]:
     """The same arrays, from chunks that are made anew once `after` is done, if they are large."""
     if sum(array.nbytes for array in arrays) <= KEPT_BYTES:
         return arrays

@@ -1,124 +1,146 @@
-"""The filters that carry the whole covariance. They differ in how it goes through a function."""
+"""The Kalman filter. `EKF` and `UKF` differ only in how the covariance goes through a function."""
 
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+import xarray as xr
 
-from geoassim.errors import InputError, positive_number
-from geoassim.grids.layout import State
-from geoassim.methods.base import ExactMethod
-
-Function = Callable[[np.ndarray], np.ndarray]
-# In multiples of a value's usual size: small beside curvature, and large beside rounding.
-_RELATIVE_STEP = 3e-5
-
-
-def _steps(root: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """For each column, the multiple that moves no value by more than its scale."""
-    largest = (np.abs(root) / scale[:, None]).max(axis=0)
-    return 1 / np.where(largest > 1e-200, largest, 1)
-
-
-def _either_side(function: Function, mean: np.ndarray, apart: np.ndarray) -> list[np.ndarray]:
-    """The function at the mean, and at the mean plus and less each column."""
-    centre = mean[:, None]
-    return np.split(
-        function(np.hstack([centre, centre + apart, centre - apart])), [1, 1 + apart.shape[1]], 1
-    )
+from geoassim.covariance.dense import MOST_VALUES, Modes, by_field, dense_root, is_whole
+from geoassim.errors import InputError, listing, positive_number
+from geoassim.estimates.base import Pair
+from geoassim.estimates.square_root import Function, Gain, SquareRoot
+from geoassim.grids.layout import Layout
+from geoassim.grids.vectors import Vectors
+from geoassim.methods.base import FieldMethod
+from geoassim.operators.innovations import Innovations
+from geoassim.squareroot import Transform
 
 
 @dataclass(frozen=True)
-class KF(ExactMethod):
+class FullCovarianceMethod(FieldMethod):
+    """The covariance is held whole, as a root S with P = S Sᵀ, and carried through time."""
+
+    inflation: float | None = None
+
+    _is_dense = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.inflation is not None:
+            positive_number(self.inflation, "inflation")
+
+    @staticmethod
+    def _update(
+        S: np.ndarray, HS: np.ndarray, used: Innovations
+    ) -> tuple[np.ndarray, np.ndarray, Gain]:
+        """The increment K d, the analysis's root, and the gain K = P Hᵀ (H P Hᵀ + R)⁻¹.
+
+        With Y = R^(-1/2) H S and A = I + Yᵀ Y, they are K = S A⁻¹ Yᵀ R^(-1/2) and S A^(-1/2).
+        """
+        Y, d = used.whiten(HS), used.whiten(used.departure)
+        transform = Transform(Y, d)
+        return *transform(S), partial(transform.gain, S, Y, used.whiten)
+
+    @abstractmethod
+    def _through(
+        self, f: Function, x: np.ndarray, S: np.ndarray, scale: np.ndarray, name: str
+    ) -> Pair:
+        """The mean and root of f(x), where f is the model or an operator, as `name` says.
+
+        The first columns answer to those of S. `scale` is each value's usual size.
+        """
+
+    def _parameters(self, state: xr.Dataset) -> list[str]:
+        named = self.covariance if isinstance(self.covariance, Mapping) else {}
+        return [name for name in named if name in state.data_vars and not state[name].dims]
+
+    def _start(self, vectors: Vectors, limits: np.ndarray | None) -> SquareRoot:
+        layout, size, P, name = vectors.layout, vectors.size, self.covariance, type(self).__name__
+        columns = Layout(P.perturbations).members if isinstance(P, Modes) else size
+        if size * columns > MOST_VALUES**2:
+            raise InputError(
+                f"{name} holds the whole covariance, which for {size:,} values takes "
+                f"{8e-9 * size**2:,.1f} GB; its limit is {MOST_VALUES:,} values. Use LETKF, EnSRF "
+                "or EnKF, or OI or Var3D with a fixed covariance."
+            )
+        named = layout.fields if is_whole(P) else by_field(P, layout)
+        if lacking := [field for field in layout.fields if field not in named]:
+            raise InputError(
+                f"{name} has no covariance for {listing(lacking)}. Give 0 if it is exact."
+            )
+        mean = vectors.joined(layout.columns(layout.template))[:, 0]
+        return SquareRoot(
+            vectors=vectors,
+            limits=limits,
+            mean=mean,
+            root=dense_root(P, vectors, np.isfinite(mean)),
+            update=self._update,
+            through=self._through,
+            inflation=self.inflation or 1.0,
+        )
+
+
+@dataclass(frozen=True)
+class KF(FullCovarianceMethod):
     """The Kalman filter, in square-root form, for a linear model and linear operators.
 
-    The analysis is x + K (y - H x) with K = P Hᵀ (H P Hᵀ + R)⁻¹, and the forecast's covariance is
-    M P Mᵀ + Q. The result has the last time's `covariance` and `gain`.
+    The analysis is x + K (y - H x), with the gain K = P Hᵀ (H P Hᵀ + R)⁻¹ and the covariance
+    (I - K H) P. The forecast is M x, with the covariance M P Mᵀ + Q. The result has the last time's
+    `covariance` and `gain`.
 
     Parameters
     ----------
-    covariance
-        The initial one: a model, a standard deviation, a dict of those by field, or a matrix.
-    inflation
+    covariance : Covariance, float, dict, Modes or ndarray (value, value)
+        P at the first time: a model, a standard deviation in the state's units, a dict of those by
+        field, or a matrix.
+    inflation : float, optional
         A factor on the background's covariance.
-    bounds
-        As in `OI`.
+    bounds : tuple, dict or None
+        (lower, upper) in the state's units, such as (0, None), or a dict of those by field.
+        The mean is clipped to them.
+
+    References
+    ----------
+    Kalman (1960), A new approach to linear filtering and prediction problems. Journal of Basic
+    Engineering 82, 35-45.
+
+    Examples
+    --------
+    With equal errors, the observed point moves halfway:
+
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations(value=4, lat=0, lon=0, error=1)
+    >>> result = ga.analyze(ga.models.ring(4), obs, ga.KF(covariance=1.0))
+    >>> result.gain.ravel().round(6).tolist(), round(result.mean.sel(lon=0).item(), 6)
+    ([0.5, 0.0, 0.0, 0.0], 2.0)
     """
 
     def _through(
-        self, function: Function, mean: np.ndarray, root: np.ndarray, scale: np.ndarray, name: str
-    ) -> tuple[np.ndarray, np.ndarray]:
-        steps = _steps(root, scale)
+        self, f: Function, x: np.ndarray, S: np.ndarray, scale: np.ndarray, name: str
+    ) -> Pair:
+        steps = steps_within(S, scale)
+        # One further state, a mix of all the columns, tells whether f is linear.
         mix = np.cos(1.0 + np.arange(len(steps)) ** 2) / np.sqrt(max(len(steps), 1))
-        apart = np.column_stack([0 * scale, (root * steps) @ mix, root * steps])
-        results = function(mean[:, None] + apart)
+        results = f(x[:, None] + np.column_stack([0 * scale, (S * steps) @ mix, S * steps]))
         centre, change = results[:, 0], results[:, 1:] - results[:, :1]
         size = np.abs(results).max(axis=1)
-        if (
-            np.abs(change[:, 0] - change[:, 1:] @ mix)
-            > 1e-5 * size + 1e-12 * np.nanmax(size, initial=0)
-        ).any():
+        tolerance = 1e-5 * size + 1e-12 * np.nanmax(size, initial=0)
+        if (np.abs(change[:, 0] - change[:, 1:] @ mix) > tolerance).any():
             raise InputError(f"KF needs a linear {name}, and this one is not. Use EKF or UKF.")
         return centre, change[:, 1:] / steps
 
 
-@dataclass(frozen=True)
-class EKF(ExactMethod):
-    """The extended Kalman filter: `KF` with the model and the operators linearised.
-
-    It uses the model's `tangent` if it has one, and otherwise central differences.
-
-    Parameters
-    ----------
-    trajectory
-        States along `time` to linearise about, in place of the estimate.
-    covariance, inflation, bounds
-        As in `KF`.
-    """
-
-    _: KW_ONLY
-    trajectory: State | None = None
-
-    def _through(
-        self, function: Function, mean: np.ndarray, root: np.ndarray, scale: np.ndarray, name: str
-    ) -> tuple[np.ndarray, np.ndarray]:
-        steps = _RELATIVE_STEP * _steps(root, scale)
-        centre, up, down = _either_side(function, mean, root * steps)
-        return centre[:, 0], (up - down) / (2 * steps)
+def steps_within(S: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """For each column, the multiple that moves no value by more than its scale."""
+    largest = (np.abs(S) / scale[:, None]).max(axis=0)
+    return 1 / np.where(largest > 1e-200, largest, 1)
 
 
-@dataclass(frozen=True)
-class UKF(ExactMethod):
-    """The unscented Kalman filter, with scaled sigma points (β = 2, κ = 0).
-
-    With P = S Sᵀ of n columns, the model and the operators are applied to x and x ± alpha √n S.
-    The weighted mean and covariance of the results stand for M x and M P Mᵀ in `KF`.
-
-    Parameters
-    ----------
-    alpha
-        The points are alpha √n standard deviations from the mean. By default that is at most √3.
-    covariance, inflation, bounds
-        As in `KF`.
-    """
-
-    _: KW_ONLY
-    alpha: float | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.alpha is not None and positive_number(self.alpha, "alpha") > 1:
-            raise InputError(f"alpha must be at most 1, not {self.alpha}.")
-
-    def _through(
-        self, function: Function, mean: np.ndarray, root: np.ndarray, scale: np.ndarray, name: str
-    ) -> tuple[np.ndarray, np.ndarray]:
-        count = max(root.shape[1], 1)
-        alpha = self.alpha or min(1.0, np.sqrt(3 / count))
-        reach = alpha * np.sqrt(count)
-        centre, up, down = _either_side(function, mean, reach * root)
-        # The usual weighted sum, regrouped so that the centre's negative weight never appears.
-        curvature = (up + down - 2 * centre) / (2 * reach**2)
-        shift = curvature.sum(axis=1, keepdims=True)
-        columns = (up - down) / (2 * reach), reach * curvature, np.sqrt(2 - alpha**2) * shift
-        return (centre + shift)[:, 0], np.hstack(columns)
+def either_side(f: Function, x: np.ndarray, apart: np.ndarray) -> list[np.ndarray]:
+    """f at x, and at x plus and less each column."""
+    centre = x[:, None]
+    results = f(np.hstack([centre, centre + apart, centre - apart]))
+    return np.split(results, [1, 1 + apart.shape[1]], 1)

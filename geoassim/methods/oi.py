@@ -1,211 +1,188 @@
 """Optimal interpolation."""
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
-from scipy.sparse import block_array, csr_array
-from scipy.sparse.csgraph import connected_components
+from scipy.linalg.blas import dtrmm
 
-from geoassim.covariance.static import Places, StaticCovariance, std_at
-from geoassim.covariance.trend import TrendKind, check_trend
-from geoassim.grids.sphere import unit_vectors
-from geoassim.grids.winds import BLEND
-from geoassim.methods.base import Linearisation, StaticMethod
-from geoassim.methods.slots import INCREMENT, MEAN, SUMMARIES, VARIANCE, Part
-from geoassim.methods.solvers.dense import System, UsualMean
-from geoassim.methods.solvers.tiled import Tiles
+from geoassim.covariance.static import Places, StaticCovariance
+from geoassim.covariance.trend import Means, TrendKind, check_trend
+from geoassim.errors import InputError, listing
+from geoassim.estimates.base import Pair, Solution
+from geoassim.estimates.static import Linearisation, Static
+from geoassim.grids.vectors import Vectors
+from geoassim.methods.base import StaticMethod
+from geoassim.methods.solvers.dense import solve
 from geoassim.operators.innovations import Innovations
 from geoassim.operators.interpolation import Sites
+from geoassim.squareroot import inverse_root
 
-_TILED_ABOVE = 5000
+_MOST_OBSERVATIONS = 20_000
+# Correlations are made in pieces of about this many values, which stay in the cache.
+_PIECE, _FEWEST_POINTS = 2**18, 768
 
 
 @dataclass(frozen=True)
 class OI(StaticMethod):
-    """Optimal interpolation: x + B Hᵀ (H B Hᵀ + R)⁻¹ (y - H x), with its error variance.
+    """Optimal interpolation: the best linear estimate for a fixed covariance B.
 
-    This is simple kriging of the innovations. The covariance is evaluated at each observation's
-    own position, so the grid's spacing does not blur it.
+    The analysis is x + K (y - H x), with the gain K = B Hᵀ (H B Hᵀ + R)⁻¹. Its error variance is
+    the diagonal of (I - K H) B. This is simple kriging of the innovations. The covariance is
+    evaluated at each observation's own position, so the grid's spacing does not blur it.
 
     Parameters
     ----------
-    covariance
-        The background's error covariance, a dict with one for each field, or a matrix.
-    bounds
+    covariance : Covariance, dict, Modes or ndarray (value, value)
+        B, the background's error covariance: a model, a dict with one for each field, or a matrix.
+    bounds : tuple, dict or None
         (lower, upper) in the state's units, such as (0, None), or a dict of those by field.
         The mean is clipped to them.
-    trend
-        Let each observed field be off by an unknown "constant" (ordinary kriging), or by a
-        "linear" function of latitude and longitude (universal kriging). Its uncertainty counts in
-        the variance. Each time of the background has its own; one without observations gets the
+    trend : {None, "constant", "linear"}
+        Let each observed field be off by an unknown constant (ordinary kriging), or by a linear
+        function of latitude and longitude (universal kriging). Its uncertainty counts in the
+        variance. Each time of the background has its own; one without observations gets the
         others' average, and their scatter in its variance.
-    tiles
+    tiles : bool, optional
         Solve by overlapping tiles, each with some 500 observations, which is nearly exact. By
         default that is done above 5,000 correlated observations.
+
+    References
+    ----------
+    Lorenc (1981), A global three-dimensional multivariate statistical interpolation scheme.
+    Monthly Weather Review 109, 701-721.
+
+    Examples
+    --------
+    With equal errors, the analysis at the station lies halfway, and has half the variance:
+
+    >>> import geoassim as ga
+    >>> background = ga.make_grid(lat=(36, 45), lon=(-94, -82)) + 60
+    >>> obs = ga.make_observations(value=70, lat=40, lon=-90, error=20)
+    >>> result = ga.analyze(background, obs, ga.OI(ga.Exponential(std=20, length="500 km")))
+    >>> [round(x.sel(lat=40, lon=-90).item(), 6) for x in (result.mean, result.variance)]
+    [65.0, 200.0]
     """
 
     _: KW_ONLY
     trend: TrendKind = None
     tiles: bool | None = None
 
+    _leaves_one_out = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_trend(self.trend)
 
     def _update(
-        self, innovations: Innovations, prior: StaticCovariance, linear: Linearisation
-    ) -> "_Update":
-        return solve(innovations, prior, linear.sites, self.trend, self.tiles)
+        self, used: Innovations, B: StaticCovariance, H: Sites, functions: Linearisation | None
+    ) -> Solution:
+        equations = partial(System, B, used, self.trend)
+        return solve(equations, used, B, H, self.trend is not None, self.tiles)
+
+    def _start(self, vectors: Vectors, limits: np.ndarray | None) -> Static:
+        return replace(super()._start(vectors, limits), trend=self.trend)
+
+    def _with_exact_gain(self) -> Self:
+        return replace(self, tiles=False)
 
 
-def solve(
-    innovations: Innovations,
-    prior: StaticCovariance,
-    sites: Sites,
-    trend: TrendKind = None,
-    tiles: bool | None = False,
-) -> "_Update":
-    """The update for linear operators."""
-    sites = sites.take(np.isin(sites.row, innovations.rows))
-    of_layer, of_row = _independent_sets(prior, sites, innovations.rows, trend is not None)
-    if innovations.correlation is not None:
-        of_layer = np.where(np.isin(of_layer, of_row), -1, of_layer)
-        of_row = np.full(len(of_row), -1)
-    systems: list[System | _Tiled | UsualMean | None] = [None] * len(of_layer)
-    weights = innovations.departure / innovations.error**2
-    for label in np.intersect1d(of_layer, of_row):
-        chosen = np.flatnonzero(of_row == label)
-        system: System | _Tiled
-        if innovations.correlation is None and (
-            len(chosen) > _TILED_ABOVE if tiles is None else tiles
-        ):
-            system = _Tiled(prior, sites, innovations, chosen, trend)
-            weights[chosen] = np.nan
-        else:
-            system = System(prior, sites, innovations, chosen, trend)
-            weights[chosen] = system.weights
-        for layer in np.flatnonzero(of_layer == label):
-            systems[layer] = system
-    if trend is not None:
-        _fill_unobserved_times(prior, sites, systems)
-    return _Update(prior, systems, weights)
+class System:
+    """OI's equations for the `chosen` observations, with H B Hᵀ + R = L Lᵀ.
 
-
-def _fill_unobserved_times(prior: StaticCovariance, sites: Sites, systems: list[Any]) -> None:
-    layers, is_empty = prior.layers, np.array([system is None for system in systems])
-    for name in np.intersect1d(layers.field[is_empty], layers.field[~is_empty]):
-        own = np.flatnonzero((layers.field == name) & ~is_empty)
-        # Amid the stations, a place that is correlated with nothing gets the trend alone.
-        at = np.flatnonzero(layers.field[sites.layer] == name)
-        position = unit_vectors(sites.lat[at], sites.lon[at])
-        middle = at[[(position @ position.mean(axis=0)).argmax()]]
-        where, found = (sites.lat[middle], sites.lon[middle]), []
-        for layer in own[np.unique(layers.time_index[own], return_index=True)[1]]:
-            piece = next(systems[layer].pieces(unit_vectors(*where)))[0]
-            found.append(piece.at_places(Places(np.array([layer]), *where), np.zeros(1)))
-        usual = UsualMean(*np.array(found)[..., 0].T)
-        for layer in np.flatnonzero((layers.field == name) & is_empty):
-            systems[layer] = usual
-
-
-def _independent_sets(
-    prior: StaticCovariance, sites: Sites, rows: np.ndarray, whole_fields: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Labels for layers and for rows, such that different labels share no information."""
-    same_field = prior.layers.field[:, None] == prior.layers.field
-    is_vector = (np.abs(sites.lat) > BLEND[0]).any() or any(
-        m._is_nondivergent for m in prior.models
-    )
-    linked = (prior.across != 0) & (same_field | is_vector | (not prior.models))
-    time = prior.layers.time_index
-    linked |= same_field & (time[:, None] == time) & whole_fields
-    entries = np.ones(len(sites.row)), (np.searchsorted(rows, sites.row), sites.layer)
-    sees = csr_array(entries, shape=(len(rows), len(linked)))
-    graph = block_array([[csr_array(linked), sees.T], [sees, None]])
-    _, labels = connected_components(graph, directed=False)
-    return labels[: len(linked)], labels[len(linked) :]
-
-
-class _Tiled:
-    """A set of observations whose systems are made tile by tile, as points ask for them."""
+    A trend F β, with the design matrix F, is estimated by generalised least squares.
+    """
 
     def __init__(
-        self,
-        prior: StaticCovariance,
-        sites: Sites,
-        innovations: Innovations,
-        chosen: np.ndarray,
-        trend: TrendKind,
+        self, B: StaticCovariance, used: Innovations, trend: TrendKind, H: Sites, chosen: np.ndarray
     ) -> None:
-        self.prior, self.innovations, self.chosen = prior, innovations, chosen
-        self.trend, self.tiles = trend, Tiles(innovations.position[chosen])
-        self.sites = sites.take(np.argsort(sites.row, kind="stable"))
+        rows = used.rows[chosen]
+        self.B, self.chosen = B, chosen
+        self.places, self.loadings = B.loadings(H, rows)  # H times std
+        if (size := max(self.loadings.shape)) > _MOST_OBSERVATIONS:
+            raise InputError(
+                f"{size:,} correlated observations are too many for one solve "
+                f"(at most {_MOST_OBSERVATIONS:,}). Use OI with tiles, or thin them."
+            )
+        HBHt = self.loadings @ (self.loadings @ B.correlation(self.places, self.places)).T
+        if used.correlation is not None:
+            error = used.whiten.error
+            HBHt += (used.correlation - np.eye(len(rows))) * np.outer(error, error)
+        self.L_inv = inverse_root(HBHt, used.error[chosen] ** 2)
+        self.residual = self.L_inv @ used.departure[chosen]  # L⁻¹ (d - H F β)
+        # With one place an observation, the loadings are a mere scaling.
+        self.is_scaling = bool((np.diff(self.loadings.indptr) == 1).all())
+        if self.is_scaling:
+            self.places = self.places.take(self.loadings.indices)
 
-    def pieces(self, position: np.ndarray) -> Iterator[tuple[System, np.ndarray, Any]]:
-        for near, at, weight in self.tiles.covering(position):
-            chosen = self.chosen[near]
-            rows = self.innovations.rows[chosen]
-            first, last = np.searchsorted(self.sites.row, [rows, rows + 1])
-            ends = np.cumsum(last - first)
-            sites = self.sites.take(np.arange(ends[-1]) + np.repeat(last - ends, last - first))
-            system = System(self.prior, sites, self.innovations, chosen, self.trend)
-            for _, some, _ in system.pieces(position[at]):
-                yield system, at[some], weight[some]
+        self.means: Means | None = None
+        if trend is not None:
+            self._estimate_trends(H.take(np.isin(H.row, rows)), rows, trend)
+        self.weights = self.residual @ self.L_inv
 
+    def _estimate_trends(self, H: Sites, rows: np.ndarray, kind: TrendKind) -> None:
+        self.means = Means(self.B.layers, H, kind)
+        HF = self.means.observed(H, rows)
+        self.design = self.L_inv @ HF
+        information = self.design.T @ self.design
+        blind = np.abs(HF).max(axis=0) <= 1e-6 * np.abs(H.weight).max()
+        scale = np.sqrt(information.diagonal())
+        if blind.any() or np.linalg.cond(information / np.outer(scale, scale)) > 1e12:
+            raise InputError(
+                f"These observations cannot fix the mean of {listing(self.means.fields)}. Leave "
+                "out the trend."
+            )
+        self.beta_covariance = np.linalg.inv(information)
+        self.beta = self.beta_covariance @ (self.design.T @ self.residual)
+        self.residual -= self.design @ self.beta
 
-@dataclass(frozen=True, eq=False)
-class _Update:
-    prior: StaticCovariance
-    systems: list["System | _Tiled | UsualMean | None"]  # for each layer
-    weights: np.ndarray  # (H B Hᵀ + R)⁻¹ times the departure; NaN in tiles
-    increments: list[np.ndarray] | None = None  # for each stack, in place of the systems' own
+    def gain(self, places: Places, std: np.ndarray) -> np.ndarray:
+        """The gain K = B Hᵀ (H B Hᵀ + R)⁻¹ (place, obs), at places with the error `std`."""
+        W = std * self._whitened(self.B.correlation(places, self.places))  # L⁻¹ H B
+        if self.means:
+            unexplained = self.means.at(places).T - self.design.T @ W
+            W += self.design @ self.beta_covariance @ unexplained
+        return W.T @ self.L_inv
 
-    @property
-    def solved(self) -> list["System | _Tiled"]:
-        return [one for one in dict.fromkeys(self.systems) if isinstance(one, System | _Tiled)]
+    def at_places(self, places: Places, std: np.ndarray) -> Pair:
+        """The increment K d, and the change in the variance, without forming K."""
+        W = self._whitened(self.B.correlation(places, self.places))
+        return self._explained(W, std, self.means and self.means.at(places))
 
-    def seen_at(self, sites: Sites, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The increment and the error variance that each of `count` other rows sees."""
-        rows = np.arange(count)
-        increment, variance = np.zeros(count), self.prior.observed_variance(sites, rows)
-        located, first = np.unique(sites.row, return_index=True)
-        position = unit_vectors(sites.lat[first], sites.lon[first])
-        for system in self.solved:
-            sums, total = np.zeros((2, count)), np.zeros(count)
-            for piece, some, weight in system.pieces(position):
-                sums[:, located[some]] += weight * np.array(piece.at_rows(sites, located[some]))
-                total[located[some]] += weight
-            more, change = sums / np.where(total > 0, total, 1)
-            increment, variance = increment + more, variance + change
-        return increment, np.maximum(variance, 0)
+    def at_observations(self, H: Sites, rows: np.ndarray) -> Pair:
+        """The same for H(x) of other observations."""
+        H = H.take(np.isin(H.row, rows))
+        places, loadings = self.B.loadings(H, rows)
+        W = self._whitened(loadings @ self.B.correlation(places, self.places))
+        return self._explained(W, 1.0, self.means and self.means.observed(H, rows))
 
-    def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
-        valid = np.isfinite(block[:, 0])
-        std = std_at(self.prior.std[part.number], points, valid)
-        result = np.empty((len(block), SUMMARIES, len(points)))
-        result[:, INCREMENT] = np.where(valid, 0, np.nan)
-        result[:, VARIANCE] = np.where(valid, std**2, np.nan)
-        own = self.systems[part.layers]
-        for system in dict.fromkeys(filter(None, own)):
-            layers = [layer for layer, other in enumerate(own) if other is system]
-            wanted = np.flatnonzero(valid[layers].any(axis=0))
-            sums = np.zeros((len(layers), 2, len(wanted)))
-            total = np.zeros(len(wanted))
-            for piece, some, weight in system.pieces(part.grid.position[points[wanted]]):
-                at = wanted[some]
-                where = part.grid.lat.flat[points[at]], part.grid.lon.flat[points[at]]
-                total[some] += weight
-                for layer, of_layer in zip(layers, sums, strict=True):
-                    places = Places(np.full(len(at), part.layers.start + layer), *where)
-                    of_layer[:, some] += weight * np.array(piece.at_places(places, std[layer, at]))
-            sums /= np.where(total > 0, total, np.nan)
-            for layer, (increment, change) in zip(layers, sums, strict=True):
-                result[layer, INCREMENT, wanted] += increment
-                result[layer, VARIANCE, wanted] += change
-        result[:, VARIANCE] = np.maximum(result[:, VARIANCE], 0)
-        if self.increments is not None:
-            result[:, INCREMENT] = np.where(valid, self.increments[part.number][:, points], np.nan)
-        result[:, MEAN] = block[:, 0] + np.where(valid, result[:, INCREMENT], 0)
-        return result
+    def _explained(self, W: np.ndarray, std: Any, F: Any) -> Pair:
+        increment = std * (self.residual @ W)
+        change = -(std**2) * np.einsum("op,op->p", W, W)
+        if self.means:
+            unexplained = F.T - std * (self.design.T @ W)
+            increment += F @ self.beta
+            change += (unexplained * (self.beta_covariance @ unexplained)).sum(axis=0)
+        return increment, change
+
+    def _whitened(self, correlation: np.ndarray) -> np.ndarray:
+        """L⁻¹ H B (obs, other) over std, from correlations (other, place) that are overwritten."""
+        if self.is_scaling:
+            correlation *= self.loadings.data
+        HB = correlation.T if self.is_scaling else self.loadings @ correlation.T
+        return dtrmm(1.0, self.L_inv, HB, lower=True, overwrite_b=True)
+
+    def precision(self) -> np.ndarray:
+        """The matrix that turns innovations into weights: (H B Hᵀ + R)⁻¹ without a trend."""
+        matrix = self.L_inv.T @ self.L_inv
+        if self.means:
+            design = self.L_inv.T @ self.design
+            matrix -= design @ self.beta_covariance @ design.T
+        return matrix
+
+    def pieces(self, position: np.ndarray) -> Iterator[tuple[Self, np.ndarray, float]]:
+        step = max(_PIECE // len(self.places), _FEWEST_POINTS)
+        for start in range(0, len(position), step):
+            yield self, np.arange(start, min(start + step, len(position))), 1.0

@@ -1,4 +1,4 @@
-"""The observations that a filter uses, beside what they see of the background."""
+"""The observations that a filter uses, beside the background's model equivalents."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -13,9 +13,9 @@ from geoassim.squareroot import Whitener
 T = TypeVar("T")
 
 
-def row_variance(seen: np.ndarray) -> np.ndarray:
+def row_variance(Hx: np.ndarray) -> np.ndarray:
     """Over the members, in pieces, as a million rows leave no room for a copy."""
-    pieces = np.array_split(seen, seen.size // 2**20 + 1)
+    pieces = np.array_split(Hx, Hx.size // 2**20 + 1)
     return np.concatenate([piece.var(axis=1, ddof=1, dtype=float) for piece in pieces])
 
 
@@ -27,20 +27,20 @@ class Innovations:
     value: np.ndarray
     error: np.ndarray
     correlation: np.ndarray | None  # of the errors
-    seen: np.ndarray  # (row, member)
+    Hx: np.ndarray  # (obs, member)
     position: np.ndarray
     level: np.ndarray
     quantity: np.ndarray
     prepared: dict[Any, Any] | None  # what earlier cycles made of the same places
 
     @classmethod
-    def of(cls, network: Network, seen: np.ndarray, rows: np.ndarray) -> "Innovations":
+    def of(cls, network: Network, Hx: np.ndarray, rows: np.ndarray) -> "Innovations":
         return cls(
             rows=rows,
             value=network.value[rows],
             error=network.error[rows],
             correlation=network.table.correlation_among(rows),
-            seen=seen if len(rows) == len(seen) else seen[rows],
+            Hx=Hx if len(rows) == len(Hx) else Hx[rows],
             position=network.position[rows],
             level=network.level[rows],
             quantity=network.quantity[rows],
@@ -50,16 +50,16 @@ class Innovations:
     @cached_property
     def departure(self) -> np.ndarray:
         """Observed less the background's mean."""
-        return self.value - self.seen.mean(axis=1, dtype=float)
+        return self.value - self.Hx.mean(axis=1, dtype=float)
 
     def scaled(self, rows: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
         """Some rows' anomalies (row, member) and departures, over error √(members - 1).
 
         The anomalies are exactly zero where the members agree.
         """
-        seen = self.seen[rows]
-        scale = 1 / (self.error[rows] * np.sqrt(seen.shape[1] - 1))
-        apart = np.subtract(seen, seen[:, :1], dtype=float)
+        Hx = self.Hx[rows]
+        scale = 1 / (self.error[rows] * np.sqrt(Hx.shape[1] - 1))
+        apart = np.subtract(Hx, Hx[:, :1], dtype=float)
         apart -= apart.mean(axis=1, keepdims=True)
         apart *= scale[:, None]
         return apart, self.departure[rows] * scale

@@ -1,4 +1,4 @@
-"""The operators as functions of vectors, and their derivative, found by nudging the state."""
+"""The operators as functions of vectors, and their derivative, by finite differences."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from geoassim.grids.vectors import Vectors
 from geoassim.operators.interpolation import Sites
 from geoassim.operators.observation_operator import ObservationOperator
 
-# The nudge, in background standard deviations: small beside curvature, large beside rounding.
+# The step, in background standard deviations: small beside curvature, large beside rounding.
 _RELATIVE_STEP = 1e-4
 _VALUES_AT_ONCE = 2 * 10**7
 _MOST_VALUES = 4 * 10**10
@@ -21,9 +21,9 @@ def linearised(
     """The sites, on grid points, of the rows that have a user's function."""
     parts = [Sites.none()]
     step = np.nan_to_num(_RELATIVE_STEP * std * np.isfinite(values))
-    for quantity, (_, rows) in H.operators.items():
-        see = on_vectors(H, vectors, quantity, np.stack([values, values + step], axis=1))
-        index, at, slope = _jacobian(see, values, step, quantity)
+    for quantity, (_, rows) in H.functions.items():
+        h, _ = on_vectors(H, vectors, quantity, np.stack([values, values + step], axis=1))
+        index, at, slope = _jacobian(h, values, step, quantity)
         parts.append(_on_nodes(vectors, rows[at], index, slope))
     return Sites.joined(parts)
 
@@ -40,36 +40,38 @@ def interpolation_on_nodes(H: ObservationOperator, vectors: Vectors) -> Sites:
 
 def on_vectors(
     H: ObservationOperator, vectors: Vectors, quantity: str, probes: np.ndarray
-) -> Callable[[np.ndarray], np.ndarray]:
-    """A user's function as one from (value, state) to (row, state)."""
+) -> tuple[Callable[[np.ndarray], np.ndarray], str]:
+    """A user's function as one from (value, state) to (obs, state), and the units of its result."""
 
     def together(matrix: np.ndarray) -> np.ndarray:
-        return np.asarray(H.call(quantity, vectors.labelled(matrix)))
+        return np.asarray(H.call(quantity, vectors.labelled(matrix))[0])
+
+    def alone(vector: np.ndarray) -> tuple[np.ndarray, str]:
+        return H.call(quantity, vectors.layout_of(None).ensemble(vectors.split(vector[:, None])))
 
     def one_by_one(matrix: np.ndarray) -> np.ndarray:
-        states = (vectors.layout_of(None).ensemble(vectors.split(v[:, None])) for v in matrix.T)
-        return np.hstack([np.asarray(H.call(quantity, state)) for state in states])
+        return np.hstack([np.asarray(alone(vector)[0]) for vector in matrix.T])
 
     # A function written for one field may fail on members, or quietly mix them.
     try:
-        expected = one_by_one(probes)
+        expected, units = zip(*map(alone, probes.T), strict=True)
     except Exception:
-        return together
+        return together, H.call(quantity, vectors.labelled(probes))[1]
     try:
-        takes_members = np.allclose(together(probes), expected, 1e-12, 0, equal_nan=True)
+        takes_members = np.allclose(together(probes), np.hstack(expected), 1e-12, 0, equal_nan=True)
     except Exception:
         takes_members = False
-    return together if takes_members else one_by_one
+    return together if takes_members else one_by_one, units[0]
 
 
 def _jacobian(
-    see: Callable[[np.ndarray], np.ndarray], values: np.ndarray, step: np.ndarray, quantity: str
+    h: Callable[[np.ndarray], np.ndarray], values: np.ndarray, step: np.ndarray, quantity: str
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The nonzero entries (state index, row, slope), by central differences.
 
-    Runs of values are nudged together first, and only those that some row feels are split.
+    Runs of values are moved together first, and only those that some row feels are split.
     """
-    # Uneven nudges cannot cancel in a difference or a gradient.
+    # Uneven steps cannot cancel in a difference or a gradient.
     step = step * np.random.default_rng(0).uniform(0.5, 1, len(step))
     at_once = max(_VALUES_AT_ONCE // (2 * len(values)), 1)
     length = 8 ** int(np.ceil(np.log(len(values) + 1) / np.log(8)) - 1)
@@ -88,7 +90,7 @@ def _jacobian(
                 run = slice(start, start + length)
                 trials[0, trial, run] += step[run]
                 trials[1, trial, run] -= step[run]
-            up, down = np.split(see(trials.reshape(-1, len(values)).T), 2, axis=1)
+            up, down = np.split(h(trials.reshape(-1, len(values)).T), 2, axis=1)
             change = np.nan_to_num(up - down)
             row, felt = np.nonzero(change)
             entries.append((batch[felt], row, change[row, felt]))

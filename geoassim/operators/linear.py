@@ -1,9 +1,7 @@
 """Operators that are weighted sums of interpolated values, and so as cheap as interpolation."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,10 +11,10 @@ from geoassim.errors import InputError, listing
 from geoassim.grids.axes import text_attribute
 from geoassim.grids.layout import Field, Layout, State
 from geoassim.grids.levels import Levels
-from geoassim.grids.winds import EASTWARD, beam_of
 from geoassim.observations.table import moment_name
+from geoassim.operators.observation_operator import ObservationOperator
+from geoassim.operators.sums import Columns, Sum, WeightedSum, along_beam
 from geoassim.operators.vertical import refuse_other_levels
-from geoassim.settings import Settings
 from geoassim.units import (
     AIR_KG_PER_MOLE,
     GRAVITY,
@@ -27,37 +25,28 @@ from geoassim.units import (
     stated_units,
 )
 
-Columns = Callable[[str], Any]  # a variable of the rows, or None
 
+def _equivalents(self: Any, state: State, obs: xr.Dataset) -> xr.DataArray:
+    """Apply the operator to a state.
 
-class Term(NamedTuple):
-    """A field at each row's own level times weights (row), or at all levels times (row, level)."""
+    Parameters
+    ----------
+    state : DataArray or Dataset
+        The fields, with or without members.
+    obs : Dataset
+        The observations, whose values do not matter.
 
-    field: Field
-    weights: np.ndarray
-
-
-class Sum(NamedTuple):
-    terms: list[Term]
-    units: str
-    constant: np.ndarray | float = 0.0
-
-
-class WeightedSum(Settings, ABC):
-    @abstractmethod
-    def _sum(self, layout: Layout, count: int, column: Columns) -> Sum: ...
-
-    def __call__(self, state: State, obs: xr.Dataset) -> xr.DataArray:
-        """What each row sees of a state, along `obs` and any members."""
-        from geoassim.operators.observation_operator import ObservationOperator
-
-        layout = Layout(state)
-        rows = obs.assign(variable="", value=0.0).drop_vars("units", errors="ignore")
-        H = ObservationOperator(layout, rows, {"": self})
-        seen = H.see(layout.columns(state.compute()), None)
-        labelled = xr.DataArray(seen, dims=("obs", layout.member_dim or "member"))
-        labelled.attrs = {"units": units} if (units := "".join(H.network.units[:1])) else {}
-        return labelled if layout.member_dim else labelled[:, 0]
+    Returns
+    -------
+    DataArray
+        The model equivalents H(x), along `obs` and any members, with their `units`.
+    """
+    layout = Layout(state)
+    rows = obs.assign(variable="", value=0.0).drop_vars("units", errors="ignore")
+    Hx, network = ObservationOperator(layout, rows, {"": self}).of_state(state.compute())
+    labelled = xr.DataArray(Hx, dims=("obs", layout.member_dim or "member"))
+    labelled.attrs = {"units": units} if (units := "".join(network.units[:1])) else {}
+    return labelled if layout.member_dim else labelled[:, 0]
 
 
 @dataclass(frozen=True)
@@ -72,26 +61,9 @@ class LineOfSight(WeightedSum):
     v: str = "v"
 
     def _sum(self, layout: Layout, count: int, column: Columns) -> Sum:
-        names: Any = self.u, self.v
-        pairs = [
-            (f.name, f.partner)
-            for f in layout.fields.values()
-            if f.component == EASTWARD and f.partner
-        ]
-        if self == LineOfSight() and len(pairs) == 1:
-            names = pairs[0]
-        if not set(names) <= set(layout.fields):
-            raise InputError(
-                f"A line-of-sight wind needs the fields {self.u} and {self.v}, and the state has "
-                f"{listing(layout.fields, 30)}. Name them with LineOfSight(u=..., v=...), or pass "
-                "a model's own operators."
-            )
-        u, v = (layout.fields[name] for name in names)
-        eastward, northward = beam_of(column("azimuth"), column("elevation"))
-        return Sum(
-            [Term(u, eastward), Term(v, northward * conversion(v.units, u.units, v.name).scale)],
-            u.units,
-        )
+        return along_beam(layout, count, column, (self.u, self.v))
+
+    __call__ = _equivalents
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,13 +132,15 @@ class Column(WeightedSum):
         given, units = _air_in_layers(field) if self.weights is None else (self.weights, self.units)
         weights, kernel = profile("weights", given), profile("kernel", self.kernel)
         prior = profile("prior", self.prior)
-        seen = weights * kernel + moment(given, self.kernel)
-        constant = (weights - seen) * prior + scales["prior"] * (
+        slope = weights * kernel + moment(given, self.kernel)
+        constant = (weights - slope) * prior + scales["prior"] * (
             (1 - kernel) * moment(given, self.prior)
             - weights * moment(self.kernel, self.prior)
             - moment(given, self.kernel, self.prior)
         )
-        return Sum([Term(field, seen)], units, constant.sum(axis=1))
+        return [(field, slope)], units, constant.sum(axis=1)
+
+    __call__ = _equivalents
 
 
 def _to_units_of(field: Field, profile: xr.DataArray) -> Conversion:

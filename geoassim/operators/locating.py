@@ -1,4 +1,4 @@
-"""Observations placed on a state's grid: which field each row sees, where, and in what units."""
+"""Observations placed on a state's grid: the field that each measures, where, and in what units."""
 
 import copy
 import dataclasses
@@ -18,8 +18,8 @@ from geoassim.observations.flags import Flag, add_flag
 from geoassim.observations.table import Table, groups, is_possible, refuse_bad_errors
 from geoassim.operators import vertical
 from geoassim.operators.interpolation import Sites, Stencil
-from geoassim.operators.linear import LineOfSight, Term, WeightedSum
-from geoassim.units import DIFFERENCE, conversion, of_difference
+from geoassim.operators.sums import Columns, Sum, Term, WeightedSum, along_beam
+from geoassim.units import DIFFERENCE, are_alike, conversion, of_difference
 
 
 def field_named(layout: Layout, quantity: str) -> Field | None:
@@ -91,18 +91,18 @@ class Network:
             known = operators if len(operators) == 1 else layout.gridded
             self.quantity = np.full(len(table), next(iter(known)) if len(known) == 1 else "")
         self.rows_of = dict(groups(self.quantity))
-        operators = dict(operators)
-        if "los_wind" in self.rows_of and "los_wind" not in layout.fields:
-            operators.setdefault("los_wind", LineOfSight())
-        interpolated = [name for name in self.rows_of if name not in operators]
+        sums = {name: one._sum for name, one in operators.items() if isinstance(one, WeightedSum)}
+        if "los_wind" not in {*layout.fields, *operators}:
+            sums["los_wind"] = along_beam
+        interpolated = [name for name in self.rows_of if name not in {*operators, *sums}]
         self.constant = np.zeros(len(table))
         self.reads_more = False  # whether the weights depend on more than the table
         sites = [Sites.none()]
         stencils: dict[Grid, list[Stencil]] = {}
         for quantity, rows in self.rows_of.items():
-            if isinstance(operator := operators.get(quantity), WeightedSum):
-                terms = self._terms(layout, operator, quantity, column)
-            elif operator is not None:
+            if quantity in sums:
+                terms = self._terms(layout, sums[quantity], quantity, column)
+            elif quantity in operators:
                 field = field_named(layout, quantity) or next(iter(layout.fields.values()))
                 self._locate(layout, field, rows)
                 continue
@@ -111,8 +111,8 @@ class Network:
                 self.field[rows] = field.name
                 vertical.refuse_directions(quantity or field.name, table, rows)
                 label = quantity if quantity == field.name else f"{quantity} ({field.name})"
-                self.convert(rows, field.stated_units, label, field.names)
-                terms = [Term(field, np.ones(len(rows)))]
+                self._convert(rows, field.stated_units, label, field.names)
+                terms = [(field, np.ones(len(rows)))]
             for field, weights in terms:
                 vertical.refuse_turned_wind(field)
                 own = self._interpolate(layout, field, rows, all_levels=weights.ndim > 1)
@@ -131,7 +131,13 @@ class Network:
             for stack in layout.stacks
         ]
 
-    def _terms(self, layout: Layout, operator: WeightedSum, quantity: str, more: Any) -> list[Term]:
+    def _terms(
+        self,
+        layout: Layout,
+        sum_of: Callable[[Layout, int, Columns], Sum],
+        quantity: str,
+        more: Any,
+    ) -> list[Term]:
         rows = self.rows_of[quantity]
 
         def column(name: str) -> Any:
@@ -140,11 +146,11 @@ class Network:
             self.reads_more = True
             return None if more is None or (values := more(name)) is None else values[rows]
 
-        terms, units, constant = operator._sum(layout, len(rows), column)
-        self.convert(rows, units, f"{quantity} ({terms[0].field.name})", terms[0].field.names)
+        terms, units, constant = sum_of(layout, len(rows), column)
+        self._convert(rows, units, f"{quantity} ({terms[0][0].name})", terms[0][0].names)
         self.constant[rows] = constant
         known = np.isfinite(
-            np.column_stack([self.constant[rows], *(term.weights for term in terms)])
+            np.column_stack([self.constant[rows], *(weights for _, weights in terms)])
         )
         add_flag(self.placed, rows[~known.all(axis=1)], Flag.MISSING_VALUE)
         self.constant[rows[~known.all(axis=1)]] = np.nan
@@ -184,7 +190,25 @@ class Network:
             self.prepared.clear()
         return self.prepared.setdefault(rows.tobytes(), {})
 
-    def convert(self, rows: np.ndarray, target: str, quantity: str, names: str = "") -> None:
+    def in_units_of(self, layout: Layout, results: Mapping[str, str]) -> "Network":
+        """With each quantity converted to the units of what its function returned."""
+        if not results:
+            return self
+        other = copy.copy(self)
+        for name in ("scale", "offset", "error_scale", "units", "units_checked"):
+            setattr(other, name, getattr(self, name).copy())
+        for quantity, units in results.items():
+            rows, field = self.rows_of[quantity], field_named(layout, quantity)
+            target = units or (field.units if field else "")
+            # Arithmetic hands a field's units on to whatever is made of it, so they may be untrue.
+            is_inherited = any(target == field.units for field in layout.fields.values())
+            own = set(self.table.units[rows].tolist())
+            if not is_inherited or all(are_alike(one, target) for one in own):
+                other._convert(rows, target, quantity)
+                other.units_checked[rows] &= not is_inherited
+        return other
+
+    def _convert(self, rows: np.ndarray, target: str, quantity: str, names: str = "") -> None:
         """Express the values and errors of some rows in `target` units, if there are any."""
         for units, part in groups(self.table.units[rows]):
             at = rows[part]

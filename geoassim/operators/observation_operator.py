@@ -1,4 +1,8 @@
-"""What observations see of a state, through interpolation or the user's own functions."""
+"""The observation operator H, which gives the model equivalent H(x) of each observation.
+
+By default H interpolates the field that an observation names to its place, level and time, with the
+weights of `locating.Network`. A quantity may have a function of the user's instead.
+"""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -9,21 +13,24 @@ import xarray as xr
 
 from geoassim.errors import InputError, listing
 from geoassim.grids.axes import find_horizontal, find_member, text_attribute
-from geoassim.grids.blocks import Array, collect_blocks, defer, is_lazy
+from geoassim.grids.blocks import Array, collect_blocks, defer, is_lazy, whole_columns
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.levels import positive_of
 from geoassim.observations.table import Table
 from geoassim.operators.interpolation import Gather, Stencil, partial_sums, total
-from geoassim.operators.linear import WeightedSum
-from geoassim.operators.locating import Network, field_named
-from geoassim.units import are_alike
+from geoassim.operators.locating import Network
+from geoassim.operators.sums import WeightedSum
 
 _MOST_IN_DOUBLE = 2**24
 Operator = Callable[[Any, xr.Dataset], xr.DataArray]
 
 
 class ObservationOperator:
-    """A table of observations made ready for states of one layout."""
+    """H for one table of observations, and states of one layout. Applying it changes nothing.
+
+    A function's units are known only from its result. So with H(x) comes a `Network` that has the
+    observed values and errors in the same units.
+    """
 
     def __init__(
         self,
@@ -59,8 +66,8 @@ class ObservationOperator:
         return other
 
     @property
-    def operators(self) -> dict[str, tuple[Operator, np.ndarray]]:
-        """The user's functions, each with its usable rows."""
+    def functions(self) -> dict[str, tuple[Operator, np.ndarray]]:
+        """The user's functions, each with its usable observations."""
         return {
             quantity: (self.given[quantity], usable)
             for quantity, rows in self.network.rows_of.items()
@@ -69,14 +76,24 @@ class ObservationOperator:
             and len(usable := self.network.usable(rows))
         }
 
-    def see(self, columns: list[Array], state: Callable[[], State] | None) -> Any:
-        """What each row sees (row, member) of columns, NaN where it sees nothing.
+    def __call__(self, columns: list[Array], layout: Layout | None = None) -> tuple[Array, Network]:
+        """H(x) (obs, member) of columns: NaN where there is none, and lazy where they are.
 
-        `state` gives the same values with labels, for the user's functions, which are otherwise
-        left out. The result is lazy where the columns are.
+        `layout` labels the columns for functions, if they have other members than H's own.
         """
+        state = (layout or self.layout).ensemble(columns) if self.functions else None
+        return self._applied(columns, state)
+
+    def of_state(self, state: State) -> tuple[Array, Network]:
+        return self._applied(list(map(whole_columns, self.layout.columns(state))), state)
+
+    def interpolated(self, columns: list[Array]) -> Array:
+        """H(x) without the functions."""
+        return self._applied(columns, None)[0]
+
+    def _applied(self, columns: list[Array], state: State | None) -> tuple[Array, Network]:
         shape = len(self.network.table), columns[0].shape[1]
-        # Where memory counts, what is seen of a float32 state is float32 too.
+        # Where memory counts, H(x) of a float32 state is float32 too.
         is_single = all(array.dtype == np.float32 for array in columns)
         dtype = np.float32 if is_single and shape[0] * shape[1] > _MOST_IN_DOUBLE else np.float64
         parts = [
@@ -86,13 +103,15 @@ class ObservationOperator:
             )
             if stencil is not None
         ]
-        operators = {} if state is None else self.operators
-        labelled = state() if state is not None and operators else None
-        given = [self.call(quantity, labelled) for quantity in operators]
-        rows = [rows for _, rows in operators.values()]
-        return defer(_gathered, shape, dtype, self.network.constant, rows, *given, *parts)
+        functions = {} if state is None else self.functions
+        results = {quantity: self.call(quantity, state) for quantity in functions}
+        rows = [rows for _, rows in functions.values()]
+        given = [values for values, _ in results.values()]
+        Hx = defer(_gathered, shape, dtype, self.network.constant, rows, given, parts)
+        units = {quantity: units for quantity, (_, units) in results.items()}
+        return Hx, self.network.in_units_of(self.layout, units)
 
-    def _parts(self, number: int, array: Array, stencil: Stencil, dtype: type) -> Any:
+    def _parts(self, number: int, array: Array, stencil: Stencil, dtype: type) -> Array:
         stack = self.layout.stacks[number]
         if is_lazy(array):
             return collect_blocks(partial_sums, array, stencil, stack.layers.start, dtype)
@@ -102,29 +121,28 @@ class ObservationOperator:
             )
         return np.array([self.gathers[number](array.reshape(*array.shape[:2], -1), dtype)])
 
-    def call(self, quantity: str, state: Any) -> Array:
-        """What a user's function gives (row, member) for the usable rows of its quantity."""
-        operator, rows = self.operators[quantity]
+    def call(self, quantity: str, state: Any) -> tuple[Array, str]:
+        """A function's result (obs, member) for its usable observations, and the units."""
+        operator, rows = self.functions[quantity]
         # A function that changes its arguments must not reach the user's own arrays.
         own = self.obs.isel(obs=rows if self.rows is None else self.rows[rows])
-        seen = operator(state.copy(), own.assign(lon=self._in_range(own["lon"])))
+        Hx = operator(state.copy(), own.assign(lon=self._in_range(own["lon"])))
         member_dim = find_member(state)
         wanted = {"obs": len(rows)} | ({member_dim: state.sizes[member_dim]} if member_dim else {})
-        if not isinstance(seen, xr.DataArray):
+        if not isinstance(Hx, xr.DataArray):
             raise InputError(
-                f"The operator for {quantity!r} returned a {type(seen).__name__}; it must return "
+                f"The operator for {quantity!r} returned a {type(Hx).__name__}; it must return "
                 f"a DataArray along {listing(wanted)}."
             )
-        seen = seen.squeeze([dim for dim, n in seen.sizes.items() if n == 1 and dim not in wanted])
-        if "obs" not in seen.dims and len(rows) == 1:
-            seen = seen.expand_dims("obs")
-        if dict(seen.sizes) != wanted:
+        Hx = Hx.squeeze([dim for dim, n in Hx.sizes.items() if n == 1 and dim not in wanted])
+        if "obs" not in Hx.dims and len(rows) == 1:
+            Hx = Hx.expand_dims("obs")
+        if dict(Hx.sizes) != wanted:
             raise InputError(
-                f"The operator for {quantity!r} returned the sizes {dict(seen.sizes)}; they must "
+                f"The operator for {quantity!r} returned the sizes {dict(Hx.sizes)}; they must "
                 f"be {wanted}."
             )
-        self._adopt_units(quantity, text_attribute(seen, "units"))
-        return seen.transpose(*wanted).data.reshape(len(rows), -1)
+        return Hx.transpose(*wanted).data.reshape(len(rows), -1), text_attribute(Hx, "units")
 
     def _in_range(self, lon: xr.DataArray) -> xr.DataArray:
         """Longitudes as the state counts them, which `interp` and `sel` do not see to."""
@@ -133,30 +151,18 @@ class ObservationOperator:
         turns = np.round((lon.values - (np.nanmin(labels) + np.nanmax(labels)) / 2) / 360)
         return lon.copy(data=lon.values - 360 * turns)
 
-    def _adopt_units(self, quantity: str, units: str) -> None:
-        network = self.network
-        rows, field = network.rows_of[quantity], field_named(self.layout, quantity)
-        target = units or (field.units if field else "")
-        # Arithmetic hands a field's units on to whatever is made of it, so they may be untrue.
-        is_inherited = any(target == field.units for field in self.layout.fields.values())
-        if not is_inherited or all(
-            are_alike(own, target) for own in set(network.table.units[rows].tolist())
-        ):
-            network.convert(rows, target, quantity)
-            network.units_checked[rows] &= not is_inherited
-
 
 def _gathered(
     shape: tuple[int, int],
     dtype: type,
     constant: np.ndarray,
     rows: list[np.ndarray],
-    *results: np.ndarray,
+    given: list[np.ndarray],
+    boxes: list[np.ndarray],
 ) -> np.ndarray:
-    given, boxes = results[: len(rows)], results[len(rows) :]
-    seen = total([part for box in boxes for part in box.flat], *shape, dtype)
+    Hx = total([part for box in boxes for part in box.flat], *shape, dtype)
     if constant.any():
-        seen += constant[:, None]
+        Hx += constant[:, None]
     for at, values in zip(rows, given, strict=True):
-        seen[at] = values
-    return seen
+        Hx[at] = values
+    return Hx

@@ -7,7 +7,7 @@ import xarray as xr
 from compliance_checker.runner import CheckSuite, ComplianceChecker
 
 import geoassim as ga
-from geoassim.methods import letkf
+from geoassim.methods.solvers.local import LocalDomains
 from tests import cases
 
 
@@ -66,13 +66,13 @@ def test_a_packed_background_is_written_unpacked(tmp_path):
 
 @pytest.fixture
 def solved(monkeypatch):
-    solved, solve = [], letkf._Update.__call__
+    solved, solve = [], LocalDomains.__call__
 
     def counting(self, block, points, part):
         solved.extend(points)
         return solve(self, block, points, part)
 
-    monkeypatch.setattr(letkf._Update, "__call__", counting)
+    monkeypatch.setattr(LocalDomains, "__call__", counting)
     return solved
 
 

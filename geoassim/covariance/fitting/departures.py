@@ -10,7 +10,7 @@ import xarray as xr
 from geoassim.covariance.fitting.gross import gross_values
 from geoassim.covariance.fitting.replicates import replicates_of, some_of
 from geoassim.errors import InputError, listing, option
-from geoassim.grids.blocks import defer, is_lazy, whole_columns
+from geoassim.grids.blocks import computed, defer
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.sphere import unit_vectors
 from geoassim.grids.times import nearest, on_one_scale
@@ -58,9 +58,8 @@ class Departures:
         layout = Layout(background)
         timeless = obs.drop_vars("time", errors="ignore")
         H = ObservationOperator(layout, timeless if layout.has_one_time else obs)
-        columns = list(map(whole_columns, layout.columns(background)))
-        seen = defer(partial(np.mean, axis=1, dtype=float), H.see(columns, lambda: background))
-        seen, network = seen.compute() if is_lazy(seen) else seen, H.network
+        Hx, network = H.of_state(background)
+        seen = computed(defer(partial(np.mean, axis=1, dtype=float), Hx))
         if network.qc.all() and len(network.qc):
             raise InputError(
                 f"No observation is usable, so nothing can be fitted: {count_reasons(network.qc)}."

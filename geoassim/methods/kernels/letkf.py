@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import ellipj, ellipkm1
 
 from geoassim.compiling import OPTIONS, kernel
+from geoassim.estimates.base import INCREMENT, MEAN, SUMMARIES, VARIANCE
 from geoassim.grids.sphere import ARCSINE_SERIES
 from geoassim.methods.kernels.lanes import (
     WIDTH,
@@ -28,9 +29,7 @@ from geoassim.methods.kernels.lanes import (
     store,
     where_less,
 )
-from geoassim.methods.slots import INCREMENT, MEAN, SUMMARIES, VARIANCE
 
-TILE = 64
 # Forming A loses its condition number times 1e-16. Past 2^27 the caller uses the SVD instead.
 _MOST_OCTAVES = 27
 # Products are summed in blocks of 3 × 4, which fill the registers of AVX2.
@@ -70,18 +69,10 @@ def rules() -> Rules:
 class Observed(NamedTuple):
     """Arrays along the observations."""
 
-    table: np.ndarray  # from `padded`
+    table: np.ndarray  # Y, then d, then zeros
     position: np.ndarray
     cutoff: np.ndarray  # radians
     weight: np.ndarray  # of the vertical taper
-
-
-def padded(anomalies: np.ndarray, departure: np.ndarray) -> np.ndarray:
-    """Scaled anomalies, then the scaled departure, then zeros, for each observation."""
-    members = anomalies.shape[1]
-    table = np.zeros((len(anomalies), (members // _PADDING + 1) * _PADDING))
-    table[:, :members], table[:, members] = anomalies, departure
-    return table
 
 
 class Work(NamedTuple):
@@ -402,7 +393,7 @@ def update_tiles(
     members, stride = block.shape[1], observed.table.shape[1] + 1
     plain_inverse = np.ones(1)
     for tile in range(len(tiles)):
-        for first in range(0, TILE, WIDTH):
+        for first in range(0, tiles.shape[1], WIDTH):
             points = tiles[tile, first : first + WIDTH]
             for lane in range(WIDTH):
                 for axis in range(3):
@@ -437,3 +428,27 @@ def update_tiles(
                 for slot in range(SUMMARIES + members):
                     for lane in range(WIDTH):
                         result[layer, slot, np.uintp(points[lane])] = work.values[slot, lane]
+
+
+def analyse_tiles(
+    block: np.ndarray,
+    layers: np.ndarray,
+    tiles: np.ndarray,
+    position: np.ndarray,
+    start: np.ndarray,
+    found: np.ndarray,
+    observed: tuple[Any, ...],
+    result: np.ndarray,
+) -> np.ndarray:
+    """Fill in the result for some tiles, and say which points are too stiff for that."""
+    Y, d, sites, cutoff, weight, most = observed
+    members, too_stiff = Y.shape[1], np.zeros(len(position), bool)
+    table = np.zeros((len(Y), (members // _PADDING + 1) * _PADDING))
+    table[:, :members], table[:, members] = Y, d
+    limit = np.where(cutoff < np.pi, np.sin(np.minimum(cutoff, np.pi) / 2) ** 2, 1 + 1e-9)
+    work = Work.sized(table.shape[1], int(np.diff(start).max()))
+    update_tiles(
+        block, layers, tiles, position, start, found, Observed(table, sites, cutoff, weight),
+        limit, most, rules(), work, result, too_stiff,
+    )  # fmt: skip
+    return too_stiff

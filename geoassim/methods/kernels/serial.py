@@ -6,8 +6,8 @@ import numba
 import numpy as np
 
 from geoassim.compiling import OPTIONS, kernel
+from geoassim.estimates.base import INCREMENT, MEAN, SUMMARIES, VARIANCE
 from geoassim.methods.kernels.rank_histogram import rank_changes
-from geoassim.methods.slots import INCREMENT, MEAN, SUMMARIES, VARIANCE
 
 _step = numba.njit(**OPTIONS)
 
@@ -52,7 +52,7 @@ def _regress(x: np.ndarray, slope: np.ndarray, change: np.ndarray, j: int, weigh
 
 @kernel()
 def observe(
-    seen: np.ndarray,
+    Hx: np.ndarray,
     value: np.ndarray,
     error: np.ndarray,
     draws: np.ndarray,
@@ -63,12 +63,12 @@ def observe(
     found: np.ndarray,
     observed: Observed,
 ) -> None:
-    """Fill in `slope` and `change` for the ascending rows in `tiles`. No draws: the square root."""
-    members, site = seen.shape[1], observed.position
+    """Fill in `slope` and `change` for the observations in `tiles`. No draws: the square root."""
+    members, site = Hx.shape[1], observed.position
     for tile in range(len(tiles)):
         for row in tiles[tile]:
-            first = seen[row, 0]
-            x = seen[row] - first
+            first = Hx[row, 0]
+            x = Hx[row] - first
             for j in found[start[tile] : start[tile + 1]]:
                 if j >= row:
                     break
@@ -105,7 +105,7 @@ def update(
     observed: Observed,
     everywhere: bool,
 ) -> None:
-    """Update the members in result (layer, slot, point), and fill in the other slots."""
+    """Update the members in result (layer, output, point), and fill in the other outputs."""
     members = result.shape[1] - SUMMARIES
     near, weights = np.empty(len(found), np.int64), np.empty(len(found))
     old, x = np.empty(members), np.empty(members)

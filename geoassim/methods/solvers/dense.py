@@ -1,202 +1,95 @@
-"""One solve of optimal interpolation, for observations that are correlated with each other."""
+"""Solve in observation space: once for each set of observations that shares no information."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
-from scipy.linalg import LinAlgError, cholesky
-from scipy.linalg.blas import dtrmm
-from scipy.linalg.lapack import dtrtri
+from scipy.sparse import block_array, csr_array
+from scipy.sparse.csgraph import connected_components
 
-from geoassim.covariance.static import Places, StaticCovariance
-from geoassim.covariance.trend import Trend, TrendKind
-from geoassim.errors import InputError, listing, warn
-from geoassim.grids.layout import Layers
+from geoassim.covariance.static import Places, StaticCovariance, std_at
+from geoassim.errors import InputError
+from geoassim.estimates.base import INCREMENT, MEAN, SUMMARIES, VARIANCE, Pair, Part
 from geoassim.grids.sphere import unit_vectors
-from geoassim.grids.times import nearest
+from geoassim.grids.vectors import Vectors
+from geoassim.grids.winds import BLEND
+from geoassim.methods.solvers.tiled import Tiles
+from geoassim.observations.table import groups
 from geoassim.operators.innovations import Innovations
 from geoassim.operators.interpolation import Sites
 
-_MOST_OBSERVATIONS = 20_000
-# Correlations are made in pieces of about this many values, which stay in the cache.
-_PIECE = 2**18
-_FEWEST_POINTS = 768
+_TILED_ABOVE, _POINTS_AT_ONCE = 5000, 1024
 
 
-class System:
-    """With H B Hᵀ + R = L Lᵀ, everything is held times L⁻¹. `chosen` are its innovations."""
+class Solver(Protocol):
+    def pieces(self, position: np.ndarray) -> Iterator[tuple[Any, np.ndarray, Any]]:
+        """Systems like `oi.System`, each with the numbers of the points it serves, and its weight.
 
-    def __init__(
-        self,
-        prior: StaticCovariance,
-        sites: Sites,
-        innovations: Innovations,
-        chosen: np.ndarray,
-        trend: TrendKind,
-    ) -> None:
-        rows = innovations.rows[chosen]
-        self.prior, self.chosen = prior, chosen
-        self.places, self.loadings = prior.loadings(sites, rows)
-        if (size := max(self.loadings.shape)) > _MOST_OBSERVATIONS:
-            raise InputError(
-                f"{size:,} correlated observations are too many for one solve "
-                f"(at most {_MOST_OBSERVATIONS:,}). Use OI with tiles, or thin them."
-            )
-        matrix = self.loadings @ (self.loadings @ prior.correlation(self.places, self.places)).T
-        if innovations.correlation is not None:
-            error = innovations.whiten.error
-            matrix += (innovations.correlation - np.eye(len(rows))) * np.outer(error, error)
-        self.whiten = _inverse_root(matrix, innovations.error[chosen] ** 2)
-        self.residual = self.whiten @ innovations.departure[chosen]
-        # With one place a row, the loadings are a mere scaling.
-        self.is_scaling = bool((np.diff(self.loadings.indptr) == 1).all())
-        if self.is_scaling:
-            self.places = self.places.take(self.loadings.indices)
-
-        self.means: Means | None = None
-        if trend is not None:
-            self._estimate_trends(sites.take(np.isin(sites.row, rows)), rows, trend)
-        self.weights = self.residual @ self.whiten
-
-    def _estimate_trends(self, sites: Sites, rows: np.ndarray, kind: TrendKind) -> None:
-        """Generalised least squares for the terms of each field and time."""
-        self.means = Means(self.prior.layers, sites, kind)
-        terms = self.means.seen(sites, rows)
-        self.terms = self.whiten @ terms
-        information = self.terms.T @ self.terms
-        blind = np.abs(terms).max(axis=0) <= 1e-6 * np.abs(sites.weight).max()
-        scale = np.sqrt(information.diagonal())
-        if blind.any() or np.linalg.cond(information / np.outer(scale, scale)) > 1e12:
-            raise InputError(
-                f"These observations cannot fix the mean of {listing(self.means.fields)}. Leave "
-                "out the trend."
-            )
-        self.trend_covariance = np.linalg.inv(information)
-        self.coefficients = self.trend_covariance @ (self.terms.T @ self.residual)
-        self.residual -= self.terms @ self.coefficients
-
-    def pieces(self, position: np.ndarray) -> Iterator[tuple["System", np.ndarray, Any]]:
-        """Systems, each with some of the points and its weight at them."""
-        step = max(_PIECE // len(self.places), _FEWEST_POINTS)
-        for start in range(0, len(position), step):
-            yield self, np.arange(start, min(start + step, len(position))), 1.0
-
-    def _whitened(self, correlation: np.ndarray) -> np.ndarray:
-        """L⁻¹ H B (row, other), from correlations (other, place) that are overwritten."""
-        if self.is_scaling:
-            correlation *= self.loadings.data
-        seen = correlation.T if self.is_scaling else self.loadings @ correlation.T
-        return dtrmm(1.0, self.whiten, seen, lower=True, overwrite_b=True)
-
-    def _explained(self, white: np.ndarray, std: Any, terms: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The increment, and the change in the error variance."""
-        increment = std * (self.residual @ white)
-        change = -(std**2) * np.einsum("op,op->p", white, white)
-        if self.means:
-            unexplained = terms.T - std * (self.terms.T @ white)
-            increment += terms @ self.coefficients
-            change += (unexplained * (self.trend_covariance @ unexplained)).sum(axis=0)
-        return increment, change
-
-    def at_places(self, places: Places, std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        white = self._whitened(self.prior.correlation(places, self.places))
-        return self._explained(white, std, self.means and self.means.at(places))
-
-    def at_rows(self, sites: Sites, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same for what other rows see."""
-        sites = sites.take(np.isin(sites.row, rows))
-        places, loadings = self.prior.loadings(sites, rows)
-        white = self._whitened(loadings @ self.prior.correlation(places, self.places))
-        return self._explained(white, 1.0, self.means and self.means.seen(sites, rows))
-
-    def gain(self, places: Places, std: np.ndarray) -> np.ndarray:
-        """Kᵀ (row, place)."""
-        white = std * self._whitened(self.prior.correlation(places, self.places))
-        if self.means:
-            unexplained = self.means.at(places).T - self.terms.T @ white
-            white += self.terms @ self.trend_covariance @ unexplained
-        return self.whiten.T @ white
-
-    def precision(self) -> np.ndarray:
-        """The matrix that turns departures into weights: (H B Hᵀ + R)⁻¹ without a trend."""
-        matrix = self.whiten.T @ self.whiten
-        if self.means:
-            terms = self.whiten.T @ self.terms
-            matrix -= terms @ self.trend_covariance @ terms.T
-        return matrix
+        The analysis at a point is the weighted mean of their `at_places` or `at_observations`.
+        """
 
 
-def _inverse_root(matrix: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """L⁻¹, where L Lᵀ is the matrix with the noise on its diagonal."""
-    signal = matrix.diagonal().copy()
-    for floor in (1e-13, 1e-11, 1e-9):
-        np.fill_diagonal(matrix, signal + np.maximum(noise, floor * signal))
-        try:
-            lower = cholesky(matrix.T, lower=True, check_finite=False)
-        except LinAlgError:
-            continue
-        if (noise < floor * signal).any():
-            warn(
-                "Some observation errors are too small beside the background's for float64. They "
-                f"are raised to {np.sqrt(floor):.0e} of its standard deviation."
-            )
-        return dtrtri(lower, lower=True, overwrite_c=True)[0]
-    raise InputError("The observations' covariance is singular. Give them larger errors.")
+def solve(
+    equations: Callable[[Sites, np.ndarray], Any],
+    used: Innovations,
+    B: StaticCovariance,
+    H: Sites,
+    has_trend: bool = False,
+    tiles: bool | None = False,
+) -> "BySets":
+    """`equations` makes the system of some observations."""
+    H = H.take(np.isin(H.row, used.rows))
+    of_layer, of_row = _independent_sets(B, H, used.rows, has_trend)
+    if used.correlation is not None:
+        of_layer = np.where(np.isin(of_layer, of_row), -1, of_layer)
+        of_row, tiles = np.full(len(of_row), -1), False
+    systems: list[Solver | None] = [None] * len(of_layer)
+    weights = used.departure / used.error**2
+    for label in np.intersect1d(of_layer, of_row):
+        chosen = np.flatnonzero(of_row == label)
+        is_tiled = len(chosen) > _TILED_ABOVE if tiles is None else tiles
+        system = Tiles(equations, used, H, chosen) if is_tiled else equations(H, chosen)
+        weights[chosen] = system.weights
+        for layer in np.flatnonzero(of_layer == label):
+            systems[layer] = system
+    solved = list(dict.fromkeys(filter(None, systems)))
+    if has_trend:
+        _fill_unobserved_times(B, H, systems)
+    return BySets(B, systems, solved, weights)
 
 
-def nearest_times(layers: Layers, sites: Sites) -> np.ndarray:
-    """For each site, the number of the state's time that its row weighs most."""
-    time = layers.time_index[sites.layer]
-    order = np.lexsort((time, -np.abs(sites.weight), sites.row))
-    return time[order][np.searchsorted(sites.row[order], sites.row)]
+def _independent_sets(
+    B: StaticCovariance, H: Sites, rows: np.ndarray, whole_fields: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Labels for layers and for observations, such that different labels share no information."""
+    same_field = B.layers.field[:, None] == B.layers.field
+    is_vector = (np.abs(H.lat) > BLEND[0]).any() or any(m._is_nondivergent for m in B.models)
+    linked = (B.across != 0) & (same_field | is_vector | (not B.models))
+    time = B.layers.time_index
+    linked |= same_field & (time[:, None] == time) & whole_fields
+    entries = np.ones(len(H.row)), (np.searchsorted(rows, H.row), H.layer)
+    uses = csr_array(entries, shape=(len(rows), len(linked)))
+    graph = block_array([[csr_array(linked), uses.T], [uses, None]])
+    _, labels = connected_components(graph, directed=False)
+    return labels[: len(linked)], labels[len(linked) :]
 
 
-class Means:
-    """The terms of the trends that some sites can fix.
-
-    A row between two times has the mean of the nearer, as rows that are all halfway could not
-    tell the two apart. A time that is nearest to no row shares the mean of the next that is.
-    """
-
-    def __init__(self, layers: Layers, sites: Sites, kind: TrendKind) -> None:
-        self.layers = layers
-        self.trends: dict[tuple[str, int], Trend] = {}
-        self.owner = np.full(len(layers.field), -1)  # for each layer, the number of its trend
-        field, time = layers.field[sites.layer], nearest_times(layers, sites)
-        position = unit_vectors(sites.lat, sites.lon)
-        for name in np.unique(field).tolist():
-            own, of_field = np.unique(time[field == name]), layers.field == name
-            seen = of_field & np.isin(
-                layers.time_index, layers.time_index[sites.layer[field == name]]
-            )
-            self.owner[seen] = len(self.trends) + nearest(own, layers.time_index[seen])
-            for one in own.tolist():
-                places = position[(field == name) & (time == one)]
-                is_series = layers.time_index[of_field].any()
-                self.trends[name, one] = (Trend.at_most if is_series else Trend.through)(
-                    places, kind
-                )
-
-    @property
-    def fields(self) -> list[str]:
-        return sorted({name for name, _ in self.trends})
-
-    def at(self, places: Places | Sites, owner: np.ndarray | None = None) -> np.ndarray:
-        """The terms (place, term)."""
-        owner = self.owner[places.layer] if owner is None else owner
-        position = unit_vectors(places.lat, places.lon)
-        trends = enumerate(self.trends.values())
-        return np.hstack([(owner == n)[:, None] * trend(position) for n, trend in trends])
-
-    def seen(self, sites: Sites, rows: np.ndarray) -> np.ndarray:
-        """The terms (row, term)."""
-        owner = self.owner[sites.layer]
-        field, time = self.layers.field[sites.layer], nearest_times(self.layers, sites)
-        for number, (name, own) in enumerate(self.trends):
-            owner[(field == name) & (time == own) & (owner >= 0)] = number
-        terms = self.at(sites, owner) * sites.weight[:, None]
-        at = np.searchsorted(rows, sites.row)
-        return np.column_stack([np.bincount(at, term, len(rows)) for term in terms.T])
+def _fill_unobserved_times(B: StaticCovariance, H: Sites, systems: list[Any]) -> None:
+    layers, is_empty = B.layers, np.array([system is None for system in systems])
+    for name in np.intersect1d(layers.field[is_empty], layers.field[~is_empty]):
+        own = np.flatnonzero((layers.field == name) & ~is_empty)
+        # Amid the stations, a place that is correlated with nothing gets the trend alone.
+        at = np.flatnonzero(layers.field[H.layer] == name)
+        position = unit_vectors(H.lat[at], H.lon[at])
+        middle = at[[(position @ position.mean(axis=0)).argmax()]]
+        where, found = (H.lat[middle], H.lon[middle]), []
+        for layer in own[np.unique(layers.time_index[own], return_index=True)[1]]:
+            piece = next(systems[layer].pieces(unit_vectors(*where)))[0]
+            found.append(piece.at_places(Places(np.array([layer]), *where), np.zeros(1)))
+        usual = UsualMean(*np.array(found)[..., 0].T)
+        for layer in np.flatnonzero((layers.field == name) & is_empty):
+            systems[layer] = usual
 
 
 class UsualMean:
@@ -212,3 +105,86 @@ class UsualMean:
 
     def at_places(self, places: Places, std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.full(len(places), self.mean), np.full(len(places), self.variance)
+
+
+@dataclass(frozen=True, eq=False)
+class BySets:
+    """A `Solution`. Leaving one out and the sensitivity need systems that are not tiled."""
+
+    B: StaticCovariance
+    systems: list[Solver | None]  # for each layer
+    solved: list[Any]  # each that has observations, once
+    weights: np.ndarray
+    increments: list[np.ndarray] | None = None  # for each stack, in place of the systems' own
+
+    def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
+        valid = np.isfinite(block[:, 0])
+        std = std_at(self.B.std[part.number], points, valid)
+        result = np.empty((len(block), SUMMARIES, len(points)))
+        result[:, INCREMENT] = np.where(valid, 0, np.nan)
+        result[:, VARIANCE] = np.where(valid, std**2, np.nan)
+        own = self.systems[part.layers]
+        for system in dict.fromkeys(filter(None, own)):
+            layers = [layer for layer, other in enumerate(own) if other is system]
+            wanted = np.flatnonzero(valid[layers].any(axis=0))
+            sums = np.zeros((len(layers), 2, len(wanted)))
+            total = np.zeros(len(wanted))
+            for piece, some, weight in system.pieces(part.grid.position[points[wanted]]):
+                at = wanted[some]
+                where = part.grid.lat.flat[points[at]], part.grid.lon.flat[points[at]]
+                total[some] += weight
+                for layer, of_layer in zip(layers, sums, strict=True):
+                    places = Places(np.full(len(at), part.layers.start + layer), *where)
+                    of_layer[:, some] += weight * np.array(piece.at_places(places, std[layer, at]))
+            sums /= np.where(total > 0, total, np.nan)
+            for layer, (increment, change) in zip(layers, sums, strict=True):
+                result[layer, INCREMENT, wanted] += increment
+                result[layer, VARIANCE, wanted] += change
+        result[:, VARIANCE] = np.maximum(result[:, VARIANCE], 0)
+        if self.increments is not None:
+            result[:, INCREMENT] = np.where(valid, self.increments[part.number][:, points], np.nan)
+        result[:, MEAN] = block[:, 0] + np.where(valid, result[:, INCREMENT], 0)
+        return result
+
+    def predict(self, sites: Sites, count: int) -> Pair:
+        increment, variance = np.zeros(count), self.B.observed_variance(sites, np.arange(count))
+        located, first = np.unique(sites.row, return_index=True)
+        position = unit_vectors(sites.lat[first], sites.lon[first])
+        for system in self.solved:
+            sums, total = np.zeros((2, count)), np.zeros(count)
+            for piece, some, weight in system.pieces(position):
+                rows = located[some]
+                sums[:, rows] += weight * np.array(piece.at_observations(sites, rows))
+                total[rows] += weight
+            more, change = sums / np.where(total > 0, total, 1)
+            increment, variance = increment + more, variance + change
+        return increment, np.maximum(variance, 0)
+
+    def leave_one_out(self, station: np.ndarray) -> Pair:
+        miss, std = np.full((2, len(station)), np.nan)
+        for system in self.solved:
+            precision, own = system.precision(), system.chosen
+            for _, at in groups(station[own]):
+                block = precision[np.ix_(at, at)]
+                if np.linalg.eigvalsh(block)[0] < 1e-12 * (system.L_inv[:, at] ** 2).sum():
+                    raise InputError(
+                        "Without one of the stations, the others cannot fix the trend."
+                    )
+                covariance = np.linalg.inv(block)
+                miss[own[at]] = covariance @ system.weights[at]
+                std[own[at]] = np.sqrt(covariance.diagonal())
+        return miss, std
+
+    def sensitivity(self, used: Innovations, vectors: Vectors, gradients: np.ndarray) -> Pair:
+        influence, pulls = np.zeros(len(used.rows)), np.zeros((gradients.shape[1], len(used.rows)))
+        grid, std = Places(vectors.layer, *vectors.places), vectors.spread(self.B.std)
+        for system in self.solved:
+            at, error = system.chosen, used.error[system.chosen]
+            correlation = np.eye(len(at)) if used.correlation is None else used.correlation
+            influence[at] = 1 - (correlation * system.precision()) @ error * error
+            is_served = np.array([other is system for other in self.systems])[vectors.layer]
+            counted = np.flatnonzero(is_served & gradients.any(axis=1))
+            for start in range(0, len(counted), _POINTS_AT_ONCE):
+                some = counted[start : start + _POINTS_AT_ONCE]
+                pulls[:, at] += gradients[some].T @ system.gain(grid.take(some), std[some])
+        return influence, pulls

@@ -1,14 +1,18 @@
 """Which observations serve which part of the sphere, when there are too many for one solve.
 
-The faces of a cube are quartered until each tile is small beside the reach of its nearest
+The faces of a cube are quartered until each tile is small beside the distance of its nearest
 observations. Tiles overlap and are blended, so there are no seams. They depend on the
 observations alone, and so chunks change nothing.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
+
+from geoassim.operators.innovations import Innovations
+from geoassim.operators.interpolation import Sites
 
 NEAREST = 384
 # Each of a row of ever thinner networks adds so many, which stand in for all that is farther off.
@@ -19,7 +23,19 @@ _SMALLEST = 1e-6  # radians
 
 
 class Tiles:
-    def __init__(self, position: np.ndarray) -> None:
+    """A `Solver` whose systems are made tile by tile, as points ask for them."""
+
+    weights = np.nan
+
+    def __init__(
+        self,
+        equations: Callable[[Sites, np.ndarray], Any],
+        used: Innovations,
+        H: Sites,
+        chosen: np.ndarray,
+    ) -> None:
+        self.equations, self.chosen, self.rows = equations, chosen, used.rows[chosen]
+        self.H, position = H.take(np.argsort(H.row, kind="stable")), used.position[chosen]
         self.tree = cKDTree(position)
         self.thinned: list[tuple[np.ndarray, cKDTree]] = []
         rows = np.lexsort(position.T)
@@ -34,7 +50,16 @@ class Tiles:
             self.thinned.append((rows, cKDTree(position[rows])))
             side *= 2
 
-    def covering(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def pieces(self, position: np.ndarray) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
+        for near, at, weight in self._covering(position):
+            first, last = np.searchsorted(self.H.row, [self.rows[near], self.rows[near] + 1])
+            ends = np.cumsum(last - first)
+            H = self.H.take(np.arange(ends[-1]) + np.repeat(last - ends, last - first))
+            system = self.equations(H, self.chosen[near])
+            for _, some, _ in system.pieces(position[at]):
+                yield system, at[some], weight[some]
+
+    def _covering(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each tile: its observations, the points that it covers, and its weight at each."""
         for axis in range(3):
             for sign in (1, -1):

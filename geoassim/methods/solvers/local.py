@@ -1,0 +1,176 @@
+"""Local analysis: find each domain's observations and weights, and apply a method to them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from geoassim.covariance.inflation import anomalies_of
+from geoassim.covariance.localization import (
+    Taper,
+    cutoffs,
+    gaspari_cohn,
+    has_vertical,
+    vertical_weights,
+)
+from geoassim.errors import warn
+from geoassim.estimates.base import INCREMENT, MEAN, SUMMARIES, VARIANCE, Pair, Part
+from geoassim.grids.layout import Layers
+from geoassim.grids.neighbours import near_tiles, tiles_of
+from geoassim.grids.sphere import great_circle
+from geoassim.operators.innovations import Innovations
+from geoassim.units import EARTH_RADIUS_KM
+
+Analyse = Callable[[np.ndarray], Pair]  # from anomalies X, the increment and the new anomalies
+
+_TILE = 64  # points, and a multiple of the kernel's lanes
+# Neighbours are listed for so many tiles at a time, which bounds their memory.
+_TILES_AT_ONCE = 128
+_POINTS_AT_ONCE = 2**14
+# Why the kernel failed in this process, if it did. Compiling it again would only cost time.
+_failures: list[str] = []
+
+
+@dataclass(frozen=True, eq=False)
+class _Slab:
+    """Layers that give each observation the same vertical weight, and those with any weight."""
+
+    layers: np.ndarray
+    weight: np.ndarray
+    rows: np.ndarray
+    tree: cKDTree
+
+
+def _slabs(taper: Taper, used: Innovations, layers: Layers) -> list[_Slab]:
+    level = layers.level.copy()
+    level["value"] = np.nan_to_num(level["value"], nan=np.inf)
+    if not has_vertical(taper):
+        level[:] = level[0]
+    distinct, which = np.unique(level, return_inverse=True)
+    weights = vertical_weights(taper, used.quantity, used.level, distinct)
+    return [
+        _Slab(np.flatnonzero(which == number), weight, rows, cKDTree(used.position[rows]))
+        for number, weight in enumerate(weights)
+        for rows in [np.flatnonzero(weight)]
+    ]
+
+
+class LocalDomains:
+    """An `Update` from `transform(Y, d)`. If that is the LETKF's, it may be `compiled`."""
+
+    def __init__(
+        self,
+        used: Innovations,
+        taper: Taper,
+        layers: Layers,
+        most: int | None,
+        transform: Callable[[np.ndarray, np.ndarray], Analyse],
+        compiled: bool = False,
+    ) -> None:
+        self.used, self.most = used, most or len(used.rows)
+        self.transform, self.compiled = transform, compiled
+        self.cutoff = used.once("cutoff", lambda: cutoffs(taper, used.quantity))
+        is_global = np.isinf(self.cutoff).all()
+        self.slabs = [] if is_global else used.once("slabs", lambda: _slabs(taper, used, layers))
+        self.everywhere = transform(*used.scaled(slice(None))) if is_global else None
+
+    def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
+        result = np.empty((len(block), SUMMARIES + block.shape[1], len(points)), block.dtype)
+        if self.slabs and part.grid.dims:
+            self._update_locally(block, points, part, result)
+            return result
+        # Global parameters are near to every observation.
+        analyse = self.everywhere or self.transform(*self.used.scaled(slice(None)))
+        for layer in range(len(block)):
+            for start in range(0, len(points), _POINTS_AT_ONCE):
+                run = slice(start, start + _POINTS_AT_ONCE)
+                result[layer, :, run] = _outputs(analyse, block[layer, :, run])
+        return result
+
+    def _update_locally(
+        self, block: np.ndarray, points: np.ndarray, part: Part, result: np.ndarray
+    ) -> None:
+        # One array type for the kernel, or it would be compiled anew for each.
+        block = np.ascontiguousarray(block).view()
+        block.flags.writeable = False
+        # A point without a position is far from every observation.
+        position = np.nan_to_num(part.grid.position[points], nan=3.0)
+        key, own = (part.number, points[0], len(points)), part.layers
+        tiles = self.used.once(key, lambda: tiles_of(position, _TILE))
+        for slab in self.slabs:
+            layers = slab.layers[(slab.layers >= own.start) & (slab.layers < own.stop)] - own.start
+            if not len(layers):
+                continue
+            search = partial(self._neighbours, slab, tiles, position)
+            for some, start, found, near in self.used.replayed((key, slab), search):
+                # Only the observations near these tiles are made ready, so they stay in the cache.
+                Y, d = self.used.scaled(near)
+                sites, cutoff, vertical = (
+                    self.used.position[near],
+                    self.cutoff[near],
+                    slab.weight[near],
+                )
+                observed = Y, d, sites, cutoff / EARTH_RADIUS_KM, vertical, self.most
+                arguments = block, layers, some, position, start, found, observed, result
+                left = _by_kernel(*arguments) if self.compiled else None
+                left = np.ones(len(position), bool) if left is None else left
+                for tile in np.flatnonzero(left[some].any(axis=1)):
+                    at = found[start[tile] : start[tile + 1]]
+                    for point in np.unique(some[tile][left[some[tile]]]):
+                        distance = great_circle(sites[at], position[point])
+                        weight = gaspari_cohn(distance / cutoff[at]) * vertical[at]
+                        if len(weight) > self.most:
+                            weight[weight < np.sort(weight)[-self.most]] = 0
+                        rows, root = at[weight > 0], np.sqrt(weight[weight > 0])
+                        analyse = self.transform(Y[rows] * root[:, None], d[rows] * root)
+                        result[layers, :, point] = _outputs(analyse, block[layers, :, point].T).T
+
+    def _neighbours(
+        self, slab: _Slab, tiles: np.ndarray, position: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, ...]]:
+        """Tiles, the lists of `near_tiles` as indices into the observations near any, and those."""
+        for first in range(0, len(tiles), _TILES_AT_ONCE):
+            some = tiles[first : first + _TILES_AT_ONCE]
+            start, found = near_tiles(slab.tree, position[some], self.cutoff.max())
+            near, found = np.unique(found, return_inverse=True)
+            yield some, start, found, slab.rows[near]
+
+
+def _by_kernel(*arguments: Any) -> np.ndarray | None:
+    """The points that are left to numpy: those too stiff for the kernel. None if it fails."""
+    if not _failures:
+        try:
+            from geoassim.methods.kernels.letkf import analyse_tiles
+
+            return analyse_tiles(*arguments)
+        except MemoryError:
+            raise
+        # The kernel leans on numba's internals, which may fail in any way.
+        except Exception as error:
+            _failures.append(f"{type(error).__name__}: {str(error).strip():.200}".splitlines()[0])
+    warn(
+        f"The LETKF's compiled kernel does not work here ({_failures[0]}). numpy gives the same "
+        "result, but many times more slowly. Try another version of numba."
+    )
+    return None
+
+
+def _outputs(analyse: Analyse, members: np.ndarray) -> np.ndarray:
+    """The analysis (output, value) of members (member, value)."""
+    valid = np.isfinite(members).all(axis=0)
+    if not valid.all():
+        result = np.vstack([np.full((SUMMARIES, len(valid)), np.nan), members])
+        if valid.any():
+            result[:, valid] = _outputs(analyse, members[:, valid])
+        return result
+    old = anomalies_of(members[None])[0]
+    increment, new = analyse(old.T)
+    result = np.empty((SUMMARIES + len(members), len(valid)))
+    result[INCREMENT] = increment
+    result[MEAN] = members[0] - old[0] + increment
+    result[VARIANCE] = (new**2).sum(axis=1) / (len(members) - 1)
+    result[SUMMARIES:] = members + (new.T - old + increment)
+    return result

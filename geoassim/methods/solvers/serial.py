@@ -1,0 +1,108 @@
+"""The solver of the serial ensemble filters, which take one observation at a time.
+
+First the observations update H(x) of the later ones. After that each column needs only the
+observations within the cutoff, so the state can go by chunks (Anderson and Collins 2007).
+"""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from geoassim.covariance.localization import GaspariCohn, Taper, cutoffs
+from geoassim.estimates.base import SUMMARIES, Part
+from geoassim.grids.layout import Layers
+from geoassim.grids.levels import scaled_levels
+from geoassim.grids.neighbours import near_tiles, tiles_of
+from geoassim.operators.innovations import Innovations
+from geoassim.units import EARTH_RADIUS_KM
+
+_TILE, _TILES_AT_ONCE = 16, 2048
+
+
+class Serial:
+    """An `Update`: with `draws` (obs, member) that of `EnKF`, and `by_rank` that of `RHF`."""
+
+    def __init__(
+        self,
+        used: Innovations,
+        taper: Taper,
+        layers: Layers,
+        draws: np.ndarray | None = None,
+        by_rank: bool = False,
+    ) -> None:
+        from geoassim.methods.kernels import serial as kernel
+
+        self.used, self.cutoff = used, cutoffs(taper, used.quantity)
+        self.tree = used.once("tree", lambda: cKDTree(used.position))
+        kind, (own, self.heights) = used.once("heights", lambda: _heights(taper, used, layers))
+        slope, change = np.zeros((2, *used.Hx.shape))
+        radians = self.cutoff / EARTH_RADIUS_KM
+        height = own[np.arange(len(kind)), kind]
+        self.observed = kernel.Observed(used.position, radians, kind, height, slope, change)
+        draws = np.zeros((0, 0)) if draws is None else draws
+        Hx = np.array(used.Hx, dtype=float, order="C")
+        for rows, start, found in self._neighbours(used.position, "observations", True):
+            kernel.observe(
+                Hx,
+                used.value,
+                used.error,
+                draws,
+                by_rank,
+                own,
+                rows,
+                start,
+                found,
+                self.observed,
+            )
+
+    def _neighbours(
+        self, position: np.ndarray, name: object, in_order: bool
+    ) -> Iterator[tuple[np.ndarray, ...]]:
+        """Tiles (tile, point), and the observations near each, as `near_tiles` has them."""
+        if np.isinf(self.cutoff).all() or np.isnan(position).all():
+            everything = np.arange(len(self.cutoff))
+            return iter(
+                [(np.arange(len(position))[None], np.array([0, len(everything)]), everything)]
+            )
+
+        def search() -> Iterator[tuple[np.ndarray, ...]]:
+            known = np.nan_to_num(position, nan=3.0)
+            tiles = np.arange(len(known))[:, None] if in_order else tiles_of(known, _TILE)
+            for first in range(0, len(tiles), _TILES_AT_ONCE):
+                some = tiles[first : first + _TILES_AT_ONCE]
+                yield some, *near_tiles(self.tree, known[some], self.cutoff.max())
+
+        return self.used.replayed(name, search)
+
+    def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
+        from geoassim.methods.kernels import serial as kernel
+
+        result = np.empty((len(block), SUMMARIES + block.shape[1], len(points)), block.dtype)
+        result[:, SUMMARIES:] = block
+        position, heights = part.grid.position[points], self.heights[part.layers].copy()
+        for tiles, start, found in self._neighbours(
+            position, (part.number, points[0], len(points)), False
+        ):
+            kernel.update(
+                result, position, heights, tiles, start, found, self.observed, not part.grid.dims
+            )
+        return result
+
+
+def _heights(
+    taper: Taper, used: Innovations, layers: Layers
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each observation's vertical cutoff; its levels and the layers' (level, cutoff) over each."""
+    tapers = dict(taper) if isinstance(taper, Mapping) else {}
+    names, which = np.unique(used.quantity, return_inverse=True)
+    own = [tapers.get(name, taper) for name in names.tolist()]
+    heights = [np.full((len(levels), len(own)), np.nan) for levels in (used.level, layers.level)]
+    for number, one in enumerate(own):
+        if isinstance(one, GaspariCohn) and one.vertical is not None:
+            kind = used.level["kind"][which == number][0]
+            for height, levels in zip(heights, (used.level, layers.level), strict=True):
+                height[:, number] = np.where(
+                    levels["kind"] == kind, scaled_levels(levels, one.vertical), np.nan
+                )
+    return which, heights
