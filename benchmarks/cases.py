@@ -19,12 +19,12 @@ def standard_case(members=40, levels=1, count=20_000, step=1.0):
     lat = np.degrees(np.arcsin(random.uniform(-1, 1, count)))
     lon = random.uniform(0, 360, count)
     obs = ga.make_observations(0, lat, lon, 1, level=0)
-    obs["value"] += seen_by(obs, fields[-1:])[:, 0] + random.normal(size=count)
+    obs["value"] += model_equivalents(obs, fields[-1:])[:, 0] + random.normal(size=count)
     return fields[:-1].copy(), obs
 
 
-def seen_by(obs, ensemble):
-    """(observation, member), by xarray's interpolation."""
+def model_equivalents(obs, ensemble):
+    """The model equivalents (observation, member), by xarray's interpolation."""
     first = ensemble.isel(level=0)
     closed = xr.concat([first, first.isel(lon=[0]).assign_coords(lon=[360.0])], "lon")
     return closed.interp(lat=obs["lat"], lon=obs["lon"]).transpose("obs", ...).values

@@ -64,11 +64,11 @@ def apart_from_the_plain_loop(folder):
             .astype(float)
         )
         logs = patch.assign_coords(level=np.log(LEVELS))
-        seen = logs.interp(lat=near["lat"], lon=near["lon"], level=np.log(near["level"])).transpose(
+        Hx = logs.interp(lat=near["lat"], lon=near["lon"], level=np.log(near["level"])).transpose(
             "obs", ...
         )
         expected = oracles.plain_letkf(
-            patch.sel(lat=lat, lon=lon).values.T[None], [lat], [lon], seen.values, near, CUTOFF
+            patch.sel(lat=lat, lon=lon).values.T[None], [lat], [lon], Hx.values, near, CUTOFF
         )
         worst = max(worst, np.abs(expected[0].T - analysed.sel(lat=lat, lon=lon).values).max())
     return worst

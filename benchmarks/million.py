@@ -27,4 +27,4 @@ seconds, result = timed(lambda: ga.analyze(grid, obs, ga.OI(covariance)), 1)
 actual, claimed = (
     float(ga.area_mean(f)) ** 0.5 for f in ((result.mean - truth) ** 2, result.variance)
 )
-print(f"OI by tiles at {STEP:g}°: {seconds:.0f} s, rms error {actual:.3f}, claimed {claimed:.3f}")
+print(f"OI by tiles at {STEP:g}°: {seconds:.0f} s, rms error {actual:.3f}, predicted {claimed:.3f}")

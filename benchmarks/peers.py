@@ -1,4 +1,4 @@
-"""The local analyses of NEDAS and DAPPER. They are given their neighbours and weights, untimed."""
+"""The local analyses of NEDAS and DAPPER. Finding the localization weights is not timed."""
 
 import numpy as np
 import scipy.sparse
@@ -18,16 +18,16 @@ def neighbours(lat, lon, obs):
     return near
 
 
-def nedas(columns, near, seen, obs):
+def nedas(columns, near, Hx, obs):
     value, error, analysed = obs["value"].values, obs["error"].values, np.empty(columns.shape)
-    for column, result, (rows, weight) in zip(columns, analysed, near, strict=True):
-        local = value[rows], error[rows], seen[rows].T.copy(), np.sqrt(weight)
-        transform = core.ensemble_transform_weights(*local, np.eye(seen.shape[1]), True)
+    for column, result, (used, weight) in zip(columns, analysed, near, strict=True):
+        local = value[used], error[used], Hx[used].T.copy(), np.sqrt(weight)
+        transform = core.ensemble_transform_weights(*local, np.eye(Hx.shape[1]), True)
         result[:] = column @ transform
     return analysed
 
 
-def dapper(columns, near, seen, obs):
+def dapper(columns, near, Hx, obs):
     class Diagonal(CovMat):
         # DAPPER's own would be a dense matrix of all observations by all.
         sym_sqrt_inv = scipy.sparse.diags(1 / obs["error"].values)
@@ -36,6 +36,6 @@ def dapper(columns, near, seen, obs):
     batches = np.arange(len(columns))[:, None]
     members = columns[:, 0].T.copy()
     analysed, _ = local_analyses(
-        members, seen.T, noise, obs["value"].values, batches, lambda at: near[at[0]]
+        members, Hx.T, noise, obs["value"].values, batches, lambda at: near[at[0]]
     )
     return analysed.T[:, None]

@@ -7,7 +7,7 @@ from pykrige import OrdinaryKriging
 
 import geoassim as ga
 from benchmarks import peers
-from benchmarks.cases import CUTOFF, seen_by, standard_case, timed
+from benchmarks.cases import CUTOFF, model_equivalents, standard_case, timed
 from tests.cases import points_of
 from tests.oracles import plain_letkf
 
@@ -27,27 +27,25 @@ def letkf(name, with_peers=False, **sizes):
     lat, lon = points_of(prior)
     chosen = np.random.default_rng(0).choice(len(lat), SAMPLE, replace=False)
     before, after = (s.values.reshape(*s.shape[:2], -1).T[chosen] for s in (prior, result.ensemble))
-    seen = seen_by(obs, prior)
-    theirs, expected = timed(
-        lambda: plain_letkf(before, lat[chosen], lon[chosen], seen, obs, CUTOFF)
-    )
+    Hx = model_equivalents(obs, prior)
+    theirs, expected = timed(lambda: plain_letkf(before, lat[chosen], lon[chosen], Hx, obs, CUTOFF))
     report(name, ours, "plain loop", theirs * len(lat) / SAMPLE, np.abs(after - expected).max())
     if with_peers:
         near = peers.neighbours(lat[chosen], lon[chosen], obs)
         for peer, solve in (("NEDAS", peers.nedas), ("DAPPER", peers.dapper)):
-            theirs, expected = timed(partial(solve, before, near, seen, obs), 2)
+            theirs, expected = timed(partial(solve, before, near, Hx, obs), 2)
             report(name, ours, peer, theirs * len(lat) / SAMPLE, np.abs(after - expected).max())
 
 
 def variants():
-    """What float32 and a vertical taper cost, beside the same case without."""
+    """What float32 and vertical localization cost, beside the same case without."""
     prior, obs = standard_case(levels=4)
     obs["level"] = obs["level"] + np.arange(obs.sizes["obs"]) % 4
     flat, layered = (ga.LETKF(ga.GaspariCohn(CUTOFF, vertical)) for vertical in (None, 2))
     runs = {
         "plain": (prior, flat),
         "float32": (prior.astype("float32"), flat),
-        "a vertical taper": (prior, layered),
+        "vertical localization": (prior, layered),
     }
     seconds = {
         name: timed(partial(ga.analyze, state, obs, method), 2)[0]

@@ -2,7 +2,7 @@
 
 One member stands for the truth, and the other nine are the background. Only temperature is
 observed; geopotential is corrected through the ensemble. Nine members that are noisy at the grid's
-scale can carry a report only to the nearest points, so the gain is small.
+scale can spread an observation only to the nearest points, so the improvement is small.
 
 Contains modified Copernicus Climate Change Service information 2017.
 """
@@ -38,7 +38,7 @@ for name in ("t", "z"):
         float(((state[name] - truth[name]) ** 2).weighted(weights).mean() ** 0.5)
         for state in (background.mean("member"), result.mean)
     )
-    print(f"{name}: rms error within reach of a site {before:.4g} before, {after:.4g} after")
+    print(f"{name}: rms error within the cutoff of a site {before:.4g} before, {after:.4g} after")
 
 result.to_netcdf(out / "analysis.nc", members=True)
 ga.plot.summary(result, variable="t").savefig(out / "temperature.png")

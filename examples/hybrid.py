@@ -15,10 +15,10 @@ parser.add_argument("--cycles", type=int, default=1000, help="To tune; five time
 parser.add_argument("--seed", type=int, default=10)
 options = parser.parse_args()
 options.out.mkdir(parents=True, exist_ok=True)
-# A search tries settings that lose the truth.
+# The search includes settings with which the filter diverges.
 warnings.filterwarnings("ignore", "The filter seems to have diverged")
 
-# The filters know the forcing only roughly, and see every second point.
+# The filters know the forcing only roughly, and every second point is observed.
 nature = ga.models.Lorenz96(8)
 model = ga.models.Lorenz96(7)
 ring = ga.models.ring(40)

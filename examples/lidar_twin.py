@@ -47,7 +47,7 @@ for name in ("radiosondes", "radiosondes and lidar"):
                 ga.lidar.conical_scan(orbit, (end - 6) * HOUR, end * HOUR, error=3, rate=0.7)
             )
         obs = ga.simulate_observations(truth, ga.join_observations(tables), seed=int(end))
-        # With a background of several times, each row sees the members at its own.
+        # With a background of several times, H interpolates the members to each observation's time.
         result = ga.analyze(window(ensemble, np.arange(end - 6, end + 1)), obs, method)
         ensemble = result.ensemble.isel(time=-1, drop=True)
         apart = (result.mean - truth).isel(time=-1)

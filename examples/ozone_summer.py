@@ -28,10 +28,12 @@ model = ga.models.DampedPersistence(grid, timescale="1.5 days", covariance=covar
 
 for name, smooth in (("filter", False), ("smoother", True)):
     result = ga.cycle(grid, given, ga.KF(covariance), model, times=days, smooth=smooth)
-    seen = result.mean.interp(time=withheld["time"], lat=withheld["lat"], lon=withheld["lon"])
+    equivalents = result.mean.interp(
+        time=withheld["time"], lat=withheld["lat"], lon=withheld["lon"]
+    )
     print(
         f"{name}: rms error at withheld stations "
-        f"{float(((seen - withheld['value']) ** 2).mean() ** 0.5):.2f} ppb"
+        f"{float(((equivalents - withheld['value']) ** 2).mean() ** 0.5):.2f} ppb"
     )
 
 figure, axes = plt.subplots(2, figsize=(8, 6), dpi=150, layout="constrained")

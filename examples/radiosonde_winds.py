@@ -22,9 +22,9 @@ grid = ga.make_grid(step=options.step)
 fold = np.unique(obs["station"], return_inverse=True)[1] % 5
 
 
-def background(rows):
+def background(given):
     """A westerly solid rotation, of the stations' mean strength."""
-    u = rows.isel(obs=rows["variable"] == "u")
+    u = given.isel(obs=given["variable"] == "u")
     speed = float(u["value"].sum() / np.cos(np.radians(u["lat"])).sum())
     westerly = grid + speed * np.cos(np.radians(grid["lat"].values[:, None]))
     return xr.Dataset(
@@ -36,13 +36,13 @@ def withheld_error(covariance):
     squares = []
     for number in range(5):
         given = obs.isel(obs=fold != number)
-        # A row with no value is not used, but still reports the analysis at its place.
-        rows = ga.analyze(
+        # An observation with no value is not used, but still gets the analysis's model equivalent.
+        feedback = ga.analyze(
             background(given),
             obs.assign(value=obs["value"].where(fold != number)),
             ga.OI(covariance),
         ).observations
-        squares += [((rows["analysis"] - obs["value"])[fold == number] ** 2).values]
+        squares += [((feedback["analysis"] - obs["value"])[fold == number] ** 2).values]
     return float(np.sqrt(np.concatenate(squares).mean()))
 
 

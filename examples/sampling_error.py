@@ -1,4 +1,7 @@
-"""What a small ensemble costs, and what tapering and inflation win back, after Furrer."""
+"""A small ensemble's sampling error, and what localization and inflation win back, after Furrer.
+
+As in Furrer's work, localization is called tapering here, and its weights a taper.
+"""
 
 import argparse
 from pathlib import Path
@@ -17,7 +20,8 @@ parser.add_argument("--repeats", type=int, default=100)
 options = parser.parse_args()
 options.out.mkdir(parents=True, exist_ok=True)
 
-# Ours: the length, and an observation with error 0.5 at every fifth point. The mean is known.
+# The length scale, and an observation with error 0.5 at every fifth point, are this example's own
+# choices. The mean is known.
 LENGTH, NOISE, MEMBERS, SIZES = 0.1, 0.25, 20, [10, 20, 40, 80, 160]
 random = np.random.default_rng(0)
 
@@ -41,9 +45,9 @@ class Transect:
 
     def update(self, covariance):
         """The forecast covariance, the gain, and the analysis covariance."""
-        seen = self.operator @ covariance
-        gain = np.linalg.solve(seen @ self.operator.T + NOISE * np.eye(len(seen)), seen).T
-        return covariance, gain, covariance - gain @ seen
+        HP = self.operator @ covariance
+        gain = np.linalg.solve(HP @ self.operator.T + NOISE * np.eye(len(HP)), HP).T
+        return covariance, gain, covariance - gain @ HP
 
     def squared_errors(self, members):
         """(untapered | tapered, the three results of `update`)"""

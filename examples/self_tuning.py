@@ -1,4 +1,4 @@
-"""The automatic cutoff with adaptive inflation, against a search over fixed ones."""
+"""The automatic localization cutoff with adaptive inflation, against a search over fixed ones."""
 
 import argparse
 import warnings
@@ -16,7 +16,7 @@ parser.add_argument("--cycles", type=int, help="By default 1,000, or 60 for the 
 parser.add_argument("--seed", type=int, default=10)
 options = parser.parse_args()
 options.out.mkdir(parents=True, exist_ok=True)
-# A search tries settings that lose the truth.
+# The search includes settings with which the filter diverges.
 warnings.filterwarnings("ignore", "The filter seems to have diverged")
 random, is_global = np.random.default_rng(options.seed), options.model == "barotropic"
 
