@@ -34,30 +34,46 @@ def analyze(
 ) -> Analysis:
     """Correct a background with observations.
 
+    The analysis is xa = xb + K (y - H(xb)), with the gain K = B Hᵀ (H B Hᵀ + R)⁻¹. The method says
+    where the background error covariance B comes from, and how the update is solved.
+
     Parameters
     ----------
-    background
-        A field, or a Dataset of fields, on a latitude and longitude grid; with a member dimension
-        for an ensemble method. If it is backed by dask, so is the result, and nothing is computed.
-    obs
-        From `read_observations` or `make_observations`. A row that cannot be used is flagged in
-        the result's `observations.qc`, and counted in a warning.
-    method
-        Such as `OI(covariance)` or `LETKF(taper)`.
-    operators
-        For a quantity, a function `(state, obs) -> DataArray` along `obs` (and the members) that
-        gives what the instrument would see. Other quantities are interpolated from their field.
-    checks
+    background : DataArray or Dataset
+        xb: a field, or a Dataset of fields, on a latitude and longitude grid; with a member
+        dimension for an ensemble method. If it is backed by dask, so is the result, and nothing is
+        computed.
+    obs : Dataset
+        The observations y and their errors, from `read_observations` or `make_observations`. One
+        that cannot be used is flagged in the result's `observations.qc`, and counted in a warning.
+    method : Method
+        The analysis method with its settings, such as `OI(covariance)` or `LETKF(taper)`.
+    operators : dict of str to callable, optional
+        The observation operator H of a quantity: `LineOfSight`, `Column`, or a function
+        `(state, obs) -> DataArray` that returns the model equivalents H(x) along `obs`
+        (and the members). Other quantities are interpolated from their field.
+    checks : sequence of checks, optional
         Quality control, such as `[BackgroundCheck(sigmas=4)]`.
+
+    Returns
+    -------
+    Analysis
+        The analysis `mean`, its error `variance` and the `increment` on the background's grid, the
+        `ensemble` if there is one, and the `observations` with their feedback.
 
     Examples
     --------
+    With equal errors of background and observation, the analysis lies halfway between them, and the
+    variance is halved.
+
     >>> import geoassim as ga
     >>> obs = ga.make_observations(value=70, lat=40, lon=-90, error=20)
     >>> grid = ga.make_grid(lat=(36, 45), lon=(-94, -82))
     >>> result = ga.analyze(grid + 60, obs, ga.OI(ga.Exponential(std=20, length="300 mi")))
     >>> round(result.mean.sel(lat=40, lon=-90).item(), 6)
     65.0
+    >>> round(result.variance.sel(lat=40, lon=-90).item(), 6)
+    200.0
     """
     stepper = stepper_for(background, method)
     layout, screening = stepper.layout, Screening(checked(checks))

@@ -48,7 +48,24 @@ class Check(Settings, ABC):
 
 @dataclass(frozen=True)
 class RangeCheck(Check):
-    """Reject values below `low` or above `high`, in the state's units, of one `variable` or all."""
+    """Reject observations outside a range of values. They get the flag `qc` = 8.
+
+    Parameters
+    ----------
+    low, high : float, optional
+        The least and the greatest value that pass, in the state's units. By default there is no
+        limit.
+    variable : str, optional
+        The quantity to check. It may be left out if the observations are of one quantity.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([1, -2, 3], lat=0, lon=[0, 90, 180], error=1)
+    >>> result = ga.analyze(ga.models.ring(4), obs, ga.KF(2.0), checks=[ga.RangeCheck(low=0)])
+    >>> result.observations["qc"].values.tolist()
+    [0, 8, 0]
+    """
 
     low: float = -math.inf
     high: float = math.inf
@@ -70,9 +87,25 @@ class RangeCheck(Check):
 
 @dataclass(frozen=True)
 class BackgroundCheck(Check):
-    """Reject values more than `sigmas` × √(background variance + error²) from the background.
+    """Reject observations that are too far from the background. They get the flag `qc` = 7.
 
-    With a `trend`, a time whose median departure exceeds that root is judged about its median.
+    An observation y fails if |y - H(xb)| > sigmas × √(background variance + error²). With a
+    `trend`, the innovations of a time whose median exceeds that root are judged about their median.
+
+    Parameters
+    ----------
+    sigmas : float, default 4
+        The limit, in standard deviations of the innovation.
+
+    Examples
+    --------
+    The limit here is 4 × √(4² + 3²) = 20.
+
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([1, -19, 21], lat=0, lon=[0, 90, 180], error=3)
+    >>> result = ga.analyze(ga.models.ring(4), obs, ga.KF(4.0), checks=[ga.BackgroundCheck()])
+    >>> result.observations["qc"].values.tolist()
+    [0, 0, 7]
     """
 
     sigmas: float = 4
@@ -92,13 +125,31 @@ class BackgroundCheck(Check):
 
 @dataclass(frozen=True)
 class BuddyCheck(Check):
-    """Reject values more than `sigmas` standard errors from what all the others predict.
+    """Reject observations that are too far from what the others predict. They get `qc` = 9.
 
-    Each time and level is judged on its own. First go the gross values, which are far from the
-    bulk of the departures from the background. Then the prediction kriges the departures, with a
-    covariance fitted to them. The worst value goes first, so that it cannot condemn its
-    neighbours. Where those scatter more than usual, as in a plume, the limit widens with them.
-    That takes ten values, and passes all if over a third are zero, as with showers.
+    Each time, quantity and level is judged on its own. Gross errors go first, whose innovations are
+    far from the bulk. Then each innovation is kriged from the others, with a covariance fitted to
+    them. The worst observation is rejected first, so that it cannot condemn its neighbours. Where
+    those scatter more than usual, as in a plume, the limit grows with their scatter. The kriging
+    takes ten observations, and passes all if over a third of the values are zero, as with showers.
+
+    Parameters
+    ----------
+    sigmas : float, default 5
+        The limit, in standard errors of the prediction from the other observations.
+
+    Examples
+    --------
+    One station reports a value that is usual for the day, but that its neighbours contradict.
+
+    >>> import geoassim as ga
+    >>> obs = ga.datasets.ozone(time="1987-06-19")
+    >>> obs["value"][obs["value"].values.argmax()] = 20
+    >>> background = ga.make_grid(lat=(36, 45), lon=(-94, -82)) + 60
+    >>> method = ga.OI(ga.Exponential(std=20, length="300 km"))
+    >>> result = ga.analyze(background, obs, method, checks=[ga.BuddyCheck()])
+    >>> obs["value"].values[result.observations["qc"] == 9].tolist()
+    [20.0]
     """
 
     sigmas: float = 5

@@ -19,11 +19,34 @@ _OPTIONS = {"columns": "column"}
 
 
 class InputError(ValueError):
-    """Wrong input. The message names the cause and what to do."""
+    """Wrong input. The message names the cause and what to do.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> try:
+    ...     ga.make_grid(lat=(-94, -82), lon=(36, 45))
+    ... except ga.InputError as problem:
+    ...     print(problem)
+    lat=(-94, -82) goes beyond 90 degrees. Are lat and lon swapped?
+    """
 
 
 class GeoassimWarning(UserWarning):
-    """The result stands, but part of the input was left out or looks wrong."""
+    """The result stands, but part of the input was left out or looks wrong.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([1, 2], lat=[41, 60], lon=1, error=1)
+    >>> grid = ga.make_grid(lat=(40, 42), lon=(0, 2))
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", ga.GeoassimWarning)
+    ...     result = ga.analyze(grid, obs, ga.OI(ga.Exponential(1, "100 km")))
+    >>> [str(one.message) for one in caught if one.category is ga.GeoassimWarning]
+    ['1 of 2 observations are not used: 1 outside the grid.']
+    """
 
 
 class MixtureWarning(GeoassimWarning):

@@ -29,12 +29,19 @@ class Orbit:
 
     Parameters
     ----------
-    altitude
-        Such as "400 km".
-    inclination
-        In degrees: 90 passes over the poles.
-    node
-        The longitude at which it crosses the equator northward at time 0, or on 2000-01-01.
+    altitude : str or float
+        The height above the surface, such as "400 km", or a number of kilometres.
+    inclination : float, default 90
+        In degrees, from 0 to 180. An orbit of 90 passes over the poles.
+    node : float, default 0
+        The longitude in degrees at which it crosses the equator northward at time 0, or on
+        2000-01-01.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> round(ga.lidar.Orbit("400 km").period / 60, 1)  # minutes
+    92.4
     """
 
     altitude: Distance
@@ -50,7 +57,7 @@ class Orbit:
 
     @property
     def period(self) -> float:
-        """Seconds for one revolution."""
+        """The time of one revolution in seconds, 2π √(r³ / GM) for the orbit's radius r."""
         return float(2 * np.pi * np.sqrt(self._radius**3 / _GRAVITATIONAL_PARAMETER))
 
     @property
@@ -78,18 +85,39 @@ def conical_scan(
     period: float = 10,
     rate: float = 2,
 ) -> xr.Dataset:
-    """The shots of a beam that sweeps round a cone, as observations of `los_wind` without values.
+    """The shots of a lidar whose beam sweeps round a cone.
 
     Parameters
     ----------
-    start, end
+    orbit : Orbit
+        The satellite's orbit.
+    start, end : str, datetime64 or float
         Dates, or numbers of seconds. The first shot is at `start`, and the last before `end`.
-    error
-        Of one shot, in m/s.
-    angle
-        Degrees from the nadir.
-    period, rate
-        Seconds a sweep, and shots a second.
+    error : float
+        The error standard deviation of one shot, in m/s.
+    angle : float, default 45
+        The beam's angle from the nadir, in degrees.
+    period : float, default 10
+        The time of one sweep, in seconds.
+    rate : float, default 2
+        The number of shots a second.
+
+    Returns
+    -------
+    Dataset
+        One observation of `los_wind` for each shot, along `obs`, whose `value` is NaN. Each has its
+        `time`, `lat` and `lon`, and the `azimuth` and `elevation` in degrees of the satellite from
+        that place. `simulate_observations` gives them values.
+
+    Examples
+    --------
+    These four shots point ahead, to the right, behind and to the left of a northward flight.
+
+    >>> import geoassim as ga
+    >>> orbit = ga.lidar.Orbit("400 km")
+    >>> shots = ga.lidar.conical_scan(orbit, 0, 4, error=2, period=4, rate=1)
+    >>> [(round(lat), round(lon)) for lat, lon in zip(shots.lat.values, shots.lon.values)]
+    [(4, 0), (0, 4), (-4, 0), (0, -4)]
     """
     times, seconds = _firing(start, end, rate)
     return _shots(
@@ -107,9 +135,38 @@ def sideways_beam(
     bearing: float = 90,
     rate: float = 2,
 ) -> xr.Dataset:
-    """The shots of a fixed beam, `bearing` degrees clockwise from the direction of flight.
+    """The shots of a lidar whose beam is fixed to the satellite.
 
-    The other parameters, and the result, are as in `conical_scan`.
+    Parameters
+    ----------
+    orbit : Orbit
+        The satellite's orbit.
+    start, end : str, datetime64 or float
+        Dates, or numbers of seconds. The first shot is at `start`, and the last before `end`.
+    error : float
+        The error standard deviation of one shot, in m/s.
+    angle : float, default 35
+        The beam's angle from the nadir, in degrees.
+    bearing : float, default 90
+        The beam's direction, in degrees clockwise from the direction of flight.
+    rate : float, default 2
+        The number of shots a second.
+
+    Returns
+    -------
+    Dataset
+        One observation of `los_wind` for each shot, along `obs`, whose `value` is NaN. Each has its
+        `time`, `lat` and `lon`, and the `azimuth` and `elevation` in degrees of the satellite from
+        that place. `simulate_observations` gives them values.
+
+    Examples
+    --------
+    The beam of a northward flight points east, so the satellite is due west of where it lands.
+
+    >>> import geoassim as ga
+    >>> shots = ga.lidar.sideways_beam(ga.lidar.Orbit("400 km"), 0, 60, error=2)
+    >>> shots.sizes["obs"], round(shots["azimuth"].item(0)), round(shots["elevation"].item(0))
+    (120, 270, 52)
     """
     times, seconds = _firing(start, end, rate)
     return _shots(orbit, times, seconds, np.full(len(times), float(bearing)), angle, error)

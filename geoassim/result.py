@@ -20,23 +20,42 @@ _PARTS = ("mean", "variance", "increment", "ensemble", "observations")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Analysis:
-    """The best estimate, and how far to trust it. `analyze`, `cycle` and `open_analysis` make one.
+    """The best estimate, and how far to trust it.
+
+    `analyze`, `cycle` and `open_analysis` make one.
 
     Attributes
     ----------
-    mean, variance, increment
-        Like the background, less its members. The variance is in the square of its units, and an
-        ensemble's divides by N - 1. The increment is the analysis less the background.
-    ensemble
-        The members, or None for a method that has none.
-    observations
-        Every input row in input order, in the state's units, with `background` and `analysis`
-        (what the row sees of each), the background's `spread` there, and `qc`, which
-        is 0 where the row was used.
-    attrs
+    mean : DataArray or Dataset
+        The analysis, which is like the background without its members. That of a `cycle` has
+        `time`, as have the variance and the increment.
+    variance : DataArray or Dataset
+        Its error variance, in the square of its units. That of N members divides by N - 1.
+    increment : DataArray or Dataset
+        The analysis less the background.
+    ensemble : DataArray, Dataset or None
+        The analysis members, or None for a method that has none.
+    observations : Dataset
+        Every observation in input order and in the state's units, with its feedback: the model
+        equivalents H(x) of the `background` and of the `analysis`, the background's `spread` (its
+        error standard deviation) there, and `qc`, which is 0 where the observation was used.
+    attrs : dict
         The method and its settings.
-    inflation
-        The factor that `AdaptiveInflation` has reached at the last time.
+    inflation : DataArray or None
+        The factor that `AdaptiveInflation` has reached at each grid point by the last time.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations(value=70, lat=0, lon=0, error=2)
+    >>> result = ga.analyze(ga.models.ring(3) + 60, obs, ga.KF(2.0))
+    >>> result.mean.values.round(6).tolist(), result.variance.values.round(6).tolist()
+    ([65.0, 60.0, 60.0], [2.0, 4.0, 4.0])
+    >>> feedback = result.observations[["background", "spread", "analysis", "qc"]]
+    >>> {name: round(feedback[name].item(), 6) for name in feedback}
+    {'background': 60.0, 'spread': 2.0, 'analysis': 65.0, 'qc': 0}
+    >>> result.gain.shape, round(result.gain.item(0), 6)
+    ((3, 1), 0.5)
     """
 
     # Each is a DataArray or a Dataset, as the background was.
@@ -55,15 +74,20 @@ class Analysis:
 
     @property
     def covariance(self) -> np.ndarray | None:
-        """P (value, value) of `KF`, `EKF` and `UKF`, at the last time; otherwise None.
+        """The analysis error covariance P (value, value) at the last time.
 
-        Values run field by field, each as its `values.ravel()`.
+        `KF`, `EKF` and `UKF` keep it; for other methods it is None. Values run field by field, each
+        as its `values.ravel()`.
         """
         return None if self._root is None else self._root @ self._root.T
 
     @property
     def gain(self) -> np.ndarray | None:
-        """K (value, row) of the same filters, for the last time's rows; zero for unused ones."""
+        """The Kalman gain K (value, obs) for the observations of the last time.
+
+        `KF`, `EKF` and `UKF` keep it; for other methods it is None. The column of an observation
+        that was not used is zero.
+        """
         return None if self._gain is None else self._gain()
 
     def _summary(self) -> dict[str, Any]:
@@ -95,7 +119,24 @@ class Analysis:
     def compute(self, **options: Any) -> "Analysis":
         """Compute all parts in one pass, where one by one each would repeat the analysis.
 
-        The options are those of `dask.compute`.
+        Parameters
+        ----------
+        **options : dict
+            The options of `dask.compute`, such as `scheduler`.
+
+        Returns
+        -------
+        Analysis
+            The same analysis, with its fields and observations in memory.
+
+        Examples
+        --------
+        >>> import geoassim as ga
+        >>> obs = ga.make_observations(value=10, lat=41, lon=1, error=2)
+        >>> background = ga.make_grid(lat=(40, 42), lon=(0, 2)).chunk(lat=2)
+        >>> lazy = ga.analyze(background, obs, ga.OI(ga.Exponential(2, "100 km")))
+        >>> lazy.mean.chunks is None, lazy.compute().mean.chunks is None
+        (False, True)
         """
         import dask
 
@@ -105,8 +146,28 @@ class Analysis:
     def to_netcdf(self, path: PathLike, members: bool = False) -> None:
         """Write CF netCDF, whole or not at all. `open_analysis` reads it back.
 
-        The file has NAME, NAME_variance, NAME_increment, with `members` also NAME_ensemble, the
+        For each field NAME the file has NAME, NAME_variance and NAME_increment. It also has the
         group `observations`, and the method and its settings as attributes.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write. It cannot be one of the analysis's input files.
+        members : bool, default False
+            Whether to write the members too, as NAME_ensemble.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import xarray as xr
+        >>> import geoassim as ga
+        >>> obs = ga.make_observations(value=10, lat=41, lon=1, error=2, variable="ozone")
+        >>> grid = ga.make_grid(lat=(40, 42), lon=(0, 2))
+        >>> result = ga.analyze(grid, obs, ga.OI(ga.Exponential(2, "100 km")))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     result.to_netcdf(f"{folder}/analysis.nc")
+        ...     sorted(xr.load_dataset(f"{folder}/analysis.nc"))
+        ['ozone', 'ozone_increment', 'ozone_variance']
         """
         parts = {name: getattr(self, name) for name in _PARTS}
         if self.ensemble is self._by_columns[0]:
@@ -118,10 +179,31 @@ Source = Analysis | State
 
 
 def open_analysis(path: PathLike) -> Analysis:
-    """Open what `Analysis.to_netcdf` wrote, or the command line as netCDF or Zarr.
+    """Open an analysis that was saved.
 
-    Its fields are read when they are needed. The file does not keep `covariance`, `gain` and
-    `inflation`.
+    Parameters
+    ----------
+    path : str or Path
+        What `Analysis.to_netcdf` wrote, or the command line as netCDF or Zarr.
+
+    Returns
+    -------
+    Analysis
+        Its fields are read when they are needed. The file does not keep `covariance`, `gain` and
+        `inflation`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations(value=10, lat=41, lon=1, error=2)
+    >>> grid = ga.make_grid(lat=(40, 42), lon=(0, 2))
+    >>> result = ga.analyze(grid, obs, ga.OI(ga.Exponential(2, "100 km")))
+    >>> with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+    ...     result.to_netcdf(f"{folder}/analysis.nc")
+    ...     saved = ga.open_analysis(f"{folder}/analysis.nc").compute()
+    >>> saved.attrs["method"], round(saved.mean.sel(lat=41, lon=1).item(), 6)
+    ('OI', 5.0)
     """
     if ((found := existing(path)) / "store.json").exists():
         raise InputError(

@@ -18,14 +18,23 @@ _LOG_FACTORS = np.linspace(-40, 4, 150)
 class StudentT:
     """Trust an observation less the more it disagrees with the background and with all the others.
 
-    It goes among the `checks`, and rejects nothing. An error is taken to follow Student's t, with
-    the stated error as its scale. Each row gets the `weight` w ≤ 1 on 1 / error² with which a
-    Gaussian update has that posterior's mean, given what the other rows predict for it.
+    It goes among the `checks`, and rejects nothing. An observation's error is taken to follow
+    Student's t, with the stated error as its scale. Each observation gets the `weight` w ≤ 1 on 1 /
+    error² with which a Gaussian update has that posterior's mean, given what the other observations
+    predict for it. The errors must be independent.
 
     Parameters
     ----------
-    freedom
+    freedom : float, default 6
         The degrees of freedom. Fewer mean heavier tails.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([1.0, 1.2, 0.8, 9.0], lat=0, lon=0, error=1)
+    >>> result = ga.analyze(ga.models.ring(4), obs, ga.KF(2.0), checks=[ga.StudentT()])
+    >>> result.observations["weight"].values.round(1).tolist()
+    [1.0, 1.0, 1.0, 0.1]
     """
 
     freedom: float = 6

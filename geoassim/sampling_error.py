@@ -31,9 +31,45 @@ _MOST_MEMBERS, _MOST_INFLATION = 2**40, 1e3
 def squared_error(
     covariance: ArrayLike, members: int, *, taper: ArrayLike | None = None, known_mean: bool = False
 ) -> float:
-    """E‖T ∘ P̂ - P‖² = Σ (1 - tᵢⱼ)² pᵢⱼ² + tᵢⱼ² (pᵢⱼ² + pᵢᵢ pⱼⱼ) / n.
+    """The expected squared error of a localized sample covariance, in the Frobenius norm.
 
-    With no taper that is (Σλ² + (Σλ)²) / n, for the eigenvalues λ of P.
+    E‖T ∘ P̂ - P‖² = Σ (1 - tᵢⱼ)² pᵢⱼ² + tᵢⱼ² (pᵢⱼ² + pᵢᵢ pⱼⱼ) / n.
+
+    With no localization that is (Σλ² + (Σλ)²) / n, for the eigenvalues λ of P.
+
+    Parameters
+    ----------
+    covariance : array_like (value, value)
+        The true covariance P, from which Gaussian members are drawn.
+    members : int
+        The size of the ensemble, at least 2.
+    taper : array_like (value, value), optional
+        The localization weights T, such as `GaspariCohn(cutoff)(distance)`. By default all are 1.
+    known_mean : bool, default False
+        Whether the true mean is known, so that the sample covariance has n = members degrees of
+        freedom and not members - 1.
+
+    Returns
+    -------
+    float
+        The squared error, in the square of the units of P.
+
+    References
+    ----------
+    Furrer, R. and Bengtsson, T. (2007). Estimation of high-dimensional prior and posterior
+    covariance matrices in Kalman filter variants. Journal of Multivariate Analysis, 98, 227-255.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import geoassim as ga
+    >>> distance = 100.0 * np.abs(np.subtract.outer(range(40), range(40)))
+    >>> P = np.exp(-distance / 300)
+    >>> round(ga.sampling_error.squared_error(P, members=10))
+    191
+    >>> taper = ga.GaspariCohn("1000 km")(distance)
+    >>> round(ga.sampling_error.squared_error(P, members=10, taper=taper))
+    40
     """
     signal, noise = _terms(covariance, members, known_mean)
     weights = _taper(taper, signal)
@@ -41,9 +77,40 @@ def squared_error(
 
 
 def optimal_taper(covariance: ArrayLike, members: int, *, known_mean: bool = False) -> np.ndarray:
-    """The best weights entry by entry: pᵢⱼ² / (pᵢⱼ² + (pᵢⱼ² + pᵢᵢ pⱼⱼ) / n).
+    """The localization weights with the least `squared_error`, entry by entry.
 
-    They need not be positive definite, so they are a bound on what a usable taper can do.
+    tᵢⱼ = pᵢⱼ² / (pᵢⱼ² + (pᵢⱼ² + pᵢᵢ pⱼⱼ) / n).
+
+    They need not be positive definite, so they are a bound on what a usable localization can do.
+
+    Parameters
+    ----------
+    covariance : array_like (value, value)
+        The true covariance P, from which Gaussian members are drawn.
+    members : int
+        The size of the ensemble, at least 2.
+    known_mean : bool, default False
+        Whether the true mean is known, so that the sample covariance has n = members degrees of
+        freedom and not members - 1.
+
+    Returns
+    -------
+    ndarray (value, value)
+        The weights, between 0 and 1.
+
+    References
+    ----------
+    Furrer, R. and Bengtsson, T. (2007). Estimation of high-dimensional prior and posterior
+    covariance matrices in Kalman filter variants. Journal of Multivariate Analysis, 98, 227-255.
+
+    Examples
+    --------
+    The weaker a correlation, the less of its sample estimate is worth keeping.
+
+    >>> import geoassim as ga
+    >>> P = [[1, 0.8, 0.1], [0.8, 1, 0.1], [0.1, 0.1, 1]]
+    >>> ga.sampling_error.optimal_taper(P, members=10)[0].round(2).tolist()
+    [0.82, 0.78, 0.08]
     """
     signal, noise = _terms(covariance, members, known_mean)
     return signal / np.where(noise > 0, signal + noise, 1)
@@ -52,7 +119,43 @@ def optimal_taper(covariance: ArrayLike, members: int, *, known_mean: bool = Fal
 def optimal_cutoff(
     covariance: ArrayLike, members: int, *, distance: ArrayLike, known_mean: bool = False
 ) -> float:
-    """The cutoff of the best `GaspariCohn`, in the units of `distance` (value, value)."""
+    """The cutoff of the `GaspariCohn` localization with the least `squared_error`.
+
+    Parameters
+    ----------
+    covariance : array_like (value, value)
+        The true covariance P, from which Gaussian members are drawn.
+    members : int
+        The size of the ensemble, at least 2.
+    distance : array_like (value, value)
+        The distances between the values, in any units.
+    known_mean : bool, default False
+        Whether the true mean is known, so that the sample covariance has n = members degrees of
+        freedom and not members - 1.
+
+    Returns
+    -------
+    float
+        The cutoff, in the units of `distance`.
+
+    References
+    ----------
+    Furrer, R. and Bengtsson, T. (2007). Estimation of high-dimensional prior and posterior
+    covariance matrices in Kalman filter variants. Journal of Multivariate Analysis, 98, 227-255.
+
+    Examples
+    --------
+    A larger ensemble needs less localization.
+
+    >>> import numpy as np
+    >>> import geoassim as ga
+    >>> distance = 100.0 * np.abs(np.subtract.outer(range(40), range(40)))
+    >>> P = np.exp(-distance / 300)
+    >>> for members in (10, 100):
+    ...     round(ga.sampling_error.optimal_cutoff(P, members, distance=distance), -2)
+    900.0
+    2100.0
+    """
     signal, noise = _terms(covariance, members, known_mean)
     apart = _like(distance, signal, "distance")
     if (apart < 0).any() or not apart.any():
@@ -74,7 +177,42 @@ def members_needed(
     taper: ArrayLike | Literal["optimal"] | None = None,
     known_mean: bool = False,
 ) -> int:
-    """The fewest members for which the root of `squared_error` is ≤ `tolerance` × ‖P‖."""
+    """The fewest members for which the root of `squared_error` is at most `tolerance` × ‖P‖.
+
+    Parameters
+    ----------
+    covariance : array_like (value, value)
+        The true covariance P, from which Gaussian members are drawn.
+    tolerance : float
+        The error that is allowed, as a fraction of the Frobenius norm of P.
+    taper : array_like (value, value) or "optimal", optional
+        The localization weights, or "optimal" for the `optimal_taper` of each ensemble size. By
+        default all are 1. Weights whose own bias exceeds the tolerance are refused.
+    known_mean : bool, default False
+        Whether the true mean is known, so that the sample covariance has n = members degrees of
+        freedom and not members - 1.
+
+    Returns
+    -------
+    int
+        The size of the ensemble, at least 2.
+
+    References
+    ----------
+    Furrer, R. and Bengtsson, T. (2007). Estimation of high-dimensional prior and posterior
+    covariance matrices in Kalman filter variants. Journal of Multivariate Analysis, 98, 227-255.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import geoassim as ga
+    >>> distance = 100.0 * np.abs(np.subtract.outer(range(40), range(40)))
+    >>> P = np.exp(-distance / 300)
+    >>> ga.sampling_error.members_needed(P, tolerance=0.3)
+    161
+    >>> ga.sampling_error.members_needed(P, tolerance=0.3, taper="optimal")
+    51
+    """
     allowed = positive_number(tolerance, "tolerance") ** 2 * _terms(covariance, 2, False)[0].sum()
 
     def suffices(members: int) -> bool:
@@ -98,10 +236,52 @@ def optimal_inflation(
     repeats: int = 100,
     seed: int = 0,
 ) -> float:
-    """The factor on P̂ with which the analysis variance, summed, is on average what P would give.
+    """The inflation with which an ensemble's analysis variance is right on average.
 
-    Sampling makes it too small, since (I - K H) P is concave in P. The average is over `repeats`
-    ensembles. `operator` and `error_covariance` are H and R, as in `kalman.update`.
+    Sampling makes that variance too small, since (I - K H) P is concave in P. This is the factor on
+    the sample covariance with which the analysis variance, summed over the values and averaged over
+    random ensembles, is what the true P would give.
+
+    Parameters
+    ----------
+    covariance : array_like (value, value)
+        The true covariance P, from which Gaussian members are drawn.
+    members : int
+        The size of the ensemble, at least 2.
+    operator : array_like (obs, value)
+        The observation operator H.
+    error_covariance : float or array_like
+        The observation error covariance R: a matrix (obs, obs), a variance for each observation, or
+        one for all.
+    taper : array_like (value, value), optional
+        The localization weights T, such as `GaspariCohn(cutoff)(distance)`. By default all are 1.
+    known_mean : bool, default False
+        Whether the true mean is known, so that the sample covariance has n = members degrees of
+        freedom and not members - 1.
+    repeats : int, default 100
+        The number of random ensembles in the average.
+    seed : int, default 0
+        The seed of their draws.
+
+    Returns
+    -------
+    float
+        The factor on the covariance, not on the spread.
+
+    References
+    ----------
+    Furrer, R. and Bengtsson, T. (2007). Estimation of high-dimensional prior and posterior
+    covariance matrices in Kalman filter variants. Journal of Multivariate Analysis, 98, 227-255.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import geoassim as ga
+    >>> distance = 100.0 * np.abs(np.subtract.outer(range(40), range(40)))
+    >>> P = np.exp(-distance / 300)
+    >>> network = {"operator": np.eye(40)[::4], "error_covariance": 1.0}
+    >>> round(ga.sampling_error.optimal_inflation(P, members=20, repeats=400, **network), 1)
+    1.3
     """
     true, freedom = _matrix(covariance), _freedom(members, known_mean)
     prior = kalman.Estimate(np.zeros(len(true)), root_of(true))

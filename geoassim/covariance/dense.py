@@ -23,7 +23,26 @@ from geoassim.squareroot import as_covariance, root_of
 
 @dataclass(frozen=True, eq=False)
 class Modes(Settings):
-    """The covariance Σ p pᵀ of some perturbations p, which are states along `member`."""
+    """The covariance B = Σ p pᵀ of some perturbations p.
+
+    No mean is removed, and the sum is not divided by their number.
+
+    Parameters
+    ----------
+    perturbations : DataArray or Dataset
+        States along `member`, with the fields, the grid and the units of the background.
+
+    Examples
+    --------
+    With one mode, an observation corrects the whole field in that mode's shape.
+
+    >>> import geoassim as ga
+    >>> ring = ga.models.ring(4)
+    >>> modes = ga.Modes((ring + [1.0, 0.5, -0.5, -1.0]).expand_dims("member"))
+    >>> obs = ga.make_observations(4, lat=0, lon=0, error=1)
+    >>> ga.analyze(ring, obs, ga.KF(modes)).mean.values.round(6).tolist()
+    [2.0, 1.0, -1.0, -2.0]
+    """
 
     perturbations: State
 

@@ -55,13 +55,64 @@ class Relaxation:
 
 
 class RTPP(Relaxation):
-    """Relaxation to prior perturbations: x'a becomes (1 - alpha) x'a + alpha x'b."""
+    """Inflation by relaxation to prior perturbations.
+
+    Each member's analysis anomaly x'a becomes (1 - alpha) x'a + alpha x'b, where x'b is its
+    background anomaly.
+
+    Parameters
+    ----------
+    alpha : float
+        The share of the background's anomalies, between 0 (no inflation) and 1.
+
+    References
+    ----------
+    Zhang, F., Snyder, C. and Sun, J. (2004). Impacts of initial estimate and observation
+    availability on convective-scale data assimilation with an ensemble Kalman filter. Monthly
+    Weather Review, 132, 1238-1253.
+
+    Examples
+    --------
+    The analysis would shrink the anomalies from ±4 to ±2.4.
+
+    >>> import xarray as xr
+    >>> import geoassim as ga
+    >>> ensemble = ga.models.ring(4) + xr.DataArray([-4.0, 0.0, 4.0], dims="member")
+    >>> obs = ga.make_observations(0, lat=0, lon=0, error=3)
+    >>> result = ga.analyze(ensemble, obs, ga.EnSRF(inflation=ga.RTPP(0.5)))
+    >>> result.ensemble.sel(lon=0, member=[0, 2]).values.round(3).tolist()
+    [-3.2, 3.2]
+    """
 
 
 class RTPS(Relaxation):
-    """Relaxation to prior spread: σa becomes (1 - alpha) σa + alpha σb, at each point.
+    """Inflation by relaxation to prior spread.
 
-    It gives back part of what the analysis took, so it adds nothing where there are no data.
+    At each point the analysis anomalies are scaled so that their standard deviation σa becomes (1 -
+    alpha) σa + alpha σb, where σb is the background's. That gives back part of what the analysis
+    took, so it adds nothing where there are no observations.
+
+    Parameters
+    ----------
+    alpha : float
+        The share of the lost spread that is given back, between 0 (no inflation) and 1.
+
+    References
+    ----------
+    Whitaker, J. S. and Hamill, T. M. (2012). Evaluating methods to account for system errors in
+    ensemble data assimilation. Monthly Weather Review, 140, 3078-3089.
+
+    Examples
+    --------
+    The analysis would lower the spread from 4 to 2.4.
+
+    >>> import xarray as xr
+    >>> import geoassim as ga
+    >>> ensemble = ga.models.ring(4) + xr.DataArray([-4.0, 0.0, 4.0], dims="member")
+    >>> obs = ga.make_observations(0, lat=0, lon=0, error=3)
+    >>> result = ga.analyze(ensemble, obs, ga.EnSRF(inflation=ga.RTPS(0.5)))
+    >>> round(result.variance.sel(lon=0).item() ** 0.5, 3)
+    3.2
     """
 
     def _relaxed(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -71,19 +122,41 @@ class RTPS(Relaxation):
 
 @dataclass(frozen=True)
 class AdaptiveInflation:
-    """A factor on the covariance at each point, learned from the innovations (Miyoshi 2011).
+    """Multiplicative inflation by a factor at each point, learned from the innovations.
 
-    Each cycle moves the factor λ towards the value for which the squared
-    innovations within the taper match λ × spread² + error². It fades where there are no data.
-    It widens no point beyond its first variance, times the growth that the innovations show.
+    Each cycle moves the factor λ on the background covariance towards the value for which the
+    squared innovations, under the localization weights, match λ × spread² + error². It stays
+    between 1 and 10, and fades where there are no observations. It inflates no point beyond its
+    first variance, times the growth that the innovations show. `Analysis.inflation` holds the last
+    factor.
 
     Parameters
     ----------
-    std
-        How uncertain λ is taken to be. A larger value adapts faster, and is noisier.
-    start
-        Its first value, within reach of the first observations. Where the spread is far below the
-        errors the innovations say little about λ, and it stays near this.
+    std : float, default 0.1
+        The standard deviation of the uncertainty in λ. A larger value adapts faster, and is
+        noisier.
+    start : float, default 1.05
+        The first value of λ, within the cutoff of the first observations. Where the spread is far
+        below the errors the innovations say little about λ, and it stays near this.
+
+    References
+    ----------
+    Miyoshi, T. (2011). The Gaussian approach to adaptive covariance inflation and its
+    implementation with the local ensemble transform Kalman filter. Monthly Weather Review, 139,
+    1519-1535.
+
+    Examples
+    --------
+    Innovations that are too large for the spread raise the factor, but only near the station.
+
+    >>> import xarray as xr
+    >>> import geoassim as ga
+    >>> ensemble = ga.models.ring(4) + xr.DataArray([-1.0, 0.0, 1.0], dims="member")
+    >>> obs = ga.make_observations([4, -4, 4], lat=0, lon=0, error=1, time=[0, 1, 2])
+    >>> method = ga.EnSRF(ga.GaspariCohn("5000 km"), ga.AdaptiveInflation())
+    >>> result = ga.cycle(ensemble, obs, method, lambda state, start, end: state)
+    >>> result.inflation.values.round(2).tolist()
+    [1.12, 1.0, 1.0, 1.0]
     """
 
     std: float = 0.1

@@ -29,18 +29,36 @@ def gaspari_cohn(fraction: ArrayLike) -> np.ndarray:
 
 @dataclass(frozen=True)
 class GaspariCohn:
-    """A bell-shaped weight that is 1 at distance 0 and reaches 0 at `cutoff`.
+    """Localization by a bell-shaped weight that is 1 at distance 0 and 0 from `cutoff` on.
 
-    It is the piecewise quintic of Gaspari and Cohn (1999), equation 4.10, with c = cutoff / 2.
+    A small ensemble's correlations between distant points are mostly sampling error. As the `taper`
+    of an ensemble method, this weight lessens an observation's effect with distance. It is the
+    piecewise quintic of Gaspari and Cohn (1999), equation 4.10, with c = cutoff / 2. For r =
+    distance / c it is::
+
+        1 - 5/3 r² + 5/8 r³ + 1/2 r⁴ - 1/4 r⁵                        for r ≤ 1
+        4 - 5 r + 5/3 r² + 5/8 r³ - 1/2 r⁴ + 1/12 r⁵ - 2 / (3 r)     for 1 < r ≤ 2
 
     Parameters
     ----------
-    cutoff
-        Such as "1000 km". It equals PDAF's `sradius` and EnKF-C's `LOCRAD`, and is twice DART's
-        `cutoff` and 3.64 times DAPPER's `radius`.
-    vertical
-        The cutoff across levels: "300 hPa", "3 km", or a number in ln(pressure). By default an
-        observation reaches all levels.
+    cutoff : str or float
+        Such as "1000 km", or a number of kilometres. It equals PDAF's `sradius` and EnKF-C's
+        `LOCRAD`, and is twice DART's `cutoff` and 3.64 times DAPPER's `radius`.
+    vertical : str or float, optional
+        The cutoff across levels: "300 hPa", "3 km", or a number in ln(pressure). By default there
+        is no vertical localization.
+
+    References
+    ----------
+    Gaspari, G. and Cohn, S. E. (1999). Construction of correlation functions in two and three
+    dimensions. Quarterly Journal of the Royal Meteorological Society, 125, 723-757.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> taper = ga.GaspariCohn("1000 km")
+    >>> taper([0, 250, 500, 750, 1000]).round(3).tolist()
+    [1.0, 0.685, 0.208, 0.016, 0.0]
     """
 
     cutoff: Distance
@@ -56,7 +74,18 @@ class GaspariCohn:
         return f"GaspariCohn({self.cutoff!r}{vertical})"
 
     def __call__(self, distance: ArrayLike) -> np.ndarray:
-        """The weight at great-circle distances in kilometres, or at one such as "300 mi"."""
+        """The horizontal localization weight at some distances.
+
+        Parameters
+        ----------
+        distance : array_like or str
+            Great-circle distances in kilometres, or one such as "300 mi".
+
+        Returns
+        -------
+        ndarray
+            Weights between 0 and 1, in the shape of `distance`.
+        """
         distance = kilometres(distance, "distance") if isinstance(distance, str) else distance
         return gaspari_cohn(np.asarray(distance) / kilometres(self.cutoff))
 

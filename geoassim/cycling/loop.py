@@ -37,26 +37,38 @@ def cycle(
     smooth: bool | int = False,
     seed: int = 0,
 ) -> Analysis:
-    """Alternate analysis and forecast. The arguments that `analyze` has mean the same.
+    """Alternate analysis and forecast.
+
+    At each time the observations correct the background, and the model carries that analysis to the
+    next time, where it is the background.
 
     Parameters
     ----------
-    background
-        The state at the first time.
-    model
+    background : DataArray or Dataset
+        The state at the first time, with a member dimension for an ensemble method.
+    obs : Dataset
+        The observations of all times, each with its `time`.
+    method : Method
+        The analysis method with its settings, such as `OI(covariance)` or `LETKF(taper)`.
+    model : callable
         A function `(state, start, end) -> state`, which gets many members at once. It may have a
         `tangent` and a `noise`; see `models.Model`.
-    times
-        Dates or plain numbers; by default those of the observations. Each observation belongs to
-        the nearest one, and a time may have none.
-    store
-        A folder in which each finished cycle is saved. The same call resumes a killed run, and
-        goes on if there are later observations. A damaged store is refused, as is one in use.
-    smooth
+    times : array_like, optional
+        The analysis times, as dates or plain numbers; by default those of the observations. Each
+        observation belongs to the nearest one, and a time may have none.
+    operators : dict of str to callable, optional
+        Observation operators H by quantity, as `analyze` describes them. Other quantities are
+        interpolated from their field.
+    checks : sequence of checks, optional
+        Quality control, such as `[BackgroundCheck(sigmas=4)]`.
+    store : str or Path, optional
+        A folder in which each finished cycle is saved. The same call resumes a killed run, and goes
+        on if there are later observations. A damaged store is refused, as is one in use.
+    smooth : bool or int, default False
         Let later observations correct earlier times: True for the Rauch-Tung-Striebel smoother of
         `KF`, `EKF` and `UKF`, or a lag in cycles for an ensemble.
-    seed
-        For the model's noise, and for a method that has no seed of its own.
+    seed : int, default 0
+        The seed of the model's noise, and of a method that has no seed of its own.
 
     Returns
     -------
@@ -65,8 +77,10 @@ def cycle(
 
     Examples
     --------
+    Each observation of a constant lowers its error variance.
+
     >>> import geoassim as ga
-    >>> obs = ga.make_observations(value=[1, 2, 3], lat=0, lon=0, error=1, time=[0, 1, 2])
+    >>> obs = ga.make_observations([1, 2, 3], lat=0, lon=0, error=1, time=[0, 1, 2])
     >>> result = ga.cycle(ga.models.ring(4), obs, ga.KF(1.0), lambda state, start, end: state)
     >>> result.variance.sel(lon=0).values.round(3).tolist()
     [0.5, 0.333, 0.25]

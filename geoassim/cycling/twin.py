@@ -20,9 +20,32 @@ from geoassim.operators.observation_operator import ObservationOperator, Operato
 
 
 def simulate(state: State, model: ModelFunction, times: Any, *, seed: int = 0) -> State:
-    """Run a model, with its noise, from a state without members at the first of `times`.
+    """Run a model with its noise, to make the truth of a twin experiment.
 
-    The result has a new first dimension `time`.
+    Parameters
+    ----------
+    state : DataArray or Dataset
+        The state at the first of `times`, without members.
+    model : callable
+        A function `(state, start, end) -> state`. Its `noise`, if it has one, is drawn and added
+        after each step.
+    times : array_like
+        The ascending times at which the state is kept, as dates or plain numbers.
+    seed : int, default 0
+        The seed of the noise.
+
+    Returns
+    -------
+    DataArray or Dataset
+        The run, which is like the state with a new first dimension `time`.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> model = ga.models.Model(lambda state, start, end: state / 2)
+    >>> truth = ga.simulate(ga.models.ring(4) + 8, model, times=[0, 1, 2])
+    >>> truth.dims, truth.sel(lon=0).values.tolist()
+    (('time', 'lon'), [8.0, 4.0, 2.0])
     """
     check_model(model)
     state, times = at_one_time(state), checked_times(times)
@@ -59,10 +82,38 @@ def simulate_observations(
     operators: Mapping[str, Operator] | None = None,
     seed: int = 0,
 ) -> xr.Dataset:
-    """What a network would report of a true state, with random errors of the stated size.
+    """Make the observations that a network would report of a true state.
 
-    `network` is a table of observations whose values do not matter. If the truth has times,
-    rows see it at their own (a function at the nearest), and rows without one report at each.
+    They are y = H(x) + ε, where ε is Gaussian with the network's stated errors and their
+    correlations.
+
+    Parameters
+    ----------
+    truth : DataArray or Dataset
+        The true state x, without members. If it has times, it is interpolated to each observation's
+        own time; but if an operator is a function, the nearest time is taken.
+    network : Dataset
+        Observations whose values do not matter. Those without a time report at each of the truth's
+        times.
+    operators : dict of str to callable, optional
+        Observation operators H by quantity, as `analyze` describes them. Other quantities are
+        interpolated from their field.
+    seed : int, default 0
+        The seed of the errors.
+
+    Returns
+    -------
+    Dataset
+        The network with the simulated `value`, which is NaN where there is no model equivalent.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> truth = ga.make_grid(lat=(40, 42), lon=(0, 2)) + 280
+    >>> network = ga.make_observations(0, lat=[41] * 10_000, lon=1, error=2)
+    >>> value = ga.simulate_observations(truth, network)["value"]
+    >>> round(float(value.mean())), round(float(value.std()), 1)
+    (280, 2.0)
     """
     network = true_values(truth, network, operators)
     table = Table.of(network)

@@ -16,6 +16,27 @@ def area_mean(state: State, lat: tuple[float, float] = (-90, 90)) -> Any:
 
     `area_mean(result.variance) ** 0.5` is the typical error of a point. The error of the region's
     mean is smaller, since errors partly cancel: `area_mean(result.ensemble).std("member", ddof=1)`.
+
+    Parameters
+    ----------
+    state : DataArray or Dataset
+        A field, or several, on a latitude and longitude grid.
+    lat : tuple of float, default (-90, 90)
+        The two latitudes, in degrees north.
+
+    Returns
+    -------
+    DataArray or Dataset
+        The means in the fields' units, along any other dimensions such as time or member.
+
+    Examples
+    --------
+    Half of the Earth lies within 30° of the equator.
+
+    >>> import geoassim as ga
+    >>> grid = ga.make_grid(lat=(-89.5, 89.5))
+    >>> round(float(ga.area_mean(grid + (abs(grid["lat"]) < 30))), 3)
+    0.5
     """
     fields = gridded_fields(state)
     if isinstance(state, xr.Dataset):

@@ -13,19 +13,34 @@ from geoassim.result import Analysis
 
 
 def innovations(result: Analysis, *, by: str | None = None) -> xr.Dataset:
-    """Statistics of d, the used values less the background, along `variable` and in its units.
+    """Statistics of the innovations d = y - H(xb), against what the stated errors predict.
 
     Parameters
     ----------
-    by
-        A column of the observations to split by, such as "time", "station" or "level".
+    result : Analysis
+        The result of `analyze` or `cycle`. Only the observations that it used count.
+    by : str, optional
+        A column of the observations to split by, such as "time", "station" or "level". It becomes a
+        further dimension.
 
     Returns
     -------
     Dataset
-        `count`; the `bias` and `rms` of d; the `expected` rms, √(spread² + error²); and
-        `chi_square`, dᵀ (H B Hᵀ + R)⁻¹ d / count. That is 1 ± √(2 / count) if B and R are right.
-        After bounds or `RHF` it is the mean of d² / (spread² + error²), which scatters more.
+        Along `variable`, and in its units: `count`; the `bias` and `rms` of d; the `expected` rms,
+        √(spread² + error²); and `chi_square`, dᵀ (H B Hᵀ + R)⁻¹ d / count. That is 1 ± √(2 / count)
+        if B and R are right. After bounds or `RHF` it is the mean of d² / (spread² + error²), which
+        scatters more.
+
+    Examples
+    --------
+    These innovations are twice as large as a spread of 4 and an error of 3 explain.
+
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([10, -10, 10, 10], lat=0, lon=[0, 90, 180, 270], error=3)
+    >>> result = ga.analyze(ga.models.ring(4), obs, ga.KF(4.0))
+    >>> found = ga.diagnostics.innovations(result)
+    >>> {name: round(found[name].item(), 6) for name in found}
+    {'count': 4, 'bias': 5.0, 'rms': 10.0, 'expected': 5.0, 'chi_square': 4.0}
     """
     means = _means(result, by)
     return xr.Dataset(
@@ -41,17 +56,41 @@ def innovations(result: Analysis, *, by: str | None = None) -> xr.Dataset:
 
 
 def desroziers(result: Analysis, *, by: str | None = None) -> xr.Dataset:
-    """The errors that the data suggest (Desroziers et al. 2005), along `variable` and in its units.
+    """Estimate the observation and background errors from an analysis's feedback.
 
-    With d and r the values less the background and less the analysis, error² = mean(r d) and
+    With the innovations d = y - H(xb) and the residuals r = y - H(xa), error² = mean(r d) and
     spread² = mean((d - r) d). They are exact if the stated ones are right, and otherwise lie
     between those and the true ones. So analyse again with the new `error` until it settles.
+
+    Parameters
+    ----------
+    result : Analysis
+        The result of `analyze` or `cycle`. Only the observations that it used count.
+    by : str, optional
+        A column of the observations to split by, such as "time", "station" or "level". It becomes a
+        further dimension.
 
     Returns
     -------
     Dataset
-        The observation `error` and the background's `spread`, NaN if their square is negative;
-        `stated_error`, `stated_spread` and `count`. `by` is as in `innovations`.
+        Along `variable`, and in its units: the observation `error` and the background's `spread`,
+        which are NaN if their square is negative; `stated_error`, `stated_spread` and `count`.
+
+    References
+    ----------
+    Desroziers, G., Berre, L., Chapnik, B. and Poli, P. (2005). Diagnosis of observation, background
+    and analysis-error statistics in observation space. Quarterly Journal of the Royal
+    Meteorological Society, 131, 3385-3396.
+
+    Examples
+    --------
+    Observations at one place that differ by ±2 cannot have the stated error of 0.5.
+
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([-1, 3] * 10, lat=0, lon=0, error=0.5)
+    >>> found = ga.diagnostics.desroziers(ga.analyze(ga.models.ring(4), obs, ga.KF(1.0)))
+    >>> round(found["stated_error"].item(), 1), round(found["error"].item(), 1)
+    (0.5, 2.0)
     """
     means = _means(result, by)
     if not is_linear(result):

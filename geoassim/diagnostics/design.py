@@ -32,12 +32,45 @@ def expected_error(
     propagate: bool = True,
     operators: Mapping[str, Operator] | None = None,
 ) -> Analysis:
-    """The analysis, with its error variance, that a network would give if it saw `background`.
+    """The analysis error variance that a network would give, before it has any values.
 
-    The variance does not depend on the observed values, so the network needs none. With a `model`
-    this is a `cycle` along the model's run from `background`, and rows without a time report at all
-    `times`. `propagate=False` keeps an `EKF`'s covariance as it is from one analysis to the next.
-    The other arguments are those of `cycle`.
+    The variance does not depend on the observed values, so the network is given the model
+    equivalents of the background, or of its mean. With a `model` this is a `cycle` along the
+    model's run from there.
+
+    Parameters
+    ----------
+    background : DataArray or Dataset
+        The state, at the first time if there is a model; with members for an ensemble method.
+    network : Dataset
+        Observations whose values do not matter. With a model, those without a time report at all
+        `times`.
+    method : Method
+        The analysis method with its settings, such as `OI(covariance)` or `LETKF(taper)`.
+    model : callable, optional
+        A forecast model `(state, start, end) -> state`. Without one there is a single analysis.
+    times : array_like, optional
+        The analysis times of a run with a model. By default those of the network.
+    propagate : bool, default True
+        False keeps an `EKF`'s covariance as it is from one analysis to the next, apart from the
+        model's noise.
+    operators : dict of str to callable, optional
+        Observation operators H by quantity, as `analyze` describes them. Other quantities are
+        interpolated from their field.
+
+    Returns
+    -------
+    Analysis
+        The result of that analysis or run, whose `variance` is the expected squared error.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> grid = ga.make_grid(lat=(40, 42), lon=(0, 4))
+    >>> network = ga.make_observations(float("nan"), lat=41, lon=0, error=3)
+    >>> result = ga.expected_error(grid, network, ga.OI(ga.Exponential(std=4, length="200 km")))
+    >>> (result.variance.sel(lat=41) ** 0.5).values.round(1).tolist()
+    [2.4, 3.4, 3.8, 3.9, 4.0]
     """
     truth = ensemble_mean(background) if Layout(background).members > 1 else background
     if not propagate and not (isinstance(method, EKF) and model is not None):

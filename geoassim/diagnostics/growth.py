@@ -14,10 +14,41 @@ from geoassim.grids.members import around, as_members, pool
 
 
 def bred_vectors(state: State, perturbations: State, model: ModelFunction, times: Any) -> Any:
-    """Breed perturbations: run them beside `state`, and shrink each to its first size at each time.
+    """Breed perturbations: run them beside a state, and rescale each to its first size each time.
 
-    Size is the model's `energy` if it has one, and otherwise the area-mean square. The result is
-    valid at the last time, and its coordinate `growth` is the factor of the last step.
+    Size is the root of the model's `energy` if it has one, and otherwise of the area-mean square.
+
+    Parameters
+    ----------
+    state : DataArray or Dataset
+        The state at the first time, without members.
+    perturbations : DataArray or Dataset
+        The first perturbations, which are like the state and lie along `member`.
+    model : callable
+        A forecast model `(state, start, end) -> state`. Its noise is not added.
+    times : array_like
+        Two or more ascending times, as dates or plain numbers.
+
+    Returns
+    -------
+    DataArray or Dataset
+        The perturbations at the last time, along `member`. Their coordinate `growth` is the factor
+        by which the size grew in the last step.
+
+    References
+    ----------
+    Toth, Z. and Kalnay, E. (1993). Ensemble forecasting at NMC: the generation of perturbations.
+    Bulletin of the American Meteorological Society, 74, 2317-2330.
+
+    Examples
+    --------
+    Breeding finds the value that this model doubles.
+
+    >>> import geoassim as ga
+    >>> state, model = ga.models.ring(2), ga.models.Linear([[2, 0], [0, 0.5]])
+    >>> bred = ga.bred_vectors(state, (state + 1).expand_dims("member"), model, range(10))
+    >>> bred.values.round(3).tolist(), bred["growth"].values.round(3).tolist()
+    ([[1.414, 0.0]], [2.0])
     """
     check_model(model)
     state, perturbations = at_one_time(state), as_members(perturbations)

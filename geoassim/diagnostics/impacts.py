@@ -45,29 +45,63 @@ def impact(
     operators: Mapping[str, Operator] | None = None,
     checks: Checks = (),
 ) -> xr.Dataset:
-    """Share out what an analysis did among its observations. The arguments are those of `analyze`.
+    """Share out what an analysis did among its observations.
 
-    Row i adds K[:, i] d[i] to the analysis. An ensemble's gain K is taken from its analysis
-    members, and from their forecasts (EFSO; Kalnay et al. 2012), under a taper that stays in place.
-    The shares add up exactly if model and operators are linear and there is no taper.
+    Observation i adds K[:, i] d[i] to the analysis, where d is the innovation. An ensemble's gain K
+    is taken from its analysis members, and from their forecasts (EFSO; Kalnay et al. 2012), with a
+    localization that does not move with the flow. The shares add up exactly if model and operators
+    are linear and there is no localization.
 
     Parameters
     ----------
-    model, times
-        To judge the forecast over `times=(start, end)`, in place of the analysis.
-    truth
-        The true state then, or a later analysis.
-    variable
+    background : DataArray or Dataset
+        The background, with members for an ensemble method.
+    obs : Dataset
+        The observations of one analysis.
+    method : Method
+        Any method but `Hybrid`. `OI` and `Var3D` take no model.
+    model : callable, optional
+        A forecast model, to judge the forecast in place of the analysis.
+    times : tuple, optional
+        (start, end) of that forecast.
+    truth : DataArray or Dataset, optional
+        The true state at the time that is judged, or a later analysis.
+    variable : str, optional
         The field that counts. By default all, which must have the same units.
+    operators : dict of str to callable, optional
+        Observation operators H by quantity, as `analyze` describes them. Other quantities are
+        interpolated from their field.
+    checks : sequence of checks, optional
+        Quality control, such as `[BackgroundCheck(sigmas=4)]`.
 
     Returns
     -------
     Dataset
-        The rows, NaN where unused, with their `influence` on what they see of the analysis, (H
-        K)ᵢᵢ; their share `shift` of the area-mean square change; and with a truth their share
-        `error_change` of the change in area-mean square error, which is negative if they help. The
-        attributes are the influences' sum, `degrees_of_freedom` for signal, and the actual `shift`
-        and `error_change`.
+        The observations with their `influence` on their own model equivalent of the analysis,
+        (H K)ᵢᵢ; their share `shift` of the area-mean square change; and with a truth their share
+        `error_change` of the change in area-mean square error, which is negative if they help. All
+        are NaN for an unused observation, and the shares are in the square of the field's units.
+        The attributes are the influences' sum, `degrees_of_freedom` for signal, and the actual
+        `shift` and `error_change`.
+
+    References
+    ----------
+    Cardinali, C., Pezzulli, S. and Andersson, E. (2004). Influence-matrix diagnostic of a data
+    assimilation system. Quarterly Journal of the Royal Meteorological Society, 130, 2767-2786.
+
+    Kalnay, E., Ota, Y., Miyoshi, T. and Liu, J. (2012). A simpler formulation of forecast
+    sensitivity to observations: application to ensemble Kalman filters. Tellus A, 64, 18462.
+
+    Examples
+    --------
+    The first observation is right, and helps. The second is wrong, and harms.
+
+    >>> import geoassim as ga
+    >>> ring = ga.models.ring(2)
+    >>> obs = ga.make_observations([2, -2], lat=0, lon=[0, 180], error=1)
+    >>> found = ga.diagnostics.impact(ring, obs, ga.KF(1.0), truth=ring + 2)
+    >>> found["influence"].values.round(6).tolist(), found["error_change"].values.round(6).tolist()
+    ([0.5, 0.5], [-1.5, 2.5])
     """
     forecast = _forecast(model, times, method)
     state = background if forecast is None else at_one_time(background)

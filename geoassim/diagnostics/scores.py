@@ -38,10 +38,39 @@ def summary_scores(misfit: np.ndarray, std: np.ndarray) -> dict[str, float]:
 def crps(
     source: Source, truth: State | None = None, *, variable: str | None = None
 ) -> xr.DataArray:
-    """The continuous ranked probability score ∫ (F(x) - [x ≥ value])² dx, in the values' units.
+    """The continuous ranked probability score, which is lower for better predictions.
 
-    F is the members' distribution, or else a normal one. The result is like the truth, or along
-    `obs`, so take its mean. `geoassim.diagnostics` lists the sources.
+    CRPS = ∫ (F(x) - [x ≥ value])² dx, where F is the members' distribution, or else a normal one.
+
+    Parameters
+    ----------
+    source : Analysis, Dataset or DataArray
+        The predictions: an analysis, an ensemble, or the result of `cross_validate`.
+    truth : DataArray or Dataset, optional
+        The true state on the source's grid, or for an ensemble a table of observations. Without it,
+        an analysis's background is scored at the observations that it used, and a cross-validation
+        at the withheld ones. A prediction of an observation includes that observation's error.
+    variable : str, optional
+        The field or the observed quantity to score, if there are several.
+
+    Returns
+    -------
+    DataArray
+        The score of each value in the values' units, like the truth or along `obs`, so take its
+        mean. It is NaN where there is no value or no prediction.
+
+    References
+    ----------
+    Gneiting, T. and Raftery, A. E. (2007). Strictly proper scoring rules, prediction, and
+    estimation. Journal of the American Statistical Association, 102, 359-378.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import geoassim as ga
+    >>> ensemble = ga.models.ring(3) + xr.DataArray([-1.0, 1.0], dims="member")
+    >>> ga.diagnostics.crps(ensemble, truth=ga.models.ring(3) + [0, 2, 10]).values.tolist()
+    [0.5, 1.5, 9.5]
     """
     found = Predictions.of(source, truth, variable)
     if found.members is None:
@@ -56,13 +85,44 @@ def crps(
 def brier(
     source: Source, truth: State | None = None, *, threshold: float, variable: str | None = None
 ) -> xr.Dataset:
-    """The Brier score, mean (probability - outcome)², for exceeding a value.
+    """The Brier score, mean (probability - outcome)², for exceeding a threshold.
+
+    The probability is the share of the members above it, or else that of a normal distribution.
+
+    Parameters
+    ----------
+    source : Analysis, Dataset or DataArray
+        The predictions: an analysis, an ensemble, or the result of `cross_validate`.
+    truth : DataArray or Dataset, optional
+        The true state on the source's grid, or for an ensemble a table of observations. Without it,
+        an analysis's background is scored at the observations that it used, and a cross-validation
+        at the withheld ones. A prediction of an observation includes that observation's error.
+    threshold : float
+        The value to exceed, in the units of what is scored.
+    variable : str, optional
+        The field or the observed quantity to score, if there are several.
 
     Returns
     -------
     Dataset
         `score`; `skill`, which is 1 less its ratio to that of always giving the overall frequency;
-        and along `probability`, how often the threshold was `exceeded`, in `count` cases.
+        and along `probability`, in up to ten bins, how often the threshold was `exceeded`, in
+        `count` cases.
+
+    References
+    ----------
+    Brier, G. W. (1950). Verification of forecasts expressed in terms of probability. Monthly
+    Weather Review, 78, 1-3.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import geoassim as ga
+    >>> truth = ga.models.ring(4) + [-5, -0.5, 0.5, 5]
+    >>> ensemble = truth + xr.DataArray([-1.0, 1.0], dims="member")
+    >>> found = ga.diagnostics.brier(ensemble, truth, threshold=0)
+    >>> float(found["score"]), float(found["skill"]), found["probability"].values.tolist()
+    (0.125, 0.5, [0.0, 0.5, 1.0])
     """
     if not (isinstance(threshold, numbers.Real) and np.isfinite(threshold)):
         raise InputError(f"threshold must be a number, not {threshold!r}.")
@@ -91,10 +151,45 @@ def brier(
 def rank_histogram(
     source: Source, truth: State | None = None, *, variable: str | None = None
 ) -> xr.Dataset:
-    """The `count` of values at each `rank` among members, or in each tenth of a normal curve.
+    """Count how often the true value has each rank among the members.
 
-    An honest spread makes it flat. Too little makes a U, too much a dome, and a bias a slope.
-    Members that equal a value share its place at random.
+    A calibrated spread makes the histogram flat. Too little makes a U, too much a dome, and a bias
+    a slope. Members that equal a value share its place at random.
+
+    Parameters
+    ----------
+    source : Analysis, Dataset or DataArray
+        The predictions: an analysis, an ensemble, or the result of `cross_validate`.
+    truth : DataArray or Dataset, optional
+        The true state on the source's grid, or for an ensemble a table of observations. Without it,
+        an analysis's background is scored at the observations that it used, and a cross-validation
+        at the withheld ones. A prediction of an observation includes that observation's error.
+    variable : str, optional
+        The field or the observed quantity to score, if there are several.
+
+    Returns
+    -------
+    Dataset
+        The `count` of values at each `rank`, from 0 to the number of members. Without members, the
+        ranks are the tenths of a normal distribution.
+
+    References
+    ----------
+    Hamill, T. M. (2001). Interpretation of rank histograms for verifying ensemble forecasts.
+    Monthly Weather Review, 129, 550-560.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import geoassim as ga
+    >>> truth, random = ga.make_grid(step=2), np.random.default_rng(0)
+    >>> ensemble = truth.expand_dims(member=4) + random.normal(size=(4, *truth.shape))
+    >>> truth += random.normal(size=truth.shape)
+    >>> for members in (ensemble, ensemble / 3):
+    ...     count = ga.diagnostics.rank_histogram(members, truth)["count"]
+    ...     print((count / count.sum()).values.round(1))
+    [0.2 0.2 0.2 0.2 0.2]
+    [0.4 0.1 0.1 0.1 0.4]
     """
     found = Predictions.of(source, truth, variable)
     if found.members is not None:
@@ -115,9 +210,40 @@ def rank_histogram(
 def spread_error(
     source: Source, truth: State | None = None, *, variable: str | None = None, bins: int = _BINS
 ) -> xr.Dataset:
-    """The actual rms `error` against the predicted one, `spread`, in bins of equal `count`.
+    """The actual rms error against the predicted one, in bins of the predicted one.
 
-    The two are equal if the spread is honest. That of N members counts √(1 + 1/N) times.
+    The two are equal if the spread is calibrated. The standard deviation of N members is multiplied
+    by √(1 + 1/N), since their mean is itself in error.
+
+    Parameters
+    ----------
+    source : Analysis, Dataset or DataArray
+        The predictions: an analysis, an ensemble, or the result of `cross_validate`.
+    truth : DataArray or Dataset, optional
+        The true state on the source's grid, or for an ensemble a table of observations. Without it,
+        an analysis's background is scored at the observations that it used, and a cross-validation
+        at the withheld ones. A prediction of an observation includes that observation's error.
+    variable : str, optional
+        The field or the observed quantity to score, if there are several.
+    bins : int, default 10
+        The number of bins, which hold equally many values. Empty ones are left out.
+
+    Returns
+    -------
+    Dataset
+        The rms `error` and the `count` of each bin, along the predicted rms error `spread`. Both
+        errors are in the values' units.
+
+    Examples
+    --------
+    This ensemble is overconfident.
+
+    >>> import xarray as xr
+    >>> import geoassim as ga
+    >>> ensemble = ga.models.ring(4) + xr.DataArray([-1.0, 0.0, 1.0], dims="member")
+    >>> found = ga.diagnostics.spread_error(ensemble, ga.models.ring(4) + [3, -3, 3, -3], bins=1)
+    >>> round(found["spread"].item(), 2), round(found["error"].item(), 2)
+    (1.15, 3.0)
     """
     found = Predictions.of(source, truth, variable)
     edges = np.quantile(found.std, np.linspace(0, 1, whole_number(bins, "bins", 1) + 1)[1:-1])

@@ -37,21 +37,45 @@ def best_sites(
 ) -> xr.Dataset:
     """Choose sites one by one, each to remove the most area-mean variance that is left.
 
+    A site with the operator H and the error covariance R removes the area mean of the diagonal of P
+    Hᵀ (H P Hᵀ + R)⁻¹ H P, where P is the covariance that the sites before it have left.
+
     Parameters
     ----------
-    source
-        An ensemble, a result of an ensemble or an exact filter (at its last time), or a field with
-        its `covariance`.
-    candidates, network
-        Observations whose values do not matter: those to choose among, and those already there.
-        The candidates at one position are one site.
-    variable
+    source : Analysis, DataArray or Dataset
+        An ensemble, the result of an ensemble method or of `KF`, `EKF` or `UKF` (at its last time),
+        or a field with its `covariance`.
+    candidates : Dataset
+        The observations to choose among, whose values do not matter. Those at one position are one
+        site. With the network there can be at most 8,000.
+    count : int, default 1
+        The number of sites to choose.
+    covariance : Covariance, float, dict, ndarray or Modes, optional
+        The background error covariance, if the source is a field.
+    network : Dataset, optional
+        The observations that are already there, whose values do not matter.
+    variable : str, optional
         The field whose variance counts. By default all, which must have the same units.
+    operators : dict of str to callable, optional
+        Observation operators H by quantity, as `analyze` describes them. Other quantities are
+        interpolated from their field.
 
     Returns
     -------
     Dataset
-        Along `site`, best first: `lat`, `lon`, and the variance `removed`.
+        Along `site`, best first: `lat` and `lon` in degrees, and the area-mean variance `removed`,
+        in the square of the field's units.
+
+    Examples
+    --------
+    With a station in the west, the next one belongs in the east, though not at the edge.
+
+    >>> import geoassim as ga
+    >>> grid, covariance = ga.make_grid(lat=(40, 42), lon=(0, 8)), ga.Exponential(4, "200 km")
+    >>> network = ga.make_observations(0, lat=41, lon=1, error=1)
+    >>> candidates = ga.make_observations(0, lat=41, lon=[0, 2, 4, 6, 8], error=1)
+    >>> ga.best_sites(grid, candidates, covariance=covariance, network=network)["lon"].item()
+    6.0
     """
     rows = join_observations([candidates, *([] if network is None else [network])]).drop_vars(
         "time", errors="ignore"

@@ -38,22 +38,51 @@ def cross_validate(
     operators: Operators = None,
     checks: Checks = (),
 ) -> xr.Dataset:
-    """Predict each station from the others, with the arguments of `analyze`.
+    """Predict each station from the others, and score the predictions.
 
     The stations, sorted by id or else by position, are dealt in turn into the folds. Each time is
-    analysed on its own. The checks see the training rows only, and every withheld value is scored.
+    analysed on its own. The checks apply to the training observations only, and every withheld
+    value is scored.
 
     Parameters
     ----------
-    folds
-        "all" leaves out one station at a time. For `OI` without checks or functions that takes one
-        solve: with P = (H B Hᵀ + R)⁻¹, a row is missed by (P d)ᵢ / Pᵢᵢ, with the variance 1 / Pᵢᵢ.
+    background : DataArray or Dataset
+        The background, with members for an ensemble method.
+    obs : Dataset
+        Observations of one quantity, in one unit.
+    method : Method
+        The analysis method with its settings, such as `OI(covariance)` or `LETKF(taper)`.
+    folds : int or "all", default 5
+        The number of folds. "all" leaves out one station at a time. For `OI` without checks,
+        operators, bounds or correlated errors that takes one solve: with the innovations d and P =
+        (H B Hᵀ + R)⁻¹, observation i is missed by (P d)ᵢ / Pᵢᵢ, with the variance 1 / Pᵢᵢ.
+    operators : dict of str to callable, optional
+        Observation operators H by quantity, as `analyze` describes them. Other quantities are
+        interpolated from their field.
+    checks : sequence of checks, optional
+        Quality control, such as `[BackgroundCheck(sigmas=4)]`.
 
     Returns
     -------
     Dataset
-        The rows with their `fold`, and in their own units `predicted` and `predicted_std`, which
-        includes their error. The attributes `rmse`, `crps`, `coverage_90` and `count` sum them up.
+        The observations with their `fold`, and in their own units `predicted` and `predicted_std`,
+        which includes their error. The attributes `rmse`, `crps`, `coverage_90` (the share within
+        the 90% interval) and `count` sum them up.
+
+    References
+    ----------
+    Dubrule, O. (1983). Cross validation of kriging in a unique neighborhood. Mathematical Geology,
+    15, 687-699.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> obs = ga.datasets.ozone(time="1987-06-19")
+    >>> background = ga.make_grid(lat=(36, 45), lon=(-94, -82)) + 60
+    >>> method = ga.OI(ga.Exponential(std=20, length="300 km"))
+    >>> found = ga.cross_validate(background, obs, method, folds="all")
+    >>> round(found.attrs["rmse"], 1), round(found.attrs["coverage_90"], 2)
+    (9.0, 0.89)
     """
     table, checks = Table.of(obs), checked(checks)
     stepper = stepper_for(background, method)

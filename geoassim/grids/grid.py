@@ -158,16 +158,28 @@ def make_grid(
     lon: tuple[float, float] | None = None,
     step: float = 1.0,
 ) -> xr.DataArray:
-    """Zeros on a regular grid with the dimensions `lat` and `lon`.
+    """Zeros on a regular grid of latitudes and longitudes.
 
     Parameters
     ----------
-    lat, lon
-        (south, north) and (west, east) in degrees, ends included. An end that is no whole number
-        of steps away is passed, so that the grid covers it. `lon=(170, -170)` crosses the date
-        line and is labelled 170 to 190. The defaults are global: -90 to 90, and 0 to 360 - step.
-    step
+    lat, lon : tuple of float, optional
+        (south, north) and (west, east) in degrees, ends included. An end that is no whole number of
+        steps away is passed, so that the grid covers it. `lon=(170, -170)` crosses the date line
+        and is labelled 170 to 190. The defaults are global: -90 to 90, and 0 to 360 - step.
+    step : float, default 1
         The spacing in degrees.
+
+    Returns
+    -------
+    DataArray
+        Zeros (lat, lon). Add a number to make a constant background.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> grid = ga.make_grid(lat=(40, 48), lon=(170, -170), step=5)
+    >>> grid["lat"].values.tolist(), grid["lon"].values.tolist()
+    ([40.0, 45.0, 50.0], [170.0, 175.0, 180.0, 185.0, 190.0])
     """
     step = positive_number(step, "step")
     first, last = _bounds(lat, "lat", (-90, 90))

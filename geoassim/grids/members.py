@@ -13,16 +13,62 @@ from geoassim.units import conversion, of_difference, stated_units
 
 
 def ensemble_from(state: State, perturbations: State, scale: float = 1.0) -> Any:
-    """An ensemble with the mean `state`: each perturbation, times `scale`, added and taken away."""
+    """Make an ensemble about a state, by adding and subtracting each perturbation.
+
+    Parameters
+    ----------
+    state : DataArray or Dataset
+        The ensemble's mean, without members.
+    perturbations : DataArray or Dataset
+        N perturbations along a member dimension, on the state's grid. They are converted to its
+        units, and a field that they lack is not perturbed.
+    scale : float, default 1
+        A positive factor on the perturbations.
+
+    Returns
+    -------
+    DataArray or Dataset
+        2 N members along `member`: state + scale × perturbation for each, and then state - scale ×
+        perturbation.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> ring = ga.models.ring(2)
+    >>> ga.ensemble_from(ring + 10, (ring + [1, 2]).expand_dims("member"), scale=2).values.tolist()
+    [[12.0, 14.0], [8.0, 6.0]]
+    """
     apart = as_members(perturbations) * positive_number(scale, "scale")
     return around(state, pool([apart, -apart]))
 
 
 def pool(ensembles: Sequence[State], *, same_mean: bool = False) -> Any:
-    """One ensemble of all the members of several. The coordinate `source` says whose each was.
+    """Make one ensemble of all the members of several.
 
-    The differences between their means count as spread, unless `same_mean` moves each to the
-    common mean.
+    Parameters
+    ----------
+    ensembles : sequence of DataArray, or of Dataset
+        Ensembles with the same fields, grid and time. They are converted to the units of the first.
+    same_mean : bool, default False
+        Whether to move each to the mean of all the members. Otherwise the differences between their
+        means count as spread.
+
+    Returns
+    -------
+    DataArray or Dataset
+        All the members along `member`, numbered from 0. The coordinate `source` is the index of the
+        ensemble that each came from.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import geoassim as ga
+    >>> one = ga.models.ring(2) + xr.DataArray([1.0, 3.0], dims="member")
+    >>> pooled = ga.pool([one, one + 10])
+    >>> pooled.sel(lon=0).values.tolist(), pooled["source"].values.tolist()
+    ([1.0, 3.0, 11.0, 13.0], [0, 0, 1, 1])
+    >>> ga.pool([one, one + 10], same_mean=True).sel(lon=0).values.tolist()
+    [6.0, 8.0, 6.0, 8.0]
     """
     parts = [as_members(one).drop_vars("member") for one in ensembles]
     if not parts or len({type(part) for part in parts}) > 1:

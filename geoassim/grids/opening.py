@@ -29,15 +29,30 @@ def open_state(
 
     Parameters
     ----------
-    path_or_paths
-        A path, a list of paths, or a pattern such as "member_*.nc".
-    variable
-        One name gives a DataArray. Several, or none, give a Dataset.
-    time
+    path_or_paths : str, Path or a sequence of them
+        A path, a list of paths, or a pattern such as "member_*.nc". Several files must have the
+        same fields, grid, levels and times.
+    variable : str or sequence of str, optional
+        The fields to keep. By default all.
+    time : str or datetime64, optional
         Keep this time only. A date keeps all the times of its day.
-    chunks
-        As in `xarray.open_dataset`. By default the file's own, cut into bands if need be so
-        that a chunk's columns, with all their members and levels, fit in memory easily.
+    chunks : dict, int or str, optional
+        The dask chunks, as in `xarray.open_dataset`. By default the file's own, cut into bands if
+        need be so that a chunk's columns, with all their members and levels, fit in memory easily.
+
+    Returns
+    -------
+    DataArray or Dataset
+        The state, backed by dask. It is a DataArray if `variable` is one name, and otherwise a
+        Dataset. Several files lie along a member dimension.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> path = ga.datasets.path("era5_ensemble")
+    >>> state = ga.open_state(path, variable="t", time="2017-01-01T12:00")
+    >>> dict(state.sizes), state.attrs["units"]
+    ({'member': 10, 'lat': 61, 'lon': 120}, 'K')
     """
     paths = expanded(path_or_paths)
     if chunks is None:

@@ -11,15 +11,44 @@ from geoassim.settings import Settings
 
 @dataclass(frozen=True, eq=False)
 class Advection(Settings):
-    """∂x/∂t + speed ∂x/∂s = 0 on a `ring`, solved exactly for each wave.
+    """Linear advection on a `ring`.
 
-    `speed` is in points per unit of time, and `noise` as in `Model`.
+    The equation ∂x/∂t + speed ∂x/∂s = 0 is solved exactly for each wave.
+
+    Parameters
+    ----------
+    speed : float, default 1
+        The eastward speed, in grid points per unit of time.
+    noise : Covariance, float, dict, ndarray, Modes or callable, optional
+        The model error that each forecast adds, in any form that `Model` takes. A number is a
+        standard deviation in the state's units.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> state = ga.models.ring(5) + [9, 1, 1, 1, 1]
+    >>> ga.models.Advection(speed=1)(state, 0, 2).values.round(6).tolist()
+    [1.0, 1.0, 9.0, 1.0, 1.0]
     """
 
     speed: float = 1.0
     noise: ModelNoise = None
 
     def __call__(self, state: xr.DataArray, start: float, end: float) -> xr.DataArray:
+        """Forecast a field, without the noise.
+
+        Parameters
+        ----------
+        state : DataArray
+            The field on a `ring` at `start`, with or without members.
+        start, end : float
+            The times at which the forecast starts and ends, as plain numbers.
+
+        Returns
+        -------
+        DataArray
+            The field at `end`.
+        """
         axis = axis_of_ring(only_field(state))
         values = np.moveaxis(state.values, axis, -1)
         count = values.shape[-1]
@@ -30,5 +59,20 @@ class Advection(Settings):
     def tangent(
         self, state: xr.DataArray, perturbations: xr.DataArray, start: float, end: float
     ) -> xr.DataArray:
-        """The perturbations along `member`, moved as the state is."""
+        """The tangent linear model, which moves perturbations as the state is moved.
+
+        Parameters
+        ----------
+        state : DataArray
+            The state at `start`, on which the result does not depend.
+        perturbations : DataArray
+            Perturbations of the state, along `member`.
+        start, end : float
+            The times at which the forecast starts and ends, as plain numbers.
+
+        Returns
+        -------
+        DataArray
+            The perturbations at `end`.
+        """
         return self(perturbations, start, end)

@@ -28,23 +28,38 @@ _KEPT_MATRIX_VALUES = 2**24
 
 @dataclass(frozen=True, eq=False)
 class Barotropic(Settings):
-    """∂ζ/∂t + v·∇(ζ + f) = 0, by spherical harmonics with no aliasing, and Runge-Kutta steps.
+    """The nondivergent barotropic vorticity equation on the sphere.
 
-    A state is a relative vorticity field, or a Dataset with u and v, on any global grid of
+    ∂ζ/∂t + v·∇(ζ + f) = 0 is solved by spherical harmonics with no aliasing, and Runge-Kutta steps.
+
+    A state is a relative vorticity field ζ, or a Dataset with u and v, on any global grid of
     latitudes and longitudes that resolves the truncation. Only its rotational part is carried on.
     Times are dates, or numbers of seconds.
 
     Parameters
     ----------
-    truncation
-        The largest degree: 21 for T21.
-    dt
-        The longest time step, such as "30min". The default is 10 minutes at T21, and shorter in
+    truncation : int, default 21
+        The largest degree, from 2 to 340: 21 for T21.
+    dt : str, optional
+        The longest time step, such as "30min". The default is 10 minutes up to T21, and shorter in
         proportion above.
-    hyperdiffusion
-        The time, such as "6h", in which ∇⁴ diffusion damps the smallest waves by a factor e.
-    noise
-        As in `Model`.
+    hyperdiffusion : str, optional
+        The time, such as "6h", in which ∇⁴ diffusion damps the smallest waves by a factor e. By
+        default there is none.
+    noise : Covariance, float, dict, ndarray, Modes or callable, optional
+        The model error that each forecast adds, in any form that `Model` takes. A number is a
+        standard deviation in the state's units.
+
+    Examples
+    --------
+    Without diffusion, a forecast keeps its energy.
+
+    >>> import geoassim as ga
+    >>> model = ga.models.Barotropic(truncation=10)
+    >>> state = model.initial(ga.datasets.gfs().isel(time=0))
+    >>> forecast = model(state, "2011-01-15T12", "2011-01-15T18")
+    >>> [round(float(model.energy(one)), 1) for one in (state, forecast)]
+    [105.0, 105.0]
     """
 
     truncation: int = 21
@@ -79,6 +94,21 @@ class Barotropic(Settings):
         return steps, span / steps, np.exp(-rate * abs(span) / steps * fourth) * (degree > 0)
 
     def __call__(self, state: State, start: Any, end: Any) -> Any:
+        """Forecast a flow, without the noise.
+
+        Parameters
+        ----------
+        state : DataArray or Dataset
+            A relative vorticity field in s⁻¹, or u and v, on a global grid. It may have further
+            dimensions, such as members.
+        start, end : str, datetime64 or float
+            The times at which the forecast starts and ends: dates, or numbers of seconds.
+
+        Returns
+        -------
+        DataArray or Dataset
+            The flow at `end`, in the form of the state and on its grid.
+        """
         flow = Flow(state, self.truncation)
         return flow.labelled(self._equation.run(flow.modal(), *self._stepping(start, end)))
 
@@ -88,9 +118,24 @@ class Barotropic(Settings):
         return self._equation.linearised(modal, *self._stepping(start, end))
 
     def tangent(self, state: State, perturbations: State, start: Any, end: Any) -> Any:
-        """The exact derivative of the forecast from `state`, applied to perturbations.
+        """The tangent linear model, which is the exact derivative of the forecast.
 
-        For very many, as `EKF` has, the whole matrix is made and kept for the next such run.
+        For very many perturbations, as `EKF` has, the whole matrix is made and kept for the next
+        such run.
+
+        Parameters
+        ----------
+        state : DataArray or Dataset
+            The one state, without members, whose forecast is linearised.
+        perturbations : DataArray or Dataset
+            Perturbations of the flow at `start`, along `member`.
+        start, end : str, datetime64 or float
+            The times at which the forecast starts and ends: dates, or numbers of seconds.
+
+        Returns
+        -------
+        DataArray or Dataset
+            The perturbations at `end`.
         """
         flow, present = Flow(perturbations, self.truncation), self._present
         modal = flow.modal()
@@ -105,7 +150,36 @@ class Barotropic(Settings):
         return flow.labelled(self._unpacked(self._matrices[key] @ modal[present]))
 
     def adjoint(self, state: State, sensitivities: State, start: Any, end: Any) -> Any:
-        """The transpose of `tangent`, for the plain sum of products over the grid's values."""
+        """The adjoint model: the transpose of `tangent`, for the plain sum over the grid's values.
+
+        Parameters
+        ----------
+        state : DataArray or Dataset
+            The one state, without members, whose forecast is linearised.
+        sensitivities : DataArray or Dataset
+            The gradient of some function with respect to the grid's values at `end`. Several lie
+            along `member`.
+        start, end : str, datetime64 or float
+            The times at which the forecast starts and ends: dates, or numbers of seconds.
+
+        Returns
+        -------
+        DataArray or Dataset
+            The gradient with respect to the values at `start`.
+
+        Examples
+        --------
+        For the tangent linear model M, (M a)·b = a·(Mᵀ b).
+
+        >>> import geoassim as ga
+        >>> model = ga.models.Barotropic(truncation=10)
+        >>> state = model.initial(ga.datasets.gfs().isel(time=0))
+        >>> a, b = state, state.roll(lon=3)
+        >>> forward = (model.tangent(state, a, 0, 3600) * b).sum()
+        >>> backward = (a * model.adjoint(state, b, 0, 3600)).sum()
+        >>> round(float(forward / backward), 6)
+        1.0
+        """
         flow = Flow(sensitivities, self.truncation)
         return flow.adjoint_of_modal(
             self._linearised(state, start, end).adjoint(flow.adjoint_of_labelled())
@@ -121,13 +195,46 @@ class Barotropic(Settings):
         return modal
 
     def initial(self, wind: State) -> xr.DataArray:
-        """The vorticity on the model's Gaussian grid, from any global u and v."""
+        """Make a state of the model from a wind.
+
+        Parameters
+        ----------
+        wind : Dataset or DataArray
+            u and v, or a relative vorticity field, on any global grid of latitudes and longitudes.
+
+        Returns
+        -------
+        DataArray
+            The relative vorticity in s⁻¹, truncated, on the model's Gaussian grid (..., lat, lon).
+        """
         return self.fields(wind)["vorticity"]
 
     def fields(self, state: State, grid: xr.DataArray | None = None) -> xr.Dataset:
-        """u, v, vorticity, streamfunction, and the balanced height less its global mean.
+        """The wind, vorticity, streamfunction and balanced height of a flow.
 
-        They are on the model's grid, or on any `grid` of latitudes and longitudes.
+        Parameters
+        ----------
+        state : DataArray or Dataset
+            A relative vorticity field in s⁻¹, or u and v, on a global grid. It may have further
+            dimensions, such as members.
+        grid : DataArray, optional
+            Any grid of latitudes and longitudes that is not curvilinear. By default the model's
+            own.
+
+        Returns
+        -------
+        Dataset
+            `u` and `v` in m/s, `vorticity` in s⁻¹, `streamfunction` in m² s⁻¹, and the balanced
+            `height` less its global mean in m, each (..., lat, lon).
+
+        Examples
+        --------
+        >>> import geoassim as ga
+        >>> model = ga.models.Barotropic(truncation=10)
+        >>> state = model.initial(ga.datasets.gfs().isel(time=0))
+        >>> westerlies = model.fields(state, ga.make_grid(step=15))["u"].mean("lon")
+        >>> westerlies.sel(lat=[-45, 45]).values.round().tolist()
+        [23.0, 13.0]
         """
         flow, harmonics = Flow(state, self.truncation, may_be_coarse=True), self._equation.grid
         if grid is not None:
@@ -152,7 +259,30 @@ class Barotropic(Settings):
         )
 
     def at(self, state: State, lat: ArrayLike, lon: ArrayLike) -> xr.Dataset:
-        """The same fields at points, along `obs`, with no interpolation."""
+        """The `fields` of a flow at some points, from its harmonics and with no interpolation.
+
+        Parameters
+        ----------
+        state : DataArray or Dataset
+            A relative vorticity field in s⁻¹, or u and v, on a global grid. It may have further
+            dimensions, such as members.
+        lat, lon : array_like
+            The positions, in degrees north and east.
+
+        Returns
+        -------
+        Dataset
+            `u`, `v`, `vorticity`, `streamfunction` and `height` along `obs`, in the units of
+            `fields`.
+
+        Examples
+        --------
+        >>> import geoassim as ga
+        >>> model = ga.models.Barotropic(truncation=10)
+        >>> state = model.initial(ga.datasets.gfs().isel(time=0))
+        >>> model.at(state, lat=[35, 50], lon=[140, 0])["u"].values.round().tolist()
+        [40.0, 23.0]
+        """
         points = make_observations(0, np.ravel(lat), np.ravel(lon))
         if own_flags(Table.of(points)).any():
             raise InputError("Some of the positions are not on the Earth.")
@@ -162,15 +292,28 @@ class Barotropic(Settings):
 
     @property
     def operators(self) -> dict[str, SpectralOperator]:
-        """Exact operators to pass as `operators=`: u, v, los_wind, vorticity and streamfunction.
+        """Exact observation operators, to pass as `operators=`.
 
-        The height, whose global mean the model does not know, is the quantity `height_anomaly`.
+        They are for the quantities u, v, los_wind, vorticity and streamfunction. The height, whose
+        global mean the model does not know, is the quantity `height_anomaly`.
         """
         names = {name: name for name in (*UNITS, "los_wind")} | {"height": "height_anomaly"}
         return {key: SpectralOperator(name, self.truncation) for name, key in names.items()}
 
     def energy(self, state: State) -> xr.DataArray:
-        """The global mean of (u² + v²) / 2, in m² s⁻²."""
+        """The kinetic energy of a flow: the global mean of (u² + v²) / 2.
+
+        Parameters
+        ----------
+        state : DataArray or Dataset
+            A relative vorticity field in s⁻¹, or u and v, on a global grid. It may have further
+            dimensions, such as members.
+
+        Returns
+        -------
+        DataArray
+            The energy in m² s⁻², along the state's further dimensions.
+        """
         flow = Flow(state, self.truncation)
         energy = -(inverse_laplacian(self.truncation) * flow.modal() ** 2).sum(axis=(0, 1, 2)) / 2
         return xr.DataArray(
@@ -182,9 +325,32 @@ class Barotropic(Settings):
         )
 
     def covariance(self, std: float, length: Distance) -> Modes:
-        """Errors of the vorticity on the model's grid, with `std` m/s in each wind component.
+        """An isotropic covariance of vorticity errors on the model's grid, for up to T63.
 
-        The streamfunction's variance in a coefficient of degree n goes as exp(-n (n + 1) L² / 2a²).
+        The streamfunction's variance in a coefficient of degree n goes as exp(-n (n + 1) L² / 2a²),
+        where a is the Earth's radius.
+
+        Parameters
+        ----------
+        std : float
+            The error standard deviation of each wind component, in m/s.
+        length : str or float
+            The length scale L, such as "1000 km", or a number of kilometres.
+
+        Returns
+        -------
+        Modes
+            One perturbation of the vorticity for each of the model's degrees of freedom.
+
+        Examples
+        --------
+        The energies of the modes sum to std².
+
+        >>> import geoassim as ga
+        >>> model = ga.models.Barotropic(truncation=10)
+        >>> modes = model.covariance(std=3, length="1000 km").perturbations
+        >>> modes.sizes["member"], round(float(model.energy(modes).sum()), 6)
+        (120, 9.0)
         """
         if self.truncation > _MOST_FOR_MODES:
             raise InputError(
@@ -210,10 +376,37 @@ class Barotropic(Settings):
         )
 
     def singular_vectors(self, state: State, start: Any, end: Any, count: int = 1) -> Any:
-        """The perturbations whose energy grows most from `start` to `end`, along `member`.
+        """The perturbations whose energy grows most under the tangent linear model.
 
-        They are like the state, with an energy of 1 m² s⁻². The coordinate `growth` is the singular
-        value: the factor by which the root of the energy grows.
+        Parameters
+        ----------
+        state : DataArray or Dataset
+            The one state, without members, whose forecast is linearised.
+        start, end : str, datetime64 or float
+            The times at which the forecast starts and ends: dates, or numbers of seconds.
+        count : int, default 1
+            The number of perturbations.
+
+        Returns
+        -------
+        DataArray or Dataset
+            The perturbations at `start` along `member`, fastest first. They are like the state,
+            with an energy of 1 m² s⁻². The coordinate `growth` is the singular value: the factor by
+            which the root of the energy grows.
+
+        References
+        ----------
+        Buizza, R. and Palmer, T. N. (1995). The singular-vector structure of the atmospheric global
+        circulation. Journal of the Atmospheric Sciences, 52, 1434-1456.
+
+        Examples
+        --------
+        >>> import geoassim as ga
+        >>> model = ga.models.Barotropic(truncation=10, dt="2h")
+        >>> state = model.initial(ga.datasets.gfs().isel(time=0))
+        >>> vectors = model.singular_vectors(state, 0, 12 * 3600)
+        >>> round(vectors["growth"].item(), 1), round(model.energy(vectors).item(), 6)
+        (1.4, 1.0)
         """
         linear = self._linearised(state, start, end)
         unit = self._of_unit_energy[:, None]

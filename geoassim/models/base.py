@@ -21,19 +21,33 @@ ModelNoise = Uncertainty | Callable[[Any, Any], Uncertainty] | None
 
 @dataclass(frozen=True, eq=False)
 class Model(Settings):
-    """A forecast function with a tangent linear or an error.
+    """A forecast function with a tangent linear model or a model error.
+
+    The forecast is x(end) = M(x(start)) + η, where the error η has the covariance Q.
 
     Parameters
     ----------
-    forecast
-        `(state, start, end) -> state`.
-    tangent
+    forecast : callable
+        M, as `(state, start, end) -> state`. It gets many members at once.
+    tangent : callable, optional
         `(state, perturbations, start, end) -> perturbations`: the derivative about a state without
         members, applied to perturbations along `member`. `EKF` uses it.
-    noise
+    noise : Covariance, float, dict, ndarray, Modes or callable, optional
         The error added in each step: a covariance model, the standard deviation of independent
-        errors, a dict of those by field, a matrix Q, or a function `(start, end)` that returns
-        one of them. A field that the forecast leaves alone thus makes a random walk.
+        errors in the state's units, a dict of those by field, a matrix Q (value, value), `Modes`,
+        or a function `(start, end)` that returns one of them. A field that the forecast leaves
+        alone thus makes a random walk.
+
+    Examples
+    --------
+    Where nothing is observed, the variance of a random walk grows by noise² in each step.
+
+    >>> import geoassim as ga
+    >>> model = ga.models.Model(lambda state, start, end: state, noise=2.0)
+    >>> obs = ga.make_observations(0, lat=0, lon=0, error=1, time=[0, 1, 2])
+    >>> result = ga.cycle(ga.models.ring(4), obs, ga.KF(1.0), model)
+    >>> result.variance.sel(lon=180).values.round(6).tolist()
+    [1.0, 5.0, 9.0]
     """
 
     forecast: Callable[[Any, Any, Any], Any]
@@ -41,11 +55,42 @@ class Model(Settings):
     noise: ModelNoise = None
 
     def __call__(self, state: State, start: Any, end: Any) -> State:
+        """Run the forecast function, without the noise.
+
+        Parameters
+        ----------
+        state : DataArray or Dataset
+            The state at `start`, with or without members.
+        start, end : datetime64 or float
+            The times at which the forecast starts and ends.
+
+        Returns
+        -------
+        DataArray or Dataset
+            The state at `end`.
+        """
         return self.forecast(state, start, end)
 
 
 def ring(points: int) -> xr.DataArray:
-    """Zeros on a periodic line, which is the equator: one point is `360 / points` degrees."""
+    """Zeros on a periodic line, which is the equator. It is the grid of the toy models.
+
+    Parameters
+    ----------
+    points : int
+        The number of points, at least 2. They are `360 / points` degrees apart.
+
+    Returns
+    -------
+    DataArray
+        Zeros along `lon`, with the scalar coordinate `lat` = 0.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> ga.models.ring(4)["lon"].values.tolist()
+    [0.0, 90.0, 180.0, 270.0]
+    """
     step = 360 / whole_number(points, "points", 2)
     return make_grid(lat=(0, 0), lon=(0, 360 - step), step=step).isel(lat=0)
 

@@ -15,15 +15,42 @@ from geoassim.settings import Settings
 
 @dataclass(frozen=True, eq=False)
 class Linear(Settings):
-    """x becomes `matrix` x in each cycle, however long, where x is a field's `values.ravel()`.
+    """A model that is a matrix: x becomes M x in each cycle, however long.
 
-    `noise` is as in `Model`.
+    Parameters
+    ----------
+    matrix : array_like (value, value)
+        M, where x is the `values.ravel()` of one field.
+    noise : Covariance, float, dict, ndarray, Modes or callable, optional
+        The model error that each forecast adds, in any form that `Model` takes. A number is a
+        standard deviation in the state's units.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> model = ga.models.Linear([[1, 1], [0, 1]])
+    >>> model(ga.models.ring(2) + [10, 2], 0, 1).values.tolist()
+    [12.0, 2.0]
     """
 
     matrix: ArrayLike
     noise: ModelNoise = None
 
     def __call__(self, state: xr.DataArray, start: Any, end: Any) -> xr.DataArray:
+        """Forecast a field, without the noise.
+
+        Parameters
+        ----------
+        state : DataArray
+            The field x, with or without members.
+        start, end : datetime64 or float
+            The times of the forecast, on which the result does not depend.
+
+        Returns
+        -------
+        DataArray
+            M x, in the shape of the state.
+        """
         member = find_member(only_field(state))
         axis = 0 if member is None else state.get_axis_num(member)
         values = np.moveaxis(state.values[None] if member is None else state.values, axis, 0)
@@ -38,5 +65,20 @@ class Linear(Settings):
     def tangent(
         self, state: xr.DataArray, perturbations: xr.DataArray, start: Any, end: Any
     ) -> xr.DataArray:
-        """The matrix times each perturbation along `member`."""
+        """The tangent linear model, which is the matrix itself.
+
+        Parameters
+        ----------
+        state : DataArray
+            The state, on which the result does not depend.
+        perturbations : DataArray
+            Perturbations of the state, along `member`.
+        start, end : datetime64 or float
+            The times of the forecast, on which it does not depend either.
+
+        Returns
+        -------
+        DataArray
+            The matrix times each perturbation.
+        """
         return self(perturbations, start, end)

@@ -16,18 +16,36 @@ from geoassim.settings import Settings
 
 @dataclass(frozen=True, eq=False)
 class Lorenz96(Settings):
-    """dx[i]/dt = (x[i+1] - x[i-2]) x[i-1] - x[i] + F[i] on a `ring`, by fourth-order Runge-Kutta.
+    """The chaotic model of Lorenz (1996) on a `ring`, by fourth-order Runge-Kutta steps.
+
+    dx[i]/dt = (x[i+1] - x[i-2]) x[i-1] - x[i] + F[i].
 
     The state is a field, or a Dataset of `x` and a `forcing` that is to be estimated.
 
     Parameters
     ----------
-    forcing
+    forcing : float or array_like (point,), default 8
         F: one number, or one for each point. The state's own `forcing` replaces it.
-    dt
-        The longest time step.
-    noise
-        As in `Model`.
+    dt : float, default 0.05
+        The longest time step, in the model's units of time.
+    noise : Covariance, float, dict, ndarray, Modes or callable, optional
+        The model error that each forecast adds, in any form that `Model` takes. A number is a
+        standard deviation in the state's units.
+
+    References
+    ----------
+    Lorenz, E. N. (1996). Predictability: a problem partly solved. Proceedings of the Seminar on
+    Predictability, volume 1, ECMWF, 1-18.
+
+    Examples
+    --------
+    The steady state x = F is unstable, so a small disturbance grows.
+
+    >>> import geoassim as ga
+    >>> state = ga.models.ring(40) + 8
+    >>> state[0] += 0.01
+    >>> round(float(abs(ga.models.Lorenz96()(state, 0, 0.5) - 8).max()), 2)
+    0.09
     """
 
     forcing: ArrayLike = 8.0
@@ -38,13 +56,42 @@ class Lorenz96(Settings):
         positive_number(self.dt, "dt")
 
     def __call__(self, state: Any, start: float, end: float) -> Any:
+        """Forecast a state, without the noise.
+
+        Parameters
+        ----------
+        state : DataArray or Dataset
+            The state on a `ring` at `start`, with or without members.
+        start, end : float
+            The times at which the forecast starts and ends, as plain numbers.
+
+        Returns
+        -------
+        DataArray or Dataset
+            The state at `end`. Its own `forcing`, if it has one, is unchanged.
+        """
         x, forcing = _arrays(state, self.forcing)
         return _with_x(
             state, self._integrated(lambda x: _advection(x, x) - x + forcing, x, start, end)
         )
 
     def tangent(self, state: Any, perturbations: Any, start: float, end: float) -> Any:
-        """The exact derivative of the Runge-Kutta steps."""
+        """The tangent linear model, which is the exact derivative of the Runge-Kutta steps.
+
+        Parameters
+        ----------
+        state : DataArray or Dataset
+            The state at `start`, without members, whose forecast is linearised.
+        perturbations : DataArray or Dataset
+            Perturbations of the state, and of any `forcing` in it, along `member`.
+        start, end : float
+            The times at which the forecast starts and ends, as plain numbers.
+
+        Returns
+        -------
+        DataArray or Dataset
+            The perturbations at `end`.
+        """
         like = perturbations if isinstance(perturbations, xr.DataArray) else perturbations["x"]
         x, forcing = _arrays(state, self.forcing, like)
         change, pushed = _arrays(perturbations, 0.0)

@@ -18,17 +18,31 @@ from geoassim.settings import Settings
 
 @dataclass(frozen=True, eq=False)
 class DampedPersistence(Settings):
-    """x(end) = m(end) + ρ (x(start) - m(start)), with ρ = exp(-(end - start) / timescale).
+    """A model in which the anomaly from a mean persists, and fades.
+
+    x(end) = m(end) + ρ (x(start) - m(start)), with ρ = exp(-(end - start) / timescale).
 
     Parameters
     ----------
-    mean
-        m: a number, a field, or a series along time such as a model's run.
-    timescale
-        Such as "2 days", or a number if the times are numbers.
-    covariance
-        That of x about m. The noise is 1 - ρ² times it, so that without data the error returns
-        to it. By default there is no noise.
+    mean : float or DataArray
+        m, in the state's units: a number, a field on the state's grid, or a series of such fields
+        along time, such as a model's run.
+    timescale : str or float
+        The time in which an anomaly fades by a factor e: such as "2 days", or a number if the times
+        are numbers.
+    covariance : Covariance, optional
+        The covariance of x about m. The noise is 1 - ρ² times it, so that without observations the
+        error returns to it. By default there is no noise.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> covariance = ga.Exponential(std=10, length="300 km")
+    >>> model = ga.models.DampedPersistence(mean=60, timescale=2, covariance=covariance)
+    >>> model(ga.models.ring(2) + [70, 60], 0, 2).values.round(2).tolist()
+    [63.68, 60.0]
+    >>> round(float(model.noise(0, 2).std), 2)
+    9.3
     """
 
     mean: float | xr.DataArray
@@ -54,6 +68,20 @@ class DampedPersistence(Settings):
         return float(np.exp(-seconds(start, end) / self._timescale))
 
     def __call__(self, state: xr.DataArray, start: Any, end: Any) -> xr.DataArray:
+        """Forecast a field, without the noise.
+
+        Parameters
+        ----------
+        state : DataArray
+            The field at `start`, with or without members.
+        start, end : datetime64 or float
+            The times at which the forecast starts and ends.
+
+        Returns
+        -------
+        DataArray
+            The field at `end`.
+        """
         kept = self._kept(start, end)
         old, new = (self._mean_at(time, only_field(state)) for time in (start, end))
         return state.copy(deep=False, data=kept * state.values + (new - kept * old))
@@ -61,11 +89,37 @@ class DampedPersistence(Settings):
     def tangent(
         self, state: xr.DataArray, perturbations: xr.DataArray, start: Any, end: Any
     ) -> xr.DataArray:
-        """ρ times the perturbations along `member`."""
+        """The tangent linear model, which damps perturbations by ρ.
+
+        Parameters
+        ----------
+        state : DataArray
+            The state at `start`, on which the result does not depend.
+        perturbations : DataArray
+            Perturbations of the state, along `member`.
+        start, end : datetime64 or float
+            The times at which the forecast starts and ends.
+
+        Returns
+        -------
+        DataArray
+            ρ times the perturbations.
+        """
         return perturbations * self._kept(start, end)
 
     def noise(self, start: Any, end: Any) -> Covariance | None:
-        """The covariance of the error that a step adds."""
+        """The covariance of the model error that a step adds.
+
+        Parameters
+        ----------
+        start, end : datetime64 or float
+            The times at which the forecast starts and ends.
+
+        Returns
+        -------
+        Covariance or None
+            `covariance` with its `std` multiplied by √(1 - ρ²), or None if there is none.
+        """
         if self.covariance is None:
             return None
         return dataclasses.replace(

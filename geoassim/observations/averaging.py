@@ -30,23 +30,45 @@ def superobs(
     sector: float = 15,
     correlation: float = 0.0,
 ) -> xr.Dataset:
-    """Average the observations in each box, weighted by 1 / error². `count` says how many.
+    """Average the observations in each box into one superobservation.
 
-    Quantities, levels, time windows and beam directions stay apart. A mean of beams gets the
-    azimuth and elevation that see the same of a uniform wind. Further variables with numbers, such
-    as averaging kernels, are averaged alike. Where such profiles differ within a box, their
-    moments are added, with which `Column` sees the mean of what it would see of the rows.
+    The weights w go as 1 / error², and sum to 1 in a box. With the correlation c, the mean has the
+    error variance (1 - c) Σ w² error² + c (Σ w error)².
+
+    Quantities, levels, time bins and beam directions stay apart. A mean of beams gets the azimuth
+    and elevation that give the mean of their model equivalents in a uniform wind. Further variables
+    with numbers, such as averaging kernels, are averaged alike. Where such profiles differ within a
+    box, their moments are added, with which `Column` gives the mean of the single observations'
+    model equivalents.
 
     Parameters
     ----------
-    size
-        The side of a box, such as "100 km".
-    window
-        A span of time, or a number if the times are numbers (by default 3600).
-    sector
-        The width in degrees of the azimuths that go together.
-    correlation
-        Of the errors in a box. With 0, n equal errors shrink by √n; with 1 they do not shrink.
+    obs : Dataset
+        The observations, with independent errors. Unusable ones are left out, with a warning.
+    size : str or float
+        The side of a box, such as "100 km", or a number of kilometres.
+    window : str or float, default "1h"
+        The length of a time bin: a span of time, or a number if the times are numbers
+        (by default 3600).
+    sector : float, default 15
+        The width in degrees of the beam azimuths that go together.
+    correlation : float, default 0
+        The correlation c of the errors in a box. With 0, n equal errors shrink by √n; with 1 they
+        do not shrink.
+
+    Returns
+    -------
+    Dataset
+        One observation for each box, at the mean position. `count` says how many went into it, and
+        `station` is dropped.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([1, 2, 3, 6], lat=40.1, lon=[5.0, 5.01, 5.02, 5.03], error=2)
+    >>> means = ga.superobs(obs, "100 km")
+    >>> {name: round(means[name].item(), 6) for name in ("value", "error", "count")}
+    {'value': 3.0, 'error': 1.0, 'count': 4}
     """
     if not 0 <= correlation <= 1:
         raise InputError(f"correlation must be between 0 and 1, not {correlation}.")
@@ -124,7 +146,37 @@ def _moments(obs: xr.Dataset, averaging: csr_array, box: np.ndarray) -> dict[str
 
 
 def thin(obs: xr.Dataset, size: Distance, *, window: Any = "1h", sector: float = 15) -> xr.Dataset:
-    """Keep, in each box, the row nearest to its centre. The arguments are those of `superobs`."""
+    """Keep, in each box, the observation that is nearest to its centre.
+
+    Quantities, levels, time bins and beam directions stay apart, as in `superobs`.
+
+    Parameters
+    ----------
+    obs : Dataset
+        The observations, with independent errors. Unusable ones are left out, with a warning.
+    size : str or float
+        The side of a box, such as "100 km", or a number of kilometres.
+    window : str or float, default "1h"
+        The length of a time bin: a span of time, or a number if the times are numbers
+        (by default 3600).
+    sector : float, default 15
+        The width in degrees of the beam azimuths that go together.
+
+    Returns
+    -------
+    Dataset
+        The observations that are kept, unchanged and in their order.
+
+    Examples
+    --------
+    Of a track of 1,000 km with an observation every kilometre, one in a hundred stays.
+
+    >>> import numpy as np
+    >>> import geoassim as ga
+    >>> track = ga.make_observations(1, lat=np.linspace(0.01, 8.99, 1000), lon=0.2, error=2)
+    >>> ga.thin(track, "100 km").sizes["obs"]
+    10
+    """
     obs, table, box, centre = _boxed(obs, size, window, sector)
     order = np.lexsort((-(unit_vectors(table.lat, table.lon) * centre).sum(axis=1), box))
     return obs.isel(obs=np.sort(order[np.unique(box[order], return_index=True)[1]]))

@@ -15,9 +15,28 @@ _NEUTRAL: dict[object, Any] = {"elevation": 0.0, "qc": np.int8(0)}
 
 
 def join_observations(tables: Sequence[xr.Dataset]) -> xr.Dataset:
-    """One table of the rows of several, each row with its own units.
+    """Join tables of observations, so that each observation keeps its own units.
 
-    A variable that some lack is empty there. `xarray.concat` would keep the first table's units.
+    `xarray.concat` would give them all the first table's units.
+
+    Parameters
+    ----------
+    tables : sequence of Dataset
+        The tables. One with an error covariance matrix cannot be joined to another.
+
+    Returns
+    -------
+    Dataset
+        All the observations along `obs`, in order. A variable that a table lacks is empty there.
+        Units that differ become the column `units` or `level_units`.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> ozone = ga.make_observations(61, 42, -88, error=6, variable="ozone", units="ppb")
+    >>> heat = ga.make_observations(300, 43, -87, error=1, variable="temperature", units="K")
+    >>> ga.join_observations([ozone, heat])["units"].values.tolist()
+    ['ppb', 'K']
     """
     if not tables or isinstance(tables, xr.Dataset):
         raise InputError("Give a list of tables of observations.")

@@ -8,10 +8,29 @@ from geoassim.observations.table import Table
 
 
 def suspect_stations(obs: xr.Dataset) -> dict[str, str]:
-    """Stations whose records look faulty, with the reason. Nothing is rejected.
+    """Find stations whose whole records look faulty. Nothing is rejected.
 
     Two faulty neighbours back each other at any one time, so this looks at ten or more values of a
-    station: for one that repeats far more than elsewhere, and for a mean unlike all the others.
+    station: for a value that recurs far more than elsewhere, and for a mean unlike all the others.
+    It needs five such stations of a quantity and level.
+
+    Parameters
+    ----------
+    obs : Dataset
+        Observations of many times, each with its `station`.
+
+    Returns
+    -------
+    dict of str to str
+        The reason for each suspect station.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> for station, reason in ga.suspect_stations(ga.datasets.ozone()).items():
+    ...     print(station, reason.split(", and ")[-1])
+    191530024 47% of its values are exactly 0
+    191530058 24% of its values are exactly 0
     """
     table = Table.of(obs)
     names = ("station", "quantity", "units", "level", "value")

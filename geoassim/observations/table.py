@@ -35,24 +35,33 @@ def make_observations(
     error: ArrayLike | None = None,
     **optional: Any,
 ) -> xr.Dataset:
-    """Build a table of observations. Scalars are repeated for every row.
+    """Build a table of observations from arrays. A scalar holds for every observation.
 
     Parameters
     ----------
-    value, error
-        The measurements, and the standard deviation of their errors.
-    lat, lon
-        Degrees north and east.
-    **optional
-        `variable` (the quantity measured), `time` (UTC), `level`, `station`, `units` (of value
-        and error), `level_units`, and any other column that an operator needs. In place of
-        `error`, `error_covariance` gives a full matrix R (row, row).
+    value : array_like (obs,)
+        The observed values y.
+    lat, lon : array_like (obs,)
+        The positions, in degrees north and east.
+    error : array_like (obs,), optional
+        The standard deviation of the observation error, in the units of the values. By default it
+        is NaN, which an analysis refuses.
+    **optional : array_like (obs,)
+        `variable` (the quantity measured), `time` (UTC), `level`, `station`, `units`
+        (of value and error), `level_units`, and any other column that an operator needs. In place
+        of `error`, `error_covariance` gives a full matrix R (obs, obs).
+
+    Returns
+    -------
+    Dataset
+        The columns as variables along `obs`. Units that all observations share become attributes.
 
     Examples
     --------
     >>> import geoassim as ga
-    >>> ga.make_observations([61, 74], lat=[41.9, 43], lon=-88, error=6, units="ppb").sizes["obs"]
-    2
+    >>> obs = ga.make_observations([61, 74], lat=[41.9, 43], lon=-88, error=6, units="ppb")
+    >>> obs["lon"].values.tolist(), obs["value"].attrs["units"]
+    ([-88.0, -88.0], 'ppb')
     """
     if slips := {"unit", "level_unit"} & set(optional):
         raise InputError(f"The keyword is {min(slips)}s, not {min(slips)}.")

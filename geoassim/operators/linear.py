@@ -48,7 +48,20 @@ class WeightedSum(Settings, ABC):
     def _sum(self, layout: Layout, count: int, column: Columns) -> Sum: ...
 
     def __call__(self, state: State, obs: xr.Dataset) -> xr.DataArray:
-        """What each row sees of a state, along `obs` and any members."""
+        """The model equivalents H(x) of some observations.
+
+        Parameters
+        ----------
+        state : DataArray or Dataset
+            The state x, with or without members.
+        obs : Dataset
+            The observations, whose values and `variable` do not matter.
+
+        Returns
+        -------
+        DataArray
+            H(x) along `obs` and any members, with its `units` if they are known.
+        """
         from geoassim.operators.observation_operator import ObservationOperator
 
         layout = Layout(state)
@@ -62,10 +75,27 @@ class WeightedSum(Settings, ABC):
 
 @dataclass(frozen=True)
 class LineOfSight(WeightedSum):
-    """The wind along a beam: (u sin azimuth + v cos azimuth) cos elevation.
+    """The observation operator for the wind along a beam.
 
-    The quantity `los_wind` uses it unasked. `u` and `v` name the fields; a state's only wind is
-    found under other usual names too.
+    H(x) = (u sin azimuth + v cos azimuth) cos elevation, in the units of u. The observations give
+    `azimuth` in degrees clockwise from north, and `elevation` in degrees from the horizontal
+    (by default 0). The quantity `los_wind` uses this operator unasked.
+
+    Parameters
+    ----------
+    u, v : str, default "u" and "v"
+        The names of the eastward and the northward wind. A state's only wind is found under other
+        usual names too.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import geoassim as ga
+    >>> grid = ga.make_grid(lat=(40, 42), lon=(0, 2))
+    >>> wind = xr.Dataset({"u": grid + 10, "v": grid + 4})
+    >>> beams = ga.make_observations(0, 41, 1, azimuth=[90, 0, 90], elevation=[0, 0, 60])
+    >>> ga.LineOfSight()(wind, beams).values.round(3).tolist()
+    [10.0, 4.0, 5.0]
     """
 
     u: str = "u"
@@ -96,24 +126,40 @@ class LineOfSight(WeightedSum):
 
 @dataclass(frozen=True, eq=False)
 class Column(WeightedSum):
-    """A retrieved column: Σ weight × (kernel × x + (1 - kernel) × prior) over the levels.
+    """The observation operator for a retrieved column, with its averaging kernel.
+
+    H(x) = Σ weight × (kernel × x + (1 - kernel) × prior), summed over the levels.
+
+    `weights`, `kernel` and `prior` follow the order of the state's levels, unless labelled. Each
+    may also be the name of a variable (obs, layer) of the observations, and so differ from one
+    observation to the next.
 
     Parameters
     ----------
-    variable
+    variable : str, optional
         The field x, if the state has several with levels.
-    weights
+    weights : array_like (level,) or str, optional
         One for each level. By default x is a mixing ratio on pressure levels, and the weights are
         the air in each layer, which gives DU (or kg m-2 for a mass ratio). The layers meet halfway
         between levels, and run from the lowest level to the top of the atmosphere.
-    kernel, prior
-        The averaging kernel, and the retrieval's prior profile in the field's units.
-    units
-        Those of the sum, if the weights are given. By default the observations' own.
+    kernel : float, array_like (level,) or str, default 1
+        The column averaging kernel, which has no units.
+    prior : float, array_like (level,) or str, default 0
+        The retrieval's prior profile, in the field's units.
+    units : str, optional
+        The units of the sum, if the weights are given. By default the observations' own.
 
-    `weights`, `kernel` and `prior` follow the order of the state's levels, unless labelled. Each
-    may also be the name of a variable (obs, layer) of the observations, and so differ from row to
-    row.
+    Examples
+    --------
+    This retrieval is blind to the lowest level, where it reports its prior.
+
+    >>> import xarray as xr
+    >>> import geoassim as ga
+    >>> profile = xr.DataArray([10.0, 20.0, 30.0], {"level": [850, 500, 200]})
+    >>> state = profile + ga.make_grid(lat=(40, 42), lon=(0, 2))
+    >>> column = ga.Column(weights=[1, 1, 1], kernel=[0, 1, 1], prior=5)
+    >>> column(state, ga.make_observations(0, lat=41, lon=1)).values.round(3).tolist()
+    [55.0]
     """
 
     variable: str | None = None

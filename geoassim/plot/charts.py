@@ -37,9 +37,41 @@ def series(
     truth: State | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The estimate at a place, with a band of one standard error and the observations there.
+    """Chart the estimate at a place through time, with a band of one standard error.
 
-    `lat` and `lon` are in degrees. `truth` is a state like the result's mean.
+    The observations that were used within a kilometre of the place are dots.
+
+    Parameters
+    ----------
+    result : Analysis
+        An analysis with several times, such as the result of `cycle`.
+    lat, lon : float, default 0
+        The place, in degrees north and east.
+    variable : str, optional
+        The field to draw. By default it is one that was observed, or else the first.
+    level : float, optional
+        The level, in the units of its coordinate. By default it is the one that an analysis changed
+        most.
+    truth : DataArray or Dataset, optional
+        The true state, which is like the result's mean, to draw as well.
+    ax : Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([1, 2, 3], lat=0, lon=0, error=1, time=[0, 1, 2])
+    >>> result = ga.cycle(ga.models.ring(4), obs, ga.KF(1.0), lambda state, start, end: state)
+    >>> ax = ga.plot.series(result, lat=0, lon=0)
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['± standard error', 'estimate', 'observed']
+    >>> plt.close(ax.figure)
     """
     chosen = _run(result, variable, level)
     index, weight, inside = horizontal_weights(chosen.grid, np.array([lat]), np.array([lon]))
@@ -76,10 +108,41 @@ def errors(
     truth: State | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The actual error beside the one that the filter claims. They should agree.
+    """Chart the actual error through time beside the one that the filter claims.
 
-    With a truth these are the analysis's, over the area. Without, they are the forecast's misfit
-    to the observations, and what its spread and their errors explain.
+    The two should agree. With a truth they are the analysis's rms error and spread, over the area.
+    Without, they are the rms innovation, and what the forecast's spread and the observation errors
+    explain.
+
+    Parameters
+    ----------
+    result : Analysis
+        An analysis with several times, such as the result of `cycle`.
+    variable : str, optional
+        The field to draw. By default it is one that was observed, or else the first.
+    level : float, optional
+        The level, in the units of its coordinate. By default it is the one that an analysis changed
+        most.
+    truth : DataArray or Dataset, optional
+        The true state, which is like the result's mean.
+    ax : Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([1, 2, 3], lat=0, lon=0, error=1, time=[0, 1, 2])
+    >>> result = ga.cycle(ga.models.ring(4), obs, ga.KF(1.0), lambda state, start, end: state)
+    >>> ax = ga.plot.errors(result)
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['observed less forecast, rms', 'expected from spread and error']
+    >>> plt.close(ax.figure)
     """
     chosen, ax = _run(result, variable, level), chart_axes(ax, _SIZE)
     times = np.asarray(chosen.field.times)
@@ -123,7 +186,34 @@ def hemispheres(
     level: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Global, northern and southern means of a run's variance, or of a field with times."""
+    """Chart the global, northern and southern area means through time.
+
+    Parameters
+    ----------
+    source : Analysis or DataArray
+        A run, whose error variance is drawn, or a field with times.
+    variable : str, optional
+        The field to draw. By default it is one that was observed, or else the first.
+    level : float, optional
+        The level, in the units of its coordinate. By default it is the one that an analysis changed
+        most.
+    ax : Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import geoassim as ga
+    >>> ax = ga.plot.hemispheres(ga.datasets.era5_ensemble()["t"].var("member"))
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['global', 'north', 'south']
+    >>> plt.close(ax.figure)
+    """
     is_run = isinstance(source, Analysis)
     chosen = (
         _run(source, variable, level)
@@ -159,7 +249,38 @@ def animate(
     level: float | None = None,
     fps: float = 4,
 ) -> None:
-    """Write a GIF with one map a time, all on one colour scale. `draw` is as in `panels`."""
+    """Write a GIF with one map for each time, all on one colour scale.
+
+    Parameters
+    ----------
+    result : Analysis
+        An analysis with several times, such as the result of `cycle`.
+    path : str or Path
+        The file to write, whose name ends in .gif.
+    draw : callable, default `field`
+        `field`, `increment` or `variance`.
+    variable : str, optional
+        The field to draw. By default it is one that was observed, or else the first.
+    level : float, optional
+        The level, in the units of its coordinate. By default it is the one that an analysis changed
+        most.
+    fps : float, default 4
+        The number of frames a second.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from PIL import Image
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([1, 2], lat=41, lon=1, error=1, time=[0, 1])
+    >>> grid = ga.make_grid(lat=(40, 42), lon=(0, 2))
+    >>> result = ga.cycle(grid, obs, ga.KF(1.0), lambda state, start, end: state)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ga.plot.animate(result, f"{folder}/run.gif")
+    ...     with Image.open(f"{folder}/run.gif") as film:
+    ...         film.n_frames
+    2
+    """
     if Path(path).suffix.lower() != ".gif":
         raise InputError(f"The name of the animation {path} must end in .gif.")
     chosen = _run(result, variable, level)

@@ -23,7 +23,30 @@ _MOST_TICKS = 12
 
 
 def fit(source: CovarianceFit, *, ax: Axes | None = None) -> Axes:
-    """A fitted covariance against distance, over the one that pairs of values show."""
+    """Chart a fitted covariance against distance, over the one that pairs of values show.
+
+    Parameters
+    ----------
+    source : CovarianceFit
+        The result of `fit_covariance`.
+    ax : Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import geoassim as ga
+    >>> obs = ga.datasets.ozone(time="1987-06-19")
+    >>> ax = ga.plot.fit(ga.fit_covariance(obs, family="exponential"))
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['pairs, sized by number', 'fit: Exponential', 'variance with the error']
+    >>> plt.close(ax.figure)
+    """
     if not isinstance(source, CovarianceFit) or "pairs" not in source.empirical:
         raise InputError("Give the result of fit_covariance.")
     ax = chart_axes(ax, _SIZE)
@@ -54,10 +77,37 @@ def diagnostic(
     column: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The usual picture of a Dataset from `geoassim.diagnostics`.
+    """Draw the usual picture of a Dataset from `geoassim.diagnostics`.
 
-    `variable` chooses among several quantities. An `impact` is a map of one `column`: by default
-    its `error_change`, or else its `influence`.
+    Parameters
+    ----------
+    source : Dataset
+        The result of `innovations`, `desroziers`, `rank_histogram`, `spread_error`, `brier` or
+        `impact`. That of `impact` is a map, and the others are charts.
+    variable : str, optional
+        The quantity to draw, if there are several.
+    column : str, optional
+        What the map of an `impact` shows: "influence", "shift" or "error_change". By default its
+        `error_change`, or else its `influence`.
+    ax : Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([70, 55], lat=[40, 43], lon=[-90, -85], error=5, units="ppb")
+    >>> background = ga.make_grid(lat=(36, 45), lon=(-94, -82)).rename("ozone") + 60
+    >>> result = ga.analyze(background, obs, ga.OI(ga.Exponential(std=10, length="300 km")))
+    >>> ax = ga.plot.diagnostic(ga.diagnostics.innovations(result))
+    >>> ax.get_title()
+    'Observed less background: χ² / n = 0.56'
+    >>> plt.close(ax.figure)
     """
     kind = source.attrs.get("diagnostic") if isinstance(source, xr.Dataset) else None
     if kind == "impact":

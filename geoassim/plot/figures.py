@@ -23,9 +23,40 @@ def summary(
     time: Time | None = None,
     extent: Extent = None,
 ) -> Figure:
-    """A figure of the analysis, its increment and its error variance.
+    """Map the analysis, its increment and its error variance in one figure.
 
     The increment is left out if the background is constant, when it would repeat the analysis.
+
+    Parameters
+    ----------
+    result : Analysis
+        The result of `analyze` or `cycle`.
+    variable : str, optional
+        The field to draw. By default it is one that was observed, or else the first.
+    level : float, optional
+        The level, in the units of its coordinate.
+    time : str, datetime64 or float, optional
+        The time. Where level and time leave a choice, the layer that the analysis changed most is
+        drawn, or the first of a plain field.
+    extent : tuple of float, optional
+        (west, east, south, north) in degrees, for a close-up.
+
+    Returns
+    -------
+    Figure
+        A new figure with the two or three maps.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([70, 55], lat=[40, 43], lon=[-90, -85], error=5, units="ppb")
+    >>> background = ga.make_grid(lat=(36, 45), lon=(-94, -82)).rename("ozone") + 60
+    >>> result = ga.analyze(background, obs, ga.OI(ga.Exponential(std=10, length="300 km")))
+    >>> figure = ga.plot.summary(result)
+    >>> [ax.get_title() for ax in figure.axes if ax.get_title()]
+    ['Analysis', 'Analysis error variance']
+    >>> plt.close(figure)
     """
     if not isinstance(result, Analysis):
         raise InputError(f"summary draws an Analysis, not a {type(result).__name__}.")
@@ -49,9 +80,35 @@ def panels(
     columns: int = 2,
     **options: Any,
 ) -> Figure:
-    """Maps on one colour scale, each titled by its key.
+    """Draw several maps on one colour scale.
 
-    `draw` is `field`, `increment` or `variance`, and takes the further options.
+    Parameters
+    ----------
+    sources : dict of str to Analysis, DataArray or Dataset
+        What each map shows, by its title. The first sets the projection.
+    draw : callable, default `field`
+        `field`, `increment` or `variance`.
+    columns : int, default 2
+        The most maps side by side.
+    **options : dict
+        Further arguments of `draw`, such as `variable`, `time` or `levels`.
+
+    Returns
+    -------
+    Figure
+        A new figure with the maps and one colour bar.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([70, 55], lat=[40, 43], lon=[-90, -85], error=5, units="ppb")
+    >>> background = ga.make_grid(lat=(36, 45), lon=(-94, -82)).rename("ozone") + 60
+    >>> result = ga.analyze(background, obs, ga.OI(ga.Exponential(std=10, length="300 km")))
+    >>> figure = ga.plot.panels({"before": background, "after": result})
+    >>> [ax.get_title() for ax in figure.axes if ax.get_title()]
+    ['before', 'after']
+    >>> plt.close(figure)
     """
     if not isinstance(sources, Mapping) or not sources:
         raise InputError("panels takes a dict from titles to fields or analyses.")

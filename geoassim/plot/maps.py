@@ -40,22 +40,48 @@ def field(
     cmap: str | Colormap = "viridis",
     stations: bool = True,
 ) -> Axes:
-    """An analysis's mean with its observations on the same scale, or any field.
+    """Map an analysis's mean with its observations on the same colour scale, or any field.
 
     Parameters
     ----------
-    source
-        An `Analysis`, a field or an ensemble, which shows its mean.
-    variable, level, time
-        The layer. By default it is the one that the analysis changed most.
-    extent
+    source : Analysis, DataArray or Dataset
+        An analysis, a field, or an ensemble, which shows its mean.
+    variable : str, optional
+        The field to draw. By default it is one that was observed, or else the first.
+    level : float, optional
+        The level, in the units of its coordinate.
+    time : str, datetime64 or float, optional
+        The time. Where level and time leave a choice, the layer that the analysis changed most is
+        drawn, or the first of a plain field.
+    extent : tuple of float, optional
         (west, east, south, north) in degrees, for a close-up.
-    ax
-        Cartopy or plain axes. By default a new figure, with a projection that suits the grid.
-    levels, cmap
-        The edges of the colour bands, in the field's units, and their colours.
-    stations
-        Whether to draw the observations.
+    ax : Axes, optional
+        Cartopy or plain axes. By default a new figure is made, with a projection that suits the
+        data.
+    levels : array_like, optional
+        The rising edges of the colour bands, in the field's units. By default they are round
+        numbers.
+    cmap : str or Colormap, default "viridis"
+        The colours of the bands.
+    stations : bool, default True
+        Whether to draw an analysis's observations: used ones as dots, and the others as crosses.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([70, 55], lat=[40, 43], lon=[-90, -85], error=5, units="ppb")
+    >>> background = ga.make_grid(lat=(36, 45), lon=(-94, -82)).rename("ozone") + 60
+    >>> result = ga.analyze(background, obs, ga.OI(ga.Exponential(std=10, length="300 km")))
+    >>> ax = ga.plot.field(result, levels=range(50, 75, 5))
+    >>> ax.get_title(), ax.figure.axes[-1].get_ylabel()
+    ('Analysis', 'ozone (ppb)')
+    >>> plt.close(ax.figure)
     """
     chosen = Selection(source, variable, level, time, extent)
     values = chosen.mean(chosen.state)
@@ -85,7 +111,48 @@ def increment(
     cmap: str | Colormap = "RdBu_r",
     stations: bool = True,
 ) -> Axes:
-    """The analysis less the background, on a scale centred at zero. The options are `field`'s."""
+    """Map the analysis less the background, on a colour scale centred at zero.
+
+    Parameters
+    ----------
+    result : Analysis
+        The result of `analyze` or `cycle`.
+    variable : str, optional
+        The field to draw. By default it is one that was observed, or else the first.
+    level : float, optional
+        The level, in the units of its coordinate.
+    time : str, datetime64 or float, optional
+        The time. Where level and time leave a choice, the layer that the analysis changed most is
+        drawn, or the first of a plain field.
+    extent : tuple of float, optional
+        (west, east, south, north) in degrees, for a close-up.
+    ax : Axes, optional
+        Cartopy or plain axes. By default a new figure is made, with a projection that suits the
+        data.
+    levels : array_like, optional
+        The rising edges of the colour bands, in the field's units.
+    cmap : str or Colormap, default "RdBu_r"
+        The colours of the bands.
+    stations : bool, default True
+        Whether to mark the positions of the observations that were used.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([70, 55], lat=[40, 43], lon=[-90, -85], error=5, units="ppb")
+    >>> background = ga.make_grid(lat=(36, 45), lon=(-94, -82)).rename("ozone") + 60
+    >>> result = ga.analyze(background, obs, ga.OI(ga.Exponential(std=10, length="300 km")))
+    >>> ax = ga.plot.increment(result)
+    >>> ax.get_title(), ax.figure.axes[-1].get_ylabel()
+    ('Analysis less background', 'ozone increment (ppb)')
+    >>> plt.close(ax.figure)
+    """
     chosen = Selection(result, variable, level, time, extent)
     values = _increment(chosen)
     canvas = Canvas(chosen.region, ax)
@@ -119,10 +186,51 @@ def variance(
     stations: bool = True,
     over: xr.DataArray | None = None,
 ) -> Axes:
-    """The error variance of an analysis or an ensemble, filled and with labelled contours.
+    """Map the error variance of an analysis or an ensemble, filled and with labelled contours.
 
-    A field without members is taken to be a variance already. `over` is another field, whose
-    contours are drawn in place of the variance's own. The other options are `field`'s.
+    Parameters
+    ----------
+    source : Analysis, DataArray or Dataset
+        An analysis or an ensemble. A field without members is taken to be a variance already.
+    variable : str, optional
+        The field to draw. By default it is one that was observed, or else the first.
+    level : float, optional
+        The level, in the units of its coordinate.
+    time : str, datetime64 or float, optional
+        The time. Where level and time leave a choice, the layer that the analysis changed most is
+        drawn, or the first of a plain field.
+    extent : tuple of float, optional
+        (west, east, south, north) in degrees, for a close-up.
+    ax : Axes, optional
+        Cartopy or plain axes. By default a new figure is made, with a projection that suits the
+        data.
+    levels : array_like, optional
+        The rising edges of the colour bands, in the units of the variance.
+    cmap : str or Colormap, optional
+        The colours of the bands. By default they run from yellow to brown.
+    stations : bool, default True
+        Whether to mark the positions of the observations that were used.
+    over : DataArray, optional
+        Another field, at one time and level, whose contours are drawn in place of the variance's
+        own.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([70, 55], lat=[40, 43], lon=[-90, -85], error=5, units="ppb")
+    >>> background = ga.make_grid(lat=(36, 45), lon=(-94, -82)).rename("ozone") + 60
+    >>> result = ga.analyze(background, obs, ga.OI(ga.Exponential(std=10, length="300 km")))
+    >>> ax = ga.plot.variance(result, over=result.mean)
+    >>> print(ax.get_title())
+    Analysis error variance
+    with contours of ozone (ppb)
+    >>> plt.close(ax.figure)
     """
     chosen = Selection(source, variable, level, time, extent)
     values, label = _variance(chosen), with_units(chosen.name, chosen.field.units)
@@ -160,9 +268,42 @@ def members(
     extent: Extent = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each member's contour at `threshold`, in the field's units, and that of their mean.
+    """Map each member's contour at one value, and that of their mean: a spaghetti plot.
 
-    The options are `field`'s.
+    Parameters
+    ----------
+    source : Analysis, DataArray or Dataset
+        An ensemble, or an analysis that has one. A run has members at its last time only.
+    threshold : float
+        The value of the contour, in the field's units.
+    variable : str, optional
+        The field to draw. By default it is one that was observed, or else the first.
+    level : float, optional
+        The level, in the units of its coordinate.
+    time : str, datetime64 or float, optional
+        The time. Where level and time leave a choice, the layer that the analysis changed most is
+        drawn, or the first of a plain field.
+    extent : tuple of float, optional
+        (west, east, south, north) in degrees, for a close-up.
+    ax : Axes, optional
+        Cartopy or plain axes. By default a new figure is made, with a projection that suits the
+        data.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import geoassim as ga
+    >>> grid = ga.make_grid(lat=(36, 45), lon=(-94, -82)).rename("ozone")
+    >>> ensemble = 60 + ga.Gaussian(std=10, length="300 km").sample(grid, members=5, seed=0)
+    >>> ax = ga.plot.members(ensemble, threshold=60)
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['5 members', 'mean']
+    >>> plt.close(ax.figure)
     """
     chosen = Selection(source, variable, level, time, extent)
     ensemble = chosen.ensemble
@@ -197,9 +338,48 @@ def probability(
     ax: Axes | None = None,
     cmap: str | Colormap = "RdPu",
 ) -> Axes:
-    """The probability of exceeding `threshold`: the share of members, or else a Gaussian's.
+    """Map the probability of exceeding a value, in per cent.
 
-    `threshold` is in the field's units. The options are `field`'s.
+    It is the share of the members above it, or else that of a normal distribution with the
+    analysis's mean and variance.
+
+    Parameters
+    ----------
+    source : Analysis, DataArray or Dataset
+        An analysis or an ensemble.
+    threshold : float
+        The value to exceed, in the field's units.
+    variable : str, optional
+        The field to draw. By default it is one that was observed, or else the first.
+    level : float, optional
+        The level, in the units of its coordinate.
+    time : str, datetime64 or float, optional
+        The time. Where level and time leave a choice, the layer that the analysis changed most is
+        drawn, or the first of a plain field.
+    extent : tuple of float, optional
+        (west, east, south, north) in degrees, for a close-up.
+    ax : Axes, optional
+        Cartopy or plain axes. By default a new figure is made, with a projection that suits the
+        data.
+    cmap : str or Colormap, default "RdPu"
+        The colours of the bands.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([70, 55], lat=[40, 43], lon=[-90, -85], error=5, units="ppb")
+    >>> background = ga.make_grid(lat=(36, 45), lon=(-94, -82)).rename("ozone") + 60
+    >>> result = ga.analyze(background, obs, ga.OI(ga.Exponential(std=10, length="300 km")))
+    >>> ax = ga.plot.probability(result, threshold=70)
+    >>> ax.get_title()
+    'ozone above 70 ppb'
+    >>> plt.close(ax.figure)
     """
     chosen = Selection(source, variable, level, time, extent)
     if (ensemble := chosen.ensemble) is not None:
@@ -231,9 +411,45 @@ def wind(
     cmap: str | Colormap | None = None,
     barbs: bool = False,
 ) -> Axes:
-    """Wind speed, with arrows, or with barbs in knots.
+    """Map the wind speed, with arrows or barbs.
 
-    Among several winds, `variable` names one's eastward component. The other options are `field`'s.
+    Parameters
+    ----------
+    source : Analysis or Dataset
+        An analysis or a state with a pair of fields such as u and v. An ensemble shows its mean
+        wind.
+    variable : str, optional
+        Among several winds, the name of one's eastward component. By default the first.
+    level : float, optional
+        The level, in the units of its coordinate.
+    time : str, datetime64 or float, optional
+        The time. Where level and time leave a choice, the layer that the analysis changed most is
+        drawn, or the first of a plain field.
+    extent : tuple of float, optional
+        (west, east, south, north) in degrees, for a close-up.
+    ax : Axes, optional
+        Cartopy or plain axes. By default a new figure is made, with a projection that suits the
+        data.
+    levels : array_like, optional
+        The rising edges of the colour bands of the speed, in the wind's units.
+    cmap : str or Colormap, optional
+        The colours of the bands. By default they run from green to blue.
+    barbs : bool, default False
+        Whether to draw barbs, in knots, in place of arrows.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import geoassim as ga
+    >>> ax = ga.plot.wind(ga.datasets.gfs(), time="2011-01-15", extent=(-10, 20, 40, 60))
+    >>> ax.get_title()
+    'Wind, 2011-01-15 12:00'
+    >>> plt.close(ax.figure)
     """
     chosen = Selection(source, variable, level, time, extent)
     pairs = [f for f in chosen.layout.fields.values() if f.component == EASTWARD and f.partner]

@@ -29,9 +29,35 @@ def stations(
     levels: ArrayLike | None = None,
     cmap: str | Colormap = "viridis",
 ) -> Axes:
-    """Observations as coloured dots: on the scale of the `field` in `ax`, if it has one.
+    """Map observations as coloured dots. Those that an analysis did not use are crosses.
 
-    Rows that an analysis did not use are crosses.
+    Parameters
+    ----------
+    source : Analysis or Dataset
+        An analysis, or a table of observations, of one time or day.
+    variable : str, optional
+        The quantity to draw, if there are several.
+    ax : Axes, optional
+        Cartopy or plain axes. If `field` has drawn on them, the dots take its colour scale. By
+        default a new figure is made.
+    levels : array_like, optional
+        The rising edges of the colour bands, in the observations' units.
+    cmap : str or Colormap, default "viridis"
+        The colours of the bands.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import geoassim as ga
+    >>> ax = ga.plot.stations(ga.datasets.ozone(time="1987-06-19"))
+    >>> ax.get_title()
+    '148 observations, 1987-06-19'
+    >>> plt.close(ax.figure)
     """
     obs = source.observations if isinstance(source, Analysis) else source
     table = Table.of(obs := one_quantity(obs, variable))
@@ -59,7 +85,30 @@ def stations(
 
 
 def coverage(obs: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """Where a network or a swath observes, coloured by time if it has several."""
+    """Map where a network or a swath observes, coloured by time if it has several.
+
+    Parameters
+    ----------
+    obs : Dataset
+        Observations, whose values do not matter.
+    ax : Axes, optional
+        Cartopy or plain axes. By default a new figure is made, with a projection that suits the
+        data.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import geoassim as ga
+    >>> ax = ga.plot.coverage(ga.lidar.conical_scan(ga.lidar.Orbit("400 km"), 0, 300, error=2))
+    >>> ax.get_title()
+    '600 observations'
+    >>> plt.close(ax.figure)
+    """
     table = Table.of(obs)
     canvas = Canvas(Region.around(table.lat, table.lon, margin=0.05), ax)
     x, y = canvas.xy(table.lat, table.lon)

@@ -63,10 +63,27 @@ def report(
 
     Parameters
     ----------
-    notes
+    source : Analysis or Dataset
+        The result of `analyze`, `cycle` or `cross_validate`.
+    path : str or Path
+        The file to write. It holds its own pictures, and needs no other file.
+    notes : iterable of (str, str), optional
         Topics and texts for the table at the top. By default the source's attributes.
-    more
+    more : iterable of CovarianceFit or Dataset, optional
         Fits, or Datasets from `diagnostics`, to draw as well.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([1, 2, 4], lat=[40, 41, 42], lon=1, error=1)
+    >>> grid, method = ga.make_grid(lat=(40, 42), lon=(0, 2)), ga.OI(ga.Exponential(2, "200 km"))
+    >>> scores = ga.cross_validate(grid, obs, method, folds="all")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ga.plot.report(scores, page := Path(folder, "report.html"))
+    ...     page.read_text("utf-8").count("<figure")
+    3
     """
     if isinstance(source, Analysis):
         title, sections, inputs = "Analysis", _of_analysis(source), source._sources

@@ -51,47 +51,58 @@ def read_observations(
 
     Parameters
     ----------
-    path
+    path : str, Path, a sequence of them, or DataFrame
         A file, several files, a pattern such as "*.csv", or a pandas DataFrame.
-    variable
-        The quantity to keep: a column's name, or a value of the column `variable`. Common
-        ones also go by their plain names, such as "ozone" for O3. By default all.
-    time, level
-        Keep the rows at this time or level. A date keeps its whole day, and "START/END" a range
-        with both its ends.
-    error
-        The error standard deviation, for the rows that have none.
-    units
+    variable : str, optional
+        The quantity to keep: a column's name, or a value of the column `variable`. Common ones also
+        go by their plain names, such as "ozone" for O3. By default all.
+    time : str or datetime64, optional
+        Keep the observations at this time. A date keeps its whole day, and "START/END" a range with
+        both its ends.
+    error : float, optional
+        The error standard deviation in the units of the values, for the observations that have
+        none.
+    units : str, optional
         The units of the values and of `error`. Values whose file gives other units are converted.
-    columns
-        Names for columns that cannot be recognised, such as {"value": "O3", "lat": "Y"}. They
-        also reach the list of `stations`. An empty name says that there is no such column.
-    day_first
+    columns : dict of str to str, optional
+        Names for columns that cannot be recognised, such as {"value": "O3", "lat": "Y"}. They also
+        apply to the list of `stations`. An empty name says that there is no such column.
+    level : float, optional
+        Keep the observations at this level, in the units that the levels are read in.
+    day_first : bool, optional
         Whether 01/02/1987 is 1 February, for files that leave it open.
-    stations
-        A table of stations, or the IGRA list, for rows that have a station but no position.
-    exclude
+    stations : str or Path, optional
+        A table of stations, or the IGRA list, for observations that have a station but no position.
+    exclude : iterable of str, optional
         Stations to leave out.
-    sheet
+    sheet : str, optional
         The sheet of a workbook that has several tables.
-    where
+    where : str, sequence of str or dict, optional
         Keep the rows that meet conditions on the file's own columns, or on the list's, such as
         "Site Type=rural" or ["POC=1", "Count>=18"], or {"POC": [1, 2]}. The relations are =, !=, <,
         <=, > and >=. Several = on one column are alternatives.
-    missing
+    missing : str, float or an iterable of them, optional
         Further numbers or texts that stand for a missing value. "none" keeps those that only look
         like such a code.
-    timezone
+    timezone : str, optional
         The zone of times that do not carry their own, such as "UTC-6" or "America/Chicago".
-    source_flags
-        Whether rows that the file calls invalid get a `qc` that keeps them out of an analysis, and
-        a network's repeats of one measurement are dropped.
+    source_flags : bool, default True
+        Whether observations that the file calls invalid get a `qc` that keeps them out of an
+        analysis, and a network's duplicates of one measurement are dropped.
 
     Returns
     -------
     Dataset
         Along `obs`: `value`, `error`, `lat` and `lon`, and as far as the file has them `variable`,
-        `time`, `level`, `station` and `qc`.
+        `time` (UTC), `level`, `station` and `qc`.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> path = ga.datasets.path("radiosondes")
+    >>> obs = ga.read_observations(path, variable="height", error=10, units="m")
+    >>> {name: obs[name].item(0) for name in ("station", "lat", "lon", "value", "error")}
+    {'station': '01001', 'lat': 70.93, 'lon': -8.67, 'value': 5070.0, 'error': 10.0}
     """
     sources: list[Any] = [path] if isinstance(path, pd.DataFrame) else expanded(path)
     codes = [missing] if isinstance(missing, str) or not isinstance(missing, Iterable) else missing

@@ -137,10 +137,31 @@ def _number(text: str) -> float:
 def write_obs_seq(obs: xr.Dataset, path: PathLike) -> None:
     """Write observations as a DART obs_seq in ASCII, in order of time, which DART needs.
 
-    Each row needs a date and a `variable`, which should be a DART type such as
-    RADIOSONDE_TEMPERATURE. Values are converted to DART's units for it, and levels to Pa or m. A
-    type whose units are not known must state none. A row that has no value, or that its source
-    flags, gets a QC of 9.
+    Values are converted to DART's units for their type, and levels to Pa or m. A type whose units
+    are not known must state none. An observation that has no value, or that its source flags, gets
+    a QC of 9.
+
+    Parameters
+    ----------
+    obs : Dataset
+        Observations with independent errors. Each needs a date and a `variable`, which should be a
+        DART type such as RADIOSONDE_TEMPERATURE.
+    path : str or Path
+        The file to write, whole or not at all.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations(
+    ...     -20, 52, 5, error=1, units="degC", level=500, level_units="hPa",
+    ...     time="2020-01-01T12:00", variable="RADIOSONDE_TEMPERATURE",
+    ... )
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ga.write_obs_seq(obs, f"{folder}/obs_seq.out")
+    ...     back = ga.read_observations(f"{folder}/obs_seq.out")
+    >>> round(back["value"].item(), 2), round(back["level"].item())
+    (253.15, 50000)
     """
     table = Table.of(obs)
     if not len(table) or table.time is None or table.time.dtype.kind != "M":

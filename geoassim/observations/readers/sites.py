@@ -148,7 +148,28 @@ class StationList:
 
 
 def read_sites(path: PathLike, *, columns: Mapping[str, str] | None = None) -> xr.Dataset:
-    """The distinct stations of a table or of the IGRA list: `lat`, `lon` and any `station`."""
+    """Read the distinct stations of a table, or of the IGRA station list.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file. Rows with no possible position are left out, with a warning.
+    columns : dict of str to str, optional
+        Names for the columns "lat", "lon" and "station", if they cannot be recognised, such as
+        {"lat": "Y"}.
+
+    Returns
+    -------
+    Dataset
+        Along `obs`: `lat` and `lon` in degrees, and `station` if the file names them.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> sites = ga.read_sites(ga.datasets.path("ozone"))
+    >>> sites.sizes["obs"], list(sites)
+    (153, ['lat', 'lon', 'station'])
+    """
     headers.check_roles(columns or {})
     sites = StationList(existing(path), columns or {})
     for name in (columns or {}).values():
