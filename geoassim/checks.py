@@ -23,7 +23,7 @@ _FEWEST_NEIGHBOURS, _MOST_ROUNDS, _MOST_ZEROS = 10, 3, 1 / 3
 
 
 class Expected(NamedTuple):
-    """What a method expects of the departures."""
+    """What a method expects of the innovations."""
 
     std: np.ndarray
     has_trend: bool  # whether each time's mean is unknown
@@ -43,7 +43,7 @@ class Check(Settings, ABC):
 
     @abstractmethod
     def _rejects(self, innovations: Innovations, expected: Expected) -> np.ndarray:
-        """Whether each row fails."""
+        """Whether each observation fails."""
 
 
 @dataclass(frozen=True)
@@ -173,15 +173,15 @@ class BuddyCheck(Check):
         error: np.ndarray,
         expected: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Which rows of one replicate fail. `expected` is the size of their departures."""
+        """Which observations of one replicate fail. `expected` is the size of their innovations."""
         even = departure
         if expected is not None:
-            # Where the background is less sure than elsewhere, a row may depart farther.
+            # Where the background is less sure than elsewhere, an innovation may be larger.
             even = (departure - np.median(departure)) / np.fmax(expected / np.median(expected), 1)
         leniency = max(self.sigmas / BuddyCheck.sigmas, 1)
         rejected = gross_values(position, even, value, error, leniency)
         at = np.flatnonzero(~rejected)
-        # Lesser errors widen the fit and so hide each other: it is made again without them.
+        # Lesser errors raise the fitted variance and hide each other, so the fit is made again.
         for _ in range(_MOST_ROUNDS):
             if len(at) < _FEWEST_NEIGHBOURS or (value[at] == 0).mean() > _MOST_ZEROS:
                 break
@@ -196,7 +196,7 @@ class BuddyCheck(Check):
         is_constant = np.ptp(departure) <= 1e-9 * np.abs(departure).max()
         if is_constant:
             return rejected
-        # A wild value would widen the fit until it passed, so the fit sees it cut down.
+        # An outlier would raise the fitted variance until it passed, so it is clipped for the fit.
         middle = np.median(departure)
         try:
             fit = fit_values(position, tamed_values(departure))

@@ -65,7 +65,7 @@ class StudentT:
             wanted = np.maximum(self._noise(miss, variance), least)
             if np.abs(1 / wanted - 1 / noise).max() < _SETTLED:
                 return least / wanted
-            # Damped, or two rows that contradict each other would take turns at being right.
+            # Damped, or two contradictory observations would take turns at being right.
             noise = np.sqrt(noise * wanted) if number else wanted
         return least / noise
 

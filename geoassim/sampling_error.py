@@ -2,7 +2,8 @@
 
 All take a true covariance P (value, value) and Gaussian members. The sample covariance P̂ has
 n = members - 1 degrees of freedom, or n = members with `known_mean`. A `taper` is a matrix of
-weights on it, such as `GaspariCohn(cutoff)(distance)`. Errors are in the Frobenius norm.
+localization weights on it, such as `GaspariCohn(cutoff)(distance)`. Errors are in the Frobenius
+norm.
 """
 
 from bisect import bisect_left
@@ -221,7 +222,9 @@ def members_needed(
         return squared_error(covariance, members, taper=weights, known_mean=known_mean) <= allowed
 
     if not suffices(_MOST_MEMBERS):
-        raise InputError("No ensemble is large enough: the taper's own bias exceeds the tolerance.")
+        raise InputError(
+            "No ensemble is large enough: the localization's own bias exceeds the tolerance."
+        )
     return 2 + bisect_left(range(2, _MOST_MEMBERS), True, key=suffices)
 
 
@@ -309,7 +312,7 @@ def optimal_inflation(
 
     if not excess(1 / _MOST_INFLATION) < 0 < excess(_MOST_INFLATION):
         raise InputError(
-            "No inflation can make up for so few members. Give a taper, or more members."
+            "No inflation can make up for so few members. Localize with a taper, or take more."
         )
     return float(brentq(excess, 1 / _MOST_INFLATION, _MOST_INFLATION))
 

@@ -55,8 +55,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             sys.exit(2)
         except MemoryError as error:
             print(
-                f"Error: Out of memory{f' ({error})' if str(error) else ''}. Use fewer rows or a "
-                "coarser grid (--step), or allow more memory.",
+                f"Error: Out of memory{f' ({error})' if str(error) else ''}. Use fewer "
+                "observations or a coarser grid (--step), or allow more memory.",
                 file=sys.stderr,
             )
             sys.exit(2)

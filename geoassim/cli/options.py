@@ -52,7 +52,7 @@ GROUPS: dict[type, dict[str, Any]] = {
     Reading: {
         "variable": Variable,
         "level": Level,
-        "error": _value(float, "E", "The error standard deviation of rows that have none."),
+        "error": _value(float, "E", "The error standard deviation, where the file has none."),
         "units": _value(str, "U", "The units of the values, and of amounts in options."),
         "column": _value(
             list[str], "ROLE=NAME", "Name a column, as lat=Y or value=O3; level= names none."
@@ -75,13 +75,15 @@ GROUPS: dict[type, dict[str, Any]] = {
             bool,
             typer.Option(
                 "--source-flags/--no-source-flags",
-                help="Leave out what the source calls invalid, or repeats.",
+                help="Leave out what the source calls invalid, and duplicates.",
             ),
         ],
     },
     Choices: {
         "method": _value(str, "M", f"{', '.join(METHODS)}. Default: what suits the background."),
-        "cutoff": _value(str, "D", 'Where the taper reaches 0, as "1000 km". Default: auto.'),
+        "cutoff": _value(
+            str, "D", 'Where localization weights reach 0, as "1000 km". Default: auto.'
+        ),
         "inflation": _value(str, "F", "A factor on the ensemble's covariance, or adaptive."),
         "std": _value(float, "S", "The background's error standard deviation. Default: fitted."),
         "length": _value(str, "D", 'Its correlation length, as "300 mi". Default: fitted.'),

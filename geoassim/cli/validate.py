@@ -28,7 +28,7 @@ def validate(
     reading: Reading,
     choices: Choices,
 ) -> None:
-    """Score `analyze` at stations that it has not seen.
+    """Score `analyze` at stations that are withheld from it.
 
     Every time is scored, unless one is chosen.
     """

@@ -39,7 +39,7 @@ _MEMORY = 0.9
 _CYCLED_TOLERANCE = 0.2
 
 _MOST_MEMBERS, _MOST_CANDIDATES = 100, 12
-# Beyond the nearest rows, one stands for all up to the next of these ranks.
+# Beyond the nearest observations, one stands for all up to the next of these ranks.
 _RANKS = np.append(np.arange(80), np.geomspace(80, 5000, 80).round().astype(int))
 # A shorter cutoff has the truer variance, so it is preferred if it costs no more than this share
 # of the error that is left, and of the error that is removed.
@@ -57,7 +57,7 @@ class Chosen(NamedTuple):
 
 class CutoffChooser:
     def __init__(self, layout: Layout, tapers_errors: bool) -> None:
-        """`tapers_errors` if the weights will multiply 1 / error², and not the gain."""
+        """`tapers_errors` if the localization will multiply 1 / error², and not the gain."""
         self.layout, self.tapers_errors = layout, tapers_errors
 
     @cached_property
@@ -96,7 +96,7 @@ class CutoffChooser:
         return defer(search.chosen, seen, parts, last)
 
     def _layers_seen(self, network: Network, random: np.random.Generator) -> np.ndarray:
-        """A layer for each row: one that it is interpolated from, or else any."""
+        """A layer for each observation: one that it is interpolated from, or else any."""
         count = self.layout.stacks[len(self._nodes) - 1].layers.stop
         layers = random.integers(count, size=len(network.table))
         order = np.argsort(abs(network.sites.weight))
@@ -191,10 +191,10 @@ def _evidence(a: np.ndarray, b: np.ndarray, pairs: _Pairs) -> tuple[np.ndarray, 
 def _uncrowded(
     sites: np.ndarray, members: int, shared: np.ndarray, candidates: np.ndarray
 ) -> float:
-    """The longest cutoff within which most places weigh no more independent rows than members.
+    """The longest cutoff that gives most places no more independent observations than members.
 
     More would use up all the ensemble's directions (Kirchgessner, Nerger and Bunse-Gerstner 2014).
-    A row counts less the more it repeats its neighbours, by their ρ², which is `shared`.
+    An observation counts less the more it is correlated with its neighbours; `shared` is that ρ².
     """
     order = np.random.default_rng(0).permutation(len(sites))
     distance = arc_of_chord(chords(sites[order[:60]], sites[order[:50_000]]))
@@ -215,10 +215,10 @@ def _shared(evidence: np.ndarray) -> np.ndarray:
 
 
 class Observed(NamedTuple):
-    """The observations, and the rows that are used."""
+    """The observations, and the indices of those that are used."""
 
     position: np.ndarray
-    seen: np.ndarray  # (row, member)
+    seen: np.ndarray  # the model equivalents (obs, member)
     error: np.ndarray
     used: np.ndarray
 
@@ -230,7 +230,7 @@ def best_in_trial(
     cutoffs: np.ndarray,
     tapers_errors: bool,
 ) -> float:
-    """Of ascending cutoffs, the best for members (point, member) at some places."""
+    """Of ascending cutoffs, the best for values (point, member), by leaving one member out."""
     cutoffs = cutoffs[cutoffs > cutoffs[-1] / 8]
     cutoffs = cutoffs[:: -(len(cutoffs) // _MOST_CANDIDATES + 1)][::-1]
     tree, errors = cKDTree(observed.position[observed.used]), np.zeros(len(cutoffs))
@@ -256,7 +256,10 @@ def _anomalies(values: np.ndarray) -> np.ndarray:
 
 
 def _left_out(members: np.ndarray, seen: np.ndarray, weight: np.ndarray) -> float:
-    """The squared error over the variance, for `seen` (row, member) in units of the errors."""
+    """The squared error of members that are left out in turn, over their variance.
+
+    `seen` holds the anomalies (obs, member) of the model equivalents, in units of the errors.
+    """
     if not members.any():
         return 0.0
     count, products = len(members), seen @ seen.T

@@ -1,4 +1,4 @@
-"""Ways to keep an ensemble's spread from collapsing. Blocks are (layer, member, point)."""
+"""Inflation keeps an ensemble's spread from collapsing. Blocks are (layer, member, point)."""
 
 import numbers
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from geoassim.errors import InputError, positive_number
 from geoassim.operators.innovations import Innovations, row_variance
 
 _LARGEST_FACTOR = 10.0
-# The share of its excess over 1 that the factor loses in a cycle with no observation in reach.
+# The share of its excess over 1 that the factor loses in a cycle with no local observation.
 _FADING = 0.1
 _IN_REACH = 1e-9
 
@@ -32,7 +32,7 @@ def variance_of(anomalies: np.ndarray) -> np.ndarray:
 def widened(
     block: np.ndarray, points: np.ndarray, factor: np.ndarray | float, ceiling: np.ndarray | None
 ) -> np.ndarray:
-    """Multiply the variance by a number or a factor (point), up to a ceiling (layer, point)."""
+    """Inflate the variance by a number or a factor (point), up to a ceiling (layer, point)."""
     anomalies = anomalies_of(block)
     factor = factor[None, points] if isinstance(factor, np.ndarray) else np.full((1, 1), factor)
     if ceiling is not None:
@@ -192,7 +192,7 @@ def check_inflation(inflation: Inflation) -> None:
 
 
 def tapered_sums(innovations: Innovations, taper: Taper, position: np.ndarray) -> np.ndarray:
-    """Around each position, the sums (point, 3) of innovation², spread² and 1, over error²."""
+    """The localized sums (point, 3) of innovation² / error², of spread² / error², and of 1."""
     terms = [innovations.departure**2, row_variance(innovations.seen), innovations.error**2]
     scaled = (np.array(terms) / innovations.error**2).T
     reach = cutoffs(taper, innovations.quantity)

@@ -1,4 +1,4 @@
-"""Tapers, which limit how far an observation reaches."""
+"""Localization: weights that lessen an observation's effect with distance."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -33,8 +33,8 @@ class GaspariCohn:
 
     A small ensemble's correlations between distant points are mostly sampling error. As the `taper`
     of an ensemble method, this weight lessens an observation's effect with distance. It is the
-    piecewise quintic of Gaspari and Cohn (1999), equation 4.10, with c = cutoff / 2. For r =
-    distance / c it is::
+    piecewise quintic of Gaspari and Cohn (1999), equation 4.10, with c = cutoff / 2. In terms of
+    r = distance / c it is::
 
         1 - 5/3 r² + 5/8 r³ + 1/2 r⁴ - 1/4 r⁵                        for r ≤ 1
         4 - 5 r + 5/3 r² + 5/8 r³ - 1/2 r⁴ + 1/12 r⁵ - 2 / (3 r)     for 1 < r ≤ 2
@@ -114,7 +114,7 @@ def _taper_of(taper: Taper, quantity: str) -> GaspariCohn | None:
 
 
 def cutoffs(taper: Taper, quantity: np.ndarray) -> np.ndarray:
-    """Each observation's cutoff in kilometres; infinite where it has no taper."""
+    """Each observation's cutoff in kilometres; infinite where it is not localized."""
     reach = np.full(len(quantity), np.inf)
     for name, rows in groups(quantity):
         if (own := _taper_of(taper, name)) is not None:
@@ -130,7 +130,7 @@ def has_vertical(taper: Taper) -> bool:
 def vertical_weights(
     taper: Taper, quantity: np.ndarray, level: np.ndarray, targets: np.ndarray
 ) -> np.ndarray:
-    """The weight (target, observation) that the vertical taper gives, from LEVEL arrays."""
+    """The vertical localization weights (target, observation), from LEVEL arrays."""
     weights = np.ones((len(targets), len(quantity)))
     for name, rows in groups(quantity):
         if (own := _taper_of(taper, name)) is not None and own.vertical is not None:
@@ -139,7 +139,7 @@ def vertical_weights(
 
 
 def taper_matrix(position: np.ndarray, sites: np.ndarray, reach: np.ndarray) -> csr_array:
-    """The weights (position, site), for each site's cutoff in kilometres."""
+    """The localization weights (position, site), for each site's cutoff in kilometres."""
     tree, parts = cKDTree(sites), []
     for start in range(0, len(position), _POINTS_AT_ONCE):
         some = cKDTree(np.nan_to_num(position[start : start + _POINTS_AT_ONCE], nan=3.0))
@@ -153,7 +153,7 @@ def taper_matrix(position: np.ndarray, sites: np.ndarray, reach: np.ndarray) -> 
 def weights_among(
     taper: Taper, quantity: np.ndarray, position: np.ndarray, level: np.ndarray
 ) -> np.ndarray:
-    """A taper (row, row) between observations, which keeps their covariance positive."""
+    """Localization weights (obs, obs) between observations, which keep a covariance positive."""
     horizontal = gaspari_cohn(chords(position, position) / cutoffs(taper, quantity).max())
     vertical = vertical_weights(taper, quantity, level, level)
     return horizontal * np.minimum(vertical, vertical.T)

@@ -10,7 +10,7 @@ from geoassim.errors import InputError
 from geoassim.grids.sphere import degrees_of_vectors
 
 TrendKind = Literal["constant", "linear"] | None
-# A network that reaches farther than this from its middle, or from the equator, is no region.
+# A network that extends farther than this from its middle, or from the equator, is no region.
 _REGIONAL = 75
 
 
@@ -49,7 +49,7 @@ class Trend:
         return cls.through(position, "constant")
 
     def __call__(self, position: np.ndarray) -> np.ndarray:
-        """The terms (position, term), of which the first is 1."""
+        """The design matrix (position, term), whose first column is 1."""
         slopes = (_coordinates(position, self.meridian) - self.centre) @ self.axes
         return np.column_stack([np.ones(len(position)), slopes])
 

@@ -87,7 +87,7 @@ def collect_blocks(function: BlockFunction, columns: Array, *args: Any) -> Any:
 
 
 def map_blocks(function: BlockFunction, columns: Array, slots: int, *args: Any) -> Array:
-    """An array (layer, slot, *grid) from a function that returns (layer, slot, point)."""
+    """An array (layer, output, *grid) from a function that returns (layer, output, point)."""
     if is_lazy(columns):
         chunks = (columns.chunks[0], (slots,), *columns.chunks[2:])
         return _map(partial(_on_grid, function), columns, args, chunks, columns.dtype)

@@ -128,7 +128,7 @@ def across_component(component: np.ndarray, lat: np.ndarray, lon: np.ndarray) ->
 
 
 def beam_of(azimuth: Any, elevation: Any) -> list[np.ndarray]:
-    """How much of u and of v a beam sees."""
+    """The weights of u and of v in the wind along a beam."""
     if np.size(azimuth) and np.isnan(azimuth).all():
         raise InputError("A line-of-sight wind needs each observation's azimuth.")
     horizontal = np.cos(np.radians(elevation))

@@ -1,4 +1,4 @@
-"""What observations see of a spectral flow, evaluated at their own positions."""
+"""The model equivalents H(x) of a spectral flow, evaluated at the observations' own positions."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -39,7 +39,7 @@ class SpectralOperator:
         ):
             raise InputError(
                 f"The flow is at {field.levels.values[0]:g} {field.levels.units}. Keep that "
-                "level's rows."
+                "level's observations."
             )
         modal = (
             flow.modal() if self.is_linear else equation_at(self.truncation).height(flow.modal())

@@ -129,7 +129,7 @@ def _moments(obs: xr.Dataset, averaging: csr_array, box: np.ndarray) -> dict[str
     }
 
     def earlier(names: Iterable[str]) -> Any:
-        """What the rows bring, if they are means themselves."""
+        """What the observations bring, if they are means themselves."""
         known = profiles.get(moment_name(names))
         return 0.0 if known is None else np.nan_to_num(known.values)
 
@@ -192,11 +192,11 @@ def _beams(table: Table) -> np.ndarray:
 def _boxed(
     obs: xr.Dataset, size: Distance, window: Any, sector: float
 ) -> tuple[xr.Dataset, Table, np.ndarray, np.ndarray]:
-    """The usable rows, their table, each one's box number, and its box's centre."""
+    """The usable observations, their table, each one's box number, and its box's centre."""
     table = Table.of(obs)
     if table.correlation is not None:
         raise InputError("Observations with an error covariance matrix cannot be put in boxes.")
-    # A planned network has no values at all, and keeps its rows.
+    # A planned network has no values at all, and is kept whole.
     qc = own_flags(
         table if np.isfinite(table.value).any() else dataclasses.replace(table, value=table.lat)
     )

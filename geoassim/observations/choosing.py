@@ -1,4 +1,4 @@
-"""Choose some of a table's rows."""
+"""Choose some of a table's observations."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -44,7 +44,7 @@ def without_stations(obs: xr.Dataset, exclude: Iterable[str]) -> xr.Dataset:
 
 
 def selected(obs: xr.Dataset, time: Time | None, level: float | None) -> xr.Dataset:
-    """The rows of a table that was read, at a time and a level."""
+    """The observations of a table that was read, at a time and a level."""
     source = name_of_sources(obs.encoding.get("sources", ()))
     for name, choice in (("time", time), ("level", level)):
         if choice is not None and name not in obs:

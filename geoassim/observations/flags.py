@@ -1,4 +1,4 @@
-"""The `qc` flag: 0 where a row was used, and otherwise why not."""
+"""The `qc` flag: 0 where an observation was used, and otherwise why not."""
 
 from collections.abc import Mapping
 from enum import IntEnum
@@ -54,12 +54,12 @@ def flag_attrs() -> dict[str, Any]:
 
 
 def add_flag(qc: np.ndarray, rows: np.ndarray, flag: Flag) -> None:
-    """Flag the rows that have no flag yet: the first reason stands."""
+    """Flag the observations that have no flag yet: the first reason stands."""
     qc[rows] = np.where(qc[rows] == Flag.USED, flag, qc[rows])
 
 
 def is_rejected(qc: np.ndarray) -> np.ndarray:
-    """Whether a check rejected each row, which was otherwise usable."""
+    """Whether a check rejected each observation, which was otherwise usable."""
     return np.isin(qc, (Flag.BACKGROUND_CHECK, Flag.RANGE_CHECK, Flag.BUDDY_CHECK))
 
 

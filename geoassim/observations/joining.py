@@ -72,5 +72,5 @@ def join_observations(tables: Sequence[xr.Dataset]) -> xr.Dataset:
 
 
 def blank_of(dtype: np.dtype) -> Any:
-    """What stands in a column for a value that is absent."""
+    """What stands in a column for a value that is missing."""
     return {"U": "", "O": "", "T": "", "M": np.datetime64("NaT", "us")}.get(dtype.kind, np.nan)

@@ -1,4 +1,4 @@
-"""Observations as a dataset along `obs`, and the same rows as plain arrays."""
+"""Observations as a dataset along `obs`, and the same as plain arrays."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -115,7 +115,7 @@ def _with_correlated_errors(
     obs = make_observations(value, lat, lon, std, **optional)
     if obs.sizes["obs"] != len(std) or not std.all():
         raise InputError("error_covariance must have a positive variance for each observation.")
-    # With its column named, a row keeps its correlations when the table is cut or reordered.
+    # With its column named, an observation keeps its correlations in a cut or reordered table.
     correlation = ("obs", "other_obs"), covariance / std / std[:, None]
     return obs.assign({CORRELATION: correlation, _COLUMN: ("obs", np.arange(len(std)))})
 
@@ -128,7 +128,7 @@ def with_flags(obs: xr.Dataset) -> xr.Dataset:
 
 
 def with_units(obs: xr.Dataset, column: str, names: tuple[str, ...]) -> xr.Dataset:
-    """Turn a column of units into attributes where all rows agree."""
+    """Turn a column of units into attributes where all observations agree."""
     if column not in obs or (obs[column].values != obs[column].values[:1]).any():
         return obs
     distinct = set(obs[column].values[:1].tolist())
@@ -146,7 +146,7 @@ def _column(name: str, data: Any) -> np.ndarray:
     else:
         array = as_times(data) if name == "time" else np.asarray(data)
     if array.ndim > 1:
-        raise InputError(f"{name} has the shape {array.shape}; flatten it to one value a row.")
+        raise InputError(f"{name} has the shape {array.shape}; flatten it to one dimension.")
     return np.atleast_1d(array)
 
 
@@ -196,7 +196,7 @@ def groups(labels: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Checked observations as arrays along the rows. Text that is absent is empty."""
+    """Checked observations as arrays (obs,). Text that is missing is empty."""
 
     value: np.ndarray
     error: np.ndarray
@@ -212,7 +212,7 @@ class Table:
     error_units: np.ndarray
     level_units: np.ndarray
     flag: np.ndarray  # as the reader set it
-    # Rows of the errors' correlation matrix, and which of its columns each row is.
+    # Rows of the errors' correlation matrix, and which of its columns each observation is.
     correlation: np.ndarray | None
     correlation_column: np.ndarray
 
@@ -269,21 +269,21 @@ class Table:
 
     @property
     def invalid(self) -> np.ndarray:
-        """Whether the reader flagged each row."""
+        """Whether the reader flagged each observation."""
         return self.flag != 0
 
     def take(self, rows: np.ndarray) -> "Table":
         return Table(**{name: v if v is None else v[rows] for name, v in vars(self).items()})  # type: ignore[arg-type]
 
     def correlation_among(self, rows: np.ndarray) -> np.ndarray | None:
-        """The correlation (row, row) of some rows' errors, if they have one."""
+        """The correlation (obs, obs) of some observations' errors, if they have one."""
         if self.correlation is None or not len(rows):
             return None
         columns = self.correlation_column[rows]
         if not np.isfinite(columns).all() or len(np.unique(columns)) < len(rows):
             raise InputError(
                 "These observations join tables with different error covariances. Give one "
-                "matrix for all the rows of a time."
+                "matrix for all the observations of a time."
             )
         return self.correlation[np.ix_(rows, columns.astype(int))]
 
@@ -295,7 +295,7 @@ class Table:
 
 
 def own_flags(table: Table) -> np.ndarray:
-    """Flags for rows that are of no use on any grid."""
+    """Flags for observations that are of no use on any grid."""
     qc = np.zeros(len(table), np.int8)
     add_flag(qc, ~np.isfinite(table.value), Flag.MISSING_VALUE)
     qc = np.where(qc, qc, table.flag)

@@ -1,4 +1,4 @@
-"""Which rows of a table describe the same moment."""
+"""Time bins: which observations describe the same moment."""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ _MOST_REPEATS = 0.1
 
 
 def by_time_bin(table: Table, rows: np.ndarray, by_day: bool = False) -> dict[object, np.ndarray]:
-    """Some rows by their time.
+    """The indices of some observations, by their time bin.
 
     Times are pooled over the longest span, up to a day, in which few stations repeat.
     """
@@ -28,7 +28,7 @@ def by_time_bin(table: Table, rows: np.ndarray, by_day: bool = False) -> dict[ob
 
 
 def time_bins(table: Table, rows: np.ndarray) -> list[np.ndarray]:
-    """Where among some rows each time is. Those of a day in which few stations repeat are one."""
+    """Where among some observations each time bin is. A day in which few stations recur is one."""
     if table.time is not None and len(times := pd.Series(table.time[rows]).dropna().unique()) > 1:
         is_day = table.time.dtype.kind == "M" and times.max() - times.min() < _SPANS[0]
         if not is_day or has_repeats(table, rows):
@@ -37,7 +37,7 @@ def time_bins(table: Table, rows: np.ndarray) -> list[np.ndarray]:
 
 
 def example_time(table: Table, rows: np.ndarray) -> str:
-    """Text that chooses the time with the most rows: a moment, a day or a range."""
+    """Text that chooses the time bin with the most observations: a moment, a day or a range."""
     times = np.asarray(table.time)
     rows = rows[~pd.isna(times[rows])]
     own = times[max(by_time_bin(table, rows).values(), key=len)]
@@ -63,12 +63,12 @@ def _pooled(table: Table, rows: np.ndarray) -> np.ndarray:
 
 
 def has_repeats(table: Table, rows: np.ndarray) -> bool:
-    """Whether many of the rows are one place's at different times."""
+    """Whether many of the observations are one place's at different times."""
     return _many_repeat(_reports(table, rows).drop(columns="time"))
 
 
 def one_report_each(table: Table, rows: np.ndarray) -> np.ndarray:
-    """Those of some rows of one hour that are each place's nearest to its middle."""
+    """Of some observations of one hour, each place's nearest to the middle of that hour."""
     times = np.asarray(table.time)[rows]
     order = np.argsort(np.abs(times - (times.min() + np.ptp(times) / 2)), kind="stable")
     keys = [getattr(table, name)[rows[order]] for name in ("lat", "lon", "level", "quantity")]
@@ -86,6 +86,6 @@ def _many_repeat(reports: pd.DataFrame) -> bool:
 
 
 def spans_hours(times: np.ndarray) -> bool:
-    """Whether rows that are analysed together stand for their day, and not for a moment."""
+    """Whether observations that are analysed together stand for their day, not for a moment."""
     times = times[~pd.isna(times)]
     return times.dtype.kind == "M" and len(times) > 1 and np.ptp(times) >= np.timedelta64(1, "h")

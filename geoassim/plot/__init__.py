@@ -1,6 +1,6 @@
 """Maps of fields, analyses and observations.
 
-Each function takes `ax=`, a cartopy or a plain matplotlib axes, and returns the axes that it drew
+A single map takes `ax=`, a cartopy or a plain matplotlib axes, and returns the axes that it drew
 on. Without one it makes a figure whose projection and extent follow from the data. `variable`,
 `level` and `time` choose the layer; by default it is the one that the analysis changed most.
 `extent=(west, east, south, north)` makes a close-up, in degrees. `levels` are the edges of the

@@ -38,7 +38,7 @@ def _xy(canvas: Canvas, obs: xr.Dataset) -> np.ndarray:
 def values(
     canvas: Canvas, obs: xr.Dataset, shown: np.ndarray, cmap: Colormap, norm: Any
 ) -> PathCollection:
-    """Used rows as dots in their values' colours, and rejected ones as crosses."""
+    """Used observations as dots in their values' colours, and rejected ones as crosses."""
     xy, used = _xy(canvas, obs), _is_used(obs)
     size = float(np.clip(3500 / max(used.sum(), 1), 1, 26))
     style: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.5 * (size > 4), "zorder": 4}
@@ -57,7 +57,7 @@ def values(
 
 
 def positions(canvas: Canvas, obs: xr.Dataset | None) -> None:
-    """Where the used rows are."""
+    """Mark where the used observations are."""
     if obs is not None and 0 < (used := _is_used(obs)).sum() <= _MOST_POSITIONS:
         size = float(np.clip(800 / used.sum(), 0.5, 5))
         x, y = _xy(canvas, obs)[:, used]

@@ -115,7 +115,7 @@ class Choice:
         return ", ".join(part.strip() for part in parts)
 
     def observations(self, same_quantity: bool, any_time: bool = False) -> xr.Dataset | None:
-        """The analysis's rows that are nearer to this layer than to any other."""
+        """The analysis's observations that are nearer to this layer than to any other."""
         if self.analysis is None:
             return None
         obs = self.analysis.observations

@@ -146,8 +146,8 @@ def read_observations(
         obs["error"].values[lacking] = positive_number(error, "error")
         if not lacking.any():
             warn(
-                f"{name_of_sources(sources)} has an error for every row, so the error {error:g} "
-                "is not used."
+                f"{name_of_sources(sources)} has an error for every observation, so the error "
+                f"{error:g} is not used."
             )
     return obs
 

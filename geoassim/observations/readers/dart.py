@@ -21,7 +21,7 @@ _EPOCH, _MISSING = np.datetime64("1601-01-01", "s"), -888888.0
 # A level's units by DART's code. -2 is no level, and -1 the surface.
 _VERTICAL = {-2: "", -1: "", 1: "model level", 2: "Pa", 3: "m", 4: "scale height"}
 _NO_LEVEL, _SURFACE, _HEIGHT = -2, -1, 3
-# By default DART assimilates a row whose incoming QC is at most 3.
+# By default DART assimilates an observation whose incoming QC is at most 3.
 _WORST_QC, _BAD_QC = 3, 9
 # An observation of one element of the state has the negative of its index as its kind.
 _IDENTITY = "IDENTITY"
@@ -165,14 +165,14 @@ def write_obs_seq(obs: xr.Dataset, path: PathLike) -> None:
     """
     table = Table.of(obs)
     if not len(table) or table.time is None or table.time.dtype.kind != "M":
-        raise InputError("An obs_seq file needs rows, each with a date.")
-    # A flagged row need have no place or time, and then cannot be written.
+        raise InputError("An obs_seq file needs observations, each with a date.")
+    # A flagged observation need have no place or time, and then cannot be written.
     is_placed = own_flags(replace(table, value=table.lat, flag=0 * table.flag)) == Flag.USED
     is_left_out = table.invalid & (~is_placed | np.isnat(table.time))
     if is_left_out.any():
         return write_obs_seq(obs.isel(obs=~is_left_out), path)
     if np.isnat(table.time).any():
-        raise InputError("An obs_seq file needs rows, each with a date.")
+        raise InputError("An obs_seq file needs observations, each with a date.")
     if not is_placed.all() or table.correlation is not None:
         raise InputError(
             "An obs_seq file takes no correlated errors, and no impossible position "
@@ -235,8 +235,8 @@ def _check_types(table: Table) -> None:
             )
         if dart_types.needs_metadata(name):
             raise InputError(
-                f"DART needs further lines for each row of {name}, such as its ray, beam or "
-                "channel, which a table does not have. Leave those rows out, and add them with "
+                f"DART needs further lines for each observation of {name}, such as its ray, beam "
+                "or channel, which a table does not have. Leave those out, and add them with "
                 "DART's obs_sequence_tool."
             )
 
@@ -252,8 +252,8 @@ def _in_darts_units(table: Table, is_good: np.ndarray) -> tuple[np.ndarray, np.n
             if units and not scale.units and not is_number:
                 raise InputError(
                     f"The units in which DART takes {name} are not known, so {units!r} cannot be "
-                    "converted. Name the rows by a DART type such as RADIOSONDE_TEMPERATURE, or "
-                    "give the values as that type's forward operator does, and state no units."
+                    "converted. Name the variable by a DART type such as RADIOSONDE_TEMPERATURE, "
+                    "or give the values as that type's forward operator does, and state no units."
                 )
             change = conversion(units, target, name)
             value[at] = value[at] * change.scale + change.offset
@@ -271,7 +271,7 @@ def _in_darts_units(table: Table, is_good: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _vertical(table: Table, elevation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's level, and DART's code for what that is."""
+    """Each observation's level, and DART's code for what that is."""
     level, code = table.level.copy(), np.full(len(table), _NO_LEVEL)
     for units, rows in groups(table.level_units):
         rows = rows[np.isfinite(level[rows])]

@@ -73,7 +73,7 @@ def is_of_station(name: str) -> bool:
 
 
 def may_be_at_surface(name: str) -> bool:
-    """Whether a row without a level is there. One of a user's own type may be a whole column."""
+    """Whether an observation without a level is there. A user's own type may be a whole column."""
     return is_of_station(name) or _is(_AT_SURFACE, name) or bool(scale_of(name).units)
 
 

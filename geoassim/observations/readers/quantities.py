@@ -77,7 +77,7 @@ def called(names: Iterable[str], wanted: str) -> list[str]:
 
 
 def of_quantity(table: Columns, wanted: str, path: object, known_as: str | None = None) -> Columns:
-    """The rows of one quantity, under the name by which it was asked for."""
+    """The observations of one quantity, under the name by which it was asked for."""
     if "variable" not in table:
         return table
     names = [name for name, _ in groups(table["variable"])]

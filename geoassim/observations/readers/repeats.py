@@ -12,7 +12,7 @@ _KEYS = ("station", "lat", "lon", "time", "level", "variable")
 
 
 def once_each(table: Columns, cells: Cells, product: Product, notes: Notes) -> Columns:
-    """Without the repeats. `table["row"]` are the rows in the cells."""
+    """Without the duplicates. `table["row"]` are the rows in the cells."""
     if product.preference is None or "time" not in table:
         return table
     row = table["row"]

@@ -32,7 +32,7 @@ class Sample:
         self, cells: Cells, table: Columns, rows: np.ndarray, name: str, monitors: list[int]
     ) -> None:
         if len(rows) > _MOST_ROWS:
-            # Whole times and regions, so that repeats and neighbours stay together.
+            # Whole times and regions, so that replicates and neighbours stay together.
             order = [key for key in ("lat", "time") if key in table]
             main = table[order[-1]][rows]
             rows = rows[~(main > np.partition(main, _MOST_ROWS)[_MOST_ROWS])]
@@ -129,9 +129,9 @@ def check_repeats(sample: Sample, unread: list[int]) -> None:
 def _factors(
     sample: Sample, unread: list[int], one: np.ndarray, other: np.ndarray
 ) -> Iterator[tuple[int, np.ndarray, list[str], float]]:
-    """The columns that tell repeats apart and recur from place to place, the most telling first.
+    """The columns that tell replicates apart and recur from place to place, most telling first.
 
-    With each comes the probability that chance explains as much of how the repeats differ.
+    With each comes the probability that chance explains as much of how the replicates differ.
     """
     rows = np.union1d(one, other)
     group, value = sample.group[rows], pd.Series(sample.value[rows])
