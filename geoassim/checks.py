@@ -23,7 +23,7 @@ _FEWEST_NEIGHBOURS, _MOST_ROUNDS, _MOST_ZEROS = 10, 3, 1 / 3
 
 
 class Expected(NamedTuple):
-    """What a method expects of the departures."""
+    """What a method expects of the innovations."""
 
     std: np.ndarray
     has_trend: bool  # whether each time's mean is unknown
@@ -43,12 +43,29 @@ class Check(Settings, ABC):
 
     @abstractmethod
     def _rejects(self, innovations: Innovations, expected: Expected) -> np.ndarray:
-        """Whether each row fails."""
+        """Whether each observation fails."""
 
 
 @dataclass(frozen=True)
 class RangeCheck(Check):
-    """Reject values below `low` or above `high`, in the state's units, of one `variable` or all."""
+    """Reject observations outside a range of values. They get the flag `qc` = 8.
+
+    Parameters
+    ----------
+    low, high : float, optional
+        The least and the greatest value that pass, in the state's units. By default there is no
+        limit.
+    variable : str, optional
+        The quantity to check. It may be left out if the observations are of one quantity.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([1, -2, 3], lat=0, lon=[0, 90, 180], error=1)
+    >>> result = ga.analyze(ga.models.ring(4), obs, ga.KF(2.0), checks=[ga.RangeCheck(low=0)])
+    >>> result.observations["qc"].values.tolist()
+    [0, 8, 0]
+    """
 
     low: float = -math.inf
     high: float = math.inf
@@ -70,9 +87,25 @@ class RangeCheck(Check):
 
 @dataclass(frozen=True)
 class BackgroundCheck(Check):
-    """Reject values more than `sigmas` × √(background variance + error²) from the background.
+    """Reject observations that are too far from the background. They get the flag `qc` = 7.
 
-    With a `trend`, a time whose median departure exceeds that root is judged about its median.
+    An observation y fails if |y - H(xb)| > sigmas × √(background variance + error²). With a
+    `trend`, the innovations of a time whose median exceeds that root are judged about their median.
+
+    Parameters
+    ----------
+    sigmas : float, default 4
+        The limit, in standard deviations of the innovation.
+
+    Examples
+    --------
+    The limit here is 4 × √(4² + 3²) = 20.
+
+    >>> import geoassim as ga
+    >>> obs = ga.make_observations([1, -19, 21], lat=0, lon=[0, 90, 180], error=3)
+    >>> result = ga.analyze(ga.models.ring(4), obs, ga.KF(4.0), checks=[ga.BackgroundCheck()])
+    >>> result.observations["qc"].values.tolist()
+    [0, 0, 7]
     """
 
     sigmas: float = 4
@@ -92,13 +125,31 @@ class BackgroundCheck(Check):
 
 @dataclass(frozen=True)
 class BuddyCheck(Check):
-    """Reject values more than `sigmas` standard errors from what all the others predict.
+    """Reject observations that are too far from what the others predict. They get `qc` = 9.
 
-    Each time and level is judged on its own. First go the gross values, which are far from the
-    bulk of the departures from the background. Then the prediction kriges the departures, with a
-    covariance fitted to them. The worst value goes first, so that it cannot condemn its
-    neighbours. Where those scatter more than usual, as in a plume, the limit widens with them.
-    That takes ten values, and passes all if over a third are zero, as with showers.
+    Each time, quantity and level is judged on its own. Gross errors go first, whose innovations are
+    far from the bulk. Then each innovation is kriged from the others, with a covariance fitted to
+    them. The worst observation is rejected first, so that it cannot condemn its neighbours. Where
+    those scatter more than usual, as in a plume, the limit grows with their scatter. The kriging
+    takes ten observations, and passes all if over a third of the values are zero, as with showers.
+
+    Parameters
+    ----------
+    sigmas : float, default 5
+        The limit, in standard errors of the prediction from the other observations.
+
+    Examples
+    --------
+    One station reports a value that is usual for the day, but that its neighbours contradict.
+
+    >>> import geoassim as ga
+    >>> obs = ga.datasets.ozone(time="1987-06-19")
+    >>> obs["value"][obs["value"].values.argmax()] = 20
+    >>> background = ga.make_grid(lat=(36, 45), lon=(-94, -82)) + 60
+    >>> method = ga.OI(ga.Exponential(std=20, length="300 km"))
+    >>> result = ga.analyze(background, obs, method, checks=[ga.BuddyCheck()])
+    >>> obs["value"].values[result.observations["qc"] == 9].tolist()
+    [20.0]
     """
 
     sigmas: float = 5
@@ -122,15 +173,15 @@ class BuddyCheck(Check):
         error: np.ndarray,
         expected: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Which rows of one replicate fail. `expected` is the size of their departures."""
+        """Which observations of one replicate fail. `expected` is the size of their innovations."""
         even = departure
         if expected is not None:
-            # Where the background is less sure than elsewhere, a row may depart farther.
+            # Where the background is less sure than elsewhere, an innovation may be larger.
             even = (departure - np.median(departure)) / np.fmax(expected / np.median(expected), 1)
         leniency = max(self.sigmas / BuddyCheck.sigmas, 1)
         rejected = gross_values(position, even, value, error, leniency)
         at = np.flatnonzero(~rejected)
-        # Lesser errors widen the fit and so hide each other: it is made again without them.
+        # Lesser errors raise the fitted variance and hide each other, so the fit is made again.
         for _ in range(_MOST_ROUNDS):
             if len(at) < _FEWEST_NEIGHBOURS or (value[at] == 0).mean() > _MOST_ZEROS:
                 break
@@ -145,7 +196,7 @@ class BuddyCheck(Check):
         is_constant = np.ptp(departure) <= 1e-9 * np.abs(departure).max()
         if is_constant:
             return rejected
-        # A wild value would widen the fit until it passed, so the fit sees it cut down.
+        # An outlier would raise the fitted variance until it passed, so it is clipped for the fit.
         middle = np.median(departure)
         try:
             fit = fit_values(position, tamed_values(departure))

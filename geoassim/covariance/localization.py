@@ -1,4 +1,4 @@
-"""Tapers, which limit how far an observation reaches."""
+"""Localization: weights that lessen an observation's effect with distance."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -29,18 +29,36 @@ def gaspari_cohn(fraction: ArrayLike) -> np.ndarray:
 
 @dataclass(frozen=True)
 class GaspariCohn:
-    """A bell-shaped weight that is 1 at distance 0 and reaches 0 at `cutoff`.
+    """Localization by a bell-shaped weight that is 1 at distance 0 and 0 from `cutoff` on.
 
-    It is the piecewise quintic of Gaspari and Cohn (1999), equation 4.10, with c = cutoff / 2.
+    A small ensemble's correlations between distant points are mostly sampling error. As the `taper`
+    of an ensemble method, this weight lessens an observation's effect with distance. It is the
+    piecewise quintic of Gaspari and Cohn (1999), equation 4.10, with c = cutoff / 2. In terms of
+    r = distance / c it is::
+
+        1 - 5/3 r² + 5/8 r³ + 1/2 r⁴ - 1/4 r⁵                        for r ≤ 1
+        4 - 5 r + 5/3 r² + 5/8 r³ - 1/2 r⁴ + 1/12 r⁵ - 2 / (3 r)     for 1 < r ≤ 2
 
     Parameters
     ----------
-    cutoff
-        Such as "1000 km". It equals PDAF's `sradius` and EnKF-C's `LOCRAD`, and is twice DART's
-        `cutoff` and 3.64 times DAPPER's `radius`.
-    vertical
-        The cutoff across levels: "300 hPa", "3 km", or a number in ln(pressure). By default an
-        observation reaches all levels.
+    cutoff : str or float
+        Such as "1000 km", or a number of kilometres. It equals PDAF's `sradius` and EnKF-C's
+        `LOCRAD`, and is twice DART's `cutoff` and 3.64 times DAPPER's `radius`.
+    vertical : str or float, optional
+        The cutoff across levels: "300 hPa", "3 km", or a number in ln(pressure). By default there
+        is no vertical localization.
+
+    References
+    ----------
+    Gaspari, G. and Cohn, S. E. (1999). Construction of correlation functions in two and three
+    dimensions. Quarterly Journal of the Royal Meteorological Society, 125, 723-757.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> taper = ga.GaspariCohn("1000 km")
+    >>> taper([0, 250, 500, 750, 1000]).round(3).tolist()
+    [1.0, 0.685, 0.208, 0.016, 0.0]
     """
 
     cutoff: Distance
@@ -56,7 +74,18 @@ class GaspariCohn:
         return f"GaspariCohn({self.cutoff!r}{vertical})"
 
     def __call__(self, distance: ArrayLike) -> np.ndarray:
-        """The weight at great-circle distances in kilometres, or at one such as "300 mi"."""
+        """The horizontal localization weight at some distances.
+
+        Parameters
+        ----------
+        distance : array_like or str
+            Great-circle distances in kilometres, or one such as "300 mi".
+
+        Returns
+        -------
+        ndarray
+            Weights between 0 and 1, in the shape of `distance`.
+        """
         distance = kilometres(distance, "distance") if isinstance(distance, str) else distance
         return gaspari_cohn(np.asarray(distance) / kilometres(self.cutoff))
 
@@ -85,7 +114,7 @@ def _taper_of(taper: Taper, quantity: str) -> GaspariCohn | None:
 
 
 def cutoffs(taper: Taper, quantity: np.ndarray) -> np.ndarray:
-    """Each observation's cutoff in kilometres; infinite where it has no taper."""
+    """Each observation's cutoff in kilometres; infinite where it is not localized."""
     reach = np.full(len(quantity), np.inf)
     for name, rows in groups(quantity):
         if (own := _taper_of(taper, name)) is not None:
@@ -101,7 +130,7 @@ def has_vertical(taper: Taper) -> bool:
 def vertical_weights(
     taper: Taper, quantity: np.ndarray, level: np.ndarray, targets: np.ndarray
 ) -> np.ndarray:
-    """The weight (target, observation) that the vertical taper gives, from LEVEL arrays."""
+    """The vertical localization weights (target, observation), from LEVEL arrays."""
     weights = np.ones((len(targets), len(quantity)))
     for name, rows in groups(quantity):
         if (own := _taper_of(taper, name)) is not None and own.vertical is not None:
@@ -110,7 +139,7 @@ def vertical_weights(
 
 
 def taper_matrix(position: np.ndarray, sites: np.ndarray, reach: np.ndarray) -> csr_array:
-    """The weights (position, site), for each site's cutoff in kilometres."""
+    """The localization weights (position, site), for each site's cutoff in kilometres."""
     tree, parts = cKDTree(sites), []
     for start in range(0, len(position), _POINTS_AT_ONCE):
         some = cKDTree(np.nan_to_num(position[start : start + _POINTS_AT_ONCE], nan=3.0))
@@ -124,7 +153,7 @@ def taper_matrix(position: np.ndarray, sites: np.ndarray, reach: np.ndarray) -> 
 def weights_among(
     taper: Taper, quantity: np.ndarray, position: np.ndarray, level: np.ndarray
 ) -> np.ndarray:
-    """A taper (row, row) between observations, which keeps their covariance positive."""
+    """Localization weights (obs, obs) between observations, which keep a covariance positive."""
     horizontal = gaspari_cohn(chords(position, position) / cutoffs(taper, quantity).max())
     vertical = vertical_weights(taper, quantity, level, level)
     return horizontal * np.minimum(vertical, vertical.T)
