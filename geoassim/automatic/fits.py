@@ -78,7 +78,7 @@ def covers(departures: Departures, background: State) -> bool:
 
 
 class Fitter:
-    """Fits the rows of one analysis. If `history` has other times too, they all share the shape.
+    """Fits the rows of one analysis. Other times in `history` share the hyperparameters.
 
     `series` is the background at those times, if `background` does not serve for them.
     """

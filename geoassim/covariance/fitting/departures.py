@@ -1,4 +1,4 @@
-"""What a fit sees: one quantity's values less the background, replicate by replicate."""
+"""What is fitted: one quantity's values less the background, replicate by replicate."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ from geoassim.observations.table import Table, groups, own_flags
 from geoassim.observations.time_bins import by_time_bin
 from geoassim.operators.observation_operator import ObservationOperator
 
-# From a replicate's positions, departures, values and errors, which of its rows are wrong.
+# From a replicate's positions, departures, values and errors, which observations are wrong.
 Screen = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 # So that a calm day does not condemn what is usual, a gross value is also this many of the typical
 # replicate's standard deviations from its median.
@@ -28,15 +28,15 @@ _USUAL = 8
 
 @dataclass(frozen=True, eq=False)
 class Departures:
-    """Arrays along the rows of `table`, in the `units` of the background, if there is one."""
+    """Arrays along `table`, in the `units` of the background, if there is one."""
 
     table: Table
-    value: np.ndarray  # NaN where the row is not to be fitted
+    value: np.ndarray  # NaN where the observation is not to be fitted
     observed: np.ndarray
     error: np.ndarray
     units: str
-    scale: float  # from the units of the first row
-    times: list[np.ndarray]  # the usable rows of each time bin
+    scale: float  # from the units of the first observation
+    times: list[np.ndarray]  # the usable observations of each time bin
 
     @classmethod
     def of(cls, obs: xr.Dataset, background: State | None, by_day: bool = False) -> "Departures":
@@ -81,11 +81,11 @@ class Departures:
 
     @property
     def replicates(self) -> list[np.ndarray]:
-        """The rows of each time bin and level, with those that were left out since."""
+        """The observations of each time bin and level, with those that were left out since."""
         return replicates_of(self.table.level, self.times)
 
     def binned(self, number: np.ndarray) -> "Departures":
-        """With each row in the time bin of that number, or in none for NaN."""
+        """With each observation in the time bin of that number, or in none for NaN."""
         value = np.where(np.isfinite(number), self.value, np.nan)
         rows = np.flatnonzero(np.isfinite(value))
         return replace(self, value=value, times=[rows[at] for _, at in groups(number[rows])])
@@ -98,7 +98,7 @@ class Departures:
         return replace(self.without(~rows), times=times)
 
     def gross(self, leniency: float = 1) -> np.ndarray:
-        """Which rows hold gross values."""
+        """Which observations hold gross values."""
         replicates = self.replicates
         gross = self._failing(partial(gross_values, leniency=leniency), replicates)
         sound = [self.value[at[~gross[at]]] for at in replicates] if gross.any() else []
@@ -110,7 +110,7 @@ class Departures:
         return gross
 
     def failing(self, screen: Screen) -> np.ndarray:
-        """Which rows fail a costlier screen, in the replicates that a fit takes."""
+        """Which observations fail a costlier screen, in the replicates that a fit takes."""
         return self._failing(screen, some_of(self.replicates))
 
     def _failing(self, screen: Screen, replicates: list[np.ndarray]) -> np.ndarray:
@@ -125,7 +125,7 @@ class Departures:
 def _time_bins(
     table: Table, value: np.ndarray, axis: np.ndarray | None, by_day: bool
 ) -> list[np.ndarray]:
-    """Rows that are nearest to different times of the background are never pooled."""
+    """Observations that are nearest to different times of the background are never pooled."""
     rows = np.flatnonzero(np.isfinite(value))
     bins = list(by_time_bin(table, rows, by_day).values())
     if axis is None or table.time is None or by_day:

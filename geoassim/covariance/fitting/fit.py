@@ -11,11 +11,17 @@ import xarray as xr
 from scipy.special import chdtrc
 
 from geoassim.covariance.fitting.departures import Departures
-from geoassim.covariance.fitting.likelihood import FAMILIES, Likelihood, Sample, Search, Shape
+from geoassim.covariance.fitting.likelihood import (
+    FAMILIES,
+    Hyperparameters,
+    Likelihood,
+    Replicate,
+    Search,
+)
 from geoassim.covariance.fitting.replicates import (
-    independent_sets,
     informative,
     merged,
+    replicates_to_fit,
     tamed_values,
     tiles_to_fit,
 )
@@ -43,14 +49,14 @@ class CovarianceFit(Settings):
     covariance
         The background's error covariance, ready for `OI` or for sampling.
     error
-        The standard deviation of the whole observation error; the rms, if rows differ.
+        The standard deviation of the whole observation error; the rms, if it varies.
     representativeness
         The part of it beyond the instrument's: error² = instrument² + representativeness². None
         unless the instrument's was given.
     mean
         The trend's value amid the stations, or 0 without one.
     count
-        How many values the shape was fitted to.
+        How many values the hyperparameters were fitted to.
     scores
         For each family tried, -2 log likelihood plus its penalty, less that of the best.
     empirical
@@ -79,7 +85,7 @@ def fit_covariance(
     """Fit the background's error covariance and the observation error to one quantity.
 
     The values, less the background if there is one, are taken as Gaussian with the covariance
-    std² × correlation(distance) + error² I. Times and levels are repeats that share the shape, so
+    std² × correlation(distance) + error² I. Times and levels are independent replicates, so
     a season gives a steadier fit than a day. Gross values are left out, with a warning.
 
     Parameters
@@ -91,8 +97,8 @@ def fit_covariance(
         choose among; by default all. The most likely is taken, after a penalty of ln(count) for
         each parameter more than the exponential has; more, if each time repeats the last.
     trend
-        "constant" or "linear": an unknown mean for each repeat, as in `OI`. The likelihood is then
-        the restricted one. Without a background the default is "constant".
+        "constant" or "linear": an unknown mean for each replicate, as in `OI`. The likelihood is
+        then the restricted one. Without a background the default is "constant".
     given_errors
         What the `error` in `obs` is: something to "ignore", the "total" error, or the
         "instrument" error, to which a representativeness error is fitted.
@@ -118,7 +124,7 @@ def fit_covariance(
 
 
 class SharedFit:
-    """The shape that all times share, from which each gets a variance of its own."""
+    """The hyperparameters that all times share, each time with a variance of its own."""
 
     def __init__(
         self,
@@ -135,22 +141,22 @@ class SharedFit:
             raise InputError('given_errors must be "ignore", "total" or "instrument".')
         self.given_errors, self.trend, self.units = given_errors, trend, departures.units
         self.name = "".join(departures.table.quantity[:1])
-        self.samples = informative(self._samples(departures))
-        # One wild value must not set the shape for all the other times.
-        tamed = [dataclasses.replace(s, value=tamed_values(s.value)) for s in self.samples]
-        self.likelihood = self._likelihood(tamed if len(tamed) > 1 else self.samples)
+        self.replicates = informative(self._replicates(departures))
+        # One wild value must not set the hyperparameters for all the other times.
+        tamed = [dataclasses.replace(r, value=tamed_values(r.value)) for r in self.replicates]
+        self.likelihood = self._likelihood(tamed if len(tamed) > 1 else self.replicates)
         self.search = Search(self.likelihood, families)
-        self.shape, self.is_bound = self.search.best()
-        self.variability = self.likelihood.variability(self.shape) if len(tamed) > 1 else (0.0, 1.0)
+        self.theta, self.is_bound = self.search.best()
+        self.variability = self.likelihood.variability(self.theta) if len(tamed) > 1 else (0.0, 1.0)
 
     def overall(self) -> CovarianceFit:
-        return self._scaled(self.samples, self._likelihood(self.samples).factor(self.shape))
+        return self._scaled(self.replicates, self._likelihood(self.replicates).factor(self.theta))
 
     def means(self) -> tuple[np.ndarray, np.ndarray]:
         """Each replicate's mean, and the variance of its error."""
-        likelihood = self._likelihood(self.samples)
-        mean, variance = likelihood.terms(self.shape)[2:]
-        return mean, variance * likelihood.factor(self.shape)
+        likelihood = self._likelihood(self.replicates)
+        mean, variance = likelihood.statistics(self.theta)[2:]
+        return mean, variance * likelihood.factor(self.theta)
 
     def has_bias(self) -> bool:
         """Whether the means are farther from zero than the covariance explains."""
@@ -160,57 +166,59 @@ class SharedFit:
         return bool(min(chdtrc(len(mean), squares.sum()), chdtrc(1, shared)) < _SIGNIFICANT)
 
     def at(self, departures: Departures) -> CovarianceFit:
-        """With the variance of some rows, drawn towards that of the others if they are few."""
-        samples = self._samples(departures)
+        """With the variance of some observations, drawn towards the others' if they are few."""
+        replicates = self._replicates(departures)
         try:
-            informative(samples)
+            informative(replicates)
         except InputError:
             warn(
                 "At some time the values are constant, or of under five stations. The variance "
                 "there is taken from the other times."
             )
-            fit, values = self.overall(), [v for sample in samples for v in sample.value]
+            fit, values = self.overall(), [v for r in replicates for v in r.value]
             return (
                 dataclasses.replace(fit, mean=float(np.mean(values)))
                 if self.trend and values
                 else fit
             )
         return self._scaled(
-            samples, self._likelihood(samples).factor(self.shape, *self.variability)
+            replicates, self._likelihood(replicates).factor(self.theta, *self.variability)
         )
 
-    def _likelihood(self, samples: list[Sample]) -> Likelihood:
-        return Likelihood(samples, fits_error=self.given_errors != "total")
+    def _likelihood(self, replicates: list[Replicate]) -> Likelihood:
+        return Likelihood(replicates, fits_error=self.given_errors != "total")
 
-    def _scaled(self, samples: list[Sample], factor: float) -> CovarianceFit:
+    def _scaled(self, replicates: list[Replicate], factor: float) -> CovarianceFit:
         if self.is_bound:
             warn(
                 "The observations cannot tell their error from zero, so the fit takes the largest "
                 "that they allow. Give the error if you know it."
             )
-        shape = self.shape._replace(variance=self.shape.variance * factor)
-        fit = _fit_of(self._likelihood(samples), shape)
+        theta = self.theta._replace(variance=self.theta.variance * factor)
+        fit = _fit_of(self._likelihood(replicates), theta)
         least = min(self.search.scores.values())
-        unknown = np.sqrt(shape.variance * shape.ratio)
+        unknown = np.sqrt(theta.variance * theta.nugget_ratio)
         return dataclasses.replace(
             fit,
             representativeness=float(unknown) if self.given_errors == "instrument" else None,
-            count=sum(len(sample.value) for sample in self.samples),
+            count=sum(len(r.value) for r in self.replicates),
             scores={name: score - least for name, score in self.search.scores.items()},
             empirical=self._empirical(fit, factor),
         )
 
     @cached_property
     def _variogram(self) -> xr.Dataset:
-        own = self.likelihood.terms(self.shape)[1] / self.likelihood.freedom
+        own = self.likelihood.statistics(self.theta)[1] / self.likelihood.degrees_of_freedom
         return variogram(
-            self.likelihood.samples, np.ones(len(own)) if self.likelihood.has_known else own
+            self.likelihood.replicates,
+            np.ones(len(own)) if self.likelihood.has_known_errors else own,
         )
 
     def _empirical(self, fit: CovarianceFit, factor: float) -> xr.Dataset:
         """The covariance that all times show, brought to the fit's variance."""
-        known = fit.error**2 - factor * self.shape.variance * self.shape.ratio
-        total, shown = factor * self.shape.variance * (1 + self.shape.ratio), self._variogram
+        variance, nugget_ratio = factor * self.theta.variance, self.theta.nugget_ratio
+        known = fit.error**2 - variance * nugget_ratio
+        total, shown = variance * (1 + nugget_ratio), self._variogram
         covariance = total - factor * (shown["semivariance"] - known)
         return (
             shown[["pairs"]]
@@ -218,38 +226,38 @@ class SharedFit:
             .assign_attrs(name=self.name, units=self.units)
         )
 
-    def _samples(self, departures: Departures) -> list[Sample]:
+    def _replicates(self, departures: Departures) -> list[Replicate]:
         table, error = departures.table, departures.error
         if self.given_errors != "ignore":
             refuse_bad_errors(table, error, departures.usable)
         value = merged(table, departures.value)
-        position, samples = unit_vectors(table.lat, table.lon), []
-        for at in independent_sets(table, departures.replicates, np.isfinite(value)):
-            terms = np.zeros((len(at), 0))
+        position, replicates = unit_vectors(table.lat, table.lon), []
+        for at in replicates_to_fit(table, departures.replicates, np.isfinite(value)):
+            design_matrix = np.zeros((len(at), 0))
             if self.trend is not None:
                 kind = self.trend if len(at) > 3 else "constant"
-                terms = Trend.through(position[at], kind)(position[at])
+                design_matrix = Trend.through(position[at], kind)(position[at])
             known = None if self.given_errors == "ignore" else error[at] ** 2
-            samples.append(Sample(position[at], value[at], known, terms))
-        return samples
+            replicates.append(Replicate(position[at], value[at], known, design_matrix))
+        return replicates
 
 
 def fit_values(position: np.ndarray, value: np.ndarray) -> CovarianceFit:
-    """An exponential fit to one set of values about an unknown constant."""
-    samples = [
-        Sample(position[at], value[at], None, np.ones((len(at), 1)))
+    """An exponential fit to one replicate about an unknown constant."""
+    replicates = [
+        Replicate(position[at], value[at], None, np.ones((len(at), 1)))
         for at in tiles_to_fit(position, value)
     ]
-    likelihood = Likelihood(informative(samples), fits_error=True)
-    shape, _ = Search(likelihood, ["exponential"]).best()
-    return _fit_of(likelihood, shape._replace(variance=likelihood.factor(shape)))
+    likelihood = Likelihood(informative(replicates), fits_error=True)
+    theta, _ = Search(likelihood, ["exponential"]).best()
+    return _fit_of(likelihood, theta._replace(variance=likelihood.factor(theta)))
 
 
-def _fit_of(likelihood: Likelihood, shape: Shape) -> CovarianceFit:
-    known = [sample.known for sample in likelihood.samples if sample.known is not None]
-    noise = shape.variance * shape.ratio + (np.concatenate(known).mean() if known else 0)
+def _fit_of(likelihood: Likelihood, theta: Hyperparameters) -> CovarianceFit:
+    known = [r.error_variance for r in likelihood.replicates if r.error_variance is not None]
+    noise = theta.variance * theta.nugget_ratio + (np.concatenate(known).mean() if known else 0)
     return CovarianceFit(
-        dataclasses.replace(shape.correlation, std=float(np.sqrt(shape.variance))),
+        dataclasses.replace(theta.correlation, std=float(np.sqrt(theta.variance))),
         float(np.sqrt(noise)),
-        mean=float(likelihood.terms(shape)[2].mean()),
+        mean=float(likelihood.statistics(theta)[2].mean()),
     )

@@ -1,4 +1,4 @@
-"""The screen for gross values. It needs no fit, so that they cannot hide by widening one."""
+"""The screen for gross values. It needs no fit, so that they cannot hide by inflating one."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 # A gross value is this many standard deviations from the bulk. Few values fix that poorly, so the
 # limit is at least the quantile of Student's t that a right value passes with this chance.
 _LIMIT, _CHANCE = 6, 1e-3
-# Over this share of the rows may be a second population, and must be so many times farther off.
+# Over this share of the values may be a second population, and must be so many times farther off.
 _MANY, _FARTHER = 0.25, 3
 # Amounts that vary by more than this share of their mean have a long upper tail. Those that vary
 # by the lesser share have a peak or dip or two, as near a source, of up to so many deviations.
@@ -35,7 +35,7 @@ def gross_values(
     error: np.ndarray,
     leniency: float = 1,
 ) -> np.ndarray:
-    """Which rows of one replicate are far from the bulk, for no reason that the data show.
+    """Which observations of one replicate are far from the bulk, for no reason that the data show.
 
     `departure` is `value` less any background, and `error` is NaN where it is unknown. The limit
     is multiplied by `leniency`.
@@ -66,7 +66,7 @@ def gross_values(
 def _beyond_bulk(value: np.ndarray, leniency: float) -> np.ndarray:
     """The most values that are all far from those nearer to the median (after Rosner 1983)."""
     distinct, counts = np.unique(value, return_counts=True)
-    # A value that many rows share, as a code or a dry day's zero, says nothing of the spread.
+    # A value that many observations share, as a code or a dry day's zero, says nothing of spread.
     counted = distinct.repeat(np.where(counts > _MANY * len(value), 1, counts))
     if len(counted) < 3:
         return np.zeros(len(value), bool)
@@ -102,9 +102,9 @@ def _is_shared(position: np.ndarray, value: np.ndarray) -> np.ndarray:
 
 
 def in_real_features(position: np.ndarray, excess: np.ndarray, is_far: np.ndarray) -> np.ndarray:
-    """Which far rows are in a group of neighbours that has a flank, a hill's shape or many rows.
+    """Which far values are in a group of neighbours that has a flank or a hill's shape, or is big.
 
-    `excess` is each row's departure from the middle of those that are not far.
+    `excess` is each observation's departure from the middle of those that are not far.
     """
     is_real, rows = np.zeros(len(excess), bool), np.flatnonzero(is_far)
     if not len(rows):

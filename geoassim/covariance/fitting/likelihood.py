@@ -1,7 +1,8 @@
-"""The likelihood of a covariance for independent sets of values, and its maximum.
+"""The likelihood of a covariance for independent replicates of a field, and its maximum.
 
-A set has the covariance variance × (correlation + ratio × I) + the known error variances. With none
-known, each set has a variance of its own, so that a stormy day weighs no more than a calm one.
+A replicate has the covariance variance × (correlation + nugget ratio × I) + the known error
+variances. With none known, each replicate has a variance of its own, so that a stormy day weighs no
+more than a calm one.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -28,53 +29,59 @@ TWO_SCALES = "two-scales"
 FAMILIES = (*ONE_SCALE, TWO_SCALES)
 # Beyond a few times the network's width, length and variance cannot be told apart.
 _MOST_WIDTHS = 5
-_RATIOS, _STALLED = (1e-6, 1e3), 2e-3
+_NUGGET_RATIOS, _STALLED = (1e-6, 1e3), 2e-3
 _ALLOWED = 2.71  # in -2 log likelihood: a one-sided 95% bound
 _MOST_SHARED_SITES = 600
 _IMPOSSIBLE = 1e30
 
-Logs = dict[str, float]  # the logarithms of the parameters
+Logs = dict[str, float]  # the logarithms of the hyperparameters
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    """One set of values."""
+class Replicate:
+    """The values of one time and level, taken as an independent draw of the field."""
 
     position: np.ndarray
     value: np.ndarray
-    known: np.ndarray | None  # error variances
-    terms: np.ndarray  # (value, term) of the trend
+    error_variance: np.ndarray | None  # as far as it is known
+    design_matrix: np.ndarray  # (value, coefficient) of the trend
 
     @property
-    def freedom(self) -> int:
-        return len(self.value) - self.terms.shape[1]
+    def degrees_of_freedom(self) -> int:
+        return len(self.value) - self.design_matrix.shape[1]
 
     @property
     def residuals(self) -> np.ndarray:
-        return self.value - self.terms @ np.linalg.lstsq(self.terms, self.value)[0]
+        return self.value - self.design_matrix @ np.linalg.lstsq(self.design_matrix, self.value)[0]
 
 
-class Shape(NamedTuple):
+class Hyperparameters(NamedTuple):
+    """θ, which all replicates share."""
+
     correlation: Covariance  # with a std of 1
-    ratio: float  # the unknown error variance over the background's
+    nugget_ratio: float  # the unknown error variance over the background's
     variance: float = 1.0
 
 
 class Likelihood:
-    def __init__(self, samples: list[Sample], fits_error: bool) -> None:
-        self.samples, self.fits_error = samples, fits_error
-        self.has_known = samples[0].known is not None
-        self.freedom = np.array([sample.freedom for sample in samples])
+    def __init__(self, replicates: list[Replicate], fits_error: bool) -> None:
+        self.replicates, self.fits_error = replicates, fits_error
+        self.has_known_errors = replicates[0].error_variance is not None
+        self.degrees_of_freedom = np.array([r.degrees_of_freedom for r in replicates])
         sites, which = np.unique(
-            np.concatenate([sample.position for sample in samples]), axis=0, return_inverse=True
+            np.concatenate([r.position for r in replicates]),
+            axis=0,
+            return_inverse=True,
         )
         # A network that reports day after day needs its correlations only once.
         self.indices: list[np.ndarray] | None = None
-        if len(samples) > 1 and len(sites) <= _MOST_SHARED_SITES:
+        if len(replicates) > 1 and len(sites) <= _MOST_SHARED_SITES:
             self.chords = [chords(sites, sites)]
-            self.indices = np.split(which.ravel(), np.cumsum([len(s.value) for s in samples])[:-1])
+            self.indices = np.split(
+                which.ravel(), np.cumsum([len(r.value) for r in replicates])[:-1]
+            )
         else:
-            self.chords = [chords(sample.position, sample.position) for sample in samples]
+            self.chords = [chords(r.position, r.position) for r in replicates]
 
     def _correlations(self, model: Covariance) -> Iterator[np.ndarray]:
         matrices = (model._of_chord(chord.copy()) for chord in self.chords)
@@ -83,93 +90,90 @@ class Likelihood:
         whole = next(matrices)
         return (whole.take(at, 0).take(at, 1) for at in self.indices)
 
-    def terms(self, shape: Shape) -> np.ndarray:
-        """For each set: the log determinant, the sum of whitened squares, and the mean.
-
-        Last comes the variance of a constant mean.
-        """
-        results = np.zeros((4, len(self.samples)))
-        for number, matrix in enumerate(self._correlations(shape.correlation)):
-            sample = self.samples[number]
-            known = 0 if sample.known is None else sample.known / shape.variance
-            matrix.flat[:: len(matrix) + 1] += shape.ratio + known
+    def statistics(self, theta: Hyperparameters) -> np.ndarray:
+        """Log determinant, whitened sum of squares, mean, and a constant mean's variance."""
+        results = np.zeros((4, len(self.replicates)))
+        for number, matrix in enumerate(self._correlations(theta.correlation)):
+            replicate = self.replicates[number]
+            known = 0 if replicate.error_variance is None else replicate.error_variance
+            matrix.flat[:: len(matrix) + 1] += theta.nugget_ratio + known / theta.variance
             lower, failed = dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
             if failed:
                 return np.full(results.shape, _IMPOSSIBLE)
-            white = dtrtrs(lower, np.column_stack([sample.terms, sample.value]), lower=True)[0]
-            upper = dgeqrf(white)[0]
-            size, pivots = sample.terms.shape[1], upper.diagonal()
+            columns = np.column_stack([replicate.design_matrix, replicate.value])
+            upper = dgeqrf(dtrtrs(lower, columns, lower=True)[0])[0]
+            size, pivots = replicate.design_matrix.shape[1], upper.diagonal()
             results[0, number] = 2 * np.log(np.abs([*lower.diagonal(), *pivots[:size]])).sum()
-            results[1, number] = (pivots[size:] ** 2).sum() / shape.variance
+            results[1, number] = (pivots[size:] ** 2).sum() / theta.variance
             if size:
                 results[2, number] = dtrtrs(upper[:size, :size], upper[:size, size])[0][0]
-                results[3, number] = shape.variance / pivots[0] ** 2
-        results[0] += self.freedom * np.log(shape.variance)
+                results[3, number] = theta.variance / pivots[0] ** 2
+        results[0] += self.degrees_of_freedom * np.log(theta.variance)
         return results
 
     def redundancy(self) -> float:
-        """How many sets count as one, if each is much like the one before (Bartlett 1935)."""
+        """How many replicates count as one, if each is like the one before (Bartlett 1935)."""
         if self.indices is None:
             return 1.0
-        values = np.full((len(self.samples), len(self.chords[0])), np.nan)
-        for row, sample, at in zip(values, self.samples, self.indices, strict=True):
-            row[at] = sample.residuals / (np.sqrt(np.mean(sample.residuals**2)) or 1)
+        values = np.full((len(self.replicates), len(self.chords[0])), np.nan)
+        for row, replicate, at in zip(values, self.replicates, self.indices, strict=True):
+            row[at] = replicate.residuals / (np.sqrt(np.mean(replicate.residuals**2)) or 1)
         products = values[1:] * values[:-1]
         alike = min(np.nanmean(products) ** 2, 0.99) if np.isfinite(products).any() else 0
-        return float(min((1 + alike) / (1 - alike), len(self.samples)))
+        return float(min((1 + alike) / (1 - alike), len(self.replicates)))
 
-    def deviance(self, shape: Shape) -> float:
+    def deviance(self, theta: Hyperparameters) -> float:
         """-2 log likelihood, up to a constant; the restricted one if there is a trend."""
-        determinant, squares = self.terms(shape)[:2]
-        misfit = squares if self.has_known else self.freedom * np.log(squares)
+        determinant, squares = self.statistics(theta)[:2]
+        misfit = squares if self.has_known_errors else self.degrees_of_freedom * np.log(squares)
         return float(determinant.sum() + misfit.sum())
 
-    def variability(self, shape: Shape) -> tuple[float, float]:
-        """How the sets' variances scatter: the degrees of freedom and scale of an inverse χ²."""
-        squares, freedom = self.terms(shape)[1], self.freedom
-        pooled = squares.sum() / freedom.sum()
+    def variability(self, theta: Hyperparameters) -> tuple[float, float]:
+        """The degrees of freedom and scale of the inverse χ² that the variances scatter by."""
+        squares = self.statistics(theta)[1]
+        pooled = squares.sum() / self.degrees_of_freedom.sum()
 
         def deviance(logs: np.ndarray) -> float:
             prior, scale = np.exp(logs)
-            total = prior + freedom
+            total = prior + self.degrees_of_freedom
             gammas = gammaln(prior / 2) - gammaln(total / 2)
-            spread = total * np.log(prior * scale + squares / pooled) - prior * np.log(
-                prior * scale
-            )
+            weight = prior * scale
+            spread = total * np.log(weight + squares / pooled) - prior * np.log(weight)
             return float((2 * gammas + spread).sum())
 
         prior, scale = np.exp(minimize(deviance, [2.0, 0.0], bounds=[(0.7, 7), (-15, 3)]).x)
-        return float(prior), 1.0 if self.has_known else float(scale * pooled)
+        return float(prior), 1.0 if self.has_known_errors else float(scale * pooled)
 
-    def factor(self, shape: Shape, prior: float = 0.0, scale: float = 1.0) -> float:
-        """The best factor on the shape's variance, drawn towards the `variability` of others."""
-        if not self.has_known:
-            return float(
-                (prior * scale + self.terms(shape)[1].sum()) / (prior + self.freedom.sum())
-            )
+    def factor(self, theta: Hyperparameters, prior: float = 0.0, scale: float = 1.0) -> float:
+        """The best factor on the variance, drawn towards the `variability` of others."""
+        if not self.has_known_errors:
+            squares = self.statistics(theta)[1].sum()
+            return float((prior * scale + squares) / (prior + self.degrees_of_freedom.sum()))
 
         def deviance(log: float) -> float:
-            scaled = shape._replace(variance=shape.variance * np.exp(log))
+            scaled = theta._replace(variance=theta.variance * np.exp(log))
             return self.deviance(scaled) + prior * (log + np.exp(-log))
 
         return float(np.exp(minimize_scalar(deviance, bounds=(-9, 9)).x)) if prior else 1.0
 
 
 class Search:
-    """The most likely shape. `scores` has each family's deviance plus its penalty."""
+    """The most likely hyperparameters. `scores` has each family's deviance plus its penalty."""
 
     def __init__(self, likelihood: Likelihood, families: Sequence[str]) -> None:
-        self.likelihood, samples = likelihood, likelihood.samples
+        self.likelihood, replicates = likelihood, likelihood.replicates
         arcs = [arc_of_chord(chord) for chord in likelihood.chords]
         widest = max(arc.max() for arc in arcs)
         nearest = np.concatenate([np.where(a > 0, a, widest).min(axis=1) for a in arcs])
         ranges = {"length": (float(np.median(nearest)) / 2, _MOST_WIDTHS * widest)}
         if likelihood.fits_error:
-            ranges["ratio"] = _RATIOS
-        if likelihood.has_known:
-            noise = np.mean([np.mean(s.known) for s in samples if s.known is not None])
+            ranges["nugget ratio"] = _NUGGET_RATIOS
+        if likelihood.has_known_errors:
+            noise = np.mean(
+                [np.mean(r.error_variance) for r in replicates if r.error_variance is not None]
+            )
             signal = np.mean(
-                [s.value.var() if s.terms.size else (s.value**2).mean() for s in samples]
+                [r.value.var() if r.design_matrix.size else (r.value**2).mean() for r in replicates]
             )
             ranges["variance"] = (1e-3 * min(noise, signal), 1e3 * max(noise, signal))
         self.bounds = _logs_of(ranges)
@@ -189,9 +193,10 @@ class Search:
         axes = [np.linspace(*ends, steps)[1:-1] for ends in self.bounds.values()]
         lattice = [dict(zip(self.bounds, logs, strict=True)) for logs in product(*axes)]
         rough = last = self._maximise("exponential", lattice)
-        # Each further parameter must earn the logarithm of the count (Schwarz 1978).
-        # Sets that repeat each other multiply the evidence, and so they do the penalty.
-        penalty = float(np.log(self.likelihood.freedom.sum())) * self.likelihood.redundancy()
+        # Each further hyperparameter must earn the logarithm of the count (Schwarz 1978).
+        # Correlated replicates overstate the evidence, so the penalty grows to match.
+        count = self.likelihood.degrees_of_freedom.sum()
+        penalty = float(np.log(count)) * self.likelihood.redundancy()
         before = self.scores["exponential"]
         for name in (name for name in list(ONE_SCALE)[1:] if name in families):
             starts = [last | {"length": log} for log in np.linspace(*self.bounds["length"], 7)[:-1]]
@@ -202,8 +207,8 @@ class Search:
                 break
         if TWO_SCALES not in families:
             return
-        ratio = max(rough.get("ratio", -3.0) - np.log(2), -6.0)
-        local = {"local ratio": ratio} | ({"ratio": ratio} if "ratio" in rough else {})
+        half = max(rough.get("nugget ratio", -3.0) - np.log(2), -6.0)
+        local = {"local ratio": half} | ({"nugget ratio": half} if "nugget ratio" in rough else {})
         lengths = np.linspace(*self.local_bounds["local length"], 6)[1:-1]
         self._maximise(TWO_SCALES, [rough | local | {"local length": log} for log in lengths])
         self.scores[TWO_SCALES] += 2 * penalty
@@ -212,8 +217,8 @@ class Search:
         start = min(starts, key=lambda logs: self._deviance(family, logs))
         score, logs = self._descend(family, start)
         # Near no error the likelihood is flat in the logarithm, and a descent can stall there.
-        if logs.get("ratio", 0) < np.log(_STALLED):
-            again = self._descend(family, logs | {"ratio": np.log(0.1)})
+        if logs.get("nugget ratio", 0) < np.log(_STALLED):
+            again = self._descend(family, logs | {"nugget ratio": np.log(0.1)})
             score, logs = again if again[0] < score else (score, logs)
         self.scores[family], self.found[family] = score, logs
         return logs
@@ -229,33 +234,34 @@ class Search:
         return float(best.fun), dict(zip(start, best.x, strict=True))
 
     def _deviance(self, family: str, logs: Logs) -> float:
-        return self.likelihood.deviance(_shape(family, logs))
+        return self.likelihood.deviance(_hyperparameters(family, logs))
 
-    def best(self) -> tuple[Shape, bool]:
-        """The shape, and whether its error is only an upper bound."""
+    def best(self) -> tuple[Hyperparameters, bool]:
+        """The hyperparameters, and whether the nugget is only an upper bound."""
         logs = self.found[self.family]
-        if self.likelihood.has_known:
-            return _shape(self.family, logs), False
+        if self.likelihood.has_known_errors:
+            return _hyperparameters(self.family, logs), False
         least = self._deviance(self.family, logs)
-        ratios = np.linspace(*self.bounds["ratio"], 80)
-        if is_bound := self._deviance(self.family, logs | {"ratio": ratios[0]}) < least + 1e-2:
+        nuggets = np.linspace(*self.bounds["nugget ratio"], 80)
+        is_bound = self._deviance(self.family, logs | {"nugget ratio": nuggets[0]}) < least + 1e-2
+        if is_bound:
             # An error of nothing would make the map certain at every station.
-            for ratio in ratios:
-                if self._deviance(self.family, logs | {"ratio": ratio}) > least + _ALLOWED:
+            for nugget in nuggets:
+                if self._deviance(self.family, logs | {"nugget ratio": nugget}) > least + _ALLOWED:
                     break
-                logs = logs | {"ratio": ratio}
-        return _shape(self.family, logs), is_bound
+                logs = logs | {"nugget ratio": nugget}
+        return _hyperparameters(self.family, logs), is_bound
 
 
 def _logs_of(ranges: dict[str, tuple[float, float]]) -> dict[str, tuple[float, float]]:
     return {name: (np.log(low), np.log(high)) for name, (low, high) in ranges.items()}
 
 
-def _shape(family: str, logs: Logs) -> Shape:
+def _hyperparameters(family: str, logs: Logs) -> Hyperparameters:
     values = {name: float(np.exp(log)) for name, log in logs.items()}
     if family == TWO_SCALES:
         share = values["local ratio"] / (1 + values["local ratio"])
         model: Covariance = TwoScales(1.0, values["length"], values["local length"], share)
     else:
         model = ONE_SCALE[family](values["length"])
-    return Shape(model, values.get("ratio", 0.0), values.get("variance", 1.0))
+    return Hyperparameters(model, values.get("nugget ratio", 0.0), values.get("variance", 1.0))

@@ -1,17 +1,17 @@
-"""The sets of values that a fit takes for independent repeats of one field."""
+"""The values that a fit takes for independent replicates of one field."""
 
 import numpy as np
 import pandas as pd
 
-from geoassim.covariance.fitting.likelihood import Sample
+from geoassim.covariance.fitting.likelihood import Replicate
 from geoassim.errors import InputError, either, warn
 from geoassim.grids.neighbours import compact_order
 from geoassim.grids.sphere import unit_vectors
 from geoassim.observations.table import Table, groups
 
 _FEWEST = 5
-# Larger sets are cut into compact tiles that count as independent, and some are left out.
-_TILE, _MOST_TILES, _MOST_SETS = 512, 12, 150
+# Larger replicates are cut into compact tiles that count as independent, and some are left out.
+_TILE, _MOST_TILES, _MOST_REPLICATES = 512, 12, 150
 _MOST_WORK = _MOST_TILES * _TILE**3
 
 
@@ -32,13 +32,13 @@ def tamed_values(value: np.ndarray) -> np.ndarray:
 
 
 def merged(table: Table, value: np.ndarray) -> np.ndarray:
-    """The values, with those of one place and time averaged into the first of their rows.
+    """The values, with those of one place and time averaged into the first of them.
 
     They share what a grid cannot resolve, so their likeness would pass for a tiny error.
     """
     names = ("lat", "lon", "level", *(() if table.time is None else ("time",)))
     frame = pd.DataFrame({name: getattr(table, name) for name in names})[np.isfinite(value)]
-    if not (is_repeat := frame.duplicated()).any():
+    if not (is_duplicate := frame.duplicated()).any():
         return value
     frame["value"] = value[frame.index]
     if frame.duplicated().any():
@@ -47,30 +47,32 @@ def merged(table: Table, value: np.ndarray) -> np.ndarray:
             "once, but an analysis does not: remove them if they are copies."
         )
     means = frame.groupby(list(names), dropna=False)["value"].transform("mean")
-    return means.mask(is_repeat).reindex(range(len(value))).to_numpy()
+    return means.mask(is_duplicate).reindex(range(len(value))).to_numpy()
 
 
-def informative(samples: list[Sample]) -> list[Sample]:
-    """The sets that say something of a covariance, if there are enough."""
-    if (count := sum(len(s.value) for s in samples if len(s.value) > 1)) < _FEWEST:
+def informative(replicates: list[Replicate]) -> list[Replicate]:
+    """The replicates that say something of a covariance, if there are enough."""
+    if (count := sum(len(r.value) for r in replicates if len(r.value) > 1)) < _FEWEST:
         found = f"{count} usable observations" if count else "one station at a time"
         raise InputError(
             f"A covariance cannot be fitted to {found}; it "
             f"takes at least {_FEWEST} at one time. {_hint()}"
         )
-    if not (spread_out := [s for s in samples if np.ptp(s.position, axis=0).any()]):
+    if not (spread_out := [r for r in replicates if np.ptp(r.position, axis=0).any()]):
         raise InputError(
             f"No covariance can be fitted: the observations are at one place. {_hint()}"
         )
     varied = [
-        s for s in spread_out if s.freedom and np.ptp(s.residuals) > 1e-12 * np.abs(s.value).max()
+        r
+        for r in spread_out
+        if r.degrees_of_freedom and np.ptp(r.residuals) > 1e-12 * np.abs(r.value).max()
     ]
     if not varied:
         raise InputError(
             "No covariance can be fitted: the values are constant, or leave nothing to explain. "
             + _hint()
         )
-    if len(np.unique(np.concatenate([s.position for s in varied]), axis=0)) < _FEWEST:
+    if len(np.unique(np.concatenate([r.position for r in varied]), axis=0)) < _FEWEST:
         raise InputError(
             f"A covariance cannot be fitted to fewer than {_FEWEST} stations. {_hint()}"
         )
@@ -84,23 +86,23 @@ def replicates_of(level: np.ndarray, times: list[np.ndarray]) -> list[np.ndarray
 
 def some_of(replicates: list[np.ndarray]) -> list[np.ndarray]:
     """As many as a fit takes."""
-    return _some(replicates, len(replicates) / _MOST_SETS)
+    return _some(replicates, len(replicates) / _MOST_REPLICATES)
 
 
-def independent_sets(
+def replicates_to_fit(
     table: Table, replicates: list[np.ndarray], usable: np.ndarray
 ) -> list[np.ndarray]:
     parts = [part[usable[part]] for part in some_of(replicates)]
-    sets = [
+    tiles = [
         part[tile]
         for part in [part for part in parts if len(part) > 1] or parts
         for tile in tiles_to_fit(unit_vectors(table.lat[part], table.lon[part]), table.value[part])
     ]
-    return _some(sets, sum(float(len(one)) ** 3 for one in sets) / _MOST_WORK)
+    return _some(tiles, sum(float(len(tile)) ** 3 for tile in tiles) / _MOST_WORK)
 
 
 def layers_of(level: np.ndarray, rows: np.ndarray, fewest: int) -> list[np.ndarray]:
-    """One time's rows by their level, unless few share one, as with the stations' own heights."""
+    """One time's observations by level, unless few share one, as with stations' own heights."""
     levels = np.nan_to_num(level[rows])
     if len(np.unique(levels)) > len(rows) / fewest:
         return [rows]
