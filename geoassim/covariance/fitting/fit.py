@@ -12,11 +12,12 @@ from scipy.special import chdtrc
 
 from geoassim.covariance.fitting.departures import Departures
 from geoassim.covariance.fitting.likelihood import (
-    FAMILIES,
+    Family,
     Hyperparameters,
     Likelihood,
     Replicate,
     Search,
+    families_of,
 )
 from geoassim.covariance.fitting.replicates import (
     informative,
@@ -46,22 +47,40 @@ class CovarianceFit(Settings):
 
     Attributes
     ----------
-    covariance
-        The background's error covariance, ready for `OI` or for sampling.
-    error
+    covariance : Covariance
+        The background error covariance B, of the family that was chosen, ready for `OI` or for
+        sampling. Its `std` is a number, and its `length` is in kilometres.
+    error : float
         The standard deviation of the whole observation error; the rms, if it varies.
-    representativeness
+    representativeness : float or None
         The part of it beyond the instrument's: error² = instrument² + representativeness². None
         unless the instrument's was given.
-    mean
-        The trend's value amid the stations, or 0 without one.
-    count
+    mean : float
+        The trend's value amid the stations, averaged over the replicates, or 0 without a trend.
+    count : int
         How many values the hyperparameters were fitted to.
-    scores
-        For each family tried, -2 log likelihood plus its penalty, less that of the best.
-    empirical
+    scores : dict of str to float
+        For each family tried, -2 log likelihood plus its penalty, less that of the best. A model
+        goes by its class's name, followed by its place in the list if that name is taken.
+    empirical : Dataset
         Along `distance` in km: the `covariance` that pairs of values show, which is the fitted
         variance less their semivariance, and the number of `pairs`. `plot.fit` draws it.
+
+    See Also
+    --------
+    fit_covariance : The likelihood that these maximise, and its references.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> obs = ga.datasets.ozone("1987-06-19")
+    >>> fit = ga.fit_covariance(obs, family=["exponential", "gaussian"])
+    >>> fit.count, min(fit.scores, key=fit.scores.get)
+    (148, 'exponential')
+    >>> obs["error"][:] = fit.error
+    >>> grid = ga.make_grid(lat=(36, 45), lon=(-94, -82))
+    >>> ga.analyze(grid, obs, ga.OI(fit.covariance, trend="constant")).mean.shape
+    (10, 13)
     """
 
     covariance: Covariance
@@ -78,30 +97,96 @@ def fit_covariance(
     background: State | None = None,
     *,
     time: Time | None = None,
-    family: str | Sequence[str] | None = None,
+    family: Family | Sequence[Family] | None = None,
     trend: TrendKind = None,
     given_errors: GivenErrors = "ignore",
 ) -> CovarianceFit:
     """Fit the background's error covariance and the observation error to one quantity.
 
-    The values, less the background if there is one, are taken as Gaussian with the covariance
-    std² × correlation(distance) + error² I. Times and levels are independent replicates, so
-    a season gives a steadier fit than a day. Gross values are left out, with a warning.
+    The fit is by maximum likelihood. Each time and level is an independent replicate. All share the
+    length scale and the nugget ratio, so a season gives a steadier fit than a day. Gross values are
+    left out, with a warning.
 
     Parameters
     ----------
-    time
-        Scale the fit to this time's values. A date takes its day. By default it is the average.
-    family
-        "exponential", "matern-1.5", "matern-2.5", "gaussian" or "two-scales", or a list to
-        choose among; by default all. The most likely is taken, after a penalty of ln(count) for
-        each parameter more than the exponential has; more, if each time repeats the last.
-    trend
-        "constant" or "linear": an unknown mean for each replicate, as in `OI`. The likelihood is
-        then the restricted one. Without a background the default is "constant".
-    given_errors
-        What the `error` in `obs` is: something to "ignore", the "total" error, or the
-        "instrument" error, to which a representativeness error is fitted.
+    obs : Dataset
+        Observations of one quantity along `obs`, as from `read_observations`, of at least five
+        stations. Those that `qc` flags are not used.
+    background : DataArray or Dataset, optional
+        A field on a grid, or an ensemble, whose mean is taken. The innovations y - H(x) are then
+        fitted, in its units. By default the values themselves are.
+    time : str or datetime or float, optional
+        Scale the fit to this time's variance. A date takes its day. By default it is the average.
+    family : str or type or Covariance, or a list of them, optional
+        "exponential", "matern-1.5", "matern-2.5", "gaussian" or "two-scales"; by default all five.
+        Or a subclass of `Covariance`, whose `std` and `length` are fitted with its own
+        `correlation`. Of an instance those two are ignored, and the other settings are kept.
+        Of several families the most likely is taken, after the penalty in the Notes.
+    trend : {None, "constant", "linear"}, optional
+        An unknown mean for each replicate, as in `OI`. Without a background the default is
+        "constant".
+    given_errors : {"ignore", "total", "instrument"}, default "ignore"
+        What the `error` in `obs` is: something to ignore, the total error, or the instrument's
+        error, to which a representativeness error is fitted.
+
+    Returns
+    -------
+    CovarianceFit
+        The `covariance` and the observation `error`, in the units of the background, or else of
+        the observations.
+
+    Raises
+    ------
+    InputError
+        If the values are too few, constant or of several quantities, or a family cannot be fitted.
+
+    Notes
+    -----
+    The n values d of a replicate are Gaussian, with the mean F β and the covariance::
+
+        S = σ² (C + η I) + R
+
+    F (n, p) is the trend's design matrix, σ the `std`, C (n, n) the correlation at the stations'
+    distances, and R the diagonal of the given error variances, or 0. The nugget ratio η is the
+    unknown error variance over σ², and 0 for "total" errors. The fit minimises the sum over the
+    replicates of the restricted deviance (Patterson and Thompson 1971)::
+
+        -2 ln L = ln det S + ln det(Fᵀ S⁻¹ F) + (d - F β)ᵀ S⁻¹ (d - F β)
+
+    with β by generalised least squares. Without a trend F has no columns, and this is the plain
+    likelihood of the innovations (Dee 1995). Where errors are ignored each replicate has a σ² of
+    its own, and their average is returned.
+
+    The smoother named families pay a penalty of ln Σ(n - p) for their smoothness, and "two-scales"
+    pays it twice (Schwarz 1978). It grows where each time is much like the last. A class or an
+    instance pays none, since it has no more fitted parameters than the exponential.
+
+    References
+    ----------
+    Patterson, H. D. and R. Thompson, 1971: Recovery of inter-block information when block sizes are
+    unequal. Biometrika, 58, 545-554.
+
+    Dee, D. P., 1995: On-line estimation of error covariance parameters for atmospheric data
+    assimilation. Monthly Weather Review, 123, 1128-1145.
+
+    Schwarz, G., 1978: Estimating the dimension of a model. Annals of Statistics, 6, 461-464.
+
+    Examples
+    --------
+    >>> import geoassim as ga
+    >>> obs = ga.datasets.ozone("1987-06-19")
+    >>> fit = ga.fit_covariance(obs, family="exponential")
+    >>> round(fit.error, 1)
+    6.0
+
+    A model of your own is fitted in the same way.
+
+    >>> class Cauchy(ga.Covariance):
+    ...     def correlation(self, distance):
+    ...         return 1 / (1 + (distance / self.length_km) ** 2)
+    >>> model = ga.fit_covariance(obs, family=Cauchy).covariance
+    >>> type(model).__name__, round(model.std), round(model.length_km, -1)
+    ('Cauchy', 29, 230.0)
     """
     is_day = False
     if time is not None:
@@ -129,14 +214,12 @@ class SharedFit:
     def __init__(
         self,
         departures: Departures,
-        family: str | Sequence[str] | None,
+        family: Family | Sequence[Family] | None,
         trend: TrendKind,
         given_errors: GivenErrors,
     ) -> None:
         check_trend(trend)
-        families = [family] if isinstance(family, str) else family or FAMILIES
-        if not set(families) <= set(FAMILIES):
-            raise InputError(f"There is no family {family!r}; there are {listing(FAMILIES)}.")
+        families = families_of(family)
         if given_errors not in ("ignore", "total", "instrument"):
             raise InputError('given_errors must be "ignore", "total" or "instrument".')
         self.given_errors, self.trend, self.units = given_errors, trend, departures.units
@@ -249,7 +332,7 @@ def fit_values(position: np.ndarray, value: np.ndarray) -> CovarianceFit:
         for at in tiles_to_fit(position, value)
     ]
     likelihood = Likelihood(informative(replicates), fits_error=True)
-    theta, _ = Search(likelihood, ["exponential"]).best()
+    theta, _ = Search(likelihood, families_of("exponential")).best()
     return _fit_of(likelihood, theta._replace(variance=likelihood.factor(theta)))
 
 

@@ -5,8 +5,8 @@ variances. With none known, each replicate has a variance of its own, so that a 
 more than a calm one.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple
 
@@ -16,14 +16,15 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.special import gammaln
 
 from geoassim.covariance.models import Covariance, Exponential, Gaussian, Matern, TwoScales
+from geoassim.errors import InputError, either, listing
 from geoassim.grids.sphere import arc_of_chord, chords
 
-# From rough to smooth, each from its length.
-ONE_SCALE: dict[str, Callable[[float], Covariance]] = {
-    "exponential": lambda length: Exponential(1.0, length),
-    "matern-1.5": lambda length: Matern(1.0, length, 1.5),
-    "matern-2.5": lambda length: Matern(1.0, length, 2.5),
-    "gaussian": lambda length: Gaussian(1.0, length),
+# From rough to smooth.
+ONE_SCALE: dict[str, Covariance] = {
+    "exponential": Exponential(1.0, 1.0),
+    "matern-1.5": Matern(1.0, 1.0, 1.5),
+    "matern-2.5": Matern(1.0, 1.0, 2.5),
+    "gaussian": Gaussian(1.0, 1.0),
 }
 TWO_SCALES = "two-scales"
 FAMILIES = (*ONE_SCALE, TWO_SCALES)
@@ -34,6 +35,7 @@ _ALLOWED = 2.71  # in -2 log likelihood: a one-sided 95% bound
 _MOST_SHARED_SITES = 600
 _IMPOSSIBLE = 1e30
 
+Family = str | type[Covariance] | Covariance
 Logs = dict[str, float]  # the logarithms of the hyperparameters
 
 
@@ -98,7 +100,7 @@ class Likelihood:
             known = 0 if replicate.error_variance is None else replicate.error_variance
             matrix.flat[:: len(matrix) + 1] += theta.nugget_ratio + known / theta.variance
             lower, failed = dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
-            if failed:
+            if failed or np.isnan(lower[-1, -1]):
                 return np.full(results.shape, _IMPOSSIBLE)
             columns = np.column_stack([replicate.design_matrix, replicate.value])
             upper = dgeqrf(dtrtrs(lower, columns, lower=True)[0])[0]
@@ -160,8 +162,9 @@ class Likelihood:
 class Search:
     """The most likely hyperparameters. `scores` has each family's deviance plus its penalty."""
 
-    def __init__(self, likelihood: Likelihood, families: Sequence[str]) -> None:
+    def __init__(self, likelihood: Likelihood, families: dict[str, Covariance | None]) -> None:
         self.likelihood, replicates = likelihood, likelihood.replicates
+        self.models = ONE_SCALE | {name: model for name, model in families.items() if model}
         arcs = [arc_of_chord(chord) for chord in likelihood.chords]
         widest = max(arc.max() for arc in arcs)
         nearest = np.concatenate([np.where(a > 0, a, widest).min(axis=1) for a in arcs])
@@ -183,15 +186,27 @@ class Search:
         )
         self.scores: dict[str, float] = {}
         self.found: dict[str, Logs] = {}
-        self._try(families)
+        self._try(list(families))
         self.scores = {name: score for name, score in self.scores.items() if name in families}
         self.family = min(self.scores, key=self.scores.__getitem__)
+        if self.scores[self.family] >= _IMPOSSIBLE:
+            raise InputError(
+                f"{self.family} is not positive definite at these stations for any length. Check "
+                "its correlation, or fit the observation error too."
+            )
 
-    def _try(self, families: Sequence[str]) -> None:
+    def _try(self, families: list[str]) -> None:
         # The likelihood can have several peaks, so each search starts from the best of a lattice.
         steps = 7 if len(self.bounds) < 3 else 5
         axes = [np.linspace(*ends, steps)[1:-1] for ends in self.bounds.values()]
         lattice = [dict(zip(self.bounds, logs, strict=True)) for logs in product(*axes)]
+        for name in (name for name in families if name not in FAMILIES):
+            # A correlation that ends at its length, or oscillates, has narrow peaks in it.
+            first = self._maximise(name, lattice)
+            lengths = np.linspace(*self.bounds["length"], 40)
+            self._maximise(name, [first, *(first | {"length": log} for log in lengths)])
+        if set(families).isdisjoint(FAMILIES):
+            return
         rough = last = self._maximise("exponential", lattice)
         # Each further hyperparameter must earn the logarithm of the count (Schwarz 1978).
         # Correlated replicates overstate the evidence, so the penalty grows to match.
@@ -234,13 +249,13 @@ class Search:
         return float(best.fun), dict(zip(start, best.x, strict=True))
 
     def _deviance(self, family: str, logs: Logs) -> float:
-        return self.likelihood.deviance(_hyperparameters(family, logs))
+        return self.likelihood.deviance(self._hyperparameters(family, logs))
 
     def best(self) -> tuple[Hyperparameters, bool]:
         """The hyperparameters, and whether the nugget is only an upper bound."""
         logs = self.found[self.family]
         if self.likelihood.has_known_errors:
-            return _hyperparameters(self.family, logs), False
+            return self._hyperparameters(self.family, logs), False
         least = self._deviance(self.family, logs)
         nuggets = np.linspace(*self.bounds["nugget ratio"], 80)
         is_bound = self._deviance(self.family, logs | {"nugget ratio": nuggets[0]}) < least + 1e-2
@@ -250,18 +265,61 @@ class Search:
                 if self._deviance(self.family, logs | {"nugget ratio": nugget}) > least + _ALLOWED:
                     break
                 logs = logs | {"nugget ratio": nugget}
-        return _hyperparameters(self.family, logs), is_bound
+        return self._hyperparameters(self.family, logs), is_bound
+
+    def _hyperparameters(self, family: str, logs: Logs) -> Hyperparameters:
+        values = {name: float(np.exp(log)) for name, log in logs.items()}
+        if family == TWO_SCALES:
+            share = values["local ratio"] / (1 + values["local ratio"])
+            model: Covariance = TwoScales(1.0, values["length"], values["local length"], share)
+        else:
+            model = replace(self.models[family], length=values["length"])
+        return Hyperparameters(model, values.get("nugget ratio", 0.0), values.get("variance", 1.0))
 
 
 def _logs_of(ranges: dict[str, tuple[float, float]]) -> dict[str, tuple[float, float]]:
     return {name: (np.log(low), np.log(high)) for name, (low, high) in ranges.items()}
 
 
-def _hyperparameters(family: str, logs: Logs) -> Hyperparameters:
-    values = {name: float(np.exp(log)) for name, log in logs.items()}
-    if family == TWO_SCALES:
-        share = values["local ratio"] / (1 + values["local ratio"])
-        model: Covariance = TwoScales(1.0, values["length"], values["local length"], share)
-    else:
-        model = ONE_SCALE[family](values["length"])
-    return Hyperparameters(model, values.get("nugget ratio", 0.0), values.get("variance", 1.0))
+def families_of(family: Family | Iterable[Family] | None) -> dict[str, Covariance | None]:
+    """The families by name, with the model of each that was given as one."""
+    given = family if isinstance(family, Iterable) and not isinstance(family, str) else [family]
+    families: dict[str, Covariance | None] = {}
+    for one in () if family is None else given:
+        kind = one if isinstance(one, type) else type(one)
+        if isinstance(one, str) and one in FAMILIES:
+            families[one] = None
+        elif issubclass(kind, Covariance):
+            is_taken = kind.__name__ in (*families, *FAMILIES)
+            families[kind.__name__ + f" {len(families) + 1}" * is_taken] = _with_unit_std(one, kind)
+        else:
+            own = either(" Or give a subclass of Covariance, or an instance of one.", "")
+            raise InputError(f"There is no family {one!r}; there are {listing(FAMILIES)}.{own}")
+    return families or dict.fromkeys(FAMILIES)
+
+
+def _with_unit_std(family: object, kind: type[Covariance]) -> Covariance:
+    """The model whose length a search varies, after a check that it can."""
+    name = kind.__name__
+    if kind._is_nondivergent:
+        raise InputError(
+            f"{name} couples u and v, and a fit takes one quantity. Fit a component with "
+            'family="gaussian", and start from its std and length.'
+        )
+    try:
+        given = family if isinstance(family, Covariance) else kind(1.0, 100.0)
+        model = replace(given, std=1.0)
+    except TypeError as error:
+        raise InputError(
+            f"{name} cannot be made from a std and a length: {error}. It needs a correlation "
+            "method, and dataclass fields for further settings. If those have no defaults, give an "
+            f"instance, {name}(1, 100, ...), whose std and length are then fitted."
+        ) from error
+    model._check()
+    distance = model.length_km * np.geomspace(0.1, 3, 5)
+    if not np.allclose(model.correlation(distance), given.correlation(distance), equal_nan=True):
+        raise InputError(
+            f"A copy of this {name} has another correlation. Make its further settings dataclass "
+            "fields, and leave std out of the correlation."
+        )
+    return model
