@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from geoassim.errors import InputError
@@ -14,6 +16,7 @@ from geoassim.observations.readers.formats import kind_of, utf8_of
 from geoassim.observations.readers.hourly import stacked_by_hour
 from geoassim.observations.readers.parquet import read_parquet
 from geoassim.observations.readers.preamble import positions_above, with_units_of_legend
+from geoassim.observations.readers.products import plugins
 from geoassim.observations.readers.products.base import Product
 from geoassim.observations.readers.request import Request
 from geoassim.observations.readers.text import IsHeader, NoHeaderError, cells_of, is_data
@@ -27,7 +30,7 @@ def load(
         return recognised(read_parquet(path))
     if kind == "Excel":
         return recognised(
-            _table(lambda test: read_sheet(path, request.sheet, test), request, names_stations)
+            _any_table(lambda test: read_sheet(path, request.sheet, test), request, names_stations)
         )
     text, encoding = utf8_of(path)
     if nested := re.match(rb'\s*(?:(<[?!\w])|\[?\s*\{\s*")', text[:1000]):
@@ -37,7 +40,8 @@ def load(
         )
     product = products.product_of_text(text)
     if product is None or product.as_table is None:
-        cells = _table(lambda test: cells_of(text, path, test), request, names_stations)
+        find = _any_table if product is None else _table
+        cells = find(lambda test: cells_of(text, path, test), request, names_stations)
     else:
         cells = cells_of(product.as_table(text, path), path, _is_first)
         cells = replace(cells, lines=cells.lines - 1, notes=[("Format", "text")])
@@ -48,13 +52,33 @@ def load(
 def recognised(cells: Cells, product: Product | None = None) -> tuple[Cells, Product]:
     if not len(cells):
         raise InputError(f"{cells.path} has no rows.")
-    product = product or products.product_of(cells)
+    product = products.product_of(cells, product)
     cells = with_units_of_legend(cells)
     return (product.reshape or stacked_by_hour)(cells), product
 
 
 def _is_first(header: list[str]) -> bool:
     return len(header) > 3 and "station" in header
+
+
+def _any_table(
+    split: Callable[[IsHeader], Cells], request: Request, names_stations: IsHeader | None
+) -> Cells:
+    """A plug-in's header is looked for last, so that it cannot move that of a known table."""
+    if not (others := plugins.installed()):
+        return _table(split, request, names_stations)
+    is_theirs = partial(products.is_known_header, among=others)
+    try:
+        cells = _table(split, request, names_stations)
+    except InputError:
+        with suppress(NoHeaderError):
+            return split(is_theirs)
+        raise
+    is_placed = headers.has_position(cells.header, request.columns)
+    if not (is_placed or is_theirs(cells.header) or products.built_in_product_of(cells)):
+        with suppress(InputError):
+            return split(is_theirs)
+    return cells
 
 
 def _table(

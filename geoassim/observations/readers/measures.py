@@ -118,7 +118,7 @@ class Measures:
 
     def _invalid(self, column: int) -> np.ndarray:
         cells, invalid = self.cells, np.zeros(len(self.cells), bool)
-        for at in validity.flag_columns(cells.header, column, self.free):
+        for at in validity.flag_columns(cells.header, column, self.free, self.product):
             if (rows := validity.invalid_rows(cells, at, self.product)) is None:
                 continue
             self.read.add(at)

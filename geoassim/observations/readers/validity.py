@@ -28,10 +28,12 @@ def _says_yes_or_no(cells: Cells, column: int) -> bool:
     return all(re.fullmatch(f"{_YES}|{_NO}|", text.lower()) for text in cells.texts(column))
 
 
-def flag_columns(header: list[str], value: int, free: list[int]) -> list[int]:
+def flag_columns(header: list[str], value: int, free: list[int], product: Product) -> list[int]:
     """Those that are named as flags of one column of values, or of whole rows."""
     pattern = rf"{FLAGS}|status"
     found = [*headers.companions(header, value, pattern), *headers.matching(header, pattern)]
+    if product.flag is not None:
+        found += [at for at in headers.matching(header, product.flag[0]) if at not in found]
     return [at for at in found if at in free]
 
 

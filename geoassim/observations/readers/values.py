@@ -122,6 +122,7 @@ def _measured(cells: Cells, free: list[int], product: Product) -> dict[int, str]
     """The columns that may be quantities, with their names."""
     declared = set(headers.matching(cells.header, product.measured) or free)
     declared -= set(headers.matching(cells.header, r"(.* )?(lat|lon|latitude|longitude)"))
+    declared -= set(headers.matching(cells.header, product.flag[0]) if product.flag else ())
     names = {
         at: headers.name_and_units(cells.header[at])[0]
         for at in free

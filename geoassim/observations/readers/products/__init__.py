@@ -2,6 +2,7 @@
 
 import re
 
+from geoassim.errors import listing, warn
 from geoassim.observations.readers.cells import Cells
 from geoassim.observations.readers.products import (
     aeronet,
@@ -13,6 +14,7 @@ from geoassim.observations.readers.products import (
     ncei,
     ndbc,
     openaq,
+    plugins,
     synop,
     ukair,
     woudc,
@@ -52,11 +54,25 @@ def product_of_text(text: bytes) -> Product | None:
     return next((p for p in PRODUCTS if p.opening and re.match(p.opening, text[:10_000])), None)
 
 
-def is_known_header(header: list[str]) -> bool:
+def is_known_header(header: list[str], among: tuple[Product, ...] = PRODUCTS) -> bool:
     is_data = any(cell[:1].isdigit() for cell in header[:3])
-    return not is_data and any(product.has_header(header) for product in PRODUCTS)
+    return not is_data and any(product.has_header(header) for product in among)
 
 
-def product_of(cells: Cells) -> Product:
+def built_in_product_of(cells: Cells) -> Product | None:
     fitting = (p for p in PRODUCTS if p.has_header(cells.header) or (p.shows and p.shows(cells)))
-    return next(fitting, UNKNOWN)
+    return next(fitting, None)
+
+
+def product_of(cells: Cells, by_text: Product | None = None) -> Product:
+    """A built-in product goes before those of plug-ins, so that they change no known file."""
+    built_in = by_text or built_in_product_of(cells)
+    fitting = [built_in] if built_in else []
+    fitting += [product for product in plugins.installed() if product.has_header(cells.header)]
+    if len(fitting) > 1:
+        warn(
+            f"{cells.path} is read as {fitting[0].name}, though it also has the marks of a "
+            f"plug-in's {listing(product.name for product in fitting[1:])}. Give the plug-in "
+            "marks that only its own files have."
+        )
+    return next(iter(fitting), UNKNOWN)
