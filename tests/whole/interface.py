@@ -1,7 +1,10 @@
-"""The public interface, as lines of text."""
+"""The public interface, and what it breaks of a released one."""
 
 import dataclasses
 import inspect
+import math
+import re
+from inspect import Parameter
 from types import ModuleType
 
 import typer
@@ -37,10 +40,6 @@ def signature_of(one):
     return str(inspect.Signature(parameters)).replace(repr(ga.plot.field), "field")
 
 
-def python_lines():
-    return [name + signature_of(one) for name, one in public_objects()]
-
-
 def command_lines():
     top = typer.main.get_command(cli._app)
     for name, command in {"": top, **top.commands}.items():
@@ -48,3 +47,85 @@ def command_lines():
             spellings = "/".join([*option.opts, *option.secondary_opts])
             default = "required" if option.required else f"default {option.default}"
             yield " ".join(f"geoassim {name} {spellings}: {default}".split())
+
+
+def python_breaks(released, objects):
+    """What the objects, by name, no longer allow of lines such as "f(a, b=1)" or "C: x, y"."""
+    for line in released:
+        name, rest = re.fullmatch(r"([\w.]+)(.*)", line).groups()
+        if name not in objects:
+            yield f"{name} is gone"
+        elif rest.startswith(":"):
+            old = rest[2:].split(", ")
+            new = [f.name for f in dataclasses.fields(objects[name]) if f.name[0] != "_"]
+            if new[: len(old)] != old:
+                yield f"{name} no longer starts with the fields {old}"
+        elif not rest:
+            if inspect.isfunction(objects[name]):
+                yield f"{name} must now be called"
+        elif not callable(objects[name]):
+            yield f"{name} can no longer be called"
+        else:
+            old = eval(f"lambda {rest[1:-1]}: None", {"inf": math.inf, "field": ga.plot.field})
+            yield from (f"{name}: {text}" for text in _call_breaks(old, objects[name]))
+
+
+def _call_breaks(released, present):
+    old, new = (
+        {name: one for name, one in inspect.signature(call).parameters.items() if name != "self"}
+        for call in (released, present)
+    )
+    kinds = {one.kind for one in new.values()}
+    variadic = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+    for place, (name, was) in enumerate(old.items()):
+        if was.kind in variadic:
+            if was.kind not in kinds:
+                yield f"{was} is gone"
+        elif (now := new.get(name)) is None or now.kind in variadic:
+            if not (was.kind == Parameter.KEYWORD_ONLY and Parameter.VAR_KEYWORD in kinds):
+                yield f"{name} is gone"
+        elif now.kind == Parameter.POSITIONAL_ONLY != was.kind:
+            yield f"{name} is no longer a keyword"
+        elif was.kind != Parameter.KEYWORD_ONLY and (
+            now.kind == Parameter.KEYWORD_ONLY or list(new).index(name) != place
+        ):
+            yield f"{name} has moved"
+        elif was.default is not Parameter.empty and repr(was.default) != repr(now.default):
+            yield f"{name} has another default"
+    for name, now in new.items():
+        if name not in old and now.default is Parameter.empty and now.kind not in variadic:
+            yield f"{name} is new and required"
+
+
+def command_breaks(released, present):
+    """What the present `command_lines` no longer allow of the released ones."""
+    commands = _by_command(present)
+    for command, old in _by_command(released).items():
+        if (new := commands.get(command)) is None:
+            yield f"{command} is gone"
+            continue
+        for was, default in old.items():
+            # The order tells a switch from its negation.
+            now = next((own for own in new if [s for s in own if s in was] == list(was)), None)
+            if now is None:
+                yield f"{command}: {'/'.join(was)} is gone"
+            elif default not in ("required", new[now]):
+                yield f"{command}: {was[0]} has another default"
+            elif was[0][0] != "-" and _arguments(old).index(was) != _arguments(new).index(now):
+                yield f"{command}: {was[0]} has moved"
+        known = {spelling for was in old for spelling in was}
+        for now, default in new.items():
+            if default == "required" and known.isdisjoint(now):
+                yield f"{command}: {now[0]} is new and required"
+
+
+def _by_command(lines):
+    commands = {}
+    for line in lines:
+        command, spellings, default = re.fullmatch(r"(.*?) (\S+): (.*)", line).groups()
+        commands.setdefault(command, {})[tuple(spellings.split("/"))] = default
+    return commands
+
+
+def _arguments(parameters):
+    return [spellings for spellings in parameters if spellings[0][0] != "-"]

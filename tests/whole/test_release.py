@@ -1,5 +1,6 @@
 """What a release has promised: its interface, and that its files open."""
 
+import hashlib
 import inspect
 import re
 import shutil
@@ -16,6 +17,7 @@ from tests.whole import interface
 
 RELEASED = Path(__file__).with_name("released")
 FORMAT_1 = RELEASED / "format_1"
+INTERFACE = (RELEASED / "interface.txt").read_text("utf-8")
 
 # Inputs are whole numbers, and nothing is drawn, so no library's version can change them.
 GRID = ga.make_grid(lat=(40, 42), lon=(0, 3)).rename("pm 2.5").assign_attrs(units="ug m-3")
@@ -41,12 +43,18 @@ def run(name, days, store=None):
     return ga.cycle(first, observations(days), method, model, **options)
 
 
-def test_the_released_interface_is_kept():
-    """Names may be added, and arguments with defaults after the released ones."""
-    lines = [*interface.python_lines(), *interface.command_lines()]
-    for released in (RELEASED / "interface.txt").read_text("utf-8").splitlines():
-        longer = re.escape(released.removesuffix(")")) + r"(, \*)?(, \w+=(\(\)|[^,()]+))+\)"
-        assert released in lines or any(re.fullmatch(longer, line) for line in lines), released
+def test_the_list_of_release_1_0_0_is_frozen():
+    """If this fails, restore the file. A later release gets a list of its own."""
+    digest = "4efc879b1bc8d3be094cc09f77d3283f2cf2bd13afe47702d30756c296b184af"
+    assert hashlib.sha256(INTERFACE.encode()).hexdigest() == digest
+
+
+def test_the_interface_is_a_compatible_superset_of_the_released_one():
+    lines = INTERFACE.splitlines()
+    commands = [line for line in lines if line.startswith("geoassim ")]
+    names = [line for line in lines if line not in commands]
+    assert list(interface.python_breaks(names, dict(interface.public_objects()))) == []
+    assert list(interface.command_breaks(commands, interface.command_lines())) == []
 
 
 def test_every_public_name_has_a_docstring_and_is_in_the_reference():
