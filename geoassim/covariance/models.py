@@ -214,8 +214,12 @@ class TwoScales(Exponential):
 
     Parameters
     ----------
-    std, length, vertical
-        As in `Exponential`.
+    std : float or DataArray
+        The background error's standard deviation, in the background's units.
+    length : str or float
+        Such as "300 mi", "5 deg", or a number of kilometres.
+    vertical : str or float, optional
+        The length scale across levels, as in `Exponential`.
     local_length : str or float
         The second length scale, such as "20 km".
     local_share : float
@@ -280,8 +284,12 @@ class Gaussian(Chordal):
 
     Parameters
     ----------
-    std, length, vertical
-        As in `Exponential`.
+    std : float or DataArray
+        The background error's standard deviation, in the background's units.
+    length : str or float
+        Such as "300 mi", "5 deg", or a number of kilometres.
+    vertical : str or float, optional
+        The length scale across levels, as in `Exponential`.
 
     Examples
     --------
@@ -302,8 +310,12 @@ class Matern(Chordal):
 
     Parameters
     ----------
-    std, length, vertical
-        As in `Exponential`.
+    std : float or DataArray
+        The background error's standard deviation, in the background's units.
+    length : str or float
+        Such as "300 mi", "5 deg", or a number of kilometres.
+    vertical : str or float, optional
+        The length scale across levels, as in `Exponential`.
     smoothness : float
         ν, which leads from the exponential (0.5) towards the Gaussian. It is at most 30.
 

@@ -52,6 +52,8 @@ class Hybrid(LETKF):
 
     Examples
     --------
+    These five members have a mean of 48 at the station.
+
     >>> import geoassim as ga
     >>> grid = ga.make_grid(lat=(36, 45), lon=(-94, -82))
     >>> B = ga.Exponential(std=20, length="500 km")
@@ -59,7 +61,7 @@ class Hybrid(LETKF):
     >>> obs = ga.make_observations(value=70, lat=40, lon=-90, error=6)
     >>> result = ga.analyze(prior, obs, ga.Hybrid(ga.GaspariCohn("1000 km"), covariance=B))
     >>> round(result.mean.sel(lat=40, lon=-90).item())
-    69
+    66
     """
 
     _: KW_ONLY

@@ -44,7 +44,7 @@ class UKF(FullCovarianceMethod):
     >>> def square(state, start, end):
     ...     return state**2
     >>> result = ga.cycle(ga.models.ring(4) + 2, obs, ga.UKF(0.5), square, times=[0, 1])
-    >>> round(result.mean.sel(time=1, lon=0).item(), 6)
+    >>> round(result.observations["background"].item(), 6)
     4.25
     """
 

@@ -78,15 +78,20 @@ def test_a_cycle_counts_what_its_grid_cannot_resolve(run):
 
 
 def test_smoothing_brings_back_what_later_hours_saw(run):
-    case = twin(SEED, stations=40, hours=8, step=1, memory=0.95)
-    is_early = case.obs["time"] == START
-    case = case._replace(obs=case.obs.isel(obs=~is_early | (np.arange(320) < 3)))
-    true = f"--std 7 --length 200 --error 3 --timescale {-1 / np.log(0.95):.1f}h"
+    """The length is one that the grid resolves, as a given covariance is taken to be exact."""
+    true = f"--std 7 --length 1000 --error 3 --timescale {-1 / np.log(0.95):.1f}h"
+
+    def first_hour(command, seed):
+        case = twin(seed, stations=40, hours=8, length=1000, step=1, memory=0.95)
+        is_late = case.obs["time"] > START
+        case = case._replace(obs=case.obs.isel(obs=is_late | (np.arange(320) < 3)))
+        return misses(run(f"{command} {true}", case)[0], case.truth)[0].reshape(8, -1)[0]
+
     filtered, smoothed = (
-        rms(misses(run(f"{command} {true}", case)[0], case.truth)[0].reshape(8, -1)[0])
+        rms([first_hour(command, SEED + n) for n in range(3)])
         for command in ("cycle", "cycle --smooth")
     )
-    assert smoothed < filtered
+    assert smoothed < 0.85 * filtered
 
 
 def test_a_bias_is_taken_only_where_there_is_one(run):
