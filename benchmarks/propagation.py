@@ -5,8 +5,8 @@ import numpy as np
 import geoassim as ga
 from benchmarks.cases import timed
 from geoassim.grids.harmonics import Harmonics, degrees_of, gaussian_grid
+from geoassim.grids.sphere import EARTH_ROTATION
 from geoassim.models.spectral import synthesis_of
-from geoassim.units import EARTH_ROTATION
 
 DT, STEPS = 1800.0, 48
 model = ga.models.Barotropic(21, dt="30min")

@@ -11,10 +11,16 @@ import numpy as np
 import xarray as xr
 
 from geoassim.errors import InputError, positive_number
-from geoassim.grids.sphere import degrees_of_vectors, east_and_north
+from geoassim.grids.sphere import (
+    EARTH_RADIUS_KM,
+    EARTH_ROTATION,
+    Distance,
+    degrees_of_vectors,
+    east_and_north,
+    kilometres,
+)
 from geoassim.grids.times import as_times
 from geoassim.observations.table import make_observations
-from geoassim.units import EARTH_RADIUS_KM, EARTH_ROTATION, Distance, kilometres
 
 __all__ = ["Orbit", "conical_scan", "sideways_beam"]
 

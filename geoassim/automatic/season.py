@@ -10,9 +10,8 @@ import xarray as xr
 from geoassim.automatic.choices import Choices, Notes
 from geoassim.automatic.fits import described, with_representativeness
 from geoassim.automatic.grid import grid_around
-from geoassim.automatic.season_fit import SeasonFit, fit_season
+from geoassim.automatic.season_fit import SeasonFit, fit_season, subgrid_error
 from geoassim.automatic.setup import drawn_around
-from geoassim.automatic.subgrid import subgrid_error
 from geoassim.covariance import models
 from geoassim.covariance.inflation import RTPS
 from geoassim.covariance.localization import GaspariCohn

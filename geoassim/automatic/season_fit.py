@@ -15,18 +15,21 @@ from geoassim.automatic.grid import grid_around, spanning
 from geoassim.covariance import models
 from geoassim.covariance.fitting.departures import Departures
 from geoassim.covariance.fitting.fit import SharedFit
+from geoassim.covariance.fitting.gross import gross_values
 from geoassim.covariance.fitting.likelihood import ONE_SCALE
-from geoassim.covariance.models import WithOffset
+from geoassim.covariance.models import Covariance, WithOffset
 from geoassim.grids.grid import Grid
-from geoassim.grids.sphere import longitude_span, unit_vectors
+from geoassim.grids.horizontal import has_cells, horizontal_weights
+from geoassim.grids.sphere import EARTH_RADIUS_KM, great_circle, longitude_span, unit_vectors
 from geoassim.observations.flags import Flag
-from geoassim.observations.table import own_flags
-from geoassim.units import EARTH_RADIUS_KM
+from geoassim.observations.table import Table, groups, own_flags
 
 _FEWEST_PAIRS = 10
 # With more stations in reach, sampling noise makes a hundred members too sure of themselves.
 _IN_REACH = 20
 _NEGLIGIBLE = 0.02  # correlation
+
+_SHARED = 0.3  # a typical correlation of that error between two places in a cell
 
 
 @dataclass(frozen=True)
@@ -126,3 +129,35 @@ def _correlation(before: pd.Series, after: pd.Series, total: float, error: float
         return float(np.exp(-1))
     shared = (before * after).mean()
     return float(np.clip(shared / max(total - error**2, total / 10), 0.01, 0.995))
+
+
+def subgrid_error(
+    covariance: Covariance, grid: Grid, table: Table, cycle: np.ndarray, kept: float
+) -> np.ndarray:
+    """The std of the field at each row's place, less the field interpolated from the grid.
+
+    Rows of one cell share much of it, and the share `kept` lasts to the next cycle. A filter takes
+    them all for independent, so the variance is raised to make up for that. `cycle` is NaN in rows
+    that are not used.
+    """
+    error, rows = np.zeros(len(table)), np.flatnonzero(np.isfinite(cycle))
+    if not has_cells(grid) or not len(rows):
+        return error
+    table, cycle = table.take(rows), cycle[rows]
+    places, which = np.unique(np.array([table.lat, table.lon]), axis=1, return_inverse=True)
+    across = horizontal_weights(grid, *places)
+    nodes, weight = grid.position[across.index], across.weight
+    to_nodes = covariance.correlation(great_circle(nodes, unit_vectors(*places)[:, None]))
+    among = covariance.correlation(great_circle(nodes[:, None], nodes[:, :, None]))
+    share = 1 - 2 * (weight * to_nodes).sum(1) + np.einsum("pi,pij,pj->p", weight, among, weight)
+    share = np.where(across.inside, share, 0).clip(0)[which]
+    # Each cycle is screened alone, so that later ones cannot change what a store holds.
+    position, is_sound = unit_vectors(table.lat, table.lon), np.ones(len(rows), bool)
+    for _, at in groups(cycle):
+        is_sound[at] = ~gross_values(
+            position[at], table.value[at], table.value[at], table.error[at]
+        )
+    cell = across.index.min(axis=1)[which]
+    others = pd.Series(is_sound).groupby([cell, cycle]).transform("sum").to_numpy() - is_sound
+    error[rows] = covariance.std * np.sqrt(share * (1 + _SHARED * others) * (1 + kept))
+    return error

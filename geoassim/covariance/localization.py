@@ -11,9 +11,16 @@ from scipy.spatial import cKDTree
 
 from geoassim.errors import InputError, listing
 from geoassim.grids.levels import separation
-from geoassim.grids.sphere import arc_of_chord, chord_of_arc, chords
+from geoassim.grids.sphere import (
+    EARTH_RADIUS_KM,
+    Distance,
+    arc_of_chord,
+    chord_of_arc,
+    chords,
+    kilometres,
+    split_amount,
+)
 from geoassim.observations.table import groups
-from geoassim.units import EARTH_RADIUS_KM, Distance, kilometres, split_amount
 
 _POINTS_AT_ONCE = 2**14
 

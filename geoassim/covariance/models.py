@@ -14,9 +14,17 @@ from scipy.special import gammaln, kve
 from geoassim.covariance.sampling import draw
 from geoassim.errors import InputError, positive_number, warn
 from geoassim.grids.layout import State
-from geoassim.grids.sphere import arc_of_chord, chord_of_arc, chords, unit_vectors
+from geoassim.grids.sphere import (
+    EARTH_RADIUS_KM,
+    Distance,
+    arc_of_chord,
+    chord_of_arc,
+    chords,
+    kilometres,
+    split_amount,
+    unit_vectors,
+)
 from geoassim.settings import Settings
-from geoassim.units import EARTH_RADIUS_KM, Distance, kilometres, split_amount
 
 _MOST_SMOOTHNESS = 30
 _WORTH_COMPILING = 200  # positions

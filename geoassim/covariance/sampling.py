@@ -18,10 +18,9 @@ from geoassim.errors import warn, whole_number
 from geoassim.grids.blocks import Array, is_lazy, map_blocks, whole_columns
 from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Layers, Layout, State, with_members
-from geoassim.grids.sphere import chord_of_arc
+from geoassim.grids.sphere import EARTH_RADIUS_KM, chord_of_arc
 from geoassim.grids.winds import SCALAR, across_component, error_directions
 from geoassim.limits import require
-from geoassim.units import EARTH_RADIUS_KM
 
 # One set of waves has the correlation to about 0.02, well within its members' noise.
 _WAVES = 2048

@@ -14,10 +14,10 @@ from geoassim.grids.blocks import Array
 from geoassim.grids.grid import SAME_PLACE
 from geoassim.grids.layout import Field, Layers, Layout
 from geoassim.grids.levels import separation
-from geoassim.grids.sphere import unit_vectors
+from geoassim.grids.sphere import Distance, unit_vectors
 from geoassim.grids.winds import SCALAR, across_component, error_directions
 from geoassim.operators.interpolation import Sites
-from geoassim.units import Distance, conversion, of_difference
+from geoassim.units import conversion, of_difference
 
 
 class Model(Protocol):

@@ -6,8 +6,7 @@ import numpy as np
 
 from geoassim.covariance.models import Chordal, Gaussian, Matern
 from geoassim.errors import InputError
-from geoassim.grids.sphere import chords
-from geoassim.units import EARTH_RADIUS_KM
+from geoassim.grids.sphere import EARTH_RADIUS_KM, chords
 
 
 @dataclass(frozen=True, eq=False)

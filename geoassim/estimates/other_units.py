@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from geoassim.errors import option, warn
+from geoassim.grids.sphere import GRAVITY
 from geoassim.observations.flags import Flag
 from geoassim.observations.table import groups
 from geoassim.operators.locating import Network
-from geoassim.units import GRAVITY, Conversion, are_alike, conversion, is_mass_ratio
+from geoassim.units import Conversion, are_alike, conversion, is_mass_ratio
 
 # The units in which each kind of quantity is commonly reported.
 _FAMILIES = (

@@ -11,7 +11,7 @@ import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from geoassim.errors import InputError
-from geoassim.grids.decoding import Decoder
+from geoassim.grids.validity import Decoder
 from geoassim.limits import within_limit
 
 _OPTIONAL_ENGINES = ("zarr", "cfgrib")

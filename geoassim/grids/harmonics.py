@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
 from scipy.special import sph_legendre_p_all
 
-from geoassim.units import EARTH_RADIUS_KM
+from geoassim.grids.sphere import EARTH_RADIUS_KM
 
 RADIUS = 1e3 * EARTH_RADIUS_KM
 # Winds at a pole are the limits along each meridian.

@@ -10,7 +10,8 @@ import xarray as xr
 from geoassim.errors import InputError
 from geoassim.grids.axes import is_named_as_pressure, loaded, text_attribute
 from geoassim.grids.horizontal import Weights, linear_weights
-from geoassim.units import Distance, are_alike, conversion, split_amount
+from geoassim.grids.sphere import Distance, split_amount
+from geoassim.units import are_alike, conversion
 
 # A level as plain data: pascals, metres or the coordinate's own numbers, NaN where there is none.
 LEVEL = np.dtype([("value", float), ("kind", "U8")])

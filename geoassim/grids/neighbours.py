@@ -6,8 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import cKDTree
 
-from geoassim.grids.sphere import chord_of_arc
-from geoassim.units import EARTH_RADIUS_KM
+from geoassim.grids.sphere import EARTH_RADIUS_KM, chord_of_arc
 
 _TILE, _HALO = 256, 48
 

@@ -13,6 +13,7 @@ from geoassim.errors import InputError, positive_number, whole_number
 from geoassim.grids.grid import LATITUDE_ATTRS, LONGITUDE_ATTRS, Grid
 from geoassim.grids.harmonics import RADIUS, Harmonics
 from geoassim.grids.layout import State, with_members
+from geoassim.grids.sphere import Distance, kilometres
 from geoassim.grids.times import as_times, period
 from geoassim.models.base import ModelNoise, seconds
 from geoassim.models.spectral import UNITS, Flow, harmonics_on, inverse_laplacian, synthesis_of
@@ -20,7 +21,6 @@ from geoassim.models.spectral_operator import SpectralOperator
 from geoassim.models.vorticity_equation import Equation, Linearised, equation_at
 from geoassim.observations.table import Table, make_observations, own_flags
 from geoassim.settings import Settings
-from geoassim.units import Distance, kilometres
 
 _MOST_TRUNCATION, _MOST_FOR_MODES = 340, 63
 _KEPT_MATRIX_VALUES = 2**24

@@ -6,9 +6,9 @@ import numpy as np
 
 from geoassim.errors import InputError
 from geoassim.grids.harmonics import RADIUS, Harmonics, degrees_of, gaussian_grid
+from geoassim.grids.sphere import EARTH_ROTATION, GRAVITY
 from geoassim.models.base import runge_kutta
 from geoassim.models.spectral import inverse_laplacian, synthesis_of
-from geoassim.units import EARTH_ROTATION, GRAVITY
 
 # Members go through in batches of about this many values a field, which stay in the cache.
 _VALUES_AT_ONCE = 2**16

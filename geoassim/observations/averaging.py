@@ -12,12 +12,18 @@ import xarray as xr
 from scipy.sparse import csr_array
 
 from geoassim.errors import InputError, positive_number, warn
-from geoassim.grids.sphere import degrees_of_vectors, east_and_north, unit_vectors
+from geoassim.grids.sphere import (
+    EARTH_RADIUS_KM,
+    Distance,
+    degrees_of_vectors,
+    east_and_north,
+    kilometres,
+    unit_vectors,
+)
 from geoassim.grids.times import on_one_scale, period
 from geoassim.grids.winds import beam_of, is_named_as_wind
 from geoassim.observations.flags import Flag, count_reasons
 from geoassim.observations.table import Table, moment_name, own_flags, refuse_bad_errors
-from geoassim.units import EARTH_RADIUS_KM, Distance, kilometres
 
 _ELEVATION_STEP, _WIDEST_TURN = 5.0, 10.0
 

@@ -11,13 +11,13 @@ from geoassim.errors import InputError, listing
 from geoassim.grids.axes import text_attribute
 from geoassim.grids.layout import Field, Layout, State
 from geoassim.grids.levels import Levels
+from geoassim.grids.sphere import GRAVITY
 from geoassim.observations.table import moment_name
 from geoassim.operators.observation_operator import ObservationOperator
 from geoassim.operators.sums import Columns, Sum, WeightedSum, along_beam
 from geoassim.operators.vertical import refuse_other_levels
 from geoassim.units import (
     AIR_KG_PER_MOLE,
-    GRAVITY,
     Conversion,
     are_alike,
     conversion,

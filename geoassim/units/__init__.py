@@ -12,33 +12,19 @@ from geoassim.units.converting import (
     squared,
     stated_units,
 )
-from geoassim.units.distances import (
-    EARTH_RADIUS_KM,
-    EARTH_ROTATION,
-    GRAVITY,
-    Distance,
-    kilometres,
-    split_amount,
-)
 from geoassim.units.spelling import DIFFERENCE, spelled_for_cf
 
 __all__ = [
     "AIR_KG_PER_MOLE",
     "DIFFERENCE",
-    "EARTH_RADIUS_KM",
-    "EARTH_ROTATION",
-    "GRAVITY",
     "Conversion",
-    "Distance",
     "are_alike",
     "are_known",
     "conversion",
     "is_difference",
     "is_mass_ratio",
-    "kilometres",
     "of_difference",
     "spelled_for_cf",
-    "split_amount",
     "squared",
     "stated_units",
 ]

@@ -14,8 +14,8 @@ import geoassim as ga
 from geoassim.automatic import fits
 from geoassim.automatic.choices import Choices
 from geoassim.automatic.season import cycle_automatically
+from geoassim.automatic.season_fit import subgrid_error
 from geoassim.automatic.single import analyze_automatically
-from geoassim.automatic.subgrid import subgrid_error
 from geoassim.grids.grid import Grid
 from geoassim.observations.table import Table
 from tests import oracles

@@ -20,9 +20,8 @@ from geoassim.errors import warn
 from geoassim.estimates.base import INCREMENT, MEAN, SUMMARIES, VARIANCE, Pair, Part
 from geoassim.grids.layout import Layers
 from geoassim.grids.neighbours import near_tiles, tiles_of
-from geoassim.grids.sphere import great_circle
+from geoassim.grids.sphere import EARTH_RADIUS_KM, great_circle
 from geoassim.operators.innovations import Innovations
-from geoassim.units import EARTH_RADIUS_KM
 
 Analyse = Callable[[np.ndarray], Pair]  # from anomalies X, the increment and the new anomalies
 

@@ -14,8 +14,8 @@ from geoassim.estimates.base import SUMMARIES, Part
 from geoassim.grids.layout import Layers
 from geoassim.grids.levels import scaled_levels
 from geoassim.grids.neighbours import near_tiles, tiles_of
+from geoassim.grids.sphere import EARTH_RADIUS_KM
 from geoassim.operators.innovations import Innovations
-from geoassim.units import EARTH_RADIUS_KM
 
 _TILE, _TILES_AT_ONCE = 16, 2048
 

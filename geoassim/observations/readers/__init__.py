@@ -16,13 +16,12 @@ from geoassim.observations.choosing import name_of_sources, selected, without_st
 from geoassim.observations.joining import blank_of, join_observations
 from geoassim.observations.readers.arrays import NETCDF, tables_in
 from geoassim.observations.readers.cells import Cells, Columns, Notes
-from geoassim.observations.readers.conditions import Where, conditions_of
 from geoassim.observations.readers.dart import read_obs_seq
 from geoassim.observations.readers.formats import kind_of
 from geoassim.observations.readers.loading import recognised
 from geoassim.observations.readers.measures import in_one_spelling
 from geoassim.observations.readers.quantities import of_quantity
-from geoassim.observations.readers.request import NoValuesError, Request
+from geoassim.observations.readers.request import NoValuesError, Request, Where, conditions_of
 from geoassim.observations.readers.sites import StationList, is_igra_list
 from geoassim.observations.readers.tabular import Sheet, read_table
 from geoassim.observations.table import Table, groups, table_of, with_flags, with_units

@@ -10,12 +10,11 @@ from geoassim.observations.flags import Flag
 from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers import validity
 from geoassim.observations.readers.cells import Cells, Columns, Notes
-from geoassim.observations.readers.codes import missing_codes
+from geoassim.observations.readers.codes import as_code, missing_codes
 from geoassim.observations.readers.numbers import is_missing, read_numbers
 from geoassim.observations.readers.products.base import Product, for_column
 from geoassim.observations.readers.quantities import are_plainly_units, units_in_name
 from geoassim.observations.readers.request import Request
-from geoassim.observations.readers.words import as_code
 from geoassim.observations.table import groups
 from geoassim.units import Conversion, conversion, of_difference
 

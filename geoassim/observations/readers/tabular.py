@@ -10,9 +10,9 @@ from geoassim.errors import InputError, listing, option, warn
 from geoassim.limits import within_limit
 from geoassim.observations.flags import Flag
 from geoassim.observations.readers import columns as headers
-from geoassim.observations.readers import levels, listed, places, repeats, unread, values, winds
+from geoassim.observations.readers import levels, places, unread, values, winds
 from geoassim.observations.readers.cells import CellError, Cells, Columns, Notes, some_rows
-from geoassim.observations.readers.conditions import Condition, rows_where, why_none
+from geoassim.observations.readers.codes import with_words_as_numbers
 from geoassim.observations.readers.loading import load
 from geoassim.observations.readers.measures import (
     Measures,
@@ -21,11 +21,16 @@ from geoassim.observations.readers.measures import (
 )
 from geoassim.observations.readers.products.base import Product
 from geoassim.observations.readers.quantities import of_quantity
-from geoassim.observations.readers.request import NoValuesError, Request
-from geoassim.observations.readers.sites import ROLES, StationList
+from geoassim.observations.readers.request import (
+    Condition,
+    NoValuesError,
+    Request,
+    rows_where,
+    why_none,
+)
+from geoassim.observations.readers.sites import ROLES, StationList, with_rows_in_list, with_stations
 from geoassim.observations.readers.timing import Timing
-from geoassim.observations.readers.validity import verdicts
-from geoassim.observations.readers.words import with_words_as_numbers
+from geoassim.observations.readers.validity import once_each, verdicts, warn_of_kinds
 from geoassim.observations.table import groups
 
 _MOST_CHECKED = 10  # quantities
@@ -59,7 +64,7 @@ class Sheet:
         self.product, self.request, self.sites = product, replace(request, columns=given), sites
         self.declared = product.columns_in(cells.header) | given
         if sites is not None:
-            cells, self.declared["station"] = listed.with_stations(cells, sites, self.declared)
+            cells, self.declared["station"] = with_stations(cells, sites, self.declared)
         cells = with_words_as_numbers(cells, product, request.missing)
         cells, of_the_list = self._chosen(cells)
         variable = request.variable
@@ -71,7 +76,7 @@ class Sheet:
             if "station" not in self.roles:
                 raise InputError(f"To take positions from {sites.path}, the rows need a station.")
             station = self.roles["station"]
-            cells, self.in_list = listed.with_rows_in_list(cells, station, sites, of_the_list)
+            cells, self.in_list = with_rows_in_list(cells, station, sites, of_the_list)
         self.cells, self.notes = cells, Notes()
         self.measures = Measures(cells, self.roles, self.request, product, self.notes)
         self.valued: dict[int, str] = {}  # the columns of values, with their quantities' names
@@ -112,7 +117,7 @@ class Sheet:
         if variable is not None and "variable" in table:
             table = self._wanted(table, variable)
         if self.request.source_flags:
-            table = repeats.once_each(table, cells, product, self.notes)
+            table = once_each(table, cells, product, self.notes)
         names = table["variable"] if "variable" in table else np.full(len(table["value"]), "")
         guesses_codes = not product.declares_codes and "none" not in self.request.missing
         for number, (name, rows) in enumerate(groups(names)):
@@ -249,7 +254,7 @@ class Sheet:
     def _check(self, table: Columns, rows: np.ndarray, name: str) -> None:
         is_placed = (np.abs(table["lat"][rows]) <= 90) & np.isfinite(table["lon"][rows])
         rows = rows[is_placed & (table["qc"][rows] == 0)]
-        if len(rows) < 2 or repeats.warn_of_kinds(self.cells, table["row"][rows], self.product):
+        if len(rows) < 2 or warn_of_kinds(self.cells, table["row"][rows], self.product):
             return
         monitors = headers.matching(self.cells.header, self.product.monitor)
         sample = unread.Sample(self.cells, table, rows, name, monitors)

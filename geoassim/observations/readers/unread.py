@@ -9,12 +9,11 @@ from scipy.spatial import cKDTree
 from scipy.special import fdtrc
 
 from geoassim.errors import MixtureWarning, listing, option, warn
-from geoassim.grids.sphere import unit_vectors
+from geoassim.grids.sphere import EARTH_RADIUS_KM, unit_vectors
 from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers.cells import Cells, Columns
 from geoassim.observations.readers.numbers import is_numeric
 from geoassim.observations.readers.validity import FLAGS
-from geoassim.units import EARTH_RADIUS_KM
 
 _KEYS = ("lat", "lon", "time", "level", "azimuth", "elevation", "units")
 _MOST_ROWS, _MOST_CODES, _FEWEST_PAIRS = 20_000, 12, 3
