@@ -201,8 +201,8 @@ def gain(estimate: Estimate, operator: ArrayLike, error_covariance: ArrayLike) -
     """
     matrix = _matrix(operator, estimate, "operator")
     whiten = _whitener(_covariance(error_covariance, len(matrix), "error_covariance"))
-    seen = whiten(matrix @ estimate.root)
-    return Transform(seen, np.zeros(len(seen))).gain(estimate.root, seen, whiten)
+    Y = whiten(matrix @ estimate.root)
+    return Transform(Y, np.zeros(len(Y))).gain(estimate.root, Y, whiten)
 
 
 def smooth(

@@ -292,22 +292,22 @@ def optimal_inflation(
     wanted = kalman.update(
         prior, np.zeros(len(np.atleast_2d(operator))), operator, error_covariance
     ).variance.sum()
-    seen = np.atleast_2d(np.asarray(operator, dtype=float))
-    seen = np.linalg.solve(kalman.Estimate.of(np.zeros(len(seen)), error_covariance).root, seen)
+    H = np.atleast_2d(np.asarray(operator, dtype=float))
+    H = np.linalg.solve(kalman.Estimate.of(np.zeros(len(H)), error_covariance).root, H)
     random, spectra, traces = np.random.default_rng(whole_number(seed, "seed", 0)), [], []
     for _ in range(whole_number(repeats, "repeats", 1)):
         draws = prior.root @ random.normal(size=(prior.root.shape[1], freedom))
         sample = weights * (draws @ draws.T) / freedom
-        values, vectors = np.linalg.eigh(seen @ sample @ seen.T)
-        spectra.append((values.clip(0), ((sample @ seen.T @ vectors) ** 2).sum(axis=0)))
+        values, vectors = np.linalg.eigh(H @ sample @ H.T)
+        spectra.append((values.clip(0), ((sample @ H.T @ vectors) ** 2).sum(axis=0)))
         traces.append(np.trace(sample))
-    values, reach = np.swapaxes(spectra, 0, 1)
+    values, cross = np.swapaxes(spectra, 0, 1)
     # The samples' own total variance is known to be unbiased, so its noise is divided out.
     chance = np.trace(weights * true) / np.mean(traces)
 
     def excess(factor: float) -> float:
         factor *= chance
-        removed = (factor**2 * reach / (1 + factor * values)).sum(axis=1)
+        removed = (factor**2 * cross / (1 + factor * values)).sum(axis=1)
         return float(np.mean(factor * np.array(traces) - removed) - wanted)
 
     if not excess(1 / _MOST_INFLATION) < 0 < excess(_MOST_INFLATION):

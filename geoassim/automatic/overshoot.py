@@ -41,11 +41,11 @@ def bounds_in_voids(
     nugget = np.maximum((table.error[rows] / covariance.std) ** 2, 1e-10)
     matrix = covariance._between(stations, stations) + np.diag(nugget)
     of_values, of_ones = np.linalg.solve(matrix, np.c_[table.value[rows], np.ones(len(rows))]).T
-    mean, seen = of_values.sum() / of_ones.sum(), covariance._between(stations, voids)
-    found = mean + (of_values - mean * of_ones) @ seen
-    seen = seen[:, np.maximum(found - high, low - found) > _OVERSHOOT * (high - low)]
-    explained = (seen * np.linalg.solve(matrix, seen)).sum(axis=0)
-    variance = covariance.std**2 * (1 - explained + (1 - of_ones @ seen) ** 2 / of_ones.sum())
+    mean, cross = of_values.sum() / of_ones.sum(), covariance._between(stations, voids)
+    found = mean + (of_values - mean * of_ones) @ cross
+    cross = cross[:, np.maximum(found - high, low - found) > _OVERSHOOT * (high - low)]
+    explained = (cross * np.linalg.solve(matrix, cross)).sum(axis=0)
+    variance = covariance.std**2 * (1 - explained + (1 - of_ones @ cross) ** 2 / of_ones.sum())
     if not (variance > (_UNSURE * (high - low)) ** 2).any():
         return None
     margin, digits = _MARGIN * (high - low), 2 - int(np.floor(np.log10(high - low)))

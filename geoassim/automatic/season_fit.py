@@ -25,8 +25,8 @@ from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table, groups, own_flags
 
 _FEWEST_PAIRS = 10
-# With more stations in reach, sampling noise makes a hundred members too sure of themselves.
-_IN_REACH = 20
+# With more local stations, sampling noise makes a hundred members too sure of themselves.
+_MOST_LOCAL = 20
 _NEGLIGIBLE = 0.02  # correlation
 
 _SHARED = 0.3  # a typical correlation of that error between two places in a cell
@@ -94,10 +94,10 @@ def _cutoff(departures: Departures, covariance: models.Covariance) -> float:
     rows = rows[departures.usable[rows]]
     tree = cKDTree(np.unique(unit_vectors(table.lat[rows], table.lon[rows]), axis=0))
     points = Grid.of(grid_around(table.lat[rows], table.lon[rows], None, 30)).position
-    crowded = np.median(tree.query(tree.data, [min(_IN_REACH, tree.n)])[0])
-    reach = EARTH_RADIUS_KM * max(crowded, 3 * np.percentile(tree.query(points)[0], 95))
-    distances = np.linspace(0, reach, 50)
-    return float(distances[covariance.correlation(distances / 1.5) > _NEGLIGIBLE].max() or reach)
+    crowded = np.median(tree.query(tree.data, [min(_MOST_LOCAL, tree.n)])[0])
+    longest = EARTH_RADIUS_KM * max(crowded, 3 * np.percentile(tree.query(points)[0], 95))
+    distances = np.linspace(0, longest, 50)
+    return float(distances[covariance.correlation(distances / 1.5) > _NEGLIGIBLE].max() or longest)
 
 
 def _persistence(departures: Departures, shared: SharedFit, error: float) -> tuple[float, float]:

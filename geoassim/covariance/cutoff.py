@@ -56,9 +56,9 @@ class Chosen(NamedTuple):
 
 
 class CutoffChooser:
-    def __init__(self, layout: Layout, tapers_errors: bool) -> None:
-        """`tapers_errors` if the localization will multiply 1 / error², and not the gain."""
-        self.layout, self.tapers_errors = layout, tapers_errors
+    def __init__(self, layout: Layout, localizes_errors: bool) -> None:
+        """`localizes_errors` if the localization will multiply 1 / error², and not the gain."""
+        self.layout, self.localizes_errors = layout, localizes_errors
 
     @cached_property
     def _nodes(self) -> list[tuple[cKDTree, np.ndarray]]:
@@ -73,14 +73,14 @@ class CutoffChooser:
         self,
         members: list[Array],
         network: Network,
-        seen: Array,
+        Hx: Array,
         last: Chosen | None,
         key: Sequence[int],
     ) -> Chosen:
         """A `Chosen`, which is lazy if the members are. `last` is the previous cycle's."""
         random = np.random.default_rng(key)
         used = np.flatnonzero(network.qc == Flag.USED)
-        layers = self._layers_seen(network, random)
+        layers = self._observed_layers(network, random)
         number = self._main_stack(layers[used])
         stack, (tree, areas) = self.layout.stacks[number], self._nodes[number]
         usable = used[(layers[used] >= stack.layers.start) & (layers[used] < stack.layers.stop)]
@@ -96,11 +96,11 @@ class CutoffChooser:
         distance = great_circle(network.position[rows], places)
         pairs = _Pairs(rows, places, distance, weight * areas[points])
         search = _Search(
-            pairs, used, network.position, network.error, stack.grid.spacing, self.tapers_errors
+            pairs, used, network.position, network.error, stack.grid.spacing, self.localizes_errors
         )
-        return defer(search.chosen, seen, parts, last)
+        return defer(search.chosen, Hx, parts, last)
 
-    def _layers_seen(self, network: Network, random: np.random.Generator) -> np.ndarray:
+    def _observed_layers(self, network: Network, random: np.random.Generator) -> np.ndarray:
         """A layer for each observation: one that it is interpolated from, or else any."""
         count = self.layout.stacks[len(self._nodes) - 1].layers.stop
         layers = random.integers(count, size=len(network.table))
@@ -140,12 +140,12 @@ class _Search:
     position: np.ndarray
     error: np.ndarray
     spacing: float
-    tapers_errors: bool
+    localizes_errors: bool
 
-    def chosen(self, seen: np.ndarray, parts: np.ndarray, last: Chosen | None) -> Chosen:
-        pairs, members = self.pairs, seen.shape[1]
+    def chosen(self, Hx: np.ndarray, parts: np.ndarray, last: Chosen | None) -> Chosen:
+        pairs, members = self.pairs, Hx.shape[1]
         values = total(list(parts.flat), len(pairs.rows), members, float)
-        a, b = (anomalies_of(x[..., None])[..., 0] for x in (seen[pairs.rows], values))
+        a, b = (anomalies_of(x[..., None])[..., 0] for x in (Hx[pairs.rows], values))
         evidence, known = _evidence(a, b, pairs)
         evidence += 0 if last is None else _MEMORY * last.evidence
         candidates = _CANDIDATES[min(3 * self.spacing, _CANDIDATES[-1]) <= _CANDIDATES]
@@ -154,7 +154,7 @@ class _Search:
 
         taper = gaspari_cohn(_MIDDLES / candidates[:, None])
         ratio = np.median(a[known].var(axis=1, ddof=1) / self.error[pairs.rows[known]] ** 2)
-        if self.tapers_errors:
+        if self.localizes_errors:
             # What a weight on 1 / error² leaves of one observation's gain.
             taper *= (1 + ratio) / (1 + ratio * taper)
         gained = 2 * taper @ evidence[1] - taper**2 @ evidence[0]
@@ -162,7 +162,7 @@ class _Search:
         kept = 0 if last is None else 1 / (1 + ratio)
         allowed = kept * _CYCLED_TOLERANCE * abs(gained.max())
         candidates = candidates[: np.flatnonzero(gained >= gained.max() - allowed)[-1] + 1]
-        used = self.used[np.isfinite(seen[self.used, 0])]
+        used = self.used[np.isfinite(Hx[self.used, 0])]
         cutoff = _uncrowded(self.position[used], members, _shared(evidence), candidates)
         near = np.flatnonzero(known & (pairs.distance < cutoff))
         if kept > 0.5 or not len(near):
@@ -172,11 +172,32 @@ class _Search:
         share, chance = 1 if last is None else 0.25, pairs.weight[near] + 1e-300
         random = np.random.default_rng(0)
         tried = random.choice(near, int(share * _TRIED_POINTS), p=chance / chance.sum())
-        observed = Observed(self.position, seen, self.error, used)
         shorter = candidates[candidates <= cutoff]
-        best = best_in_trial(b[tried], pairs.places[tried], observed, shorter, self.tapers_errors)
+        best = self._best_by_leaving_out(b[tried], pairs.places[tried], Hx, shorter)
         best = best if last is None else min(best**share * last.cutoff ** (1 - share), cutoff)
         return Chosen(evidence, float(f"{best:.2g}"))
+
+    def _best_by_leaving_out(
+        self, values: np.ndarray, places: np.ndarray, Hx: np.ndarray, cutoffs: np.ndarray
+    ) -> float:
+        """Of ascending cutoffs, the best for values (point, member), by leaving one member out."""
+        cutoffs = cutoffs[cutoffs > cutoffs[-1] / 8]
+        cutoffs = cutoffs[:: -(len(cutoffs) // _MOST_CANDIDATES + 1)][::-1]
+        used = self.used[np.isfinite(Hx[self.used, 0])]
+        tree, errors = cKDTree(self.position[used]), np.zeros(len(cutoffs))
+        for members, place in zip(_anomalies(values), places, strict=True):
+            nearest = np.atleast_1d(tree.query(place, min(_RANKS[-1], tree.n))[1])
+            ranks = _RANKS[len(nearest) > _RANKS]
+            rows, stands_for = used[nearest[ranks]], np.diff(ranks, append=len(nearest))
+            Y = _anomalies(Hx[rows]) * (stands_for**0.5 / self.error[rows])[:, None]
+            weights = gaspari_cohn(great_circle(self.position[rows], place) / cutoffs[:, None])
+            if not self.localizes_errors:
+                weights /= 1 + (Y**2).sum(axis=1) * (1 - weights)
+            errors += [_left_out(members, Y[w > 0], w[w > 0]) for w in weights]
+        count = min(values.shape[1], _MOST_MEMBERS)
+        removed = values.any(axis=1).sum() * (count / (count - 1)) ** 2 - errors.min()
+        allowed = errors.min() + _TOLERANCE * np.clip(removed, 0, errors.min())
+        return float(cutoffs[np.argmax(errors <= allowed)])
 
 
 def _evidence(a: np.ndarray, b: np.ndarray, pairs: _Pairs) -> tuple[np.ndarray, np.ndarray]:
@@ -219,57 +240,22 @@ def _shared(evidence: np.ndarray) -> np.ndarray:
     return np.minimum.accumulate(np.append(1, squares[1:]).clip(0))
 
 
-class Observed(NamedTuple):
-    """The observations, and the indices of those that are used."""
-
-    position: np.ndarray
-    seen: np.ndarray  # the model equivalents (obs, member)
-    error: np.ndarray
-    used: np.ndarray
-
-
-def best_in_trial(
-    values: np.ndarray,
-    places: np.ndarray,
-    observed: Observed,
-    cutoffs: np.ndarray,
-    tapers_errors: bool,
-) -> float:
-    """Of ascending cutoffs, the best for values (point, member), by leaving one member out."""
-    cutoffs = cutoffs[cutoffs > cutoffs[-1] / 8]
-    cutoffs = cutoffs[:: -(len(cutoffs) // _MOST_CANDIDATES + 1)][::-1]
-    tree, errors = cKDTree(observed.position[observed.used]), np.zeros(len(cutoffs))
-    for members, place in zip(_anomalies(values), places, strict=True):
-        nearest = np.atleast_1d(tree.query(place, min(_RANKS[-1], tree.n))[1])
-        ranks = _RANKS[len(nearest) > _RANKS]
-        rows, repeats = observed.used[nearest[ranks]], np.diff(ranks, append=len(nearest))
-        seen = _anomalies(observed.seen[rows]) * (repeats**0.5 / observed.error[rows])[:, None]
-        weights = gaspari_cohn(great_circle(observed.position[rows], place) / cutoffs[:, None])
-        if not tapers_errors:
-            weights /= 1 + (seen**2).sum(axis=1) * (1 - weights)
-        errors += [_left_out(members, seen[w > 0], w[w > 0]) for w in weights]
-    count = min(values.shape[1], _MOST_MEMBERS)
-    removed = values.any(axis=1).sum() * (count / (count - 1)) ** 2 - errors.min()
-    allowed = errors.min() + _TOLERANCE * np.clip(removed, 0, errors.min())
-    return float(cutoffs[np.argmax(errors <= allowed)])
-
-
 def _anomalies(values: np.ndarray) -> np.ndarray:
     """Scaled so that their squares sum to the variance."""
     values = np.nan_to_num(values[:, :_MOST_MEMBERS].astype(float))
     return (values - values.mean(axis=1, keepdims=True)) / np.sqrt(values.shape[1] - 1)
 
 
-def _left_out(members: np.ndarray, seen: np.ndarray, weight: np.ndarray) -> float:
+def _left_out(members: np.ndarray, Y: np.ndarray, weight: np.ndarray) -> float:
     """The squared error of members that are left out in turn, over their variance.
 
-    `seen` holds the anomalies (obs, member) of the model equivalents, in units of the errors.
+    `Y` holds the anomalies (obs, member) of the model equivalents, in units of the errors.
     """
     if not members.any():
         return 0.0
-    count, products = len(members), seen @ seen.T
+    count, products = len(members), Y @ Y.T
     ridge = 1 / weight + 1e-10 * products.diagonal()
-    solved = np.linalg.solve(products + np.diag(ridge), seen)
-    gain, leverage = solved @ members, (solved * seen).sum(axis=0) + 1 / count
-    missed = (members - gain @ seen) / np.maximum(1 - leverage, 1e-6)
+    solved = np.linalg.solve(products + np.diag(ridge), Y)
+    gain, leverage = solved @ members, (solved * Y).sum(axis=0) + 1 / count
+    missed = (members - gain @ Y) / np.maximum(1 - leverage, 1e-6)
     return float((missed @ missed + gain @ gain) / (members @ members))

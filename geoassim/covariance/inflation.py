@@ -6,14 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from geoassim.covariance.localization import Taper, cutoffs, taper_matrix
+from geoassim.covariance.localization import Taper, cutoffs, weight_matrix
 from geoassim.errors import InputError, positive_number
+from geoassim.grids.blocks import Array
 from geoassim.operators.innovations import Innovations, row_variance
 
 _LARGEST_FACTOR = 10.0
 # The share of its excess over 1 that the factor loses in a cycle with no local observation.
 _FADING = 0.1
-_IN_REACH = 1e-9
+_LEAST_WEIGHT = 1e-9
 
 
 def anomalies_of(block: np.ndarray) -> np.ndarray:
@@ -120,6 +121,20 @@ class RTPS(Relaxation):
         return after * (1 + self.alpha * (old - new) / np.where(new > 0, new, np.inf))[:, None]
 
 
+@dataclass(frozen=True, eq=False)
+class Adapted:
+    """What `AdaptiveInflation` carries from one cycle to the next."""
+
+    factors: list[np.ndarray]  # for each stack (point)
+    first: list[np.ndarray]  # for each stack the first variance (layer, point)
+    first_spread: float  # the mean of spread² / error² at the first observations
+    growth: float = 1.0  # by how much the innovations exceed that
+
+
+def adaptively_inflated(block: np.ndarray, points: np.ndarray, by: Adapted, at: int) -> np.ndarray:
+    return inflated(block, points, by.factors[at], by.growth * by.first[at])
+
+
 @dataclass(frozen=True)
 class AdaptiveInflation:
     """Multiplicative inflation by a factor at each point, learned from the innovations.
@@ -167,13 +182,25 @@ class AdaptiveInflation:
         if not 1 <= positive_number(self.start, "start") <= _LARGEST_FACTOR:
             raise InputError(f"start must be between 1 and {_LARGEST_FACTOR:g}, not {self.start}.")
 
-    def _first(self, sums: np.ndarray) -> np.ndarray:
-        return np.where(sums[:, 2] > _IN_REACH, self.start, 1.0)
+    def _adapted(
+        self, grids: list[np.ndarray], used: Innovations, taper: Taper, last: Adapted | list[Array]
+    ) -> Adapted:
+        """`last` is the previous cycle's result, or the first time each stack's variance."""
+        count = max(len(used.rows), 1)
+        sums = [_localized_sums(used, taper, position) for position in grids]
+        if not isinstance(last, Adapted):
+            start = [np.where(one[:, 2] > _LEAST_WEIGHT, self.start, 1.0) for one in sums]
+            spread = (row_variance(used.Hx) / used.error**2).sum() / count
+            last = Adapted(start, [stack.reshape(len(stack), -1) for stack in last], spread)
+        factors = list(map(self._revised, last.factors, sums))
+        squares = ((used.departure / used.error) ** 2).sum() / count
+        growth = max(1.0, squares / last.first_spread) if last.first_spread else 1.0
+        return Adapted(factors, last.first, last.first_spread, growth)
 
     def _revised(self, factor: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        """The next factor (point), from the sums of `tapered_sums`."""
+        """The next factor (point), from the sums of `_localized_sums`."""
         squares, spread, count = sums.T
-        informed = (count > _IN_REACH) & (spread > 0)
+        informed = (count > _LEAST_WEIGHT) & (spread > 0)
         expected = np.where(informed, factor * spread + count, 1)
         information = count * (spread / expected) ** 2 / 2
         score = count * spread * (squares - expected) / (2 * expected**2)
@@ -191,12 +218,12 @@ def check_inflation(inflation: Inflation) -> None:
         positive_number(inflation, "inflation")
 
 
-def tapered_sums(innovations: Innovations, taper: Taper, position: np.ndarray) -> np.ndarray:
+def _localized_sums(innovations: Innovations, taper: Taper, position: np.ndarray) -> np.ndarray:
     """The localized sums (point, 3) of innovation² / error², of spread² / error², and of 1."""
     terms = [innovations.departure**2, row_variance(innovations.Hx), innovations.error**2]
     scaled = (np.array(terms) / innovations.error**2).T
-    reach = cutoffs(taper, innovations.quantity)
-    if np.isinf(reach).all() or np.isnan(position).all():
+    cutoff = cutoffs(taper, innovations.quantity)
+    if np.isinf(cutoff).all() or np.isnan(position).all():
         return np.tile(scaled.sum(axis=0), (len(position), 1))
-    weights = partial(taper_matrix, position, innovations.position, reach)
+    weights = partial(weight_matrix, position, innovations.position, cutoff)
     return innovations.once(("taper weights", id(position)), weights) @ scaled

@@ -122,11 +122,11 @@ def _taper_of(taper: Taper, quantity: str) -> GaspariCohn | None:
 
 def cutoffs(taper: Taper, quantity: np.ndarray) -> np.ndarray:
     """Each observation's cutoff in kilometres; infinite where it is not localized."""
-    reach = np.full(len(quantity), np.inf)
+    cutoff = np.full(len(quantity), np.inf)
     for name, rows in groups(quantity):
         if (own := _taper_of(taper, name)) is not None:
-            reach[rows] = kilometres(own.cutoff)
-    return reach
+            cutoff[rows] = kilometres(own.cutoff)
+    return cutoff
 
 
 def has_vertical(taper: Taper) -> bool:
@@ -145,14 +145,14 @@ def vertical_weights(
     return weights
 
 
-def taper_matrix(position: np.ndarray, sites: np.ndarray, reach: np.ndarray) -> csr_array:
+def weight_matrix(position: np.ndarray, sites: np.ndarray, cutoff: np.ndarray) -> csr_array:
     """The localization weights (position, site), for each site's cutoff in kilometres."""
     tree, parts = cKDTree(sites), []
     for start in range(0, len(position), _POINTS_AT_ONCE):
         some = cKDTree(np.nan_to_num(position[start : start + _POINTS_AT_ONCE], nan=3.0))
-        radius = chord_of_arc(reach.max()) / EARTH_RADIUS_KM + 1e-9
+        radius = chord_of_arc(cutoff.max()) / EARTH_RADIUS_KM + 1e-9
         pairs = some.sparse_distance_matrix(tree, radius, output_type="ndarray")
-        weight = gaspari_cohn(arc_of_chord(pairs["v"] * EARTH_RADIUS_KM) / reach[pairs["j"]])
+        weight = gaspari_cohn(arc_of_chord(pairs["v"] * EARTH_RADIUS_KM) / cutoff[pairs["j"]])
         parts.append(csr_array((weight, (pairs["i"], pairs["j"])), (some.n, tree.n)))
     return vstack(parts, format="csr")
 

@@ -58,9 +58,9 @@ def resume(run: Run, store: Store, inputs: dict[str, str], start: Start) -> int:
     in_doubt = 0 if store.checksums.is_whole else cycles_in_doubt(store, records, arrays, done)
     replay = Replay(store)
     if count := done if causes else max(tried, in_doubt):
-        trial = start(replay)
+        again = start(replay)
         for number in range(count):
-            trial.step(number)
+            again.step(number)
             is_other = bool(replay.differing or (replay.zeroed and store.checksums.is_whole))
             if causes and is_other:
                 raise _made_with(store, causes[0])
@@ -70,8 +70,8 @@ def resume(run: Run, store: Store, inputs: dict[str, str], start: Start) -> int:
             if replay.zeroed:
                 raise damaged(replay.zeroed[0])
         if count == done and not store.checksums.is_whole:
-            replay.check_restart(arrays, trial.saved(), done)
-        if causes and not is_same_estimate(arrays, trial.saved()):
+            replay.check_restart(arrays, again.saved(), done)
+        if causes and not is_same_estimate(arrays, again.saved()):
             raise _made_with(store, causes[0])
 
     if not store.checksums.is_whole:

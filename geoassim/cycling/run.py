@@ -52,7 +52,7 @@ class Run:
         # The only estimate that is kept, since each holds its whole ensemble.
         self.estimate = replace(estimate, time=as_given(self.schedule.times[0]))
         self.model, self.archive, self.checks, self.seed = model, archive, checks, seed
-        self.has_seen_data = self.has_diverged = False
+        self.has_had_data = self.has_diverged = False
         self.held: Arrays = {}
         self.history = ""  # a digest of the times and observations so far
         self.misfits: deque[float] = deque(maxlen=_WATCHED_CYCLES)
@@ -82,8 +82,8 @@ class Run:
 
     def _analyse(self, number: int) -> tuple[Arrays, Network]:
         H = self.schedule.H(number)
-        screening = Screening(self.checks, warn_of_rows=False, warn_of_units=not self.has_seen_data)
-        self.has_seen_data |= not H.network.qc.all()
+        screening = Screening(self.checks, warn_of_rows=False, warn_of_units=not self.has_had_data)
+        self.has_had_data |= not H.network.qc.all()
         posterior = self.estimate.analyse(H, screening, (self.seed, number, 1))
         self.estimate = posterior.estimate
         if self.smoother is not None:

@@ -134,7 +134,7 @@ def true_values(
     operators: Mapping[str, Operator] | None,
     nearest: bool = False,
 ) -> xr.Dataset:
-    """The network with what it sees of a truth: at the `nearest` of its times, or between them."""
+    """The network with H(truth) as its values: at the `nearest` of its times, or between them."""
     Table.of(network)
     name = find_time(truth)
     if name is not None and truth[name].dims:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoassim.covariance.localization import Taper, cutoffs, taper_matrix, vertical_weights
+from geoassim.covariance.localization import Taper, cutoffs, vertical_weights, weight_matrix
 from geoassim.cycling.schedule import as_given, at_one_time, checked_times
 from geoassim.diagnostics.averages import area_weights
 from geoassim.diagnostics.predictions import like_state
@@ -169,7 +169,9 @@ def _localized_sums(
         return sums + values.sum(axis=0)
     vertical = vertical_weights(taper, used.quantity, used.level, layout.layers.level)
     for stack, columns in zip(layout.stacks, vectors.split(values), strict=True):
-        horizontal = taper_matrix(stack.grid.position, used.position, cutoffs(taper, used.quantity))
+        horizontal = weight_matrix(
+            stack.grid.position, used.position, cutoffs(taper, used.quantity)
+        )
         for weight, layer in zip(vertical[stack.layers], columns, strict=True):
             sums += weight[:, None] * (horizontal.T @ layer.reshape(len(layer), -1).T)
     return sums

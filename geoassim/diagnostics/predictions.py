@@ -93,10 +93,10 @@ def _at_observations(source: Source, obs: xr.Dataset, variable: str | None) -> P
             "Only an ensemble is scored at observations. For others use cross_validate."
         )
     H = ObservationOperator(layout, rows := one_quantity(obs, variable))
-    seen, network = H.of_state(state)
+    Hx, network = H.of_state(state)
     network.check_errors()
-    seen = seen + network.error[:, None] * np.random.default_rng(0).normal(size=seen.shape)
-    return _of_members(_values_of(rows, network.value, "".join(network.units[:1])), seen)
+    Hx = Hx + network.error[:, None] * np.random.default_rng(0).normal(size=Hx.shape)
+    return _of_members(_values_of(rows, network.value, "".join(network.units[:1])), Hx)
 
 
 def _field_of(state: State, variable: str | None) -> xr.DataArray:

@@ -84,10 +84,10 @@ def best_sites(
             "can be."
         )
     rows = rows.assign(value=rows["value"].copy(data=np.zeros(rows.sizes["obs"])))
-    reach, among, observed = _covariances(source, covariance, rows, variable, operators)
+    benefit, among, observed = _covariances(source, covariance, rows, variable, operators)
     error, table = observed.error, observed.table
     usable = np.isfinite(among.diagonal())
-    reach = np.nan_to_num(reach) / np.outer(error, error)
+    benefit = np.nan_to_num(benefit) / np.outer(error, error)
     among = np.nan_to_num(among) / np.outer(error, error)
     offered = np.flatnonzero(usable[: candidates.sizes["obs"]])
     places, which = np.unique(
@@ -100,17 +100,14 @@ def best_sites(
         )
 
     def removed_by(own: np.ndarray) -> float:
-        return float(
-            np.trace(
-                np.linalg.solve(among[np.ix_(own, own)] + np.eye(len(own)), reach[np.ix_(own, own)])
-            )
-        )
+        pairs = np.ix_(own, own)
+        return float(np.trace(np.linalg.solve(among[pairs] + np.eye(len(own)), benefit[pairs])))
 
     chosen, taken = {}, np.arange(candidates.sizes["obs"], len(table))
     for _ in range(count):
         gain = np.linalg.solve(among[np.ix_(taken, taken)] + np.eye(len(taken)), among[taken])
-        reach -= reach[:, taken] @ gain
-        reach -= gain.T @ reach[taken]
+        benefit -= benefit[:, taken] @ gain
+        benefit -= gain.T @ benefit[taken]
         among -= among[:, taken] @ gain
         scores = {number: removed_by(own) for number, own in sites.items()}
         best = max(scores, key=scores.__getitem__)
@@ -172,8 +169,8 @@ def _of_model(
     among = loadings @ (loadings @ prior.correlation(places, places)).T
     scale = np.sqrt(weights) * vectors.spread(prior.std)
     grid = Places(vectors.layer, *vectors.places)
-    reach, counted = np.zeros(among.shape), np.flatnonzero(weights)
+    benefit, counted = np.zeros(among.shape), np.flatnonzero(weights)
     for at in np.array_split(counted, len(counted) // 1024 + 1):
         cross = (loadings @ prior.correlation(places, grid.take(at))) * scale[at]
-        reach += cross @ cross.T
-    return reach, np.where(usable & usable[:, None], among, np.nan)
+        benefit += cross @ cross.T
+    return benefit, np.where(usable & usable[:, None], among, np.nan)

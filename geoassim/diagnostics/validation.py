@@ -146,8 +146,8 @@ def _scored(
         raise InputError("No observation can be scored: none has a value on the background's grid.")
     if not scored.all():
         warn(
-            f"{np.count_nonzero(~scored):,} of {len(scored):,} rows have no value or see no "
-            "background, and are not scored."
+            f"{np.count_nonzero(~scored):,} of {len(scored):,} observations have no value or no "
+            "background at their place, and are not scored."
         )
     result = obs.assign(
         fold=("obs", fold), predicted=("obs", predicted), predicted_std=("obs", std)

@@ -87,7 +87,7 @@ def in_anamorphosis(
     with np.errstate(invalid="ignore"):
         bend = np.logaddexp(0, (low - z) / width) - np.logaddexp(0, (z - high) / width)
     after = (z + np.nan_to_num(width * bend)).clip(lower, upper)
-    # What no observation reached keeps every bit.
+    # What the update left alone keeps every bit.
     after = np.where(z == free[bounded, own], inside[:, own], after)
     spread = variance_of(anomalies_of(z))
     kept = variance_of(anomalies_of(after)) / np.where(spread > 0, spread, np.inf)

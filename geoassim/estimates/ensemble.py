@@ -14,7 +14,7 @@ from geoassim.covariance.cutoff import EVIDENCE_SHAPE, Chosen, CutoffChooser
 from geoassim.covariance.localization import Taper, cutoffs, weights_among
 from geoassim.covariance.noise import Noise
 from geoassim.errors import InputError, either, listing, whole_number
-from geoassim.estimates import adaptive, base
+from geoassim.estimates import base
 from geoassim.estimates.base import MEAN, SUMMARIES, VARIANCE, Arrays, Key, Part, Update
 from geoassim.estimates.bounds import in_anamorphosis
 from geoassim.estimates.forecast import Forecast
@@ -40,7 +40,7 @@ class Ensemble(base.Estimate):
     share: float = 1.0  # of the members in the variance
     # What the earlier steps have found.
     chosen: Chosen | None = None
-    adapted: adaptive.Adapted | None = None
+    adapted: inflate.Adapted | None = None
     noise: Noise | None = None
     is_checked: bool = False
     is_settled: bool = False  # whether lazy members are held in memory anyway
@@ -142,11 +142,11 @@ class Ensemble(base.Estimate):
         feedback = defer(_screen, quiet, taper, observed, Hx, None)
         grids = [stack.grid.position for stack in self.layout.stacks]
         kept = self.adapted
-        before = [map_blocks(adaptive.variance, a, 1) for a in members] if kept is None else kept
-        adapt = partial(adaptive.adapt, inflation, grids)
+        before = [map_blocks(_variance, a, 1) for a in members] if kept is None else kept
+        adapt = partial(inflation._adapted, grids)
         adapted = defer(_on_used, adapt, feedback, observed, Hx, taper, before)
         members = [
-            map_blocks(adaptive.inflated, array, array.shape[1], adapted, number)
+            map_blocks(inflate.adaptively_inflated, array, array.shape[1], adapted, number)
             for number, array in enumerate(members)
         ]
         return replace(background, members=members, adapted=adapted), *H(members)
@@ -171,8 +171,13 @@ class Ensemble(base.Estimate):
 
     def saved(self) -> Arrays:
         arrays = base.numbered("members", self.members)
-        if self.adapted is not None:
-            arrays |= adaptive.saved(self.adapted, self.members)
+        if (adapted := self.adapted) is not None:
+            spread = defer(np.atleast_1d, adapted.first_spread)
+            arrays["first_spread"] = as_array(spread, (1,), float)
+            for n, array in enumerate(self.members):
+                shape = len(array), array[0, 0].size
+                arrays[f"factor_{n}"] = as_array(adapted.factors[n], shape[1:], float)
+                arrays[f"first_variance_{n}"] = as_array(adapted.first[n], shape, array.dtype)
         if self.chosen is not None:
             arrays["evidence"] = as_array(self.chosen.evidence, EVIDENCE_SHAPE, float)
             arrays["cutoff"] = as_array(defer(np.atleast_1d, self.chosen.cutoff), (1,), float)
@@ -181,7 +186,11 @@ class Ensemble(base.Estimate):
     def restored(self, arrays: Arrays) -> Self:
         members, adapted, chosen = base.stacks_in(arrays, "members", self.members), None, None
         if "first_spread" in arrays:
-            adapted = adaptive.restored(arrays, len(members))
+            factors, first = (
+                [np.asarray(arrays[f"{name}_{n}"]) for n in range(len(members))]
+                for name in ("factor", "first_variance")
+            )
+            adapted = inflate.Adapted(factors, first, float(arrays["first_spread"][0]))
         if "cutoff" in arrays:
             chosen = Chosen(np.asarray(arrays["evidence"]), float(arrays["cutoff"][0]))
         return replace(self, members=members, adapted=adapted, chosen=chosen, is_settled=True)
@@ -219,6 +228,10 @@ def _on_used(
 ) -> T:
     """In one task, so that a cluster does not move the used observations about."""
     return function(feedback.used(network, Hx).for_taper(taper), taper, *more)
+
+
+def _variance(block: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return inflate.variance_of(inflate.anomalies_of(block))[:, None]
 
 
 def _relaxed(

@@ -139,7 +139,7 @@ def _observations_with(
         return xr.Variable("obs", values, attrs)
 
     def equivalent(values: Array, name: str) -> xr.Variable:
-        return xr.Variable("obs", values, {"long_name": f"{name} as the observation sees it"})
+        return xr.Variable("obs", values, {"long_name": f"model equivalent of the {name}"})
 
     # A table that has been through an analysis must not keep what that one alone reported.
     stale = [

@@ -133,7 +133,8 @@ def warn_of_short_cutoff(network: Network, taper: Taper, spacing: float) -> None
     cutoff = cutoffs(taper, network.quantity[rows])
     if (lost := network.gap[rows] >= cutoff).any():
         warn(
-            f"{lost.sum():,} of {len(rows):,} observations reach no grid point, and so change "
-            f"nothing: the cutoff is {cutoff[lost].min():.4g} km and the grid spacing about "
-            f"{spacing:.4g} km. Take a cutoff of several grid spacings."
+            f"{lost.sum():,} of {len(rows):,} observations have no grid point within the "
+            f"localization cutoff, and so change nothing. The cutoff is "
+            f"{cutoff[lost].min():.4g} km and the grid spacing about {spacing:.4g} km. Take a "
+            "cutoff of several grid spacings."
         )

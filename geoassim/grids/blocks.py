@@ -94,15 +94,15 @@ def collect_blocks(function: BlockFunction, columns: Any, *args: Any) -> Array:
     return _map(partial(_boxed, function), columns, args, ones, np.dtype(object))
 
 
-def map_blocks(function: BlockFunction, columns: Any, slots: int, *args: Any) -> Array:
+def map_blocks(function: BlockFunction, columns: Any, outputs: int, *args: Any) -> Array:
     """An array (layer, output, *grid) from a function that returns (layer, output, point)."""
     if is_lazy(columns):
-        chunks = (columns.chunks[0], (slots,), *columns.chunks[2:])
+        chunks = (columns.chunks[0], (outputs,), *columns.chunks[2:])
         return _map(partial(_on_grid, function), columns, args, chunks, columns.dtype)
     if any(map(is_lazy, args)):
         import dask.array
 
-        return map_blocks(function, dask.array.from_array(columns, chunks=-1), slots, *args)
+        return map_blocks(function, dask.array.from_array(columns, chunks=-1), outputs, *args)
     return _on_grid(function, columns, np.arange(columns[0, 0].size), *args)
 
 

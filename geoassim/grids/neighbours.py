@@ -47,13 +47,13 @@ def tiles_with_halo(position: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarr
         yield np.unique(tile), np.union1d(tile, tree.query(position[tile], _HALO)[1])
 
 
-def near_tiles(tree: cKDTree, tiles: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """The tree's points that may be within `reach` km of any point of each tile.
+def near_tiles(tree: cKDTree, tiles: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+    """The tree's points that may be within `cutoff` km of any point of each tile.
 
     `tiles` is (tile, point, 3). Tile i has the points `found[start[i]:start[i + 1]]`, ascending.
     """
     centre = tiles.mean(axis=1)
     radius = np.linalg.norm(tiles - centre[:, None], axis=2).max(axis=1)
-    lists = tree.query_ball_point(centre, radius + chord_of_arc(reach) / EARTH_RADIUS_KM + 1e-9)
+    lists = tree.query_ball_point(centre, radius + chord_of_arc(cutoff) / EARTH_RADIUS_KM + 1e-9)
     start = np.cumsum([0, *map(len, lists)])
     return start, np.fromiter(itertools.chain.from_iterable(lists), np.int64, start[-1])

@@ -55,8 +55,8 @@ class SpectralOperator:
             )
         places = np.stack(np.broadcast_arrays(*columns), axis=1, dtype=float)
         runs = np.array_split(places, len(places) * len(packed) // _MOST_KEPT + 1)
-        seen = [_matrix(self, run.tobytes(), places.shape[1]) @ packed for run in runs]
-        values = (seen[0] if len(seen) == 1 else np.concatenate(seen)).reshape(
+        parts = [_matrix(self, run.tobytes(), places.shape[1]) @ packed for run in runs]
+        values = (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(
             len(places), *flow.batch.values()
         )
         return xr.DataArray(

@@ -29,7 +29,7 @@ class _Entries:
 
 @dataclass(frozen=True, eq=False)
 class Sites(_Entries):
-    """Row i sees the sum of `weight` times the state on `layer` at (lat, lon), over its sites."""
+    """H(x)[row] is the sum of `weight` times the state on `layer` at (lat, lon), over its sites."""
 
     row: np.ndarray
     layer: np.ndarray
@@ -55,7 +55,7 @@ class Sites(_Entries):
 
 @dataclass(frozen=True, eq=False)
 class Stencil(_Entries):
-    """Row i sees the sum of `weight` times the state on `layer` at the grid's `point`."""
+    """H(x)[row] is the sum of `weight` times the state on `layer` at the grid's `point`."""
 
     row: np.ndarray
     layer: np.ndarray
@@ -135,7 +135,7 @@ def partial_sums(
 
 
 def total(parts: list[PartialSums], count: int, members: int, dtype: type) -> np.ndarray:
-    """What each row sees (row, member): NaN on a mask, and for rows that no stencil has."""
+    """H(x) (obs, member): NaN on a mask, and for observations that no stencil has."""
     sums: np.ndarray = np.zeros((count, members), dtype)
     lost, touched = np.zeros(count), np.zeros(count, bool)
     for part in parts:

@@ -85,12 +85,12 @@ def _jacobian(
         entries = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
         for first in range(0, len(starts), at_once):
             batch = starts[first : first + at_once]
-            trials = np.tile(values, (2, len(batch), 1))
-            for trial, start in enumerate(batch):
+            perturbed = np.tile(values, (2, len(batch), 1))
+            for number, start in enumerate(batch):
                 run = slice(start, start + length)
-                trials[0, trial, run] += step[run]
-                trials[1, trial, run] -= step[run]
-            up, down = np.split(h(trials.reshape(-1, len(values)).T), 2, axis=1)
+                perturbed[0, number, run] += step[run]
+                perturbed[1, number, run] -= step[run]
+            up, down = np.split(h(perturbed.reshape(-1, len(values)).T), 2, axis=1)
             change = np.nan_to_num(up - down)
             row, felt = np.nonzero(change)
             entries.append((batch[felt], row, change[row, felt]))

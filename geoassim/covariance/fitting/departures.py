@@ -59,12 +59,12 @@ class Departures:
         timeless = obs.drop_vars("time", errors="ignore")
         H = ObservationOperator(layout, timeless if layout.has_one_time else obs)
         Hx, network = H.of_state(background)
-        seen = computed(defer(partial(np.mean, axis=1, dtype=float), Hx))
+        background_Hx = computed(defer(partial(np.mean, axis=1, dtype=float), Hx))
         if network.qc.all() and len(network.qc):
             raise InputError(
                 f"No observation is usable, so nothing can be fitted: {count_reasons(network.qc)}."
             )
-        value = np.where(network.qc == Flag.USED, network.value - seen, np.nan)
+        value = np.where(network.qc == Flag.USED, network.value - background_Hx, np.nan)
         axis = next((f.times for f in layout.fields.values() if f.time_count > 1), None)
         times, scale = _time_bins(table, value, axis, by_day), float(network.scale[:1].prod())
         units_seen = "".join(network.units[:1])

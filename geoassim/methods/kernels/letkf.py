@@ -123,7 +123,7 @@ def _taper(half_chord_squared: Any, cutoff: float) -> Any:
 def _gather_near(
     work: Work, observed: Observed, limit: np.ndarray, candidates: np.ndarray
 ) -> tuple[int, Any]:
-    """List the observations that reach any of the positions in work.a, with their weights."""
+    """List the observations within the cutoff of any position in work.a, with their weights."""
     x, y, z = load(work.a, 0), load(work.a, 1), load(work.a, 2)
     position, count, total = observed.position, 0, filled(0.0)
     for j in candidates:
@@ -337,7 +337,7 @@ def _solve(work: Work, members: int, terms: int, weights: np.ndarray, x: np.ndar
 
 @_step
 def _update_layer(work: Work, stride: int, members: int, weights: np.ndarray, reached: Any) -> None:
-    """Turn the members in work.values into the slots of the analysis."""
+    """Turn the members in work.values into the outputs of the analysis."""
     values, anomalies, x = work.values, work.a, work.b
     first, offset = load(values, SUMMARIES), filled(0.0)
     for i in range(members):
@@ -359,7 +359,7 @@ def _update_layer(work: Work, stride: int, members: int, weights: np.ndarray, re
         old, anomaly = load(values, SUMMARIES + i), load(anomalies, i)
         new = where_less(0.0, reached, load(x, i), anomaly)
         squares = fma(new, new, squares)
-        # As a change to the old value, so that what nothing reaches keeps every bit.
+        # As a change to the old value, so that a point with no local observation keeps every bit.
         store(
             values, SUMMARIES + i, where_less(size, np.inf, old + (new - anomaly + increment), old)
         )
@@ -384,7 +384,7 @@ def update_tiles(
     result: np.ndarray,
     too_stiff: np.ndarray,
 ) -> None:
-    """Write the analysis of some layers of a block into result (layer, slot, point).
+    """Write the analysis of some layers of a block into result (layer, output, point).
 
     Tile t has the points `tiles[t]` and the observations `candidates[start[t]:start[t + 1]]`.
     `limit` is (chord / 2)² at each cutoff, and `most` the cap on a column's observations.
@@ -425,9 +425,9 @@ def update_tiles(
                     for lane in range(WIDTH):
                         work.values[SUMMARIES + i, lane] = block[layer, i, np.uintp(points[lane])]
                 _update_layer(work, stride, members, weights, reached)
-                for slot in range(SUMMARIES + members):
+                for output in range(SUMMARIES + members):
                     for lane in range(WIDTH):
-                        result[layer, slot, np.uintp(points[lane])] = work.values[slot, lane]
+                        result[layer, output, np.uintp(points[lane])] = work.values[output, lane]
 
 
 def analyse_tiles(

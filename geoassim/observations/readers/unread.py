@@ -146,10 +146,10 @@ def _factors(
         if not recurs or np.mean(code[one] != code[other]) < 0.4:
             continue
         explained = (pd.Series(residual).groupby(own).transform("mean") ** 2).sum()
-        left, freedom = max((residual**2).sum() - explained, 1e-300), len(np.unique(own)) - 1
-        rest = max(len(rows) - count - freedom, 1)
+        left, degrees = max((residual**2).sum() - explained, 1e-300), len(np.unique(own)) - 1
+        rest = max(len(rows) - count - degrees, 1)
         with np.errstate(over="ignore"):
-            improbable = float(fdtrc(freedom, rest, explained / freedom / (left / rest)))
+            improbable = float(fdtrc(degrees, rest, explained / degrees / (left / rest)))
         # Of columns that say the same, a name serves better than a code.
         rank = round(left / (left + explained), 2), is_numeric(sample.cells, column), len(texts)
         found.append((rank, column, code, texts, improbable))
