@@ -3,12 +3,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import geoassim as ga
+from geoassim.grids.sphere import kilometres
 from geoassim.units import (
     Conversion,
     are_alike,
     are_known,
     conversion,
-    kilometres,
     of_difference,
     spelled_for_cf,
     squared,

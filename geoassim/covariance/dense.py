@@ -128,7 +128,7 @@ def _root_of_models(
         raise InputError("std is negative or missing at points where the background has a value.")
     places = Places(vectors.layer, *vectors.places).take(rows)
     prior = StaticCovariance(models, layout.layers, stacks)
-    return std[:, None] * root_of(prior.correlation(places, places))
+    return std[:, None] * root_of(prior.correlation(places, places), "On this grid the covariance")
 
 
 class MatrixCovariance(StaticCovariance):

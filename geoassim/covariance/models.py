@@ -36,6 +36,8 @@ class Covariance(Settings, ABC):
 
     For a model of your own, subclass this and write `correlation`. That one function then serves
     every method, `sample` and `fit_covariance`. Further parameters are further dataclass fields.
+    Over continental distances a smooth model, like the one below, is positive definite only as a
+    function of the chord, which is 2 R sin(distance / 2 R) with R = 6371 km.
 
     Parameters
     ----------

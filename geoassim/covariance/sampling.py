@@ -84,6 +84,7 @@ class _Mixture:
         near = np.concatenate([[0], np.geomspace(shortest / 3000, half_turn / 2, 400)])
         octaves = np.log2(np.array([shortest / 3000, 30 * EARTH_RADIUS_KM]) / model.length_km)
         gaussians = model.length_km * 2 ** (np.arange(*np.round(3 * octaves)) / 3)
+        at_near, at_far = model.correlation(near.copy()), model.correlation(half_turn - near)
         for lengths in (gaussians, np.append(gaussians, shortest / np.arange(0.1, 16, 0.1))):
             is_gaussian, parts, misfit = np.arange(len(lengths)) < len(gaussians), [], 0
             here, there = (
@@ -91,7 +92,7 @@ class _Mixture:
                 for r in (chord_of_arc(d)[:, None] / lengths for d in (near, half_turn - near))
             )
             for sign, phase in ((1, 0.0), (-1, np.pi / 2)):
-                wanted = (model.correlation(near) + sign * model.correlation(half_turn - near)) / 2
+                wanted = (at_near + sign * at_far) / 2
                 basis = (here + sign * there) / 2
                 variance, _ = nnls(basis / basis[0], wanted, maxiter=100 * len(lengths))
                 weight = variance / basis[0]

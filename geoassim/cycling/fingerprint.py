@@ -14,6 +14,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geoassim.settings import Settings
+
 _DEEPEST = 8
 
 
@@ -23,6 +25,19 @@ def digest(*things: Any) -> str:
     for part in _parts(things, 0):
         hashed.update(len(part).to_bytes(8, "little") + part)
     return hashed.hexdigest()
+
+
+def extensions(thing: Any, depth: int = 4) -> Iterator[str]:
+    """Digests of the users' methods and covariances in a thing, which `digest` may not get to."""
+    if isinstance(thing, Settings):
+        classes = [k for k in type(thing).__mro__ if not k.__module__.startswith("geoassim.")]
+        for kind in (k for k in classes if k.__module__ not in sys.stdlib_module_names):
+            members = (v for k, v in vars(kind).items() if not k.startswith("__"))
+            for one in (vars(thing), *members):
+                yield digest(getattr(one, "fget", getattr(one, "__func__", one)))
+    held = thing if isinstance(thing, Mapping) else getattr(thing, "__dict__", {})
+    for one in list(held.values()) * (depth > 0):
+        yield from extensions(one, depth - 1)
 
 
 def _parts(thing: Any, depth: int) -> Iterator[bytes]:

@@ -11,7 +11,7 @@ from scipy.ndimage import binary_dilation, binary_opening
 
 from geoassim._version import __version__
 from geoassim.cycling.archive import Memory, Store, damaged
-from geoassim.cycling.fingerprint import digest
+from geoassim.cycling.fingerprint import digest, extensions
 from geoassim.cycling.run import Run
 from geoassim.errors import InputError, option
 from geoassim.estimates.base import MEAN, VARIANCE, Arrays
@@ -27,7 +27,8 @@ _WITH_ZEROS = ("root", "mean", "members", "evidence")
 
 def resume(run: Run, store: Store, inputs: dict[str, str], start: Start) -> int:
     """Give the run the store's estimate, and count its cycles. `inputs` are digests."""
-    code = digest(run.model, run.schedule.operators)
+    own = [*extensions(run.method), *extensions(run.model)]
+    code = digest(run.model, run.schedule.operators, *own)
     if not store.is_started:
         store.note(inputs=inputs, code=code, release=__version__)
         store.checksums.start([])
@@ -66,7 +67,7 @@ def resume(run: Run, store: Store, inputs: dict[str, str], start: Start) -> int:
                 raise _made_with(store, causes[0])
             # Code that was edited, say to mend a crash, is the same model if it gives the same.
             if number < tried and not causes and (is_other or replay.other_rows):
-                raise _made_with(store, "another model or operator")
+                raise _made_with(store, f"another {'method, ' * bool(own)}model or operator")
             if replay.zeroed:
                 raise damaged(replay.zeroed[0])
         if count == done and not store.checksums.is_whole:

@@ -43,7 +43,7 @@ class Run:
         seed: int,
     ) -> None:
         estimate = start(method, background)
-        self.layout = estimate.layout
+        self.method, self.layout = method, estimate.layout
         self.schedule = Schedule(obs, times, self.layout, operators)
         self.smoother: RauchTungStriebel | FixedLag | None = None
         if smooth:

@@ -48,7 +48,7 @@ def impact(
     obs : Dataset
         The observations of one analysis.
     method : Method
-        Any method but `Hybrid`. `OI` and `Var3D` take no model.
+        Any built-in method but `Hybrid`. `OI` and `Var3D` take no model.
     model : callable, optional
         A forecast model, to judge the forecast in place of the analysis.
     times : tuple, optional

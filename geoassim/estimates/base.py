@@ -74,7 +74,7 @@ class Posterior:
     predict: Callable[[ObservationOperator], Prediction]
     solution: Solution | None = None
     # For smoothers: the same update of an earlier ensemble, or the way back to the last analysis.
-    carry_back: Callable[[list[Array]], list[Array]] = list
+    carry_back: Callable[[list[Array]], list[Array]] = list  # by default unchanged
     link: Link | None = None
 
 

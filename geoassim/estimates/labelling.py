@@ -63,7 +63,7 @@ def settings_of(
     method: Any, checks: Checks, operators: Iterable[str], layout: Layout
 ) -> dict[str, Any]:
     settings: dict[str, Any] = {"method": type(method).__name__}
-    for field in dataclasses.fields(method):
+    for field in (f for f in dataclasses.fields(method) if f.name != "method"):
         value = getattr(method, field.name)
         if isinstance(value, np.ndarray | list | xr.DataArray | xr.Dataset):
             settings[field.name] = "given as an array"

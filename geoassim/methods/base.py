@@ -128,6 +128,7 @@ class EnsembleMethod(Method):
         """Solve for whatever all blocks share. `taper` is the method's, with "auto" resolved."""
 
     def _start(self, vectors: Vectors, limits: np.ndarray | None) -> Ensemble:
+        EnsembleMethod.__post_init__(self)  # which a subclass's own may have left out
         layout, is_auto = vectors.layout, self.taper == "auto"
         members = list(map(whole_columns, layout.columns(layout.template)))
         return Ensemble(
@@ -157,7 +158,8 @@ class LocalMethod(EnsembleMethod):
 
     A subclass writes `update`. It then works in `analyze`, `cycle` and `cross_validate`, with
     localization, inflation, bounds, checks and dask. A local domain is one grid column, or one
-    level of it if the localization is vertical too. Further settings are fields of the subclass.
+    level of it if the localization is vertical too. For further settings, decorate the subclass
+    with `@dataclass(frozen=True)` and give it fields with defaults.
 
     Parameters
     ----------
@@ -206,7 +208,8 @@ class LocalMethod(EnsembleMethod):
 
         Y and d are divided by error × √(N - 1) for N members, and multiplied by the root of the
         localization weight. So the LETKF has A = I + Yᵀ Y. Masked values are left out. A large
-        domain comes in pieces, so the result for one value must not depend on the others.
+        domain comes in pieces, so the result for one value must not depend on the others. A
+        smoother also calls this with the anomalies of earlier times as X.
 
         Parameters
         ----------
@@ -227,6 +230,14 @@ class LocalMethod(EnsembleMethod):
 
     def _update(self, used: Innovations, taper: Taper, layers: Layers, key: Key) -> Update:
         return LocalDomains(used, taper, layers, self.max_observations, self._transform)
+
+    def _with_exact_gain(self) -> Self:
+        if not self.update.__module__.startswith("geoassim."):
+            raise InputError(
+                "The impacts take the gain from the analysis's spread. That holds for the Kalman "
+                f"update, and need not for {type(self).__name__}.update. Use LETKF for them."
+            )
+        return super()._with_exact_gain()
 
     def _transform(self, Y: np.ndarray, d: np.ndarray) -> Analyse:
         return partial(self._checked_update, Y, d)

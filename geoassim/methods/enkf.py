@@ -17,8 +17,8 @@ from geoassim.operators.innovations import Innovations
 class EnKF(EnsembleMethod):
     """The serial ensemble Kalman filter with perturbed observations.
 
-    With h the members' H(x) for one observation, s its variance, r = error² and ρ the localization
-    weight, the gain is K = ρ cov(x, h) / (s + r). Each member gains K (value + e - h), where e is
+    With h the members' H(x) for one observation, s its variance, r = error² and w the localization
+    weight, the gain is K = w cov(x, h) / (s + r). Each member gains K (value + e - h), where e is
     its own draw of the observation error. The draws have zero mean.
 
     Parameters

@@ -15,7 +15,7 @@ class EnSRF(EnsembleMethod):
     """The serial ensemble square-root filter.
 
     The observations are taken one by one, in the table's order. With h the members' H(x) for one,
-    s its variance, r = error² and ρ the localization weight, the gain is K = ρ cov(x, h) / (s + r).
+    s its variance, r = error² and w the localization weight, the gain is K = w cov(x, h) / (s + r).
     The mean gains K (value - mean h), and each anomaly loses K h' / (1 + √(r / (s + r))).
 
     Parameters

@@ -18,9 +18,9 @@ class LETKF(LocalMethod):
     """The local ensemble transform Kalman filter.
 
     For a column with the anomalies X (value, N), let Y (obs, N) be those of H(x), d the
-    innovations, and W the localization weights over error². With A = (N - 1) I + Yᵀ W Y, the gain
-    is K = X A⁻¹ Yᵀ W. The mean gains K d, and X becomes √(N - 1) X A^(-1/2). So every field and
-    level is updated, observed or not.
+    innovations, and W the localization weights over error². With A = I + Yᵀ W Y / (N - 1), the
+    gain is K = X A⁻¹ Yᵀ W / (N - 1). The mean gains K d, and X becomes X A^(-1/2). So every field
+    and level is updated, observed or not.
 
     Parameters
     ----------

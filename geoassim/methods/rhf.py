@@ -17,7 +17,7 @@ class RHF(EnsembleMethod):
     Like `EnSRF` it takes the observations one by one, but the members' h = H(x) is not taken to be
     Gaussian. The prior has the mass 1 / (N + 1) between neighbouring members, and in each normal
     tail. The members keep their order, and move by Δh to the posterior's quantiles. The state
-    follows by regression, Δx = ρ cov(x, h) / var(h) Δh, where ρ is the localization weight.
+    follows by regression, Δx = w cov(x, h) / var(h) Δh, where w is the localization weight.
 
     Parameters
     ----------

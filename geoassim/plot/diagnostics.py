@@ -57,7 +57,7 @@ def fit(source: CovarianceFit, *, ax: Axes | None = None) -> Axes:
     ax.scatter(found["distance"], found["covariance"], size, "0.35", label="pairs, sized by number")
     ax.set_xscale("log")
     distance = np.geomspace(*ax.get_xlim(), 200)
-    curve = variance * source.covariance.correlation(distance)
+    curve = variance * source.covariance.correlation(distance.copy())
     ax.plot(distance, curve, color="tab:red", label=f"fit: {type(source.covariance).__name__}")
     ax.axhline(
         variance + source.error**2, color="0.35", linestyle=":", label="variance with the error"

@@ -128,7 +128,7 @@ def conversion(source: str, target: str, quantity: str = "", names: str = "") ->
     # CF gives practical salinity the units 1, and the same numbers as other salinity has in 1e-3.
     if "1" in (source, target) and any(map(_PRACTICAL_SALINITY.fullmatch, (source, target))):
         return Conversion()
-    if (change := _by_molar_mass(old, new, molar_mass(names))) is not None:
+    if names.strip(", ") and (change := _by_molar_mass(old, new, molar_mass(names))) is not None:
         return change
     if _is_mass_to_mole(old, new) or _is_mass_to_mole(new, old):
         raise InputError(

@@ -91,3 +91,22 @@ def test_what_is_no_correlation_is_refused(function, message):
 def test_one_that_is_not_positive_definite_is_warned_of():
     with pytest.warns(ga.GeoassimWarning, match="not positive definite"):
         ga.analyze(cases.region() + 10, cases.scattered(1), ga.OI(own(lambda d: 1.0 * (d < 300))))
+
+
+def test_one_that_fails_only_on_the_whole_sphere_is_refused_there():
+    grid, obs = ga.make_grid(step=10), ga.datasets.radiosondes(error=1)
+    obs = ga.make_observations(0, obs["lat"], obs["lon"], 1)
+    with pytest.raises(ga.InputError, match=r"Cauchy is not positive definite .* chord"):
+        ga.analyze(grid, obs, ga.OI(Cauchy(10, 6000)))
+
+
+def test_a_correlation_may_work_in_place():
+    class InPlace(ga.Covariance):
+        def correlation(self, distance):
+            distance /= -self.length_km
+            return np.exp(distance, out=distance)
+
+    own, usual = (kind(2, 300).sample(cases.region(), 3, 0) for kind in (InPlace, ga.Exponential))
+    np.testing.assert_allclose(own, usual, atol=1e-4)
+    fit = ga.fit_covariance(ga.datasets.ozone("1987-06-19"), family=InPlace)
+    assert fit.error == pytest.approx(6.0, abs=0.1)

@@ -162,3 +162,41 @@ def test_without_its_kernel_the_letkf_warns_and_uses_numpy(fault, tmp_path):
     assert ended.stderr.count("GeoassimWarning: The LETKF's compiled kernel does not") == 1
     expected = ga.analyze(PRIOR, cases.scattered(), ga.LETKF(TAPER)).ensemble
     np.testing.assert_allclose(xr.load_dataarray(tmp_path / "result.nc"), expected, atol=1e-9)
+
+
+def test_impacts_are_refused_since_the_spread_need_not_tell_the_gain():
+    with pytest.raises(ga.InputError, match=r"ETKF\.update\. Use LETKF"):
+        ga.diagnostics.impact(PRIOR, cases.scattered(), ETKF())
+
+
+def test_the_settings_are_checked_whatever_the_subclass_does():
+    lax = type("Lax", (ETKF,), {"__post_init__": lambda self: None})
+    with pytest.raises(ga.InputError, match="inflation must be"):
+        ga.analyze(PRIOR, cases.scattered(), lax(inflation=-1))
+
+
+OWN_CODE = {
+    "a constant": "class C(ga.Covariance):\n def correlation(s, d): return (1 + d / 300) ** -VALUE",
+    "a property": "class C(ga.Covariance):\n p = property(lambda s: VALUE)\n"
+    " def correlation(s, d): return (1 + d / 300) ** -s.p",
+    "an attribute": "class C(ga.Covariance):\n"
+    " def __init__(s, *a): super().__init__(*a); s.p = VALUE\n"
+    " def correlation(s, d): return (1 + d / 300) ** -s.p",
+    "a helper": "def f(d): return d * VALUE\nclass C(ga.LocalMethod):\n"
+    " def update(s, X, Y, d): return X @ Y.T @ f(d) / 100, X",
+}
+
+
+@pytest.mark.parametrize("code", OWN_CODE.values(), ids=OWN_CODE)
+def test_a_store_notices_an_edit_of_the_users_class(code, tmp_path):
+    def run(value):
+        names = {"ga": ga, "__name__": "mine"}
+        exec(code.replace("VALUE", value), names)
+        own = names["C"]
+        setup = (PRIOR, own(TAPER)) if hasattr(own, "update") else (PRIOR[0], ga.OI(own(2, 300)))
+        obs = cases.scattered(time=np.arange(25) % 3)
+        return ga.cycle(setup[0], obs, setup[1], lambda x, *_: x, store=tmp_path / "run").compute()
+
+    cases.assert_same(run("1.0"), run("1.0"))
+    with pytest.raises(ga.InputError, match="another method"):
+        run("4.0")

@@ -317,7 +317,8 @@ def _with_unit_std(family: object, kind: type[Covariance]) -> Covariance:
         ) from error
     model._check()
     distance = model.length_km * np.geomspace(0.1, 3, 5)
-    if not np.allclose(model.correlation(distance), given.correlation(distance), equal_nan=True):
+    ours, theirs = (one.correlation(distance.copy()) for one in (model, given))
+    if not np.allclose(ours, theirs, equal_nan=True):
         raise InputError(
             f"A copy of this {name} has another correlation. Make its further settings dataclass "
             "fields, and leave std out of the correlation."

@@ -9,7 +9,7 @@ from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from geoassim.covariance.static import Places, StaticCovariance, std_at
-from geoassim.errors import InputError
+from geoassim.errors import InputError, listing
 from geoassim.estimates.base import INCREMENT, MEAN, SUMMARIES, VARIANCE, Pair, Part
 from geoassim.grids.sphere import unit_vectors
 from geoassim.grids.vectors import Vectors
@@ -140,6 +140,12 @@ class BySets:
             for layer, (increment, change) in zip(layers, sums, strict=True):
                 result[layer, INCREMENT, wanted] += increment
                 result[layer, VARIANCE, wanted] += change
+        own_models = [type(m).__name__ for m in self.B.models if not m._is_built_in]
+        if own_models and (result[:, VARIANCE] < -1e-6 * std**2).any():
+            raise InputError(
+                f"The error variance is negative, so {listing(own_models)} is not positive "
+                "definite on the sphere. Write a smooth correlation in terms of the chord."
+            )
         result[:, VARIANCE] = np.maximum(result[:, VARIANCE], 0)
         if self.increments is not None:
             result[:, INCREMENT] = np.where(valid, self.increments[part.number][:, points], np.nan)

@@ -178,3 +178,9 @@ def test_a_plug_in_is_loaded_by_reading_and_not_by_import(install):
     env = os.environ | {"PYTHONPATH": path}
     printed = subprocess.check_output([sys.executable, "-c", code], env=env)
     assert printed.split() == [b"False", b"True"]
+
+
+def test_a_pattern_that_fits_no_column_is_named(install):
+    install(ACME | {"missing": {"o3": [55]}})
+    Path("a.csv").write_text(TABLE)
+    assert ("  columns not found", "'o3'") in ga.read_observations("a.csv").encoding["notes"]

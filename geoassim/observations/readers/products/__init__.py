@@ -4,6 +4,7 @@ import re
 
 from geoassim.errors import listing, warn
 from geoassim.observations.readers.cells import Cells
+from geoassim.observations.readers.columns import matching
 from geoassim.observations.readers.products import (
     aeronet,
     airnow,
@@ -75,4 +76,9 @@ def product_of(cells: Cells, by_text: Product | None = None) -> Product:
             f"plug-in's {listing(product.name for product in fitting[1:])}. Give the plug-in "
             "marks that only its own files have."
         )
-    return next(iter(fitting), UNKNOWN)
+    product = next(iter(fitting), UNKNOWN)
+    # A misspelt pattern would leave codes and flags unread.
+    named = [*product.units, *product.missing, *(product.flag or ())[:1]] * (not built_in)
+    if idle := [repr(one) for one in named if not matching(cells.header, str(one))]:
+        cells.notes.append(("  columns not found", listing(dict.fromkeys(idle))))
+    return product
