@@ -80,6 +80,7 @@ def analyze(
     H = ObservationOperator(layout, obs, operators)
     warn_of_idle_operators(H.given, H.network.rows_of)
     H.network.check_errors()
+    method._check_against(H.network)
     if is_lazy(background) and not method._is_dense:
         warn_of_unusable(H.network.qc, H.network.looks_swapped)
         screening = Screening(screening.checks, already_warned=True)

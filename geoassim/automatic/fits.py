@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import fields
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -231,8 +231,17 @@ class Fitter:
         return [(topic, " ".join(text.split())) for topic, text in lines.items() if text]
 
 
-def _field_of(state: State | None, field: str) -> xr.DataArray | None:
-    return state[field] if isinstance(state, xr.Dataset) else state
+def _field_of(state: State | None, field: str) -> Any:
+    """A field, with its other component if it is a wind that must be turned."""
+    if not isinstance(state, xr.Dataset):
+        return state
+    partner = turned_partner(Layout(state), field)
+    return state[field] if partner is None else state[[field, partner]]
+
+
+def turned_partner(layout: Layout, field: str) -> str | None:
+    own = layout.fields[field]
+    return None if own.x_axis is None else own.partner
 
 
 def errors_given(error: np.ndarray, choices: Choices) -> GivenErrors:

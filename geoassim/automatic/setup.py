@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from geoassim.automatic.choices import Choices, Notes
-from geoassim.automatic.fits import Fitted, Fitter
+from geoassim.automatic.fits import Fitted, Fitter, turned_partner
 from geoassim.automatic.grid import grid_around, spanning
 from geoassim.automatic.overshoot import bounds_in_voids
 from geoassim.covariance.fitting.fit import CovarianceFit
@@ -76,13 +76,15 @@ class Preparer:
             state = xr.Dataset(fields) if len(fields) > 1 else next(iter(fields.values()))
         assert state is not None
         is_whole = self.has_members or isinstance(state, xr.DataArray)
-        if not is_whole and (unobserved := [n for n in Layout(state).fields if n not in fits]):
+        layout, models = Layout(state), {name: fit.covariance for name, fit in fits.items()}
+        # An observed wind is made of both components along the grid.
+        models = {turned_partner(layout, n) or n: model for n, model in models.items()} | models
+        if not is_whole and (unobserved := [n for n in layout.fields if n not in models]):
             notes.append(
                 ("Left out", f"{listing(unobserved)}, which only an ensemble could correct")
             )
             state = state.drop_vars(unobserved)
 
-        models = {name: fit.covariance for name, fit in fits.items()}
         if self.method._has_members and not self.has_members:
             state = drawn_around(state, models)
             notes.append(("Ensemble", f"{DRAWN_MEMBERS} members drawn from that covariance"))

@@ -31,6 +31,7 @@ def analyze(
     members: options.Members = False,
     background: options.Background = None,
     field: options.Field = None,
+    geometry: options.Geometry = None,
     time: options.Time = None,
     reading: Reading,
     choices: Choices,
@@ -40,11 +41,11 @@ def analyze(
 
     With no background it makes a grid, and fits the mean, the covariance and the observation error.
     """
-    given = [*obs, *(background or ()), reading.stations]
+    given = [*obs, *(background or ()), reading.stations, geometry]
     outputs.check_outputs(given, output, plot, report, members=members)
     with ExitStack() as stack:
         with running_on(cluster):
-            inputs = open_inputs(obs, background, field, time, reading)
+            inputs = open_inputs(obs, background, field, time, reading, geometry)
             outputs.check_holds(output, inputs)
             with summary.progress():
                 result, setup = analyze_automatically(*inputs[:3], choices, inputs.series)

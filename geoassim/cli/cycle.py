@@ -36,6 +36,7 @@ def cycle(
         typer.Option(metavar="FILE...", help="A field or a series for the estimate to follow."),
     ] = None,
     field: options.Field = None,
+    geometry: options.Geometry = None,
     time: Annotated[
         str | None, typer.Option(metavar="START/END", help="The range of times to go through.")
     ] = None,
@@ -56,7 +57,7 @@ def cycle(
     cluster: Cluster,
 ) -> None:
     """Analyse every time of a file, each starting from the one before."""
-    given = [*obs, *(background or ()), reading.stations]
+    given = [*obs, *(background or ()), reading.stations, geometry]
     outputs.check_outputs(given, output, plot, report, animate, members, store)
     if members and not METHODS.get((choices.method or "").lower(), KF)._has_members:
         raise InputError("--members needs an ensemble: add --method letkf.")
@@ -65,7 +66,7 @@ def cycle(
             # The result is read from the store while it is written.
             stack.enter_context(Store(store).held())
         with running_on(cluster):
-            inputs = open_inputs(obs, background, field, time, reading)
+            inputs = open_inputs(obs, background, field, time, reading, geometry)
             outputs.check_holds(output, inputs)
             result, notes = cycle_automatically(
                 inputs.obs,

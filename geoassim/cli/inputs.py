@@ -13,6 +13,7 @@ from geoassim.cli import summary
 from geoassim.errors import InputError, MixtureWarning, listing
 from geoassim.grids.axes import find_time
 from geoassim.grids.layout import Layout
+from geoassim.grids.levels import SURFACE
 from geoassim.grids.opening import at_time, open_state
 from geoassim.observations.choosing import selected
 from geoassim.observations.readers import read_observations
@@ -25,7 +26,7 @@ class Reading:
     """The options that say how observations are read."""
 
     variable: str | None = None
-    level: float | None = None
+    level: str | None = None
     error: float | None = None
     units: str | None = None
     column: Sequence[str] | None = None
@@ -37,6 +38,13 @@ class Reading:
     missing: Sequence[str] | None = None
     timezone: str | None = None
     source_flags: bool = True
+
+    @property
+    def chosen_level(self) -> float | str | None:
+        try:
+            return self.level if self.level in (None, SURFACE) else float(self.level)
+        except ValueError:
+            raise InputError(f"--level takes a number or {SURFACE}, not {self.level!r}.") from None
 
     def read(self, paths: Sequence[Path]) -> xr.Dataset:
         if wrong := [text for text in self.column or () if "=" not in text]:
@@ -72,20 +80,23 @@ def open_inputs(
     field: str | None,
     time: str | None,
     reading: Reading,
+    geometry: Path | None = None,
 ) -> Inputs:
     if field is not None and not backgrounds:
         raise InputError("--field names a field of the background: give a --background.")
+    if geometry is not None and not backgrounds:
+        raise InputError("--geometry places the background's points: give a --background.")
     with warnings.catch_warnings(action="error", category=MixtureWarning):
         try:
-            obs, level = reading.read(paths), reading.level
+            obs, level = reading.read(paths), reading.chosen_level
         except MixtureWarning as mixture:
             raise InputError(str(mixture)) from None
     suspects, background = [*summary.as_read(obs), *summary.suspects_in(obs)], None
     is_shared, series = time is not None, None
     if backgrounds:
-        state: Any = open_state(list(backgrounds))
+        state: Any = open_state(list(backgrounds), geometry=geometry)
         # Observations that have no time or no level are taken to be at the chosen one.
-        if level is not None and "level" not in obs:
+        if isinstance(level, float) and "level" not in obs:
             state, level = _at_level(state, level), None
         axis = find_time(state)
         if time is not None and axis is not None and state[axis].size > 1:

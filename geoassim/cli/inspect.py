@@ -47,7 +47,7 @@ def inspect(
             ]
         )
     else:
-        obs = selected(reading.read([path]), time, reading.level)
+        obs = selected(reading.read([path]), time, reading.chosen_level)
         summary.show([*obs.encoding["notes"], *_of_observations(obs), *summary.suspects_in(obs)])
 
 

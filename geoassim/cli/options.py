@@ -46,13 +46,19 @@ Time = Annotated[
     str | None,
     typer.Option(metavar="T", help="Such as 1987-06-19T14:00, a whole date, or START/END."),
 ]
+Geometry = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE", help="Has the positions, pressures or heights that the background lacks."
+    ),
+]
 Level = Annotated[float | None, typer.Option(metavar="L", help="The level to use.")]
 Members = Annotated[bool, typer.Option("--members", help="Also write the members.")]
 
 GROUPS: dict[type, dict[str, Any]] = {
     Reading: {
         "variable": Variable,
-        "level": Level,
+        "level": _value(str, "L", "The level to use; or surface, for stations at the ground."),
         "error": _value(float, "E", "The error standard deviation, where the file has none."),
         "units": _value(str, "U", "The units of the values, and of amounts in options."),
         "column": _value(

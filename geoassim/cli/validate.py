@@ -24,6 +24,7 @@ def validate(
     report: options.Report = None,
     background: options.Background = None,
     field: options.Field = None,
+    geometry: options.Geometry = None,
     time: options.Time = None,
     reading: Reading,
     choices: Choices,
@@ -33,7 +34,7 @@ def validate(
     Every time is scored, unless one is chosen.
     """
     outputs.check_outputs([*obs, *(background or ()), reading.stations], report=report)
-    inputs = open_inputs(obs, background, field, time, reading)
+    inputs = open_inputs(obs, background, field, time, reading, geometry)
     count = int(folds) if folds.isdecimal() else folds
     rows = validate_automatically(*inputs[:3], choices, count, inputs.series)
     scores = {name: rows.attrs[name] for name in ("rmse", "crps", "coverage_90", "count")}

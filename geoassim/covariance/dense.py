@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from geoassim.covariance.models import Covariance
-from geoassim.covariance.static import Places, StaticCovariance, std_columns
+from geoassim.covariance.static import Places, StaticCovariance, layers_under, std_columns
 from geoassim.errors import InputError, listing
 from geoassim.grids.layout import UNNAMED, Layout, State
 from geoassim.grids.vectors import Vectors
@@ -126,8 +126,8 @@ def _root_of_models(
     std = vectors.spread(stacks)[rows]
     if not (std >= 0).all():
         raise InputError("std is negative or missing at points where the background has a value.")
-    places = Places(vectors.layer, *vectors.places).take(rows)
-    prior = StaticCovariance(models, layout.layers, stacks)
+    prior = StaticCovariance(models, layers_under(models, layout), stacks)
+    places = prior.of_values(vectors).take(rows)
     return std[:, None] * root_of(prior.correlation(places, places), "On this grid the covariance")
 
 

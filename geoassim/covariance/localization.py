@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +10,8 @@ from scipy.sparse import csr_array, vstack
 from scipy.spatial import cKDTree
 
 from geoassim.errors import InputError, listing
-from geoassim.grids.levels import separation
+from geoassim.grids.layout import Layers
+from geoassim.grids.levels import as_kind, in_multiples, measure_of, scaled_levels, separation
 from geoassim.grids.sphere import (
     EARTH_RADIUS_KM,
     Distance,
@@ -129,9 +130,54 @@ def cutoffs(taper: Taper, quantity: np.ndarray) -> np.ndarray:
     return cutoff
 
 
-def has_vertical(taper: Taper) -> bool:
+def vertical_cutoffs(taper: Taper) -> list[Distance]:
     tapers = taper.values() if isinstance(taper, Mapping) else [taper]
-    return any(isinstance(one, GaspariCohn) and one.vertical is not None for one in tapers)
+    return [t.vertical for t in tapers if isinstance(t, GaspariCohn) and t.vertical is not None]
+
+
+class Heights(NamedTuple):
+    """Levels in multiples of each distinct vertical cutoff, and NaN where one does not apply."""
+
+    which: np.ndarray  # each observation's cutoff
+    observed: np.ndarray  # (obs, cutoff)
+    of_layers: list[list[np.ndarray]]  # by layer and cutoff: (point), or (1) if all points agree
+
+    @classmethod
+    def of(cls, taper: Taper, quantity: np.ndarray, level: np.ndarray, layers: Layers) -> "Heights":
+        which, keys = np.zeros(len(quantity), int), dict[tuple[Distance | None, str], int]()
+        for name, rows in groups(quantity):
+            scale = None if (own := _taper_of(taper, name)) is None else own.vertical
+            # Without the columns' values, a level is compared only with those of its own kind.
+            kind = max(level["kind"][rows].tolist())
+            which[rows] = keys.setdefault((scale, kind), len(keys))
+        observed, of_layers = np.full((len(level), len(keys)), np.nan), []
+        for number, (scale, kind) in enumerate(keys):
+            if scale is None:
+                of_layers.append([np.full(1, np.nan)] * len(layers.level))
+            elif (in_columns := layers.heights(scale)) is not None:
+                own_levels = as_kind(level, kind := measure_of(scale)[0] or "pressure")
+                value = np.where(own_levels["kind"] == kind, own_levels["value"], np.nan)
+                observed[:, number] = in_multiples(value, scale)
+                of_layers.append(in_columns)
+            else:
+                observed[:, number], fixed = (
+                    np.where(levels["kind"] == kind, scaled_levels(levels, scale), np.nan)
+                    for levels in (level, layers.level)
+                )
+                of_layers.append(list(fixed[:, None]))
+        return cls(
+            which, observed, [[one[n] for one in of_layers] for n in range(len(layers.level))]
+        )
+
+    @property
+    def own(self) -> np.ndarray:
+        """Each observation's level in multiples of its own cutoff."""
+        return self.observed[np.arange(len(self.which)), self.which]
+
+    def at(self, layer: int, points: np.ndarray) -> np.ndarray:
+        """A layer's levels (cutoff, point)."""
+        found = [one[points % len(one)] for one in self.of_layers[layer]]
+        return np.reshape(found, (len(found), len(points)))
 
 
 def vertical_weights(

@@ -4,6 +4,9 @@ A wave with a normal random wave vector has a Gaussian correlation in chord dist
 gives the part that is the same at the antipode, and its sine the part that changes sign. Both
 parts of the wanted correlation are fitted as mixtures of such Gaussians. A correlation that ends
 or turns negative also needs waves of one wavelength, whose correlation is sin(r) / r.
+
+Fixed levels are correlated through the waves' coefficients. On levels that follow the terrain each
+wave has a vertical wavenumber too, so that the correlation goes by the true vertical distance.
 """
 
 from collections.abc import Mapping
@@ -13,13 +16,20 @@ from typing import Any
 import numpy as np
 from scipy.optimize import nnls
 
-from geoassim.covariance.static import Model, correlation_of_layers, std_at, std_columns
+from geoassim.covariance.static import (
+    Model,
+    correlation_of_layers,
+    heights_of,
+    layers_under,
+    std_at,
+    std_columns,
+)
 from geoassim.errors import warn, whole_number
 from geoassim.grids.blocks import Array, is_lazy, map_blocks, whole_columns
 from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Layers, Layout, State, with_members
 from geoassim.grids.sphere import EARTH_RADIUS_KM, chord_of_arc
-from geoassim.grids.winds import SCALAR, across_component, error_directions
+from geoassim.grids.winds import SCALAR, across_component, error_directions, turn_of
 from geoassim.limits import require
 
 # One set of waves has the correlation to about 0.02, well within its members' noise.
@@ -55,11 +65,11 @@ def draw_columns(
     entropy: object,
 ) -> list[Array]:
     """Each stack's columns (layer, member, *grid), which are zero for fields without a model."""
-    stds = std_columns(models, layout)
+    stds, layers = std_columns(models, layout), layers_under(models, layout)
     mixtures = {name: _Mixture.fitted_to(model) for name, model in models.items()}
     return [
         map_blocks(
-            _Sampler(models, mixtures, layout.layers, stack.layers, stack.grid, members, entropy),
+            _Sampler(models, mixtures, layers, stack.layers, stack.grid, members, entropy),
             whole_columns(columns),
             members,
             std,
@@ -119,6 +129,20 @@ class _Mixture:
         return vectors, self.phase[chosen], np.sqrt(self.weight[chosen] / chance[chosen])
 
 
+def _vertical_wavenumbers(model: Model, random: np.random.Generator) -> np.ndarray:
+    """Radians in a vertical length scale, such that the mean of cos(m r) is the correlation."""
+    r = np.append(0, np.geomspace(1e-3, 30, 600))[:, None]
+    widths, single = np.geomspace(0.02, 1000, 50), np.arange(0.1, 16, 0.1)
+    basis = np.hstack(
+        [np.exp(-((r * widths) ** 2) / 2), *[np.cos(r * single)] * (not model._is_built_in)]
+    )
+    share, _ = nnls(basis, model._across_levels(r[:, 0].copy()), maxiter=100 * basis.shape[1])
+    evenly = (random.permutation(_WAVES) + 0.5) / _WAVES
+    chosen = np.searchsorted(np.cumsum(share / share.sum()), evenly)
+    factor = np.where(chosen < len(widths), random.normal(size=_WAVES), 1)
+    return np.append(widths, single)[chosen] * factor
+
+
 @dataclass(frozen=True, eq=False)
 class _Sampler:
     """The block function that draws the members of one stack."""
@@ -160,16 +184,23 @@ class _Sampler:
         """Draw, with unit variance, the families of layers that share one field's model."""
         model: Any = self.models[name]
         random, is_rotational = self._random(0, members.start), model._is_nondivergent
-        coefficients = [self._coefficients(self.own_layers.start + c, members) for c in families]
+        first = self.own_layers.start
+        heights = [heights_of(model, self.layers, first + c) for c in families]
+        pairs = zip(families, heights, strict=True)
+        coefficients = [self._coefficients(first + c, members, bool(own)) for c, own in pairs]
         if is_rotational:
             # Each wave of the streamfunction has a slope along its own wave vector.
             vectors = model._wind_waves(random, _WAVES)
             phase = random.uniform(0, 2 * np.pi, _WAVES)
             amplitude = np.full(_WAVES, np.sqrt(6 / _WAVES))
             directions = (vectors / np.linalg.norm(vectors, axis=0))[:, None]
-            coefficients = [of_family[:, :1] * directions for of_family in coefficients]
+            coefficients = [
+                [one[:1] * np.tile(directions, one.shape[-1] // _WAVES) for one in of_family]
+                for of_family in coefficients
+            ]
         else:
             vectors, phase, amplitude = self.mixtures[name].waves(random)
+        upward = _vertical_wavenumbers(model, random) if any(heights) else None
         for start in range(0, len(points), _POINTS_AT_ONCE):
             run = slice(start, start + _POINTS_AT_ONCE)
             # In float32 a cosine is many times faster, once its angle is within one turn.
@@ -178,33 +209,49 @@ class _Sampler:
             waves = amplitude * np.cos(np.float32(2 * np.pi) * turns.astype(np.float32))
             if not is_rotational:
                 waves /= np.sqrt(np.einsum("pw,pw->p", waves, waves))[:, None]
-            for layers, of_family in zip(families, coefficients, strict=True):
+            for layers, of_family, levels in zip(families, coefficients, heights, strict=True):
                 for layer, of_layer in zip(layers.tolist(), of_family, strict=True):
-                    drawn[layer, :, run] = self._combined(layer, of_layer @ waves.T, points[run])
+                    own = waves
+                    if levels:
+                        angle = np.nan_to_num(levels[first + layer][points[run], None]) * upward
+                        angle = (angle % (2 * np.pi)).astype(np.float32)
+                        own = np.hstack([waves * np.cos(angle), waves * np.sin(angle)])
+                    drawn[layer, :, run] = self._combined(layer, of_layer @ own.T, points[run])
 
     def _random(self, *key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=key))  # type: ignore[arg-type]
 
-    def _coefficients(self, chosen: np.ndarray, members: slice) -> np.ndarray:
-        """Wave coefficients (layer, scalar field, member, wave) for the layers of one family."""
-        scalars = 1 if self.layers.component[chosen[0]] == SCALAR else 5
-        # Both components of a wind are made of the same five scalar fields.
-        own = chosen[self.layers.field[chosen] == self.layers.field[chosen[0]]]
-        values, vectors = np.linalg.eigh(
-            correlation_of_layers(self.models[self.layers.field[own[0]]], self.layers, own)
-        )
-        root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
-        noise = [
-            self._random(1, member, int(chosen[0])).normal(size=(len(own), scalars, _WAVES))
+    def _coefficients(self, chosen: np.ndarray, members: slice, slopes: bool) -> list[np.ndarray]:
+        """For each layer of one family, the waves' coefficients (scalar field, member, wave).
+
+        Levels that `slope` share those of their time, for the cosines and then the sines.
+        """
+        layers, model = self.layers, self.models[self.layers.field[chosen[0]]]
+        scalars = 1 if layers.component[chosen[0]] == SCALAR else 5
+        # Both components of a wind are made of the same five scalar fields, on whatever grids.
+        own = chosen[layers.field[chosen] == layers.field[chosen[0]]]
+        family = np.flatnonzero(layers.family == layers.family[chosen[0]]).tolist()
+        key = next(layer for layer in family if self.models.get(layers.field[layer]) is model)
+        times = layers.time_index[own]
+        shape = (times.max() + 1, scalars, 2 * _WAVES) if slopes else (len(own), scalars, _WAVES)
+        draws = [
+            self._random(1, member, key).normal(size=shape)
             for member in range(members.start, members.stop)
         ]
-        mixed = np.tensordot(root, np.stack(noise, axis=2), 1)
-        return np.concatenate([mixed] * (len(chosen) // len(own)))
+        noise = np.stack(draws, axis=2)
+        if slopes:
+            return [noise[time] for time in layers.time_index[chosen]]
+        values, vectors = np.linalg.eigh(correlation_of_layers(model, layers, own))
+        root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
+        return list(np.tensordot(root, noise, 1)) * (len(chosen) // len(own))
 
     def _combined(self, layer: int, scalars: np.ndarray, points: np.ndarray) -> np.ndarray:
         if len(scalars) == 1:
             return scalars[0]
         component = self.layers.component[self.own_layers.start + layer]
         directions = across_component if len(scalars) == 3 else error_directions
-        loadings = directions(component, self.grid.lat.flat[points], self.grid.lon.flat[points])
+        lat, lon = self.grid.lat.flat[points], self.grid.lon.flat[points]
+        axis = self.layers.x_axis[self.own_layers.start + layer]
+        turn = 0.0 if axis is None else turn_of(axis[points], lat, lon)
+        loadings = directions(component, lat, lon, turn)
         return np.einsum("smp,ps->mp", scalars, loadings)

@@ -15,7 +15,9 @@ from geoassim.grids.grid import SAME_PLACE
 from geoassim.grids.layout import Field, Layers, Layout
 from geoassim.grids.levels import separation
 from geoassim.grids.sphere import Distance, unit_vectors
-from geoassim.grids.winds import SCALAR, across_component, error_directions
+from geoassim.grids.vectors import Vectors
+from geoassim.grids.winds import SCALAR, across_component, error_directions, turn_between
+from geoassim.observations.table import groups
 from geoassim.operators.interpolation import Sites
 from geoassim.units import conversion, of_difference
 
@@ -50,12 +52,14 @@ class Places:
     layer: np.ndarray
     lat: np.ndarray
     lon: np.ndarray
+    height: np.ndarray  # in vertical length scales, where that differs by column; else 0
+    turn: np.ndarray  # of the grid, for a wind along its axes
 
     def __len__(self) -> int:
         return len(self.layer)
 
     def take(self, index: np.ndarray | slice) -> "Places":
-        return Places(self.layer[index], self.lat[index], self.lon[index])
+        return Places(*(array[index] for array in vars(self).values()))
 
 
 class StaticCovariance:
@@ -69,6 +73,7 @@ class StaticCovariance:
         self.models: list[Model] = []
         self.family = np.zeros(len(layers.field), int)
         self.across = np.zeros((len(layers.field),) * 2)
+        self.heights: dict[int, np.ndarray] = {}  # of the layers that follow the terrain
         kinds = [
             model and (family, model._kind)
             for family, model in zip(layers.family, map(models.get, layers.field), strict=True)
@@ -79,6 +84,37 @@ class StaticCovariance:
             self.models.append(model)
             self.family[chosen] = number
             self.across[np.ix_(chosen, chosen)] = correlation_of_layers(model, layers, chosen)
+            self.heights |= heights_of(model, layers, chosen)
+        self.x_axes = {n: axis for n, axis in enumerate(layers.x_axis) if axis is not None}
+
+    def places(
+        self,
+        layer: np.ndarray,
+        lat: np.ndarray,
+        lon: np.ndarray,
+        nodes: np.ndarray,
+        weights: np.ndarray,
+    ) -> Places:
+        """Places that are interpolated from grid points (place, node)."""
+        height, turn = np.zeros((2, len(layer)))
+        for number, at in groups(layer) if self.heights or self.x_axes else ():
+            if (own := self.heights.get(number)) is not None:
+                known = weights[at] * np.isfinite(values := own[nodes[at]])
+                total = np.maximum(known.sum(axis=1), 1e-300)
+                height[at] = (np.nan_to_num(values) * known).sum(axis=1) / total
+            if (axis := self.x_axes.get(number)) is not None:
+                turn[at] = turn_between(axis, nodes[at], weights[at], lat[at], lon[at])
+        return Places(layer, lat, lon, height, turn)
+
+    def on_grid(
+        self, layer: np.ndarray, lat: np.ndarray, lon: np.ndarray, point: np.ndarray
+    ) -> Places:
+        return self.places(layer, lat, lon, point[:, None], np.ones((len(point), 1)))
+
+    def of_values(self, vectors: Vectors) -> Places:
+        """The place of every value of a state."""
+        point = np.arange(vectors.size) - vectors.layer_starts[vectors.layer]
+        return self.on_grid(vectors.layer, *vectors.places, point)
 
     def correlation(self, a: Places, b: Places) -> np.ndarray:
         """The correlation (a, b)."""
@@ -97,16 +133,20 @@ class StaticCovariance:
         here, there = unit_vectors(a.lat, a.lon), unit_vectors(b.lat, b.lon)
         if of_winds := getattr(model, "_of_winds", None):
             ours, theirs = (
-                across_component(self.layers.component[p.layer], p.lat, p.lon) for p in (a, b)
+                across_component(self.layers.component[p.layer], p.lat, p.lon, p.turn)
+                for p in (a, b)
             )
             result = of_winds(here, ours, there, theirs)
         else:
             result = model._between(here, there)
         if (self.across[np.ix_(np.unique(a.layer), np.unique(b.layer))] != 1).any():
             result *= self.across[np.ix_(a.layer, b.layer)]
+        if a.layer[0] in self.heights:
+            result *= model._across_levels(np.abs(a.height[:, None] - b.height))
         if self.layers.component[a.layer[0]] != SCALAR and not model._is_nondivergent:
             ours, theirs = (
-                error_directions(self.layers.component[p.layer], p.lat, p.lon) for p in (a, b)
+                error_directions(self.layers.component[p.layer], p.lat, p.lon, p.turn)
+                for p in (a, b)
             )
             result *= ours @ theirs.T
         return result
@@ -114,13 +154,13 @@ class StaticCovariance:
     def loadings(self, sites: Sites, rows: np.ndarray) -> tuple[Places, csr_array]:
         """H times std (obs, place), on the distinct places that some observations depend on."""
         sites = sites.take(np.isin(sites.row, rows))
-        order = np.lexsort((sites.lon, sites.lat, sites.layer))
-        keys = np.array([sites.layer, sites.lat, sites.lon])[:, order]
+        places = self.places(sites.layer, sites.lat, sites.lon, sites.nodes, sites.node_weights)
+        keys = np.array([places.height, places.lon, places.lat, places.layer])
+        keys = keys[:, order := np.lexsort(keys)]
         is_new = np.diff(keys, prepend=np.inf).any(axis=0)
         first, which = order[is_new], (np.cumsum(is_new) - 1)[np.argsort(order)]
         entries = sites.weight * self._std_at(sites), (np.searchsorted(rows, sites.row), which)
-        places = Places(sites.layer[first], sites.lat[first], sites.lon[first])
-        return places, csr_array(entries, shape=(len(rows), len(places)))
+        return places.take(first), csr_array(entries, shape=(len(rows), len(first)))
 
     def observed(self, sites: Sites, rows: np.ndarray) -> np.ndarray:
         """H B Hᵀ for some ascending observations."""
@@ -155,12 +195,27 @@ class StaticCovariance:
         return (np.nan_to_num(values) * weights).sum(axis=1) / weights.sum(axis=1)
 
 
+def layers_under(models: Mapping[str, Model], layout: Layout) -> Layers:
+    """A state's layers, with all that some covariance models need to know of them."""
+    return layout.layers_for(model.vertical for model in models.values())
+
+
+def heights_of(model: Model, layers: Layers, chosen: np.ndarray) -> dict[int, np.ndarray]:
+    """The levels (point) of one family's layers in vertical length scales, if they vary."""
+    heights = None if model.vertical is None else layers.heights(model.vertical)
+    if heights is None or not all(len(heights[layer]) > 1 for layer in chosen):
+        return {}
+    return {layer: heights[layer] for layer in chosen.tolist()}
+
+
 def correlation_of_layers(model: Model, layers: Layers, chosen: np.ndarray) -> np.ndarray:
-    """Correlation (chosen, chosen) that level and time give to the layers of one family."""
+    """Correlation (chosen, chosen) that time and fixed levels give to one family's layers."""
     level, time = layers.level[chosen], layers.time_index[chosen]
     if model.vertical is None:
         value = np.nan_to_num(level["value"])
         vertical = value[:, None] == value
+    elif heights_of(model, layers, chosen):
+        vertical = np.ones((len(chosen),) * 2)
     else:
         vertical = model._across_levels(separation(level, level, model.vertical))
     return vertical * (time[:, None] == time).astype(float)

@@ -10,6 +10,7 @@ from geoassim.estimates.base import INCREMENT, MEAN, VARIANCE, Estimate
 from geoassim.estimates.labelling import labelled_analysis
 from geoassim.estimates.screening import Feedback, warn_of_idle_operators, warn_of_unusable
 from geoassim.grids.blocks import Array
+from geoassim.grids.geometry import without_derived
 from geoassim.grids.layout import Layout, State, with_members
 from geoassim.observations.flags import Flag, is_rejected
 from geoassim.result import Analysis
@@ -54,8 +55,8 @@ def result_of(
     warn_of_unusable(unusable, False)
     measured = schedule.measured()
     warn_of_idle_operators(schedule.operators or {}, set(measured.quantity.tolist()) - {""})
-    states = [
-        along_time(layout, outputs[output], schedule.times)
-        for output in (MEAN, VARIANCE, INCREMENT)
-    ]
+    states = [along_time(layout, columns, schedule.times) for columns in outputs.values()]
+    if any(field.vertical and field.vertical.follows_fields for field in layout.fields.values()):
+        # The first time's pressures and heights do not hold for the others.
+        states = list(map(without_derived, states))
     return labelled_analysis(estimate, states, schedule.obs, measured, feedback, attrs, sources)

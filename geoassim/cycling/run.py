@@ -17,10 +17,12 @@ from geoassim.estimates.base import Arrays, numbered
 from geoassim.estimates.forecast import Forecast, ModelFunction
 from geoassim.estimates.screening import Checks, Feedback, Screening, as_table
 from geoassim.grids.blocks import computed, is_lazy, settled
-from geoassim.grids.layout import State
+from geoassim.grids.layout import Layout, State
+from geoassim.grids.levels import split_reference
 from geoassim.grids.times import as_times, show_time
 from geoassim.methods.base import Method, start
 from geoassim.observations.flags import Flag
+from geoassim.observations.table import Table
 from geoassim.operators.locating import Network
 from geoassim.operators.observation_operator import Operator
 
@@ -45,6 +47,7 @@ class Run:
         estimate = start(method, background)
         self.method, self.layout = method, estimate.layout
         self.schedule = Schedule(obs, times, self.layout, operators)
+        self.has_moving_levels = _has_moving_levels(self.layout, self.schedule.table)
         self.smoother: RauchTungStriebel | FixedLag | None = None
         if smooth:
             estimate = estimate.for_smoother(smooth)
@@ -63,6 +66,8 @@ class Run:
         if number:
             forecast = Forecast(self.model, as_given(times[number - 1]), as_given(times[number]))
             self.estimate = self.estimate.forecast(forecast, (self.seed, number, 0))
+            if self.has_moving_levels:
+                self._follow_levels()
         record, network = self._analyse(number)
         if is_lazy(record["rows"]):
             # Computed now, so that the next cycle's graph starts afresh. A cluster drops chunks
@@ -80,8 +85,19 @@ class Run:
             self.archive.commit(self.saved(), cycles=number + 1, history=self.history)
         self._watch(network, Feedback.of(record["rows"]), times[number])
 
+    def _follow_levels(self) -> None:
+        """Place the observations by the forecast's own pressures and heights."""
+        if is_lazy(self.estimate.values):
+            # Computed now, or the model would run again for the analysis.
+            self.held = self.held | (arrays := settled(self.estimate.saved()))
+            self.estimate = self.estimate.restored(arrays)
+        state = self.layout.ensemble(self.estimate.values)
+        self.schedule.follow(Layout(state, self.layout.parameters))
+
     def _analyse(self, number: int) -> tuple[Arrays, Network]:
         H = self.schedule.H(number)
+        if not self.has_had_data:
+            self.method._check_against(H.network)
         screening = Screening(self.checks, warn_of_rows=False, warn_of_units=not self.has_had_data)
         self.has_had_data |= not H.network.qc.all()
         posterior = self.estimate.analyse(H, screening, (self.seed, number, 1))
@@ -125,3 +141,12 @@ class Run:
                 f"over {np.sqrt(_DIVERGED):.1f} times as far from the forecast as spread and error "
                 "allow. Add inflation or model noise, shorten the cutoff, or check the errors."
             )
+
+
+def _has_moving_levels(layout: Layout, table: Table) -> bool:
+    """Whether the state's own fields decide where the observations lie among its levels."""
+    units = [split_reference(one)[0] for one in np.unique(table.level_units).tolist()]
+    return any(
+        (one.levels.is_of_model or any(map(one.levels.mismatch, units))) and one.follows_fields
+        for one in {field.vertical for field in layout.fields.values() if field.vertical}
+    )

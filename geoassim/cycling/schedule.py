@@ -151,6 +151,11 @@ class Schedule:
             self.note(number, H.network.in_units_of(self.layout, units))
         return self._measured
 
+    def follow(self, layout: Layout) -> None:
+        """Take a layout that differs in where its levels lie."""
+        self.layout = layout
+        self.cached.clear()
+
     def H(self, number: int) -> ObservationOperator:
         """A cycle's observations. The weights of a network that was met before are reused."""
         rows = self.rows(number)

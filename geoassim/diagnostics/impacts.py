@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoassim.covariance.localization import Taper, cutoffs, vertical_weights, weight_matrix
+from geoassim.covariance.localization import (
+    Heights,
+    Taper,
+    cutoffs,
+    gaspari_cohn,
+    vertical_cutoffs,
+    weight_matrix,
+)
 from geoassim.cycling.schedule import as_given, at_one_time, checked_times
 from geoassim.diagnostics.averages import area_weights
 from geoassim.diagnostics.predictions import like_state
@@ -15,7 +22,7 @@ from geoassim.errors import InputError
 from geoassim.estimates.base import INCREMENT, MEAN
 from geoassim.estimates.forecast import Forecast, ModelFunction, check_model
 from geoassim.estimates.screening import Checks, Screening, checked
-from geoassim.grids.layout import State
+from geoassim.grids.layout import Layers, State
 from geoassim.grids.vectors import Vectors
 from geoassim.methods.base import Method, start
 from geoassim.operators.innovations import Innovations
@@ -120,7 +127,8 @@ def impact(
         # With the analysis's own root, the gain is K = S (H S)ᵀ R⁻¹.
         weighted = used.whiten.transposed(used.whiten(HS[used.rows]))
         influence, taper = (weighted * HS[used.rows]).sum(axis=1), posterior.estimate.localization
-        sums = (_localized_sums(taper, used, vectors, g[:, None] * S) for g in gradients.T)
+        layers = layout.layers_for(vertical_cutoffs(taper), H.network.is_placed_by_column)
+        sums = (_localized_sums(taper, used, layers, vectors, g[:, None] * S) for g in gradients.T)
         pulls = np.array([(weighted * one).sum(axis=1) for one in sums])
 
     def column(values: np.ndarray) -> Any:
@@ -161,17 +169,20 @@ def _vector_of(truth: State, vectors: Vectors) -> np.ndarray:
 
 
 def _localized_sums(
-    taper: Taper, used: Innovations, vectors: Vectors, values: np.ndarray
+    taper: Taper, used: Innovations, layers: Layers, vectors: Vectors, values: np.ndarray
 ) -> np.ndarray:
     """For each observation, the sum with its localization weights of values (value, column)."""
     layout, sums = vectors.layout, np.zeros((len(used.rows), values.shape[1]))
     if taper is None or not len(used.rows):
         return sums + values.sum(axis=0)
-    vertical = vertical_weights(taper, used.quantity, used.level, layout.layers.level)
+    heights = Heights.of(taper, used.quantity, used.level, layers)
     for stack, columns in zip(layout.stacks, vectors.split(values), strict=True):
-        horizontal = weight_matrix(
-            stack.grid.position, used.position, cutoffs(taper, used.quantity)
-        )
-        for weight, layer in zip(vertical[stack.layers], columns, strict=True):
-            sums += weight[:, None] * (horizontal.T @ layer.reshape(len(layer), -1).T)
+        cutoff = cutoffs(taper, used.quantity)
+        horizontal = weight_matrix(stack.grid.position, used.position, cutoff).tocoo()
+        point, row = horizontal.coords
+        for number, layer in enumerate(columns, stack.layers.start):
+            level = heights.at(number, np.arange(stack.grid.lat.size))[heights.which[row], point]
+            weights = horizontal.copy()
+            weights.data *= gaspari_cohn(np.nan_to_num(level - heights.own[row]))
+            sums += weights.T @ layer.reshape(len(layer), -1).T
     return sums

@@ -8,7 +8,6 @@ import xarray as xr
 
 from geoassim.covariance.dense import Uncertainty, is_whole
 from geoassim.covariance.inflation import anomalies_of
-from geoassim.covariance.static import Places
 from geoassim.diagnostics.averages import area_weights
 from geoassim.errors import InputError, whole_number
 from geoassim.estimates.static import Static
@@ -168,7 +167,7 @@ def _of_model(
     places, loadings = prior.loadings(H.network.sites, np.arange(len(usable)))
     among = loadings @ (loadings @ prior.correlation(places, places)).T
     scale = np.sqrt(weights) * vectors.spread(prior.std)
-    grid = Places(vectors.layer, *vectors.places)
+    grid = prior.of_values(vectors)
     benefit, counted = np.zeros(among.shape), np.flatnonzero(weights)
     for at in np.array_split(counted, len(counted) // 1024 + 1):
         cross = (loadings @ prior.correlation(places, grid.take(at))) * scale[at]

@@ -93,6 +93,11 @@ class Estimate(ABC):
         return self.vectors.layout
 
     @property
+    def values(self) -> list[Array]:
+        """The state, as each stack's columns."""
+        return self.members
+
+    @property
     def localization(self) -> Taper:
         """That of the last analysis."""
         return None

@@ -11,7 +11,7 @@ import xarray as xr
 
 from geoassim.covariance import inflation as inflate
 from geoassim.covariance.cutoff import EVIDENCE_SHAPE, Chosen, CutoffChooser
-from geoassim.covariance.localization import Taper, cutoffs, weights_among
+from geoassim.covariance.localization import Taper, cutoffs, vertical_cutoffs, weights_among
 from geoassim.covariance.noise import Noise
 from geoassim.errors import InputError, either, listing, whole_number
 from geoassim.estimates import base
@@ -55,9 +55,12 @@ class Ensemble(base.Estimate):
         checked = self._check(H.network, screening)
         background, Hx, network = self._inflated(H, screening, key)
         columns, Hx_of_all = background._pooled(H, Hx, key)
-        taper, observed = background.localization, network.without_weights()
+        taper, layers = background.localization, self.layout.layers
+        if scales := vertical_cutoffs(self.taper):
+            layers = H.layout.layers_for(scales, network.is_placed_by_column)
+            layers, network = replace(layers, x_axis=()), network.with_levels_as(layers.columns)
+        observed = network.without_weights()
         feedback = defer(_screen, screening, taper, observed, Hx_of_all, checked)
-        layers = self.layout.layers
         solved = defer(_on_used, self.solve, feedback, observed, Hx_of_all, taper, layers, key)
 
         update = relaxed = self._of_members(solved)

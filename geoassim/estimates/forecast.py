@@ -11,6 +11,7 @@ from geoassim.covariance.noise import Noise
 from geoassim.errors import InputError, listing, warn
 from geoassim.grids.axes import horizontal_rank, text_attribute
 from geoassim.grids.blocks import Array, as_array, defer, is_lazy, rechunked
+from geoassim.grids.geometry import varies_by_member
 from geoassim.grids.layout import Field, Layout, Stack, State
 from geoassim.grids.times import show_time
 from geoassim.grids.vectors import PROBES, Vectors
@@ -219,11 +220,27 @@ class Forecast:
                     f"{problem} the sizes {dict(new.sizes)} for {field.name}, not "
                     f"{dict(field.template.sizes)}."
                 )
+        self._warn_of_moved_levels(state, result, layout)
         ours = state.xindexes
         for name, index in result.xindexes.items():
             if name in ours and index is not ours[name] and not index.equals(ours[name]):
                 raise InputError(f"{problem} other values of {name}. The grid must stay as it is.")
         return result
+
+    def _warn_of_moved_levels(self, state: State, result: State, layout: Layout) -> None:
+        for name, old in state.coords.variables.items():
+            new = result.coords.variables.get(name, old)
+            if new._data is old._data or not varies_by_member(old) or new.sizes != old.sizes:
+                continue
+            fields = (f for f in layout.fields.values() if name in f.template.coords)
+            if any(f.vertical and not f.vertical.follows_fields for f in fields) and (
+                abs(new - old).max() > 1e-3 * abs(old).max()
+            ):
+                warn(
+                    f"The model changes {name}, but observations are placed by its first values. "
+                    "To have them follow it, keep it among the state's fields, or what it is made "
+                    "of, such as the surface pressure, or WRF's P, PB, PH and PHB."
+                )
 
 
 def _naming(layout: Layout, members: np.ndarray) -> str:

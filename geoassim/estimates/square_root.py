@@ -43,6 +43,10 @@ class SquareRoot(Estimate):
     def _valid(self) -> np.ndarray:
         return np.isfinite(self.mean)
 
+    @property
+    def values(self) -> list[np.ndarray]:
+        return self.vectors.split(self.mean[:, None])
+
     def analyse(self, H: ObservationOperator, screening: Screening, key: Key) -> Posterior:
         factor, link = 1.0 if H.network.qc.all() else self.inflation, None
         if self.origin is not None:

@@ -37,6 +37,10 @@ class Static(base.Estimate):
     trend: TrendKind = None
     reports: tuple[str, ...] = ("residual",)
 
+    @property
+    def values(self) -> list[Array]:
+        return self.columns
+
     def analyse(self, H: ObservationOperator, screening: Screening, key: Key) -> base.Posterior:
         Hx, network = H(self.columns)
         (sites, functions), observed = self._linearised(H), network.without_weights()

@@ -20,6 +20,10 @@ _LEVEL_NAMES = (
     r"|model_level(_number)?|bottom_top(_stag)?"
 )
 _LEVEL_STANDARD_NAMES = ("air_pressure", "height", "altitude", "depth", "model_level_number")
+# What places model levels is not itself a level.
+KEPT_COEFFICIENTS = ("hybrid_a", "hybrid_b")
+COEFFICIENTS = ("hyam", "hybm", "P0", *KEPT_COEFFICIENTS)
+DERIVED = "derived from the model's vertical coordinate"
 # Attributes that name other variables, which belong with the one that has them.
 REFERENCES = ("bounds", "climatology", "grid_mapping", "formula_terms", "cell_measures")
 
@@ -59,7 +63,7 @@ def horizontal_rank(name: Hashable, coord: xr.DataArray, kind: str) -> int:
     return int(_named(name, names))
 
 
-def find_horizontal(field: xr.DataArray, kind: str) -> Hashable | None:
+def find_horizontal(field: xr.DataArray | xr.Dataset, kind: str) -> Hashable | None:
     """The name of the "latitude" or "longitude" coordinate."""
     ranks = {
         name: (coord.ndim > 0, rank, coord.ndim)
@@ -129,6 +133,8 @@ def find_level(field: xr.DataArray, taken: Iterable[Hashable] = ()) -> Hashable 
     ranks = {}
     for name, coord in field.coords.items():
         if coord.ndim > 1 or taken & set(coord.dims) or coord.dtype.kind not in "iuf":
+            continue
+        if name in COEFFICIENTS or text_attribute(coord, "comment") == DERIVED:
             continue
         marked = (
             text_attribute(coord, "axis") == "Z"

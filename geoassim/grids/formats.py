@@ -99,7 +99,7 @@ def _open_grib(path: Path, chunks: Any) -> xr.Dataset:
 
     try:
         with warnings.catch_warnings(action="ignore"):
-            options = {"indexpath": "", "errors": "raise"}
+            options = {"indexpath": "", "errors": "raise", "read_keys": ["pv"]}
             parts = cfgrib.open_datasets(
                 str(path), options, chunks=chunks or {}, decode_timedelta=True
             )

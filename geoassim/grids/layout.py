@@ -4,6 +4,7 @@ A layer is one field at one level and time. The fields that share a grid form a 
 columns are an array (layer, member, *grid), backed by numpy or dask.
 """
 
+import dataclasses
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,9 +17,11 @@ from geoassim.errors import InputError
 from geoassim.grids import axes
 from geoassim.grids.blocks import Array, joined_columns, rechunked
 from geoassim.grids.grid import Grid
-from geoassim.grids.levels import Levels, no_levels
+from geoassim.grids.levels import Levels, in_multiples, measure_of, no_levels
+from geoassim.grids.sphere import Distance
 from geoassim.grids.validity import RANGES, masked_field
-from geoassim.grids.winds import SCALAR, find_winds
+from geoassim.grids.vertical import VerticalCoordinate
+from geoassim.grids.winds import SCALAR, find_winds, x_axis_of
 from geoassim.limits import within_limit
 from geoassim.units import stated_units
 
@@ -39,6 +42,12 @@ class Field:
     first_layer: int
     component: int
     partner: str | None
+    vertical: VerticalCoordinate | None = None  # if it has several levels
+
+    @cached_property
+    def x_axis(self) -> np.ndarray | None:
+        """For a wind along the axes of a turned grid, the direction (point, 3) of the first."""
+        return x_axis_of(self.name, self.template, self.grid)
 
     @property
     def units(self) -> str:
@@ -96,6 +105,17 @@ class Layers:
     component: np.ndarray
     time_index: np.ndarray
     level: np.ndarray
+    # Layers share the arrays below. The first is each layer's `Field.x_axis`.
+    x_axis: Sequence[np.ndarray | None] = ()
+    # For "pressure" or "height", if it varies and is needed: each layer's (point), or else (1).
+    columns: Mapping[str, Sequence[np.ndarray]] = dataclasses.field(default_factory=dict)
+
+    def heights(self, scale: Distance) -> list[np.ndarray] | None:
+        """Each layer's level in multiples of a vertical scale, if that varies by column."""
+        if (own := self.columns.get(measure_of(scale)[0] or "pressure")) is None:
+            return None
+        scaled = {key: in_multiples(one, scale) for key, one in {id(a): a for a in own}.items()}
+        return [scaled[id(one)] for one in own]
 
 
 def with_position_coords(state: xr.Dataset) -> xr.Dataset:
@@ -203,19 +223,47 @@ class Layout:
     def has_one_time(self) -> bool:
         return all(field.time_count == 1 for field in self.fields.values())
 
+    def layers_for(self, scales: Iterable[Distance | None], bare_is_log: bool = False) -> Layers:
+        """`layers` with what vertical scales need of the columns, and with the winds' axes.
+
+        A bare number counts in the levels' own labels, unless those are pressures or `bare_is_log`.
+        """
+        kinds = {measure_of(scale)[0] for scale in scales if scale is not None}
+        if "" in kinds and (bare_is_log or "pressure" in self.layers.level["kind"]):
+            kinds.add("pressure")
+        verticals = [field.vertical for field in self.fields.values() if field.vertical]
+        varying = [k for k in kinds - {""} if any(k in one.varying for one in verticals)]
+        x_axis = [f.x_axis for f in self.fields.values() for _ in range(*f.layers.indices(2**62))]
+        columns = {kind: self._in_columns(kind) for kind in varying}
+        return dataclasses.replace(self.layers, x_axis=x_axis, columns=columns)
+
+    def _in_columns(self, kind: str) -> list[np.ndarray]:
+        level, shared = self.layers.level, {}
+        found = list(np.where(level["kind"] == kind, level["value"], np.nan)[:, None])
+        for field in self.fields.values():
+            if (vertical := field.vertical) is not None and kind in vertical.varying:
+                if vertical not in shared:
+                    times = (vertical.columns(kind, time) for time in range(field.time_count))
+                    shared[vertical] = [one for levels in times for one in levels]
+                found[field.layers] = shared[vertical]
+        return found
+
     def _stacks(self, templates: dict[str, xr.DataArray]) -> Iterator[Stack]:
         winds = find_winds(templates)
         by_position: dict[tuple[Hashable, ...], list[str]] = {}
         for name, template in templates.items():
             key = tuple(axes.find_horizontal(template, kind) for kind in ("latitude", "longitude"))
             by_position.setdefault(key, []).append(name)
-        first_layer = 0
+        first_layer, verticals = 0, {}
         for names in by_position.values():
             grid, fields = Grid.of(templates[names[0]]), []
             for name in names:
-                described = _layer_axes(name, templates[name], grid, self.member_dim, self.template)
-                wind = winds.get(name, (SCALAR, None))
-                fields.append(Field(name, templates[name], grid, *described, first_layer, *wind))
+                own, wind = templates[name], winds.get(name, (SCALAR, None))
+                levels, times, sizes = _layer_axes(name, own, grid, self.member_dim, self.template)
+                if (key := (grid, *sizes)) not in verticals and levels and len(levels.values) > 1:
+                    verticals[key] = VerticalCoordinate(self.template, own, levels, grid, sizes)
+                more = first_layer, *wind, verticals.get(key)
+                fields.append(Field(name, own, grid, levels, times, sizes, *more))
                 first_layer = fields[-1].layers.stop
             yield Stack(grid, tuple(fields))
         if self.parameters:

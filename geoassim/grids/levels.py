@@ -1,4 +1,4 @@
-"""A field's vertical coordinate, and distances along it."""
+"""The levels that label a field, and vertical distances."""
 
 import re
 from collections.abc import Hashable
@@ -8,13 +8,19 @@ import numpy as np
 import xarray as xr
 
 from geoassim.errors import InputError
-from geoassim.grids.axes import is_named_as_pressure, loaded, text_attribute
+from geoassim.grids.axes import COEFFICIENTS, is_named_as_pressure, loaded, text_attribute
 from geoassim.grids.horizontal import Weights, linear_weights
 from geoassim.grids.sphere import Distance, split_amount
 from geoassim.units import are_alike, conversion
 
 # A level as plain data: pascals, metres or the coordinate's own numbers, NaN where there is none.
-LEVEL = np.dtype([("value", float), ("kind", "U8")])
+# Where localization needs them, it also has the pressure and the height that it has in its column.
+LEVEL = np.dtype([("value", float), ("kind", "U8"), ("pressure", float), ("height", float)])
+SURFACE = "surface"  # in place of a level's units
+# A level is not the air at the surface if it is above this height, or this share of the pressure.
+NEAR_GROUND_M, NEAR_GROUND_SIGMA = 1000, 0.85
+_ABOVE_GROUND = re.compile(r"(.*?)[\s_]*(agl|above (the )?ground( level)?)", re.IGNORECASE)
+_SCALE_HEIGHTS = re.compile(r"scale heights?")
 _BASE_UNITS = {"pressure": "Pa", "height": "m"}
 # A bare vertical distance beyond this many scale heights was meant in other units.
 _MOST_SCALE_HEIGHTS = 20
@@ -25,7 +31,13 @@ _HEIGHT_NAMES = r"z|height|altitude|alt|depth"
 
 def no_levels(count: int) -> np.ndarray:
     """Levels for things that have none."""
-    return np.full(count, np.array((np.nan, ""), LEVEL))
+    return np.full(count, np.array((np.nan, "", np.nan, np.nan), LEVEL))
+
+
+def split_reference(units: str) -> tuple[str, bool]:
+    """A level's units, and whether it counts from the ground, as "m above ground" does."""
+    match = _ABOVE_GROUND.fullmatch(units)
+    return (match[1], True) if match else (units, False)
 
 
 def _kind_of(units: str) -> str | None:
@@ -49,10 +61,16 @@ def is_of_model(coord: xr.DataArray, state: xr.DataArray | xr.Dataset | None = N
     ):
         return True
     beside = getattr(state, "variables", None) or getattr(state, "coords", {})
-    if coord.dims and any(n in beside and beside[n].dims == coord.dims for n in ("hyam", "hybm")):
+    if coord.dims and any(n in beside and beside[n].dims == coord.dims for n in COEFFICIENTS):
         return True
-    if are_alike(stated[2], "Pa") or are_alike(stated[2], "m"):
-        return False
+    if (kind := _kind_of(stated[2])) is not None:
+        # Labels are nominal if a coordinate of their kind varies by column, as bounds do not.
+        return any(
+            other.ndim > 1 + (2 in other.shape[-1:])
+            and set(coord.dims) & set(other.dims)
+            and _kind_of(text_attribute(other, "units")) == kind
+            for other in (() if state is None else state.coords.variables.values())
+        )
     is_bare = state is not None and coord.name not in state.coords
     is_counted = re.fullmatch(r"(levels?|layers?|index)", texts[3]) is not None
     return is_bare or is_counted or any(re.search(_COUNTED, text) for text in texts)
@@ -110,9 +128,25 @@ class Levels:
         is_standard = values[0] > 0 and np.isin(values, (850, 925, 85000, 92500)).any()
         return "pressures" if kind == "height" and is_standard else ""
 
+    def is_aloft(self, index: int) -> bool:
+        """Whether a level is, by its label, far from the ground."""
+        value = self.plain(self.values)["value"][index]
+        if self.kind == "pressure":
+            return bool(value < 1e5 * NEAR_GROUND_SIGMA)
+        return bool(self.kind == "height" and abs(value) > NEAR_GROUND_M)
+
+    def are_labels(self, values: np.ndarray, units: str) -> bool:
+        """Whether values name levels, as CAM's 992.556 hPa does. Nothing else is measured there."""
+        if not are_alike(units, self.units):
+            return False
+        own = np.unique(values[np.isfinite(values)]) * conversion(units, self.units).scale
+        if len(own) > len(self.values) or np.allclose(own, own.round(1), rtol=1e-7):
+            return False
+        return bool(np.isclose(own[:, None], self.values, rtol=1e-6, atol=0).any(axis=1).all())
+
     def plain(self, values: np.ndarray) -> np.ndarray:
         """Values in this coordinate's units as an array of LEVEL."""
-        levels = np.empty(len(values), LEVEL)
+        levels = no_levels(len(values))
         # Pressures without units are taken to be hectopascals.
         units = self.units or ("hPa" if self.kind == "pressure" else "")
         levels["value"] = values * conversion(units, _BASE_UNITS.get(self.kind, "")).scale
@@ -127,38 +161,56 @@ class Levels:
         return linear_weights(self.values, targets, 1e-6 * np.abs(self.values).max())
 
 
+def measure_of(scale: Distance) -> tuple[str, float, bool]:
+    """The kind that a vertical scale measures, its size in Pa or m, and whether it is in ln(p).
+
+    A bare number has no kind. It is a difference of ln(pressure), or of a coordinate that is
+    neither a pressure nor a height.
+    """
+    number, units = split_amount(scale, "vertical")
+    if not units or _SCALE_HEIGHTS.fullmatch(units):
+        return "pressure" if units else "", number, True
+    if (kind := _kind_of(units)) is None:
+        raise InputError(f"vertical={scale!r} is neither a pressure nor a height.")
+    return kind, number * conversion(units, _BASE_UNITS[kind]).scale, False
+
+
+def in_multiples(values: np.ndarray, scale: Distance) -> np.ndarray:
+    """Pascals or metres, whichever a scale measures, in multiples of it."""
+    _, size, is_logarithmic = measure_of(scale)
+    values = values.astype(float)
+    return (np.log(np.where(values > 0, values, np.nan)) if is_logarithmic else values) / size
+
+
+def as_kind(levels: np.ndarray, kind: str) -> np.ndarray:
+    """A LEVEL array as pressures or as heights, where those are known from the columns."""
+    if not kind or not (known := np.isfinite(levels[kind])).any():
+        return levels
+    levels = levels.copy()
+    levels["value"][known], levels["kind"][known] = levels[kind][known], kind
+    return levels
+
+
 def separation(a: np.ndarray, b: np.ndarray, scale: Distance) -> np.ndarray:
     """Vertical distance (len(a), len(b)) between LEVEL arrays, in multiples of `scale`.
 
     Levels that cannot be compared are at 0.
     """
+    a, b = (as_kind(levels, measure_of(scale)[0] or "pressure") for levels in (a, b))
     apart = np.abs(scaled_levels(a, scale)[:, None] - scaled_levels(b, scale))
     return np.where((a["kind"][:, None] == b["kind"]) & np.isfinite(apart), apart, 0.0)
 
 
 def scaled_levels(levels: np.ndarray, scale: Distance) -> np.ndarray:
-    """A LEVEL array in multiples of `scale`, NaN where that does not measure it.
-
-    A scale with units is a difference of pressure or of height. A bare number is a difference of
-    ln(pressure), or of a coordinate that is neither.
-    """
-    number, units = split_amount(scale, "vertical")
-    if are_alike(units, "Pa"):
-        kinds, number = ["pressure"], number * conversion(units, "Pa").scale
-    elif are_alike(units, "m"):
-        kinds, number = ["height"], number * conversion(units, "m").scale
-    elif not units:
-        kinds = ["other"] + ["pressure"] * (number <= _MOST_SCALE_HEIGHTS)
-    else:
-        raise InputError(f"vertical={scale!r} is neither a pressure nor a height.")
+    """A LEVEL array in multiples of `scale`, NaN where that does not measure it."""
+    kind, size, _ = measure_of(scale)
+    kinds = [kind] if kind else ["other"] + ["pressure"] * (size <= _MOST_SCALE_HEIGHTS)
     present = sorted(set(levels["kind"][np.isfinite(levels["value"])].tolist()))
     if present and not set(present) & set(kinds):
         raise InputError(
-            f'vertical={scale!r} does not suit {present[0]} levels. Give "200 hPa" or a bare '
-            'number of scale heights for pressure, "2 km" for height, and a bare number otherwise.'
+            f'vertical={scale!r} does not suit {present[0]} levels. Give "200 hPa" or "0.5 scale '
+            'heights" for pressure, "2 km" for height, and a bare number otherwise. Model levels '
+            "take the first three too, if the state has their pressure or height."
         )
     value = np.where(np.isin(levels["kind"], kinds), levels["value"], np.nan)
-    if not units:
-        pressure = levels["kind"] == "pressure"
-        value[pressure] = np.log(np.where(value[pressure] > 0, value[pressure], np.nan))
-    return value / number
+    return np.where(levels["kind"] == "other", value / size, in_multiples(value, scale))

@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 
 from geoassim.errors import InputError, listing
-from geoassim.files import PathLike, expanded
-from geoassim.grids.axes import find_member, find_time
+from geoassim.files import PathLike, existing, expanded
+from geoassim.grids.axes import find_member, find_time, horizontal_rank
 from geoassim.grids.blocks import rows_a_block
 from geoassim.grids.formats import open_dataset
+from geoassim.grids.geometry import fitted_to, varies_by_member, with_levels_placed
 from geoassim.grids.grid import SAME_PLACE, Grid
 from geoassim.grids.layout import State, gridded_fields, with_position_coords
 from geoassim.grids.times import Time, as_times, matching, show_range
@@ -24,6 +25,7 @@ def open_state(
     variable: str | Sequence[str] | None = None,
     time: Time | None = None,
     chunks: Any = None,
+    geometry: PathLike | None = None,
 ) -> State:
     """Open netCDF, Zarr or GRIB lazily: one file, or one file a member.
 
@@ -39,12 +41,17 @@ def open_state(
     chunks : dict, int or str, optional
         The dask chunks, as in `xarray.open_dataset`. By default the file's own, cut into bands if
         need be so that a chunk's columns, with all their members and levels, fit in memory easily.
+    geometry : str or Path, optional
+        Another file on the same grid, with what the state's files lack: its positions, the surface
+        pressure, or the pressure or height of its levels. CMAQ's METCRO3D is one.
 
     Returns
     -------
     DataArray or Dataset
         The state, backed by dask. It is a DataArray if `variable` is one name, and otherwise a
-        Dataset. Several files lie along a member dimension.
+        Dataset. Several files lie along a member dimension. Where the pressure or the height of the
+        levels differs from column to column, it is in coordinates such as `air_pressure` and
+        `altitude`, as the mean over any members.
 
     Examples
     --------
@@ -55,11 +62,13 @@ def open_state(
     ({'member': 10, 'lat': 61, 'lon': 120}, 'K')
     """
     paths = expanded(path_or_paths)
-    if chunks is None:
-        chunks = _bands(_selected(open_dataset(paths[0]), paths[0], variable, time), len(paths))
-    states = [
-        _selected(open_dataset(path, chunks, as_state=True), path, variable, time) for path in paths
-    ]
+    other = None if geometry is None else existing(geometry)
+
+    def opened(path: Path, **options: Any) -> xr.Dataset:
+        return _selected(open_dataset(path, **options), path, variable, time, other)
+
+    chunks = _bands(opened(paths[0]), len(paths)) if chunks is None else chunks
+    states = [opened(path, chunks=chunks, as_state=True) for path in paths]
     state = states[0] if len(states) == 1 else _as_members(states, paths)
     state.encoding["sources"] = [str(path) for path in paths]
     # Coordinates keep their encoding through an analysis, whose file needs what they refer to.
@@ -84,18 +93,36 @@ def _bands(first: xr.Dataset, files: int) -> dict[Any, int]:
 
 
 def _selected(
-    dataset: xr.Dataset, path: Path, variable: str | Sequence[str] | None, time: Time | None
+    dataset: xr.Dataset,
+    path: Path,
+    variable: str | Sequence[str] | None,
+    time: Time | None,
+    geometry: Path | None,
 ) -> xr.Dataset:
-    dataset = _with_wrf_times(with_position_coords(dataset))
+    dataset, beside = _with_wrf_times(with_position_coords(dataset)), None
+    dataset = dataset if time is None else at_time(dataset, time, str(path))
+    if geometry is not None:
+        beside = _with_wrf_times(with_position_coords(open_dataset(geometry, as_state=True)))
+        beside = fitted_to(dataset, beside, geometry)
+        dataset = _with_positions_of(dataset, beside)
     fields = gridded_fields(dataset)
-    if variable is not None:
-        names = [variable] if isinstance(variable, str) else list(variable)
-        if absent := [name for name in names if name not in fields]:
-            raise InputError(
-                f"{path} has no field {listing(absent)}. It has {listing(fields, 30)}."
-            )
-        dataset = dataset[names]
-    return dataset if time is None else at_time(dataset, time, str(path))
+    names = (
+        list(fields) if variable is None else [variable] if isinstance(variable, str) else variable
+    )
+    if absent := [name for name in names if name not in fields]:
+        raise InputError(f"{path} has no field {listing(absent)}. It has {listing(fields, 30)}.")
+    dataset = with_levels_placed(dataset, names, beside)
+    return dataset if variable is None else dataset[list(names)]
+
+
+def _with_positions_of(dataset: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
+    def positions(one: xr.Dataset) -> dict[Any, xr.Variable]:
+        kinds = ("latitude", "longitude")
+        coords = one.coords.items()
+        return {n: c.variable for n, c in coords if any(horizontal_rank(n, c, k) for k in kinds)}
+
+    fitting = {n: v for n, v in positions(other).items() if set(v.dims) <= set(dataset.dims)}
+    return dataset if positions(dataset) else dataset.assign_coords(fitting)
 
 
 def _with_wrf_times(dataset: xr.Dataset) -> xr.Dataset:
@@ -151,6 +178,10 @@ def _as_members(states: list[xr.Dataset], paths: list[Path]) -> xr.Dataset:
         compat="override",
         join="override",
     )
+    for name, coord in first.coords.items():
+        if varies_by_member(coord) and dim not in coord.dims:
+            each = xr.Variable.concat([state[name].variable for state in states], "file")
+            joined = joined.assign_coords({name: each.mean("file", keep_attrs=True)})
     # The files' own labels stay, if they tell the members apart.
     own = [
         np.ravel(state[labels[0]].values)
@@ -171,7 +202,7 @@ def _agree(first: xr.Dataset, other: xr.Dataset, name: Any, member_dim: Any) -> 
     if sizes[0] != sizes[1] or a.attrs.get("units") != b.attrs.get("units"):
         return False
     # Lagged members may have started at different times.
-    if name in first.data_vars or not (a.dims or name == find_time(first)):
+    if name in first.data_vars or varies_by_member(a) or not (a.dims or name == find_time(first)):
         return True
     if a.dtype.kind == "f":
         return bool(np.allclose(a, b, rtol=1e-7, atol=SAME_PLACE, equal_nan=True))

@@ -1,4 +1,4 @@
-"""Wind components, whose axes turn quickly from point to point near a pole."""
+"""Wind components: along east and north, which turn quickly near a pole, or along a grid's axes."""
 
 import re
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from geoassim.errors import InputError
-from geoassim.grids.axes import text_attribute
+from geoassim.grids.axes import find_horizontal, text_attribute
 from geoassim.grids.grid import Grid
 from geoassim.grids.sphere import east_and_north
 from geoassim.units import are_alike
@@ -23,6 +23,10 @@ _DIRECTIONS = re.compile(
 BLEND = (60.0, 80.0)
 _ALONG_GRID = r"([xy]_wind|grid_(east|north)ward_wind|.*_[xy]_velocity)(_.*)?"
 _STAGGERED_DIMS = r"(west_east|south_north)(_stag)?|(xi|eta)_(rho|u|v)"  # of WRF and ROMS
+_X_DIMS = r"(grid_|projection_)?x(_\w+|c|\d)?|west_east(_stag)?|col|r?lon\w*|grid_lon\w*|xi_\w+|n?i"
+_Y_DIMS = r"(grid_|projection_)?y(_\w+|c|\d)?|south_north(_stag)?|row|r?lat\w*|grid_lat\w*|eta_\w+"
+# A smaller turn, in degrees, is the rounding of the positions.
+_NO_TURN = 0.02
 
 
 def is_named_as_wind(name: str) -> bool:
@@ -40,21 +44,37 @@ def find_winds(fields: Mapping[str, xr.DataArray]) -> dict[str, tuple[int, str |
     for name, field in fields.items():
         standard_name = text_attribute(field, "standard_name")
         marked = re.fullmatch(r"(.*)(east|north)ward(.*(?:wind|velocity))", standard_name)
+        for text in (standard_name, name.lower()):
+            marked = marked or re.fullmatch(r"(|.*_)([xy])(_wind.*|_velocity)", text)
         if match := _NAMES.fullmatch(name.lower()):
             pair = name[: match.start(1)] + name[match.end(1) :]
             found[pair, EASTWARD if match[1] == "u" else NORTHWARD] = name
         elif marked:
-            found[marked[1] + marked[3], EASTWARD if marked[2] == "east" else NORTHWARD] = name
+            direction = EASTWARD if marked[2] in ("east", "x") else NORTHWARD
+            found[marked[1] + marked[3], direction] = name
         if marked or are_alike(text_attribute(field, "units"), "m s-1"):
             sure.add(name)
     winds = {}
     for (pair, direction), name in found.items():
         partner = found.get((pair, EASTWARD + NORTHWARD - direction))
-        if partner is not None and dict(fields[partner].sizes) != dict(fields[name].sizes):
+        if partner is not None and not _are_one_vector(fields[name], fields[partner]):
             partner = None
         if partner is not None or name in sure:
             winds[name] = direction, partner
     return winds
+
+
+def _are_one_vector(u: xr.DataArray, v: xr.DataArray) -> bool:
+    """Whether two components have the same dimensions, or the same but for their staggering."""
+    across, others = [], []
+    for field in (u, v):
+        names = (find_horizontal(field, kind) for kind in ("latitude", "longitude"))
+        dims = {dim for name in names if name is not None for dim in field[name].dims}
+        across.append([size for dim, size in field.sizes.items() if dim in dims])
+        others.append({dim: size for dim, size in field.sizes.items() if dim not in dims})
+    if others[0] != others[1] or len(across[0]) != len(across[1]):
+        return False
+    return bool((np.abs(np.sort(across[0]) - np.sort(across[1])) <= 1).all())
 
 
 def is_relative_to_grid(name: str, field: xr.DataArray) -> bool:
@@ -83,16 +103,42 @@ def is_relative_to_grid(name: str, field: xr.DataArray) -> bool:
     )
 
 
-def greatest_turn(grid: Grid) -> float:
-    """The most degrees by which a grid's axes are turned from east and north."""
-    if len(grid.shape) != 2 or min(grid.shape) < 2 or grid.axes is not None:
-        return 0.0
-    position, turns = grid.position.reshape(*grid.shape, 3), []
-    for axis in (0, 1):
-        step = np.gradient(position, axis=axis)
-        east, north = ((way * step).sum(axis=-1) for way in east_and_north(grid.lat, grid.lon))
-        turns.append(np.nanmax(np.degrees(np.arctan2(np.abs(north), np.abs(east)))))
-    return float(min(turns))
+def x_axis_of(name: str, field: xr.DataArray, grid: Grid) -> np.ndarray | None:
+    """Unit vectors (point, 3) along the grid's x axis, if a wind is relative to a turned grid."""
+    if len(grid.shape) != 2 or min(grid.shape) < 2 or not is_relative_to_grid(name, field):
+        return None
+    if grid.axes is not None:
+        return None
+
+    def is_x(dim: Any) -> tuple[bool, bool, int]:
+        axis, text = text_attribute(field[dim], "axis"), str(dim).lower()
+        is_y = axis == "Y" or re.fullmatch(_Y_DIMS, text)
+        return bool(axis == "X" or re.fullmatch(_X_DIMS, text)), not is_y, field.dims.index(dim)
+
+    dim = max(grid.dims, key=is_x)
+    labels, position = field[dim].values, grid.position.reshape(*grid.shape, 3)
+    step = np.gradient(position, axis=grid.dims.index(dim), edge_order=min(len(labels) - 1, 2))  # type: ignore[call-overload]
+    step *= -1 if labels.dtype.kind in "iuf" and labels[1] < labels[0] else 1
+    axis = (step / np.linalg.norm(step, axis=-1, keepdims=True)).reshape(-1, 3)
+    return axis if greatest_turn(axis, grid) > _NO_TURN else None
+
+
+def turn_of(x_axis: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """The radians by which a grid's x axis (..., 3) is turned anticlockwise from east."""
+    east, north = east_and_north(lat, lon)
+    return np.arctan2((x_axis * north).sum(axis=-1), (x_axis * east).sum(axis=-1))
+
+
+def turn_between(
+    x_axis: np.ndarray, nodes: np.ndarray, weights: np.ndarray, lat: np.ndarray, lon: np.ndarray
+) -> np.ndarray:
+    """The same at places that are interpolated from grid points (place, node)."""
+    return turn_of(np.einsum("pn,pnk->pk", weights, np.nan_to_num(x_axis[nodes])), lat, lon)
+
+
+def greatest_turn(x_axis: np.ndarray, grid: Grid) -> float:
+    """In degrees."""
+    return float(np.degrees(np.nanmax(np.abs(turn_of(x_axis, grid.lat.ravel(), grid.lon.ravel())))))
 
 
 def turning(
@@ -107,24 +153,40 @@ def turning(
     return cosine / length, sine / length
 
 
-def error_directions(component: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+def _parts(component: np.ndarray, turn: np.ndarray | float) -> np.ndarray:
+    """The eastward and the northward part (point, 2) of a unit of a component."""
+    is_second, cosine, sine = component == NORTHWARD, np.cos(turn), np.sin(turn)
+    return np.stack([np.where(is_second, -sine, cosine), np.where(is_second, cosine, sine)], -1)
+
+
+def error_directions(
+    component: np.ndarray, lat: np.ndarray, lon: np.ndarray, turn: np.ndarray | float = 0.0
+) -> np.ndarray:
     """Unit loadings (point, 5) of a component's error on five independent scalar fields.
 
-    Up to 60° u and v each load on a field of their own. Beyond 80° they are the east and north
-    parts of one vector in space, made of the other three, which has one value at the pole.
+    Up to 60° the eastward and the northward wind each load on a field of their own. Beyond 80° they
+    are parts of one vector in space, made of the other three, which has one value at the pole.
     """
     angle = np.pi / 2 * np.clip((np.abs(lat) - BLEND[0]) / (BLEND[1] - BLEND[0]), 0, 1)
     angle = np.where(component == SCALAR, 0.0, angle)[:, None]
-    northward = np.broadcast_to(component == NORTHWARD, lat.shape)[:, None]
-    east, north = east_and_north(lat, lon)
-    own = np.hstack([~northward, northward])
-    return np.hstack([np.cos(angle) * own, np.sin(angle) * np.where(northward, north, east)])
+    own, (east, north) = (
+        _parts(np.broadcast_to(component, lat.shape), turn),
+        east_and_north(lat, lon),
+    )
+    return np.hstack(
+        [np.cos(angle) * own, np.sin(angle) * (own[:, :1] * east + own[:, 1:] * north)]
+    )
 
 
-def across_component(component: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+def across_component(
+    component: np.ndarray, lat: np.ndarray, lon: np.ndarray, turn: np.ndarray | float = 0.0
+) -> np.ndarray:
     """The direction (point, 3) in which a streamfunction's slope is this component of its wind."""
-    east, north = east_and_north(lat, lon)
-    return np.where(np.broadcast_to(component == NORTHWARD, lat.shape)[:, None], east, -north)
+    own, (east, north) = (
+        _parts(np.broadcast_to(component, lat.shape), turn),
+        east_and_north(lat, lon),
+    )
+    return own[:, 1:] * east - own[:, :1] * north
 
 
 def beam_of(azimuth: Any, elevation: Any) -> list[np.ndarray]:

@@ -1,6 +1,7 @@
 """What every method provides: its settings, its traits, and the estimate that it starts from."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -19,8 +20,8 @@ from geoassim.covariance.dense import (
 from geoassim.covariance.inflation import Inflation, Relaxation, check_inflation
 from geoassim.covariance.localization import Taper, check_taper
 from geoassim.covariance.models import Covariance
-from geoassim.covariance.static import StaticCovariance, std_columns
-from geoassim.errors import InputError, either, listing, whole_number
+from geoassim.covariance.static import StaticCovariance, layers_under, std_columns
+from geoassim.errors import InputError, either, listing, warn, whole_number
 from geoassim.estimates.base import SUMMARIES, Estimate, Key, Pair, Solution, Update
 from geoassim.estimates.bounds import Bounds, check_bounds, limits_of
 from geoassim.estimates.ensemble import Ensemble
@@ -29,11 +30,13 @@ from geoassim.grids.axes import find_member
 from geoassim.grids.blocks import defer, is_lazy, whole_columns, worker_bytes
 from geoassim.grids.grid import POSITION_BYTES
 from geoassim.grids.layout import Layers, Layout, State
+from geoassim.grids.levels import measure_of
 from geoassim.grids.vectors import Vectors
 from geoassim.limits import require
 from geoassim.methods.solvers.local import Analyse, LocalDomains
 from geoassim.operators.innovations import Innovations
 from geoassim.operators.interpolation import Sites
+from geoassim.operators.locating import Network
 from geoassim.settings import Settings
 
 
@@ -61,6 +64,17 @@ class Method(Settings, ABC):
     def _parameters(self, state: xr.Dataset) -> list[str]:
         """The global scalars to estimate."""
         return []
+
+    def _check_against(self, network: Network) -> None:
+        """Warn of settings that may not mean for these observations what the user thinks."""
+        given = getattr(self, "covariance", None)
+        for model in given.values() if isinstance(given, Mapping) else [given]:
+            scale = getattr(model, "vertical", None)
+            if scale and not measure_of(scale)[0] and network.is_placed_by_column:
+                warn(
+                    f"vertical={scale} counts in the labels of the model's levels. For a distance "
+                    f'in ln(pressure), write "{scale} scale heights".'
+                )
 
     def _with_exact_gain(self) -> Self:
         """The method with the same mean, whose analysis covariance is the one behind its gain."""
@@ -101,7 +115,8 @@ class StaticMethod(FieldMethod):
                     f'{type(self).__name__} needs a covariance such as Exponential(20, "500 km") '
                     f"for {listing(lacking)}. Give one, or leave that out of the background."
                 )
-            B = defer(StaticCovariance, models, layout.layers, std_columns(models, layout))
+            layers = layers_under(models, layout)
+            B = defer(StaticCovariance, models, layers, std_columns(models, layout))
         columns = list(map(whole_columns, layout.columns(layout.template)))
         return Static(vectors=vectors, limits=limits, columns=columns, B=B, solve=self._update)
 

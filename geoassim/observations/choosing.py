@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from geoassim.errors import InputError, listing, one_of, option, warn
+from geoassim.grids.levels import SURFACE
 from geoassim.grids.times import (
     Time,
     as_times,
@@ -17,7 +18,7 @@ from geoassim.grids.times import (
     names_an_hour,
     show_range,
 )
-from geoassim.observations.table import Table
+from geoassim.observations.table import Table, with_units
 
 
 def name_of_sources(sources: Sequence[Any]) -> str:
@@ -43,9 +44,11 @@ def without_stations(obs: xr.Dataset, exclude: Iterable[str]) -> xr.Dataset:
     return obs.isel(obs=keep)
 
 
-def selected(obs: xr.Dataset, time: Time | None, level: float | None) -> xr.Dataset:
+def selected(obs: xr.Dataset, time: Time | None, level: float | str | None) -> xr.Dataset:
     """The observations of a table that was read, at a time and a level."""
     source = name_of_sources(obs.encoding.get("sources", ()))
+    if level == SURFACE:
+        obs, level = _at_the_surface(obs, source), None
     for name, choice in (("time", time), ("level", level)):
         if choice is not None and name not in obs:
             raise InputError(
@@ -62,6 +65,20 @@ def selected(obs: xr.Dataset, time: Time | None, level: float | None) -> xr.Data
             )
         obs = obs.isel(obs=chosen)
     return obs
+
+
+def _at_the_surface(obs: xr.Dataset, source: str) -> xr.Dataset:
+    """With the observations that have no level declared to be at the ground."""
+    table = Table.of(obs)
+    lacks = np.isnan(table.level) | (table.level_units == SURFACE)
+    if len(lacks) and not lacks.any():
+        raise InputError(
+            f"{source} gives every observation a level. If those are the stations' elevations, "
+            f"leave them unread with {option('columns', {'level': ''})}."
+        )
+    units = "obs", np.where(lacks, SURFACE, table.level_units)
+    obs = obs.assign(level=("obs", np.where(lacks, 0.0, table.level)), level_units=units)
+    return with_units(obs, "level_units", ("level",))
 
 
 def _at_time(obs: xr.Dataset, time: Time, source: str) -> np.ndarray:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from geoassim.errors import InputError, listing, option
 from geoassim.grids.grid import LATITUDE_ATTRS, LONGITUDE_ATTRS
+from geoassim.grids.levels import SURFACE
 from geoassim.grids.times import as_times
 from geoassim.observations.flags import AS_READ, Flag, add_flag, flag_attrs, flags_as_read
 from geoassim.squareroot import as_covariance
@@ -49,7 +50,9 @@ def make_observations(
     **optional : array_like (obs,)
         `variable` (the quantity measured), `time` (UTC), `level`, `station`, `units`
         (of value and error), `level_units`, and any other column that an operator needs. In place
-        of `error`, `error_covariance` gives a full matrix R (obs, obs).
+        of `error`, `error_covariance` gives a full matrix R (obs, obs). `level="surface"` says that
+        the observations are at the ground. A height is above sea level, unless its units are such
+        as "m above ground".
 
     Returns
     -------
@@ -71,6 +74,8 @@ def make_observations(
     for name, key in (("value", "units"), ("level", "level_units")):
         if given.get(key) is None and isinstance(given.get(name), xr.DataArray):
             given[key] = stated_units(given[name].attrs) or None
+    if isinstance(given.get("level"), str) and given["level"] == SURFACE:
+        given |= {"level": 0.0, "level_units": SURFACE}
     given["error"] = np.nan if error is None else error
     return table_of(given, copy=True)
 

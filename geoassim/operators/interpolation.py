@@ -75,12 +75,12 @@ class Stencil(_Entries):
         share = sites.weight[site] * sites.node_weights[site, node]
         weight, share = share * factor[site], share * part
         plain = cls(sites.row[site], sites.layer[site], sites.nodes[site, node], weight, share)
-        if field.component == SCALAR:
+        if field.component == SCALAR or field.x_axis is not None:
             return plain
         lat, lon = field.grid.lat.flat[plain.point], field.grid.lon.flat[plain.point]
         cosine, sine = turning(lat, lon, sites.lat[site], sites.lon[site])
         polar = (np.abs(sites.lat[site]) > _POLAR_LATITUDE) | (cosine < 0)
-        if partner is None:
+        if partner is None or partner.grid is not field.grid:
             return cls(
                 plain.row, plain.layer, plain.point, np.where(cosine < 0, -weight, weight), share
             )

@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 
 from geoassim.errors import InputError, listing
 from geoassim.grids.axes import text_attribute
+from geoassim.grids.formulas import PRESSURE, THICKNESS
 from geoassim.grids.layout import Field, Layout, State
 from geoassim.grids.levels import Levels
 from geoassim.grids.sphere import GRAVITY
 from geoassim.observations.table import moment_name
 from geoassim.operators.observation_operator import ObservationOperator
-from geoassim.operators.sums import Columns, Sum, WeightedSum, along_beam
-from geoassim.operators.vertical import refuse_other_levels
+from geoassim.operators.sums import Columns, Sum, Term, WeightedSum, along_beam
+from geoassim.operators.vertical import refuse_other_levels, what_to_supply
 from geoassim.units import (
     AIR_KG_PER_MOLE,
     Conversion,
@@ -98,9 +99,10 @@ class Column(WeightedSum):
     variable : str, optional
         The field x, if the state has several with levels.
     weights : array_like (level,) or str, optional
-        One for each level. By default x is a mixing ratio on pressure levels, and the weights are
-        the air in each layer, which gives DU (or kg m-2 for a mass ratio). The layers meet halfway
-        between levels, and run from the lowest level to the top of the atmosphere.
+        One for each level. By default x is a mixing ratio, and the weights are the air in each
+        layer, which gives DU (or kg m-2 for a mass ratio). Model levels have the layers of each
+        column. On pressure levels the layers meet halfway between levels, and run from the lowest
+        level to the top of the atmosphere.
     kernel : float, array_like (level,) or str, default 1
         The column averaging kernel, which has no units.
     prior : float, array_like (level,) or str, default 0
@@ -137,7 +139,7 @@ class Column(WeightedSum):
         field = layout.fields[chosen[0]]
 
         def profile(name: str, given: Any) -> np.ndarray:
-            values = column(given) if isinstance(given, str) else given
+            values = column.variable(given) if isinstance(given, str) else given
             if values is None:
                 raise InputError(
                     f"The observations have no variable {given!r} for Column's {name}."
@@ -145,7 +147,7 @@ class Column(WeightedSum):
             if isinstance(values, xr.DataArray):
                 change = _to_units_of(field, values) if name == "prior" else Conversion()
                 scales[name] = change.scale
-                values = _on_levels_of(field, values) * change.scale + change.offset
+                values = _on_levels_of(field, values, column) * change.scale + change.offset
             if isinstance(given, str) and np.ndim(values) == 1:
                 values = values[:, None].repeat(field.level_count, axis=1)
             if np.ndim(values) and np.shape(values)[-1] != field.level_count:
@@ -158,11 +160,13 @@ class Column(WeightedSum):
         def moment(*factors: Any) -> Any:
             """What a mean of products from `superobs` has beyond the product of the means."""
             is_named = all(isinstance(factor, str) for factor in factors)
-            found = column(moment_name(factors)) if is_named else None
-            return 0.0 if found is None else np.nan_to_num(_on_levels_of(field, found))
+            found = column.variable(moment_name(factors)) if is_named else None
+            return 0.0 if found is None else np.nan_to_num(_on_levels_of(field, found, column))
 
         scales = {"prior": 1.0}
-        given, units = _air_in_layers(field) if self.weights is None else (self.weights, self.units)
+        given, units = self.weights, self.units
+        if given is None:
+            given, units = _air_in_layers(field, column)
         weights, kernel = profile("weights", given), profile("kernel", self.kernel)
         prior = profile("prior", self.prior)
         slope = weights * kernel + moment(given, self.kernel)
@@ -171,7 +175,8 @@ class Column(WeightedSum):
             - weights * moment(self.kernel, self.prior)
             - moment(given, self.kernel, self.prior)
         )
-        return [(field, slope)], units, constant.sum(axis=1)
+        is_by_mass = self.weights is None and np.ndim(given) > 1
+        return [Term(field, slope, is_by_mass)], units, constant.sum(axis=1)
 
     __call__ = _equivalents
 
@@ -180,13 +185,16 @@ def _to_units_of(field: Field, profile: xr.DataArray) -> Conversion:
     return conversion(stated_units(profile.attrs), field.stated_units, field.name, field.names)
 
 
-def _on_levels_of(field: Field, profile: xr.DataArray) -> np.ndarray:
+def _on_levels_of(field: Field, profile: xr.DataArray, column: Columns) -> np.ndarray:
     """A profile's values, with the field's levels last if labels say which they are."""
     levels = field.levels
     assert levels is not None
     labels = [coord for coord in profile.coords.values() if coord.ndim == 1]
     named = [coord for coord in labels if coord.name == levels.name]
     alike = [coord for coord in labels if are_alike(text_attribute(coord, "units"), levels.units)]
+    pressures = [Levels.of(c) for c in labels if are_alike(text_attribute(c, "units"), "Pa")]
+    if _has_own_pressures(field) and pressures and not levels.are_labels(*_stated(pressures[0])):
+        return _at_pressures(field, profile, pressures[0], column.profiles(field, PRESSURE))
     if not (named or (alike and levels.kind != "other")):
         return profile.values
     own = Levels.of((named or alike)[0])
@@ -201,22 +209,52 @@ def _on_levels_of(field: Field, profile: xr.DataArray) -> np.ndarray:
     raise InputError(f"Column's profiles do not cover the levels of {field.name}.")
 
 
-def _air_in_layers(field: Field) -> tuple[np.ndarray, str]:
+def _stated(levels: Levels) -> tuple[np.ndarray, str]:
+    return levels.values, levels.units
+
+
+def _has_own_pressures(field: Field) -> bool:
+    return field.vertical is not None and PRESSURE in field.vertical.varying
+
+
+def _at_pressures(
+    field: Field, profile: xr.DataArray, own: Levels, pressure: np.ndarray
+) -> np.ndarray:
+    """A profile at each observation's pressures (obs, level). Its ends hold for one step more."""
+    nodes = np.sort(own.plain(own.values)["value"])
+    pressure = np.where(
+        pressure > 0, pressure, nodes[0]
+    )  # an observation outside the grid has none
+    if len(nodes) < 2 or not (
+        pressure.min() >= 2 * nodes[0] - nodes[1] and pressure.max() <= 2 * nodes[-1] - nodes[-2]
+    ):
+        raise InputError(f"Column's profiles do not cover the levels of {field.name}.")
+    targets = pressure.clip(*nodes[[0, -1]]) * conversion("Pa", own.units).scale
+    index, weight, _ = own.weights(targets.ravel())
+    values = np.broadcast_to(profile.transpose(..., own.dim).values, (len(pressure), len(nodes)))
+    picked = np.take_along_axis(values, index.reshape(len(pressure), -1), 1)
+    return (picked.reshape(weight.shape) * weight).sum(axis=1).reshape(pressure.shape)
+
+
+def _air_in_layers(field: Field, column: Columns) -> tuple[np.ndarray, str]:
     levels = field.levels
-    if levels is None or levels.kind != "pressure" or not are_alike(field.units, "1"):
+    assert levels is not None
+    if not are_alike(field.units, "1"):
         raise InputError(
-            f"Column needs weights, unless {field.name} is a mixing ratio, with units, on pressure "
-            "levels."
+            f"Column needs weights, unless {field.name} is a mixing ratio, with units."
         )
-    if levels.is_of_model:
+    if _has_own_pressures(field):
+        mass = column.profiles(field, THICKNESS) / GRAVITY
+    elif levels.is_of_model or levels.kind != "pressure":
         raise InputError(
-            f"Column needs weights: {field.name} is on model levels, whose pressure differs from "
-            "place to place. Give the air in each layer, or interpolate to pressure levels first."
+            f"Column needs weights, or the pressure of the {'model ' * levels.is_of_model}levels "
+            f"of {field.name}. {what_to_supply(field, 'pressure')}."
         )
-    pressure = levels.plain(levels.values)["value"]
-    rising = np.sort(pressure)
-    edges = np.concatenate([[0], (rising[1:] + rising[:-1]) / 2, rising[-1:]])
-    mass = np.diff(edges)[np.searchsorted(rising, pressure)] / GRAVITY
+    else:
+        pressure = levels.plain(levels.values)["value"]
+        rising = np.sort(pressure)
+        edges = np.concatenate([[0], (rising[1:] + rising[:-1]) / 2, rising[-1:]])
+        mass = np.diff(edges)[np.searchsorted(rising, pressure)] / GRAVITY
     if is_mass_ratio(field.units) or "mass_" in text_attribute(field.template, "standard_name"):
         return mass * conversion(field.units, "kg kg-1").scale, "kg m-2"
     return mass / AIR_KG_PER_MOLE * conversion(field.units, "1").scale * conversion(

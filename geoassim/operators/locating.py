@@ -9,17 +9,26 @@ import numpy as np
 
 from geoassim.errors import InputError, listing
 from geoassim.grids.axes import text_attribute
+from geoassim.grids.formulas import THICKNESS
 from geoassim.grids.grid import Grid
 from geoassim.grids.horizontal import Weights, has_cells, horizontal_weights
 from geoassim.grids.layout import Field, Layout
-from geoassim.grids.levels import no_levels
+from geoassim.grids.levels import SURFACE, no_levels
 from geoassim.grids.sphere import great_circle, unit_vectors
+from geoassim.grids.winds import EASTWARD, NORTHWARD, turn_between
 from geoassim.observations.flags import Flag, add_flag
 from geoassim.observations.table import Table, groups, is_possible, refuse_bad_errors
-from geoassim.operators import vertical
+from geoassim.operators import columns, vertical
 from geoassim.operators.interpolation import Sites, Stencil
-from geoassim.operators.sums import Columns, Sum, Term, WeightedSum, along_beam
+from geoassim.operators.sums import Columns, Sum, Term, WeightedSum, along_beam, along_grid
 from geoassim.units import DIFFERENCE, are_alike, conversion, of_difference
+
+_COMPONENTS = {
+    "u": EASTWARD,
+    "eastward_wind": EASTWARD,
+    "v": NORTHWARD,
+    "northward_wind": NORTHWARD,
+}
 
 
 def field_named(layout: Layout, quantity: str) -> Field | None:
@@ -31,6 +40,8 @@ def field_named(layout: Layout, quantity: str) -> Field | None:
         for name, field in layout.gridded.items()
         if quantity.lower() in (name.lower(), text_attribute(field.template, "standard_name"))
     ]
+    if not matches and (component := _COMPONENTS.get(quantity.lower())):
+        matches = [field for field in layout.gridded.values() if field.component == component]
     return matches[0] if quantity and len(matches) == 1 else None
 
 
@@ -97,6 +108,7 @@ class Network:
         interpolated = [name for name in self.rows_of if name not in {*operators, *sums}]
         self.constant = np.zeros(len(table))
         self.reads_more = False  # whether the weights depend on more than the table
+        self.located: dict[tuple[str, Grid], tuple[Field, np.ndarray, Weights]] = {}
         sites = [Sites.none()]
         stencils: dict[Grid, list[Stencil]] = {}
         for quantity, rows in self.rows_of.items():
@@ -104,7 +116,7 @@ class Network:
                 terms = self._terms(layout, sums[quantity], quantity, column)
             elif quantity in operators:
                 field = field_named(layout, quantity) or next(iter(layout.fields.values()))
-                self._locate(layout, field, rows)
+                self._locate(layout, field, quantity)
                 continue
             else:
                 field = _paired_field(layout, quantity, interpolated)
@@ -112,13 +124,15 @@ class Network:
                 vertical.refuse_directions(quantity or field.name, table, rows)
                 label = quantity if quantity == field.name else f"{quantity} ({field.name})"
                 self._convert(rows, field.stated_units, label, field.names)
-                terms = [(field, np.ones(len(rows)))]
-            for field, weights in terms:
-                vertical.refuse_turned_wind(field)
-                own = self._interpolate(layout, field, rows, all_levels=weights.ndim > 1)
+                terms = [Term(field, np.ones(len(rows)))]
+            terms = along_grid(layout, terms, _Observed(self, layout, quantity, column).turn)
+            for field, weights, is_by_mass in terms:
+                own = self._interpolate(layout, field, quantity, all_levels=weights.ndim > 1)
                 level = (own.layer - field.first_layer) % field.level_count
                 at = np.searchsorted(rows, own.row)
                 factor = np.nan_to_num(weights[at, level] if weights.ndim > 1 else weights[at])
+                if is_by_mass:
+                    own, factor = _by_mass(field, own, factor, at * field.level_count + level)
                 share = 1 / len(terms) / (field.level_count if weights.ndim > 1 else 1)
                 stencil = Stencil.of(
                     own, factor, share, field, layout.fields.get(field.partner or "")
@@ -139,18 +153,11 @@ class Network:
         more: Any,
     ) -> list[Term]:
         rows = self.rows_of[quantity]
-
-        def column(name: str) -> Any:
-            if name in ("azimuth", "elevation"):
-                return getattr(self.table, name)[rows]
-            self.reads_more = True
-            return None if more is None or (values := more(name)) is None else values[rows]
-
-        terms, units, constant = sum_of(layout, len(rows), column)
+        terms, units, constant = sum_of(layout, len(rows), _Observed(self, layout, quantity, more))
         self._convert(rows, units, f"{quantity} ({terms[0][0].name})", terms[0][0].names)
         self.constant[rows] = constant
         known = np.isfinite(
-            np.column_stack([self.constant[rows], *(weights for _, weights in terms)])
+            np.column_stack([self.constant[rows], *(term.weights for term in terms)])
         )
         add_flag(self.placed, rows[~known.all(axis=1)], Flag.MISSING_VALUE)
         self.constant[rows[~known.all(axis=1)]] = np.nan
@@ -180,7 +187,29 @@ class Network:
     def without_weights(self) -> "Network":
         """The rows alone, which is all that travels to a cluster's workers with them."""
         other = copy.copy(self)
-        other.sites, other.stencils = Sites.none(), []
+        other.sites, other.stencils, other.located = Sites.none(), [], {}
+        return other
+
+    @property
+    def is_placed_by_column(self) -> bool:
+        """Whether some levels are pressures or heights, and their field's levels are not."""
+        return any(
+            field.levels and field.levels.kind == "other" and kind in self.level["kind"][rows]
+            for field, rows, _ in self.located.values()
+            for kind in ("pressure", "height")
+        )
+
+    def with_levels_as(self, kinds: Collection[str]) -> "Network":
+        """With each level's pressure or height in its column, whatever it was given as."""
+        other = copy.copy(self)
+        other.level = self.level.copy() if kinds else self.level
+        for field, rows, across in reversed(self.located.values()) if kinds else ():
+            known = np.isfinite(self.level["value"][rows])
+            if field.vertical is not None and known.any():
+                sites, _ = self._at_own_levels(field, rows[known], _some(across, known))
+                for kind in kinds:
+                    found = columns.level_of(field, kind, sites, len(self.table))
+                    other.level[kind] = np.where(np.isnan(found), other.level[kind], found)
         return other
 
     def prepared_for(self, rows: np.ndarray) -> dict[Any, Any] | None:
@@ -232,15 +261,24 @@ class Network:
         refuse_bad_errors(self.table, self.error, self.qc == Flag.USED)
 
     def _locate(
-        self, layout: Layout, field: Field, rows: np.ndarray, is_interpolated: bool = False
+        self, layout: Layout, field: Field, quantity: str, is_interpolated: bool = False
     ) -> tuple[np.ndarray, Weights | None]:
         """Flag rows outside the grid. Returns the rows that have a position, and their weights."""
-        table = self.table
+        table, rows = self.table, self.rows_of[quantity]
         vertical.check_one_time(field, table, self.usable(rows))
         with_levels = next((f for f in layout.fields.values() if f.level_count > 1), field)
-        self.level[rows] = vertical.plain_levels(
-            field.levels or with_levels.levels, table, rows, self.positive
-        )
+        with_levels = field if field.levels else with_levels
+        self.level[rows] = vertical.plain_levels(with_levels.levels, table, rows, self.positive)
+        targets = self._targets(with_levels, rows)
+        for kind, at in groups(targets.kind):
+            if kind:
+                self.level["value"][rows[at]] = targets.value[at]
+                self.level["kind"][rows[at]] = "pressure" if kind == "pressure" else "height"
+        if field.vertical and (at_surface := table.level_units[rows] == SURFACE).any():
+            lowest = field.vertical.levels.values[[field.vertical.lowest()]]
+            self.level[rows[at_surface]] = field.vertical.levels.plain(lowest)
+        if (quantity, field.grid) in self.located:
+            return self.located[quantity, field.grid][1:]
         # A row without a value is still placed, so that it can report the analysis there.
         rows = rows[is_possible(table, layout.stacks[0].grid.lon)[rows]]
         if not (has_cells(field.grid) or is_interpolated):
@@ -252,28 +290,118 @@ class Network:
         self.gap[rows] = great_circle(nodes, unit_vectors(lat, lon)[:, None]).min(axis=1)
         if not across.inside.any():
             self.looks_swapped |= _any_inside(field.grid, lon, lat)
+        placing = with_levels if with_levels.grid is field.grid else field
+        self.located[quantity, field.grid] = placing, rows, across
         return rows, across
 
-    def _interpolate(
-        self, layout: Layout, field: Field, rows: np.ndarray, all_levels: bool
-    ) -> Sites:
-        located, across = self._locate(layout, field, rows, True)
-        if across is None:
-            return Sites.none()
+    def _targets(self, field: Field, rows: np.ndarray) -> columns.Targets:
+        level, units = self.table.level[rows], self.table.level_units[rows]
+        return columns.targets_of(field, level, units, self.positive)
+
+    def _interpolate(self, layout: Layout, field: Field, quantity: str, all_levels: bool) -> Sites:
+        rows, across = self._locate(layout, field, quantity, True)
+        assert across is not None
         if field.levels is not None and field.level_count == 1:
-            self.level[rows] = field.levels.plain(field.levels.values)
+            self.level[self.rows_of[quantity]] = field.levels.plain(field.levels.values)
+        times = vertical.weights_in_time(field, self.table, rows)
         if all_levels:
-            index = np.tile(np.arange(field.level_count), (len(located), 1))
-            levels = Weights(index, np.ones(index.shape), np.ones(len(located), bool))
+            sites = self._at_all_levels(field, rows, across)
         else:
-            levels = vertical.level_weights(field, self.table, located, self.positive)
-        times = vertical.weights_in_time(field, self.table, located)
-        add_flag(self.placed, located[~levels.inside], Flag.OUTSIDE_LEVELS)
-        add_flag(self.placed, located[~times.inside], Flag.OUTSIDE_TIMES)
+            sites, inside = self._at_own_levels(field, rows, across)
+            add_flag(self.placed, rows[~inside], Flag.OUTSIDE_LEVELS)
+        add_flag(self.placed, rows[~times.inside], Flag.OUTSIDE_TIMES)
+        return sites
+
+    def _at_all_levels(self, field: Field, rows: np.ndarray, across: Weights) -> Sites:
+        index = np.tile(np.arange(field.level_count), (len(rows), 1))
+        levels = Weights(index, np.ones(index.shape), np.ones(len(rows), bool))
+        return self._between(field, rows, across, levels)
+
+    def _between(self, field: Field, rows: np.ndarray, across: Weights, levels: Weights) -> Sites:
+        times = vertical.weights_in_time(field, self.table, rows)
         layers = vertical.layer_weights(field, times, levels)
-        lat, lon = self.table.lat[located], self.table.lon[located]
-        sites = Sites.between_layers(located, lat, lon, across, layers)
-        return sites.take(np.isin(sites.row, located[across.inside & layers.inside]))
+        lat, lon = self.table.lat[rows], self.table.lon[rows]
+        sites = Sites.between_layers(rows, lat, lon, across, layers)
+        return sites.take(np.isin(sites.row, rows[across.inside & layers.inside]))
+
+    def _at_own_levels(
+        self, field: Field, rows: np.ndarray, across: Weights
+    ) -> tuple[Sites, np.ndarray]:
+        """The sites of some observations, and whether each is within the field's levels."""
+        table, targets = self.table, self._targets(field, rows)
+        by_column = np.isfinite(targets.value)
+        others = rows[~by_column]
+        levels = vertical.level_weights(field, table, others, self.positive, by_column.any())
+        sites = self._between(field, others, _some(across, ~by_column), levels)
+        inside = np.ones(len(rows), bool)
+        inside[~by_column] = levels.inside
+        if by_column.any():
+            at = np.flatnonzero(by_column & across.inside)
+            times = vertical.weights_in_time(field, table, rows[at])
+            at, times = at[times.inside], _some(times, times.inside)
+            own, near = rows[at], _some(across, at)
+            layer, weight, inside[at] = columns.placed(field, _some(targets, at), near, times)
+            weight[~inside[at]] = 0
+            more = columns.sites_of(own, table.lat[own], table.lon[own], near, layer, weight)
+            sites = Sites.joined([sites, more])
+        return sites, inside
+
+
+def _some(arrays: Any, index: np.ndarray) -> Any:
+    """Part of a named tuple of arrays."""
+    if index.dtype == bool and index.all():
+        return arrays
+    return type(arrays)(*(array[index] for array in arrays))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Observed:
+    """The `Columns` of one quantity's observations, while their network is being made."""
+
+    network: Network
+    layout: Layout
+    quantity: str
+    more: Callable[[str], Any] | None
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self.network.rows_of[self.quantity]
+
+    def variable(self, name: str) -> Any:
+        if name in ("azimuth", "elevation"):
+            return getattr(self.network.table, name)[self.rows]
+        self.network.reads_more = True
+        values = None if self.more is None else self.more(name)
+        return None if values is None else values[self.rows]
+
+    def _located(self, field: Field) -> tuple[np.ndarray, Any]:
+        return self.network._locate(self.layout, field, self.quantity, True)
+
+    def profiles(self, field: Field, kind: str) -> np.ndarray:
+        sites = self.network._at_all_levels(field, *self._located(field))
+        values = sites.weight * (columns.at_nodes(field, kind, sites) * sites.node_weights).sum(1)
+        level = (sites.layer - field.first_layer) % field.level_count
+        found = np.zeros((len(self.rows), field.level_count))
+        np.add.at(found, (np.searchsorted(self.rows, sites.row), level), values)
+        return found
+
+    def turn(self, field: Field) -> np.ndarray:
+        (rows, across), table = self._located(field), self.network.table
+        assert field.x_axis is not None
+        turn, place = np.zeros(len(table)), (table.lat[rows], table.lon[rows])
+        turn[rows] = turn_between(field.x_axis, across.index, across.weight, *place)
+        return turn[self.rows]
+
+
+def _by_mass(
+    field: Field, sites: Sites, factor: np.ndarray, layer: np.ndarray
+) -> tuple[Sites, np.ndarray]:
+    """Share each `layer` of an observation among the columns by the air that each has in it."""
+    air = sites.node_weights * columns.at_nodes(field, THICKNESS, sites)
+    at_site = air.sum(axis=1)
+    in_layer = np.bincount(layer, sites.weight * at_site)[layer]
+    sites = dataclasses.replace(sites, node_weights=air / at_site[:, None])
+    return sites, factor * at_site / in_layer
 
 
 def _any_inside(grid: Grid, lat: np.ndarray, lon: np.ndarray) -> bool:

@@ -2,19 +2,38 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from geoassim.errors import InputError, listing
 from geoassim.grids.layout import Field, Layout
-from geoassim.grids.winds import EASTWARD, beam_of
+from geoassim.grids.winds import EASTWARD, beam_of, greatest_turn
 from geoassim.settings import Settings
 from geoassim.units import conversion
 
-Columns = Callable[[str], Any]  # a variable of the observations, or None
-# A field at each observation's own level times weights (obs), or at all levels times (obs, level).
-Term = tuple[Field, np.ndarray]
+# A turn of this many degrees changes a wind by under 1%.
+_SLIGHT_TURN = 0.5
+
+
+class Columns(Protocol):
+    """What an operator may ask of its observations."""
+
+    def variable(self, name: str) -> Any:
+        """One of their variables, or None."""
+
+    def profiles(self, field: Field, kind: str) -> np.ndarray:
+        """The pressure or the thickness (obs, level) of a field's levels at their places."""
+
+
+class Term(NamedTuple):
+    """A field at each observation's level times weights (obs), or at all levels (obs, level)."""
+
+    field: Field
+    weights: np.ndarray
+    is_by_mass: bool = False  # the weights are the air in the layers, which differs by column
+
+
 Sum = tuple[list[Term], str, np.ndarray | float]  # the terms, their units, and a constant
 
 
@@ -37,5 +56,41 @@ def along_beam(
             "a model's own operators."
         )
     u, v = (layout.fields[name] for name in found)
-    eastward, northward = beam_of(column("azimuth"), column("elevation"))
-    return [(u, eastward), (v, northward * conversion(v.units, u.units, v.name).scale)], u.units, 0
+    eastward, northward = beam_of(column.variable("azimuth"), column.variable("elevation"))
+    northward = northward * conversion(v.units, u.units, v.name).scale
+    return [Term(u, eastward), Term(v, northward)], u.units, 0
+
+
+def along_grid(
+    layout: Layout, terms: list[Term], turn_at: Callable[[Field], np.ndarray]
+) -> list[Term]:
+    """Terms of the eastward and northward wind, as terms of the components along the grid.
+
+    With the grid turned by α, u = U cos α - V sin α and v = U sin α + V cos α.
+    """
+    if all(term.field.x_axis is None for term in terms):
+        return terms
+    sums: dict[Field, Any] = {}
+    for field, weights, _ in terms:
+        if field.x_axis is None or field.partner is None:
+            _refuse_lone_component(field)
+            sums[field] = sums.get(field, 0) + weights
+            continue
+        other, turn = layout.fields[field.partner], turn_at(field)
+        sine = np.sin(turn) * (-1 if field.component == EASTWARD else 1)
+        scale = conversion(other.units, field.units, other.name).scale
+        sums[field] = sums.get(field, 0) + (weights.T * np.cos(turn)).T
+        sums[other] = sums.get(other, 0) + (weights.T * sine * scale).T
+    return [Term(*term) for term in sums.items()]
+
+
+def _refuse_lone_component(field: Field) -> None:
+    if (
+        field.x_axis is not None
+        and (turn := greatest_turn(field.x_axis, field.grid)) > _SLIGHT_TURN
+    ):
+        raise InputError(
+            f"{field.name} is relative to its grid, which is turned by up to {turn:.1f}° from east "
+            "and north, and observed winds are relative to the Earth. To turn it, the background "
+            "needs both components, as a Dataset with names such as U and V, or x_wind and y_wind."
+        )

@@ -6,16 +6,14 @@ import pandas as pd
 from geoassim.errors import InputError, either, listing, option, warn
 from geoassim.grids.horizontal import Weights
 from geoassim.grids.layout import Field
-from geoassim.grids.levels import Levels, no_levels
+from geoassim.grids.levels import SURFACE, Levels, no_levels, split_reference
 from geoassim.grids.times import DAY, on_one_scale, show_range, show_time, time_weights
-from geoassim.grids.winds import greatest_turn, is_named_as_direction, is_relative_to_grid
+from geoassim.grids.winds import is_named_as_direction
 from geoassim.observations.table import Table, groups
 from geoassim.units import are_alike, conversion, spelled_for_cf
 
 # No station on the ground is higher than this, in metres.
 _HIGHEST_GROUND = 6000
-# A turn of this many degrees changes a wind by under 1%.
-_SLIGHT_TURN = 0.5
 
 
 def _only_layer(count: int) -> Weights:
@@ -27,10 +25,11 @@ def _levels_in(
 ) -> np.ndarray:
     """The rows' levels, counted as `levels` are. If not `strict`, NaN where they cannot be."""
     values = table.level[rows].copy()
-    for units, part in groups(table.level_units[rows]):
+    for text, part in groups(table.level_units[rows]):
+        units = split_reference(text)[0]
         if levels.is_of_model and units == "model level" and not (levels.values % 1).any():
             continue
-        if levels.kind == "other" and levels.mismatch(units):
+        if units == SURFACE or (levels.kind == "other" and levels.mismatch(units)):
             values[part] = np.nan
         elif strict or not (units and levels.units) or are_alike(units, levels.units):
             values[part] *= conversion(units, levels.units, "the levels").scale
@@ -50,38 +49,53 @@ def _is_upside_down(levels: Levels, values: np.ndarray, positive: str) -> bool:
     return bool((downward * levels.values >= 0).all() and not (downward * values > 0).any())
 
 
-def refuse_other_levels(field: Field, units: str, values: np.ndarray) -> None:
+def refuse_other_levels(field: Field, text: str, values: np.ndarray) -> None:
     """A pressure, a height and a model level never stand for each other."""
     levels, values = field.levels, values[np.isfinite(values)]
-    if levels is None or not len(values) or not (theirs := levels.mismatch(units)):
+    units, is_above_ground = split_reference(text)
+    if levels is None or not len(values) or levels.are_labels(values, units):
         return
-    # A label such as CAM's 992.556 hPa names its level, and nothing else is measured there.
-    if are_alike(units, levels.units):
-        own = np.unique(values) * conversion(units, levels.units).scale
-        is_label = np.isclose(own[:, None], levels.values, rtol=1e-6, atol=0).any(axis=1)
-        if is_label.all() and not np.allclose(own, own.round(1), rtol=1e-7):
-            return
+    theirs = levels.mismatch(units)
+    if not theirs and is_above_ground and "altitude" in str(levels.name).lower():
+        theirs = "above sea level"
+    if not theirs:
+        return
     kind = "pressure" if are_alike(units, "Pa") else "height"
     problem = (
-        f"The observations are at a {kind} ({values[0]:g} {units}), but the levels of {field.name} "
+        f"The observations are at a {kind} ({values[0]:g} {text}), but the levels of {field.name} "
         f"along {levels.name} are {theirs}"
     )
+    own = f"give each observation's level as a value of {levels.name}"
     if theirs == "model levels":
-        raise InputError(
-            f"{problem}, whose {kind} differs from place to place. Interpolate the background to "
-            f"{kind} levels first, or give each observation's level as a value of {levels.name} "
-            f"({levels.values[0]:g} to {levels.values[-1]:g}), with no units."
-        )
-    raise InputError(
-        f"{problem}. Give the observations' levels as the background has them, or interpolate the "
-        f"background to {kind} levels."
-    )
+        problem += f", whose {kind} differs from place to place and is not known"
+        own += f" ({levels.values[0]:g} to {levels.values[-1]:g}), with no units"
+    raise InputError(f"{problem}. {what_to_supply(field, kind, is_above_ground)}; or {own}.")
 
 
-def level_weights(field: Field, table: Table, rows: np.ndarray, positive: str = "") -> Weights:
+def what_to_supply(field: Field, kind: str, is_above_ground: bool = False) -> str:
+    """How the user can make a field's pressure or height known in each column."""
+    known = {} if field.vertical is None else field.vertical.varying
+    wanted = "its geopotential, or a 3-D altitude in m"
+    if kind == "pressure":
+        has_terms = field.vertical and field.vertical.formulas.coefficients() is not None
+        wanted = "the surface pressure" if has_terms else "hyam, hybm and the surface pressure"
+        wanted += ", or a 3-D pressure with its units"
+    elif {"height", "above ground"} & set(known):
+        other = "m" if is_above_ground else "m above ground"
+        wanted = f"the surface altitude (or give the observations' levels in {other!r})"
+    elif is_above_ground:
+        wanted = "a 3-D height_above_ground in m"
+    where = either("as a coordinate, or in open_state's file geometry=", "in a file --geometry")
+    return f"Supply {wanted}, {where}"
+
+
+def level_weights(
+    field: Field, table: Table, rows: np.ndarray, positive: str = "", may_lack: bool = False
+) -> Weights:
     """Interpolation among a field's levels. A row with no level is on a field's only one.
 
-    `positive` is the direction in which the rows' levels count, if that is known.
+    `positive` is the direction in which the rows' levels count, if that is known. Unless they
+    `may_lack` them, some must have a level.
     """
     if field.levels is None:
         _refuse_profiles(field, table, rows)
@@ -92,10 +106,15 @@ def level_weights(field: Field, table: Table, rows: np.ndarray, positive: str = 
         if several or are_alike(units, field.levels.units):
             refuse_other_levels(field, units, table.level[rows[part]])
     targets = _levels_in(field.levels, table, rows, positive, strict=several)
-    if several and len(rows) and np.isnan(targets).all():
+    if (at_surface := table.level_units[rows] == SURFACE).any():
+        targets[at_surface] = field.levels.values[field.vertical.lowest() if field.vertical else 0]
+        if not several and field.levels.is_aloft(0):
+            targets[at_surface] = np.inf
+    if several and len(rows) and np.isnan(targets).all() and not may_lack:
         raise InputError(
             f"{field.name} has {field.level_count} levels along {field.levels.name}, but its "
-            "observations have none. Give them a level, or select one level of the background."
+            "observations have none. Give them a level, or select one level of the background. If "
+            f"they are at the ground, say so with {option('level', SURFACE)}."
         )
     if several:
         return field.levels.weights(targets)
@@ -104,7 +123,7 @@ def level_weights(field: Field, table: Table, rows: np.ndarray, positive: str = 
 
 
 def _refuse_profiles(field: Field, table: Table, rows: np.ndarray) -> None:
-    rows = rows[np.isfinite(table.level[rows])]
+    rows = rows[np.isfinite(table.level[rows]) & (table.level_units[rows] != SURFACE)]
     places = pd.DataFrame({name: getattr(table, name)[rows] for name in ("lat", "lon", "level")})
     if places.drop_duplicates().duplicated(["lat", "lon"]).any():
         levels = listing(f"{level:g}" for level in np.unique(table.level[rows]))
@@ -206,20 +225,6 @@ def refuse_directions(quantity: str, table: Table, rows: np.ndarray) -> None:
             f"{quantity or 'The value'} is a direction, which cannot be analysed as a number: 350° "
             "and 10° would average to 180°. Analyse the components, which are made of a wind's "
             f"speed and direction with {option('variable', 'u')} and {option('variable', 'v')}."
-        )
-
-
-def refuse_turned_wind(field: Field) -> None:
-    """An observed wind is relative to the Earth."""
-    if not is_relative_to_grid(field.name, field.template):
-        return
-    if (turn := greatest_turn(field.grid)) > _SLIGHT_TURN:
-        raise InputError(
-            f"{field.name} is relative to its grid, which is turned by up to {turn:.1f}° from east "
-            "and north, but observed winds are relative to the Earth. Turn both components to "
-            "east and north first (for WRF, u = U COSALPHA - V SINALPHA and v = V COSALPHA + U "
-            "SINALPHA). Then give them the standard names eastward_wind and northward_wind, and "
-            "set any GRIB_uvRelativeToGrid to 0."
         )
 
 

@@ -456,8 +456,7 @@ def wind(
     if not (pairs := [f for f in pairs if variable in (None, f.name)]):
         raise InputError(f"Found no pair such as u and v among {listing(chosen.layout.fields)}.")
     chosen = Selection(source, pairs[0].name, level, time, extent)
-    u = chosen.mean(chosen.state)
-    v = chosen.mean(chosen.state, chosen.field.partner)
+    u, v = chosen.earth_relative_wind()
     speed = np.hypot(u, v)
     canvas = Canvas(chosen.region, ax)
     scale = scale_for(speed[chosen.in_view], cmap or light_part("GnBu"), levels)

@@ -6,18 +6,22 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.spatial import cKDTree
 
 from geoassim.errors import InputError, listing
 from geoassim.grids.grid import Grid, make_grid
 from geoassim.grids.horizontal import has_cells, horizontal_weights
 from geoassim.grids.layout import Field, Layout, State
+from geoassim.grids.levels import positive_of
 from geoassim.grids.times import Time, matching, nearest, on_one_scale, show_range, show_time
+from geoassim.grids.winds import turn_of
 from geoassim.observations.table import Table
+from geoassim.operators.columns import nearest_levels
 from geoassim.operators.locating import field_named
-from geoassim.operators.vertical import plain_levels
 from geoassim.plot.labels import name_of, pretty_units
 from geoassim.plot.region import Region
 from geoassim.result import Analysis, Source
+from geoassim.units import conversion
 
 
 class Choice:
@@ -62,16 +66,31 @@ class Choice:
         """The layer's values (member, *grid) in a state like this one."""
         sizes = self.field.layer_sizes
         index = dict(zip(sizes, np.unravel_index(self.layer, tuple(sizes.values())), strict=True))
-        layer = (
-            self.of(state, key)
-            .variable.isel(index, missing_dims="ignore")
-            .transpose(..., *self.grid.dims)
-        )
-        values = layer.values.astype(float).reshape(-1, *self.grid.shape)
+        grid = self.grid if key is None else self.layout.fields[str(key)].grid
+        layer = self.of(state, key).variable.isel(index, missing_dims="ignore")
+        values = layer.transpose(..., *grid.dims).values.astype(float).reshape(-1, *grid.shape)
         return np.where(np.isfinite(values), values, np.nan)
 
     def mean(self, state: State, key: Hashable | None = None) -> np.ndarray:
         return self.members(state, key).mean(axis=0)
+
+    def earth_relative_wind(self) -> tuple[np.ndarray, np.ndarray]:
+        """The eastward and the northward wind at the points of this field, which is the first."""
+        other, grid = self.layout.fields[str(self.field.partner)], self.grid
+        u, v = self.mean(self.state), self.mean(self.state, other.name)
+        v = v * conversion(other.units, self.field.units, other.name).scale
+        if other.grid is not grid:
+            index, weight, inside = horizontal_weights(
+                other.grid, grid.lat.ravel(), grid.lon.ravel()
+            )
+            # The outermost points of a staggered grid lie beyond those of the other component.
+            nearest_point = cKDTree(other.grid.position).query(grid.position)[1]
+            v = np.where(inside, (v.flat[index] * weight).sum(axis=1), v.flat[nearest_point])
+            v = v.reshape(grid.shape)
+        if (x_axis := self.field.x_axis) is None:
+            return u, v
+        turn = turn_of(x_axis.reshape(*grid.shape, 3), grid.lat, grid.lon)
+        return u * np.cos(turn) - v * np.sin(turn), u * np.sin(turn) + v * np.cos(turn)
 
     def through_time(self, state: State) -> xr.DataArray:
         """The level's values (time, *grid) in a state like this one."""
@@ -128,9 +147,10 @@ class Choice:
                 own = [name for name in names if field_named(self.layout, name) is field]
                 keep = np.isin(table.quantity, own)
         if field.levels is not None and field.level_count > 1:
-            levels = plain_levels(field.levels, table, np.arange(len(table)))["value"]
-            nodes = field.levels.plain(field.levels.values)["value"]
-            keep &= nearest(nodes, levels) == self.level_index
+            keep &= (
+                nearest_levels(field, table, positive_of(obs.get("level", obs["lat"])))
+                == self.level_index
+            )
         if (
             field.times is not None
             and field.time_count > 1

@@ -120,7 +120,7 @@ ALONG_GRID = [
 
 
 @pytest.mark.parametrize(("names", "attrs", "dims"), ALONG_GRID)
-def test_winds_along_a_turned_grid_are_refused_until_they_are_turned(names, attrs, dims):
+def test_each_mark_of_a_wind_along_the_grid_is_honoured(names, attrs, dims):
     def analysed(state, variable):
         obs = ga.make_observations(3, 40, -90, 1, variable=variable, azimuth=90)
         method = ga.OI(dict.fromkeys(names, OI.covariance))
@@ -128,9 +128,10 @@ def test_winds_along_a_turned_grid_are_refused_until_they_are_turned(names, attr
         return ga.analyze(state, obs, method, operators=operators).observations["background"]
 
     turned = winds(names, 20, attrs, dims)
-    for variable in (names[0], "los_wind"):
-        with pytest.raises(ga.InputError, match="relative to its grid"):
-            analysed(turned, variable)
+    turn = np.arctan(np.tan(np.radians(20)) / np.cos(np.radians(40)))
+    for variable in (names[0], "u", "los_wind"):
+        eastward = 3 * np.cos(turn) - 4 * np.sin(turn)
+        assert analysed(turned, variable) == pytest.approx(eastward, abs=0.01)
         assert analysed(winds(names, 0, attrs, dims), variable) == pytest.approx(3)
     for name, way in zip(names, ("east", "north"), strict=True):
         turned[name].attrs |= {"standard_name": f"{way}ward_wind", "GRIB_uvRelativeToGrid": 0}
@@ -147,13 +148,9 @@ def test_scalars_and_unmarked_winds_on_a_turned_grid_are_used():
     ("name", "variable", "level", "units", "message"),
     [
         ("cams_eac4_ozone_model_levels.nc", "go3", 46, "hPa", "model levels"),
-        ("wrfchem_column_o3_boston.nc", "o3", 0.5, "km", "model levels"),
-        ("ccm_hybrid_vinth2p.nc", "T", 500, "hPa", "model levels"),
         ("geoschem_speciesconc.nc4", "SpeciesConc_O3", 500, "hPa", "model levels"),
-        ("ifs_model_levels.grib", "t", 97, "hPa", "model levels"),
         ("nam_awp211_uvt.grib2", "u", 250, "hPa", "relative to its grid"),
         ("wrfout_lambert_cropped.nc", "U10", None, None, "relative to its grid"),
-        ("wrfout_lambert_cropped.nc", "V", 3, None, "relative to its grid"),
         ("wrfout_lambert_cropped.nc", "T2", None, None, None),
         ("nam_awp211_uvt.grib2", "t_3", 250, "hPa", None),
         ("wrfout_mercator.nc", "U10", None, None, None),

@@ -72,7 +72,9 @@ class Observed(NamedTuple):
     table: np.ndarray  # Y, then d, then zeros
     position: np.ndarray
     cutoff: np.ndarray  # radians
-    weight: np.ndarray  # of the vertical taper
+    weight: np.ndarray  # of the vertical localization, where that is the same in all columns
+    kind: np.ndarray  # otherwise, which vertical cutoff it has
+    height: np.ndarray  # and its level in multiples of that
 
 
 class Work(NamedTuple):
@@ -92,12 +94,13 @@ class Work(NamedTuple):
     b: np.ndarray
     c: np.ndarray
     values: np.ndarray
+    heights: np.ndarray
 
     @classmethod
-    def sized(cls, width: int, most_near: int) -> "Work":
+    def sized(cls, width: int, most_near: int, cutoffs: int) -> "Work":
         solves = width * rules().shifts.shape[1]
         sizes = most_near, 3 * most_near, width * (width + 1), width, width, solves, solves, solves
-        ends = list(itertools.accumulate((*sizes, *[width + SUMMARIES] * 5), initial=0))
+        ends = list(itertools.accumulate((*sizes, *[width + SUMMARIES] * 5, cutoffs), initial=0))
         space = aligned(ends[-1])
         arrays = [space[start:stop] for start, stop in itertools.pairwise(ends)]
         return cls(np.zeros(most_near, np.int64), *arrays)
@@ -112,7 +115,12 @@ def _taper(half_chord_squared: Any, cutoff: float) -> Any:
     for coefficient in ARCSINE_SERIES:
         series = fma(series, z, coefficient)
     small = series * sqrt(z)
-    r = where_less(s, 0.5, small, np.pi / 2 - 2.0 * small) * (4.0 / cutoff)
+    return _gaspari_cohn(where_less(s, 0.5, small, np.pi / 2 - 2.0 * small) * (4.0 / cutoff))
+
+
+@_step
+def _gaspari_cohn(r: Any) -> Any:
+    """At distances in halves of the cutoff."""
     near = 1.0 + r * r * (-5 / 3 + r * (5 / 8 + r * (0.5 - 0.25 * r)))
     left = (2.0 - r) * (2.0 - r)
     far = left * left * (r * (r + 2.0) - 0.5) / (12.0 * r)
@@ -130,7 +138,15 @@ def _gather_near(
         dx, dy, dz = x - position[j, 0], y - position[j, 1], z - position[j, 2]
         half_chord_squared = 0.25 * (dx * dx + dy * dy + dz * dz)
         if any_less(half_chord_squared, limit[j]):
-            weight = _taper(half_chord_squared, observed.cutoff[j]) * observed.weight[j]
+            vertical = filled(observed.weight[j])
+            if len(work.heights):
+                apart = absolute(load(work.heights, observed.kind[j]) - observed.height[j])
+                # A level that is NaN is near to all.
+                apart = where_less(0.0, apart, apart, 0.0)
+                if not any_less(where_less(half_chord_squared, limit[j], apart, 1.0), 1.0):
+                    continue
+                vertical = _gaspari_cohn(2.0 * apart)
+            weight = _taper(half_chord_squared, observed.cutoff[j]) * vertical
             weight = where_less(half_chord_squared, limit[j], weight, 0.0)
             store(work.taper, count, weight)
             work.near[count] = j
@@ -374,6 +390,7 @@ def update_tiles(
     layers: np.ndarray,
     tiles: np.ndarray,
     position: np.ndarray,
+    heights: np.ndarray,
     start: np.ndarray,
     candidates: np.ndarray,
     observed: Observed,
@@ -387,6 +404,7 @@ def update_tiles(
     """Write the analysis of some layers of a block into result (layer, output, point).
 
     Tile t has the points `tiles[t]` and the observations `candidates[start[t]:start[t + 1]]`.
+    `heights` (vertical cutoff, point) is empty unless the layers' level differs by column.
     `limit` is (chord / 2)² at each cutoff, and `most` the cap on a column's observations.
     Points whose matrix is too ill-conditioned are marked in `too_stiff`.
     """
@@ -398,6 +416,8 @@ def update_tiles(
             for lane in range(WIDTH):
                 for axis in range(3):
                     work.a[axis, lane] = position[points[lane], axis]
+                for kind in range(len(heights)):
+                    work.heights[kind, lane] = heights[kind, points[lane]]
             count, reached = _gather_near(
                 work, observed, limit, candidates[start[tile] : start[tile + 1]]
             )
@@ -435,20 +455,22 @@ def analyse_tiles(
     layers: np.ndarray,
     tiles: np.ndarray,
     position: np.ndarray,
+    heights: np.ndarray,
     start: np.ndarray,
     found: np.ndarray,
     observed: tuple[Any, ...],
+    most: int,
     result: np.ndarray,
 ) -> np.ndarray:
     """Fill in the result for some tiles, and say which points are too stiff for that."""
-    Y, d, sites, cutoff, weight, most = observed
+    Y, d, sites, cutoff, *vertical = observed
     members, too_stiff = Y.shape[1], np.zeros(len(position), bool)
     table = np.zeros((len(Y), (members // _PADDING + 1) * _PADDING))
     table[:, :members], table[:, members] = Y, d
     limit = np.where(cutoff < np.pi, np.sin(np.minimum(cutoff, np.pi) / 2) ** 2, 1 + 1e-9)
-    work = Work.sized(table.shape[1], int(np.diff(start).max()))
+    work = Work.sized(table.shape[1], int(np.diff(start).max()), len(heights))
     update_tiles(
-        block, layers, tiles, position, start, found, Observed(table, sites, cutoff, weight),
-        limit, most, rules(), work, result, too_stiff,
+        block, layers, tiles, position, heights, start, found,
+        Observed(table, sites, cutoff, *vertical), limit, most, rules(), work, result, too_stiff,
     )  # fmt: skip
     return too_stiff

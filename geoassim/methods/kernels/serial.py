@@ -105,7 +105,10 @@ def update(
     observed: Observed,
     everywhere: bool,
 ) -> None:
-    """Update the members in result (layer, output, point), and fill in the other outputs."""
+    """Update the members in result (layer, output, point), and fill in the other outputs.
+
+    `heights` is (layer, vertical cutoff, point), or has one point that stands for all.
+    """
     members = result.shape[1] - SUMMARIES
     near, weights = np.empty(len(found), np.int64), np.empty(len(found))
     old, x = np.empty(members), np.empty(members)
@@ -122,6 +125,7 @@ def update(
                 if everywhere or weight > 0:
                     near[count], weights[count] = j, 1.0 if everywhere else weight
                     count += 1
+            column = point % heights.shape[2]
             for layer in range(len(result)):
                 first = np.float64(result[layer, SUMMARIES, point])
                 for i in range(members):
@@ -132,7 +136,7 @@ def update(
                     continue
                 for k in range(count):
                     j = near[k]
-                    apart = abs(heights[layer, observed.kind[j]] - observed.height[j])
+                    apart = abs(heights[layer, observed.kind[j], column] - observed.height[j])
                     weight = weights[k] * _gaspari_cohn(apart) if apart > 0 else weights[k]
                     if weight > 0:
                         _regress(x, observed.slope, observed.change, j, weight)

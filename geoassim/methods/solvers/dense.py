@@ -65,7 +65,7 @@ def _independent_sets(
     """Labels for layers and for observations, such that different labels share no information."""
     same_field = B.layers.field[:, None] == B.layers.field
     is_vector = (np.abs(H.lat) > BLEND[0]).any() or any(m._is_nondivergent for m in B.models)
-    linked = (B.across != 0) & (same_field | is_vector | (not B.models))
+    linked = (B.across != 0) & (same_field | is_vector | bool(B.x_axes) | (not B.models))
     time = B.layers.time_index
     linked |= same_field & (time[:, None] == time) & whole_fields
     entries = np.ones(len(H.row)), (np.searchsorted(rows, H.row), H.layer)
@@ -86,7 +86,8 @@ def _fill_unobserved_times(B: StaticCovariance, H: Sites, systems: list[Any]) ->
         where, found = (H.lat[middle], H.lon[middle]), []
         for layer in own[np.unique(layers.time_index[own], return_index=True)[1]]:
             piece = next(systems[layer].pieces(unit_vectors(*where)))[0]
-            found.append(piece.at_places(Places(np.array([layer]), *where), np.zeros(1)))
+            place = B.on_grid(np.array([layer]), *where, H.nodes[middle, 0])
+            found.append(piece.at_places(place, np.zeros(1)))
         usual = UsualMean(*np.array(found)[..., 0].T)
         for layer in np.flatnonzero((layers.field == name) & is_empty):
             systems[layer] = usual
@@ -134,7 +135,8 @@ class BySets:
                 where = part.grid.lat.flat[points[at]], part.grid.lon.flat[points[at]]
                 total[some] += weight
                 for layer, of_layer in zip(layers, sums, strict=True):
-                    places = Places(np.full(len(at), part.layers.start + layer), *where)
+                    number = np.full(len(at), part.layers.start + layer)
+                    places = self.B.on_grid(number, *where, points[at])
                     of_layer[:, some] += weight * np.array(piece.at_places(places, std[layer, at]))
             sums /= np.where(total > 0, total, np.nan)
             for layer, (increment, change) in zip(layers, sums, strict=True):
@@ -183,7 +185,7 @@ class BySets:
 
     def sensitivity(self, used: Innovations, vectors: Vectors, gradients: np.ndarray) -> Pair:
         influence, pulls = np.zeros(len(used.rows)), np.zeros((gradients.shape[1], len(used.rows)))
-        grid, std = Places(vectors.layer, *vectors.places), vectors.spread(self.B.std)
+        grid, std = self.B.of_values(vectors), vectors.spread(self.B.std)
         for system in self.solved:
             at, error = system.chosen, used.error[system.chosen]
             correlation = np.eye(len(at)) if used.correlation is None else used.correlation

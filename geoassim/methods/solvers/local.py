@@ -10,10 +10,11 @@ from scipy.spatial import cKDTree
 
 from geoassim.covariance.inflation import anomalies_of
 from geoassim.covariance.localization import (
+    Heights,
     Taper,
     cutoffs,
     gaspari_cohn,
-    has_vertical,
+    vertical_cutoffs,
     vertical_weights,
 )
 from geoassim.errors import warn
@@ -35,26 +36,41 @@ _failures: list[str] = []
 
 @dataclass(frozen=True, eq=False)
 class _Slab:
-    """Layers that give each observation the same vertical weight, and those with any weight."""
+    """Layers at the same level, and the observations that may have any weight there."""
 
     layers: np.ndarray
-    weight: np.ndarray
+    weight: np.ndarray  # the vertical one, unless that differs by column
     rows: np.ndarray
     tree: cKDTree
 
 
 def _slabs(taper: Taper, used: Innovations, layers: Layers) -> list[_Slab]:
-    level = layers.level.copy()
+    level = layers.level[["value", "kind"]].copy()
     level["value"] = np.nan_to_num(level["value"], nan=np.inf)
-    if not has_vertical(taper):
+    if not vertical_cutoffs(taper):
         level[:] = level[0]
-    distinct, which = np.unique(level, return_inverse=True)
-    weights = vertical_weights(taper, used.quantity, used.level, distinct)
+    _, first, which = np.unique(level, return_index=True, return_inverse=True)
+    weights = vertical_weights(taper, used.quantity, used.level, layers.level[first])
     return [
         _Slab(np.flatnonzero(which == number), weight, rows, cKDTree(used.position[rows]))
         for number, weight in enumerate(weights)
         for rows in [np.flatnonzero(weight)]
     ]
+
+
+def _sloping_slabs(heights: Heights, used: Innovations) -> list[_Slab]:
+    """The same for levels whose pressure or height differs from column to column."""
+    alike: dict[tuple[object, ...], list[int]] = {}
+    for layer, own in enumerate(heights.of_layers):
+        key = tuple(id(one) if len(one) > 1 else one.tobytes() for one in own)
+        alike.setdefault(key, []).append(layer)
+    slabs, height, weight = [], heights.own, np.ones(len(used.rows))
+    for layers in alike.values():
+        ends = np.reshape([(one.min(), one.max()) for one in heights.of_layers[layers[0]]], (-1, 2))
+        low, high = ends[heights.which].T
+        rows = np.flatnonzero(~((height <= low - 1) | (height >= high + 1)))
+        slabs.append(_Slab(np.array(layers), weight, rows, cKDTree(used.position[rows])))
+    return slabs
 
 
 class LocalDomains:
@@ -72,8 +88,12 @@ class LocalDomains:
         self.used, self.most = used, most or len(used.rows)
         self.transform, self.compiled = transform, compiled
         self.cutoff = used.once("cutoff", lambda: cutoffs(taper, used.quantity))
-        is_global = np.isinf(self.cutoff).all()
-        self.slabs = [] if is_global else used.once("slabs", lambda: _slabs(taper, used, layers))
+        is_global, self.heights = np.isinf(self.cutoff).all(), None
+        slabs = partial(_slabs, taper, used, layers)
+        if layers.columns and not is_global:
+            self.heights = Heights.of(taper, used.quantity, used.level, layers)
+            slabs = partial(_sloping_slabs, self.heights, used)
+        self.slabs = [] if is_global else used.once("slabs", slabs)
         self.everywhere = transform(*used.scaled(slice(None))) if is_global else None
 
     def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
@@ -104,16 +124,15 @@ class LocalDomains:
             if not len(layers):
                 continue
             search = partial(self._neighbours, slab, tiles, position)
+            which, height, of_points = self._in_columns(own.start + layers[0], points)
             for some, start, found, near in self.used.replayed((key, slab), search):
                 # Only the observations near these tiles are made ready, so they stay in the cache.
                 Y, d = self.used.scaled(near)
-                sites, cutoff, vertical = (
-                    self.used.position[near],
-                    self.cutoff[near],
-                    slab.weight[near],
-                )
-                observed = Y, d, sites, cutoff / EARTH_RADIUS_KM, vertical, self.most
-                arguments = block, layers, some, position, start, found, observed, result
+                sites, cutoff = self.used.position[near], self.cutoff[near]
+                vertical, kinds, heights = slab.weight[near], which[near], height[near]
+                observed = Y, d, sites, cutoff / EARTH_RADIUS_KM, vertical, kinds, heights
+                columns = block, layers, some, position, of_points
+                arguments = *columns, start, found, observed, self.most, result
                 left = _by_kernel(*arguments) if self.compiled else None
                 left = np.ones(len(position), bool) if left is None else left
                 for tile in np.flatnonzero(left[some].any(axis=1)):
@@ -121,11 +140,21 @@ class LocalDomains:
                     for point in np.unique(some[tile][left[some[tile]]]):
                         distance = great_circle(sites[at], position[point])
                         weight = gaspari_cohn(distance / cutoff[at]) * vertical[at]
+                        if len(of_points):
+                            apart = of_points[kinds[at], point] - heights[at]
+                            weight *= gaspari_cohn(np.nan_to_num(apart))
                         if len(weight) > self.most:
                             weight[weight < np.sort(weight)[-self.most]] = 0
                         rows, root = at[weight > 0], np.sqrt(weight[weight > 0])
                         analyse = self.transform(Y[rows] * root[:, None], d[rows] * root)
                         result[layers, :, point] = _outputs(analyse, block[layers, :, point].T).T
+
+    def _in_columns(self, layer: int, points: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each observation's vertical cutoff and level, and the layer's (cutoff, point) if any."""
+        if self.heights is None:
+            count = len(self.cutoff)
+            return np.broadcast_to(0, count), np.broadcast_to(0.0, count), np.zeros((0, 0))
+        return self.heights.which, self.heights.own, self.heights.at(layer, points)
 
     def _neighbours(
         self, slab: _Slab, tiles: np.ndarray, position: np.ndarray

@@ -4,15 +4,14 @@ First the observations update H(x) of the later ones. After that each column nee
 observations within the cutoff, so the state can go by chunks (Anderson and Collins 2007).
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from geoassim.covariance.localization import GaspariCohn, Taper, cutoffs
+from geoassim.covariance.localization import Heights, Taper, cutoffs
 from geoassim.estimates.base import SUMMARIES, Part
 from geoassim.grids.layout import Layers
-from geoassim.grids.levels import scaled_levels
 from geoassim.grids.neighbours import near_tiles, tiles_of
 from geoassim.grids.sphere import EARTH_RADIUS_KM
 from geoassim.operators.innovations import Innovations
@@ -35,26 +34,17 @@ class Serial:
 
         self.used, self.cutoff = used, cutoffs(taper, used.quantity)
         self.tree = used.once("tree", lambda: cKDTree(used.position))
-        kind, (own, self.heights) = used.once("heights", lambda: _heights(taper, used, layers))
+        heights = used.once("heights", lambda: Heights.of(taper, used.quantity, used.level, layers))
+        self.heights, self.varies = heights, bool(layers.columns)
         slope, change = np.zeros((2, *used.Hx.shape))
         radians = self.cutoff / EARTH_RADIUS_KM
-        height = own[np.arange(len(kind)), kind]
-        self.observed = kernel.Observed(used.position, radians, kind, height, slope, change)
+        places = used.position, radians, heights.which, heights.own
+        self.observed = kernel.Observed(*places, slope, change)
         draws = np.zeros((0, 0)) if draws is None else draws
         Hx = np.array(used.Hx, dtype=float, order="C")
         for rows, start, found in self._neighbours(used.position, "observations", True):
-            kernel.observe(
-                Hx,
-                used.value,
-                used.error,
-                draws,
-                by_rank,
-                own,
-                rows,
-                start,
-                found,
-                self.observed,
-            )
+            given = Hx, used.value, used.error, draws, by_rank, heights.observed
+            kernel.observe(*given, rows, start, found, self.observed)
 
     def _neighbours(
         self, position: np.ndarray, name: object, in_order: bool
@@ -80,7 +70,8 @@ class Serial:
 
         result = np.empty((len(block), SUMMARIES + block.shape[1], len(points)), block.dtype)
         result[:, SUMMARIES:] = block
-        position, heights = part.grid.position[points], self.heights[part.layers].copy()
+        position, at = part.grid.position[points], points if self.varies else points[:1]
+        heights = np.array([self.heights.at(part.layers.start + n, at) for n in range(len(block))])
         for tiles, start, found in self._neighbours(
             position, (part.number, points[0], len(points)), False
         ):
@@ -88,21 +79,3 @@ class Serial:
                 result, position, heights, tiles, start, found, self.observed, not part.grid.dims
             )
         return result
-
-
-def _heights(
-    taper: Taper, used: Innovations, layers: Layers
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Each observation's vertical cutoff; its levels and the layers' (level, cutoff) over each."""
-    tapers = dict(taper) if isinstance(taper, Mapping) else {}
-    names, which = np.unique(used.quantity, return_inverse=True)
-    own = [tapers.get(name, taper) for name in names.tolist()]
-    heights = [np.full((len(levels), len(own)), np.nan) for levels in (used.level, layers.level)]
-    for number, one in enumerate(own):
-        if isinstance(one, GaspariCohn) and one.vertical is not None:
-            kind = used.level["kind"][which == number][0]
-            for height, levels in zip(heights, (used.level, layers.level), strict=True):
-                height[:, number] = np.where(
-                    levels["kind"] == kind, scaled_levels(levels, one.vertical), np.nan
-                )
-    return which, heights

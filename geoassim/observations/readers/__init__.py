@@ -36,7 +36,7 @@ def read_observations(
     error: float | None = None,
     units: str | None = None,
     columns: Mapping[str, str] | None = None,
-    level: float | None = None,
+    level: float | str | None = None,
     day_first: bool | None = None,
     stations: PathLike | None = None,
     exclude: Iterable[str] = (),
@@ -66,8 +66,10 @@ def read_observations(
     columns : dict of str to str, optional
         Names for columns that cannot be recognised, such as {"value": "O3", "lat": "Y"}. They also
         apply to the list of `stations`. An empty name says that there is no such column.
-    level : float, optional
-        Keep the observations at this level, in the units that the levels are read in.
+    level : float or "surface", optional
+        Keep the observations at this level, in the units that the levels are read in. "surface"
+        says instead that those without a level are at the ground, so that they are compared with
+        a model's lowest level.
     day_first : bool, optional
         Whether 01/02/1987 is 1 February, for files that leave it open.
     stations : str or Path, optional
