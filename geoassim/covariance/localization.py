@@ -53,8 +53,9 @@ class GaspariCohn:
         Such as "1000 km", or a number of kilometres. It equals PDAF's `sradius` and EnKF-C's
         `LOCRAD`, and is twice DART's `cutoff` and 3.64 times DAPPER's `radius`.
     vertical : str or float, optional
-        The cutoff across levels: "300 hPa", "3 km", or a number in ln(pressure). By default there
-        is no vertical localization.
+        The cutoff across levels: "300 hPa", "3 km", or "0.5 scale heights". A bare number is in
+        scale heights too, which is ln(pressure), unless levels and observations are both counted
+        otherwise. By default there is no vertical localization.
 
     References
     ----------

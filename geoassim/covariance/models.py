@@ -48,7 +48,7 @@ class Covariance(Settings, ABC):
         The length scale, such as "300 mi", "5 deg", or a number of kilometres. `length_km` has it
         in kilometres.
     vertical : str or float, optional
-        The length scale across levels: "200 hPa", "2 km", or a number in ln(pressure). Levels that
+        The length scale across levels: "200 hPa", "2 km", or "0.5 scale heights". Levels that
         are n such lengths apart have the correlation of places that are n × `length` apart. By
         default levels are uncorrelated.
 
@@ -192,7 +192,7 @@ class Exponential(Covariance):
     length : str or float
         Such as "300 mi", "5 deg", or a number of kilometres.
     vertical : str or float, optional
-        The length scale across levels: "200 hPa", "2 km", or a number in ln(pressure). By default
+        The length scale across levels: "200 hPa", "2 km", or "0.5 scale heights". By default
         levels are uncorrelated.
 
     Examples

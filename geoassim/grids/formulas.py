@@ -33,6 +33,7 @@ _NAMED = {
     ABOVE_GROUND: r"height_above_ground\w*|height_agl|z_?agl|zh|height above (the )?ground",
     HEIGHT: r"altitude\w*|geopotential(_height)?|gh|zg|z3|z_mc|zgrid|z_rho",
 }
+_OF_CELLS = r"^(d[xyzr]|e[123]|thk|h\b)|thickness|width|spacing|bounds|bnds"
 _SURFACE_PRESSURE = r"(met_)?(ps|sp|psfc|prsfc|aps|psc2wet|pres_sfc|surface_(air_)?pressure)"
 _GROUND = r"hgt|ht|orog|hsurf|topo|ter|phis|surface_(altitude|geopotential)"
 _WRF_GRAVITY = 9.81
@@ -286,7 +287,8 @@ def _kind_of(name: str, variable: xr.Variable, is_data: bool) -> str:
         ):
             return kind
     is_geopotential = name.lower() in ("z", "h", "hgt") and long_name.startswith("geopotential")
-    return kinds[1] if is_geopotential or not is_data else ""
+    is_other = is_data or re.search(_OF_CELLS, f"{name} {standard_name} {long_name}".lower())
+    return kinds[1] if is_geopotential or not is_other else ""
 
 
 def _in_pascals(name: Hashable, pressure: xr.Variable, units: str) -> xr.Variable:

@@ -17,7 +17,7 @@ from geoassim.errors import InputError
 from geoassim.grids import axes
 from geoassim.grids.blocks import Array, joined_columns, rechunked
 from geoassim.grids.grid import Grid
-from geoassim.grids.levels import Levels, in_multiples, measure_of, no_levels
+from geoassim.grids.levels import Levels, in_multiples, may_be_logarithmic, measure_of, no_levels
 from geoassim.grids.sphere import Distance
 from geoassim.grids.validity import RANGES, masked_field
 from geoassim.grids.vertical import VerticalCoordinate
@@ -112,7 +112,8 @@ class Layers:
 
     def heights(self, scale: Distance) -> list[np.ndarray] | None:
         """Each layer's level in multiples of a vertical scale, if that varies by column."""
-        if (own := self.columns.get(measure_of(scale)[0] or "pressure")) is None:
+        own = self.columns.get(measure_of(scale)[0] or "pressure")
+        if own is None or not may_be_logarithmic(scale):
             return None
         scaled = {key: in_multiples(one, scale) for key, one in {id(a): a for a in own}.items()}
         return [scaled[id(one)] for one in own]
@@ -232,8 +233,8 @@ class Layout:
         if "" in kinds and (bare_is_log or "pressure" in self.layers.level["kind"]):
             kinds.add("pressure")
         verticals = [field.vertical for field in self.fields.values() if field.vertical]
-        varying = [k for k in kinds - {""} if any(k in one.varying for one in verticals)]
-        x_axis = [f.x_axis for f in self.fields.values() for _ in range(*f.layers.indices(2**62))]
+        varying = [k for k in kinds - {""} if any(one.for_distances(k) for one in verticals)]
+        x_axis = [self.fields[name].x_axis for name in self.layers.field.tolist()]
         columns = {kind: self._in_columns(kind) for kind in varying}
         return dataclasses.replace(self.layers, x_axis=x_axis, columns=columns)
 
@@ -241,9 +242,9 @@ class Layout:
         level, shared = self.layers.level, {}
         found = list(np.where(level["kind"] == kind, level["value"], np.nan)[:, None])
         for field in self.fields.values():
-            if (vertical := field.vertical) is not None and kind in vertical.varying:
+            if (vertical := field.vertical) is not None and (own := vertical.for_distances(kind)):
                 if vertical not in shared:
-                    times = (vertical.columns(kind, time) for time in range(field.time_count))
+                    times = (vertical.columns(own, time) for time in range(field.time_count))
                     shared[vertical] = [one for levels in times for one in levels]
                 found[field.layers] = shared[vertical]
         return found

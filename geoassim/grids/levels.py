@@ -26,6 +26,7 @@ _BASE_UNITS = {"pressure": "Pa", "height": "m"}
 _MOST_SCALE_HEIGHTS = 20
 _FOLLOWS_GROUND = r"hybrid|sigma|\beta\b|terrain follow|(atmosphere|ocean) .*coordinate|^ref full"
 _COUNTED = r"model (level|layer)|(level|layer) (number|index)|bottom top"
+_TRUE_LEVELS = r"(?i)(air_)?pres(sure)?(_\w)?|p|z|altitude|(geopotential_)?height|depth"
 _HEIGHT_NAMES = r"z|height|altitude|alt|depth"
 
 
@@ -69,7 +70,8 @@ def is_of_model(coord: xr.DataArray, state: xr.DataArray | xr.Dataset | None = N
             other.ndim > 1 + (2 in other.shape[-1:])
             and set(coord.dims) & set(other.dims)
             and _kind_of(text_attribute(other, "units")) == kind
-            for other in (() if state is None else state.coords.variables.values())
+            and re.fullmatch(_TRUE_LEVELS, text_attribute(other, "standard_name") or str(name))
+            for name, other in (() if state is None else state.coords.variables.items())
         )
     is_bare = state is not None and coord.name not in state.coords
     is_counted = re.fullmatch(r"(levels?|layers?|index)", texts[3]) is not None
@@ -161,6 +163,12 @@ class Levels:
         return linear_weights(self.values, targets, 1e-6 * np.abs(self.values).max())
 
 
+def may_be_logarithmic(scale: Distance) -> bool:
+    """Whether a scale is small enough to be meant in scale heights, if it has no units."""
+    kind, size, _ = measure_of(scale)
+    return bool(kind) or size <= _MOST_SCALE_HEIGHTS
+
+
 def measure_of(scale: Distance) -> tuple[str, float, bool]:
     """The kind that a vertical scale measures, its size in Pa or m, and whether it is in ln(p).
 
@@ -204,7 +212,7 @@ def separation(a: np.ndarray, b: np.ndarray, scale: Distance) -> np.ndarray:
 def scaled_levels(levels: np.ndarray, scale: Distance) -> np.ndarray:
     """A LEVEL array in multiples of `scale`, NaN where that does not measure it."""
     kind, size, _ = measure_of(scale)
-    kinds = [kind] if kind else ["other"] + ["pressure"] * (size <= _MOST_SCALE_HEIGHTS)
+    kinds = [kind] if kind else ["other"] + ["pressure"] * may_be_logarithmic(scale)
     present = sorted(set(levels["kind"][np.isfinite(levels["value"])].tolist()))
     if present and not set(present) & set(kinds):
         raise InputError(

@@ -48,6 +48,11 @@ class VerticalCoordinate:
         """Whether the levels move with the state's own fields, such as its surface pressure."""
         return bool(self.varying and self.formulas.used & set(self.formulas.data))
 
+    def for_distances(self, kind: str) -> str | None:
+        """Which of `varying` measures differences of pressure or of height, if any."""
+        kinds = (kind, ABOVE_GROUND) if kind == HEIGHT != self.levels.kind else (kind,)
+        return next((one for one in kinds if one in self.varying), None)
+
     def columns(self, kind: str, time: int = 0) -> np.ndarray:
         """Pascals or metres (level, point) at one of the field's times."""
         if kind == THICKNESS and kind not in self.varying:

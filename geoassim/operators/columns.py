@@ -142,8 +142,8 @@ def at_nodes(field: Field, kind: str, sites: Sites) -> np.ndarray:
 def level_of(field: Field, kind: str, sites: Sites, count: int) -> np.ndarray:
     """The pressure or the height that each of `count` observations is interpolated to."""
     assert field.vertical is not None
-    if kind in field.vertical.varying:
-        values = at_nodes(field, kind, sites)
+    if varying := field.vertical.for_distances(kind):
+        values = at_nodes(field, varying, sites)
     else:
         levels = field.vertical.levels.plain(field.vertical.levels.values)
         own = np.where(levels["kind"] == kind, levels["value"], np.nan)

@@ -141,7 +141,7 @@ def _refuse_profiles(field: Field, table: Table, rows: np.ndarray) -> None:
 
 def _are_far_apart(levels: np.ndarray, units: str) -> bool:
     """Whether levels differ by more than those of stations on the ground do."""
-    if not are_alike(units, "m"):
+    if not are_alike(units := split_reference(units)[0], "m"):
         return bool(levels.max() > 1.6 * levels.min() > 0)
     metres = levels * conversion(units, "m").scale
     return bool(metres.max() > _HIGHEST_GROUND and np.ptp(metres) > _HIGHEST_GROUND / 2)

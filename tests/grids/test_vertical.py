@@ -115,6 +115,12 @@ def test_a_height_goes_onto_pressure_levels_by_the_geopotential(name, factor, at
         at(state.drop_vars("altitude"), 32, 82, 9, "km")
 
 
+def test_the_thickness_of_cells_is_not_taken_for_their_depth():
+    state = labelled(OZONE.reset_coords(drop=True), 10.0 * np.arange(6), units="m", positive="down")
+    state = state.assign_coords(thkcello=(DIMS, np.full(OZONE.shape, 10.0), {"units": "m"}))
+    assert_allclose(at(state, 32, 82, 20, "m"), OZONE.values[2, 1, 1])
+
+
 def test_what_is_in_the_mountain_or_above_the_model_is_flagged():
     obs = ga.make_observations(
         50, [34, 30, 30], [84, 80, 80], 1, level=[850, 850, 10], level_units="hPa"

@@ -74,6 +74,14 @@ def test_a_height_is_localized_by_its_pressure_and_a_pressure_by_its_height():
             assert_allclose(result.ensemble, expected.ensemble, atol=1e-8)
 
 
+def test_heights_above_the_ground_serve_where_there_are_no_others():
+    height = 8000 * np.log(terrain.PS.values / terrain.PRESSURE)
+    prior = PRIOR.assign_coords(height_above_ground=(PRIOR.dims[1:], height, {"units": "m"}))
+    obs = ga.make_observations(90, 34, 84, 1, level=3, level_units="km above ground")
+    result = ga.analyze(prior, obs, ga.LETKF(ga.GaspariCohn(5000, "2 km")))
+    assert ((result.increment != 0) == (np.abs(height - 3000) < 2000)).all()
+
+
 def covariance():
     lat, lon, pressure = terrain.places()
     apart = oracles.haversine(lat, lon, lat, lon) / 400 + np.abs(pressure - pressure[:, None]) / 2e4

@@ -10,6 +10,7 @@ import xarray as xr
 
 from geoassim.errors import InputError, listing, warn
 from geoassim.files import PathLike, written_whole
+from geoassim.grids.levels import SURFACE
 from geoassim.observations.flags import Flag
 from geoassim.observations.readers import dart_types
 from geoassim.observations.readers.cells import Columns, Notes
@@ -274,6 +275,9 @@ def _vertical(table: Table, elevation: np.ndarray) -> tuple[np.ndarray, np.ndarr
     """Each observation's level, and DART's code for what that is."""
     level, code = table.level.copy(), np.full(len(table), _NO_LEVEL)
     for units, rows in groups(table.level_units):
+        if units == SURFACE:
+            code[rows], level[rows] = _SURFACE, np.nan_to_num(elevation[rows])
+            continue
         rows = rows[np.isfinite(level[rows])]
         codes = [
             n for n, own in _VERTICAL.items() if own and (own == units or are_alike(own, units))
