@@ -55,11 +55,8 @@ class Ensemble(base.Estimate):
         checked = self._check(H.network, screening)
         background, Hx, network = self._inflated(H, screening, key)
         columns, Hx_of_all = background._pooled(H, Hx, key)
-        taper, layers = background.localization, self.layout.layers
-        if scales := vertical_cutoffs(self.taper):
-            layers = H.layout.layers_for(scales, network.is_placed_by_column)
-            layers, network = replace(layers, x_axis=()), network.with_levels_as(layers.columns)
-        observed = network.without_weights()
+        layers, network = self._with_true_levels(H, network)
+        taper, observed = background.localization, network.without_weights()
         feedback = defer(_screen, screening, taper, observed, Hx_of_all, checked)
         solved = defer(_on_used, self.solve, feedback, observed, Hx_of_all, taper, layers, key)
 
@@ -81,6 +78,13 @@ class Ensemble(base.Estimate):
             partial(after._predict, columns, solved),
             carry_back=lambda old: [a[:, SUMMARIES:] for a in after._updated(old, update)],
         )
+
+    def _with_true_levels(self, H: ObservationOperator, network: Network) -> tuple[Layers, Network]:
+        """Layers and observations, with the pressures or heights that localization needs."""
+        if not (scales := vertical_cutoffs(self.taper)):
+            return self.layout.layers, network
+        layers = H.layout.layers_for(scales, network.is_placed_by_column)
+        return replace(layers, x_axis=()), network.with_levels_as(layers.columns)
 
     def _pooled(self, H: ObservationOperator, Hx: Array, key: Key) -> tuple[list[Array], Array]:
         """All that stands for the background's covariance, and its H(x): here the members alone."""
@@ -140,7 +144,8 @@ class Ensemble(base.Estimate):
         if not isinstance(inflation, inflate.AdaptiveInflation):
             return background, Hx, network
 
-        taper, observed = background.localization, network.without_weights()
+        taper = background.localization
+        observed = self._with_true_levels(H, network)[1].without_weights()
         quiet = replace(screening, warn_of_rows=False, warn_of_units=False)
         feedback = defer(_screen, quiet, taper, observed, Hx, None)
         grids = [stack.grid.position for stack in self.layout.stacks]

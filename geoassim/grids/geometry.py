@@ -29,16 +29,26 @@ def with_levels_placed(
     """
     pool = dataset if beside is None else _pooled(dataset, beside)
     added: dict[Hashable, xr.Variable] = {}
+    used: set[Hashable] = set()
     for field in {frozenset(pool[name].dims): pool[name] for name in names}.values():
         # A field that is of no use must not stop the file from opening.
         with suppress(InputError):
-            for name, variable in _coordinates_of(pool, field).items():
+            for name, variable in _coordinates_of(pool, field, used).items():
                 if not any(_is_same(name, variable, *other) for other in added.items()):
                     added[_free(name, variable, {*dataset.variables, *added})] = variable
-    return dataset.assign_coords(added)
+    inputs = {name: _apart(dataset.variables[name]) for name in dataset.data_vars if name in used}
+    return dataset.assign(inputs).assign_coords(added)
 
 
-def _coordinates_of(pool: xr.Dataset, field: xr.DataArray) -> dict[str, xr.Variable]:
+def _apart(variable: xr.Variable) -> xr.Variable:
+    """With a task of its own, as dask.compute loses a Dataset's variable that feeds another."""
+    return variable if variable.chunks is None else variable.copy(data=variable.data * 1)
+
+
+def _coordinates_of(
+    pool: xr.Dataset, field: xr.DataArray, used: set[Hashable]
+) -> dict[str, xr.Variable]:
+    """Also adds the names of the variables that they are made of to `used`."""
     time, member = axes.find_time(field), axes.find_member(field)
     positions = [axes.find_horizontal(field, kind) for kind in _KINDS]
     in_time = () if time is None else field[time].dims
@@ -51,10 +61,11 @@ def _coordinates_of(pool: xr.Dataset, field: xr.DataArray) -> dict[str, xr.Varia
     formulas = Formulas(pool, field, Levels.of(field[level], pool), grid)
     found, own = formulas.found(), formulas.of_coordinates()
     coordinates = {}
+    used |= formulas.used
     for kind in found.keys() - own.keys():
         name, attrs = COORDINATES[kind]
         attrs = {"long_name": name.replace("_", " "), **attrs, "comment": axes.DERIVED}
-        variable = xr.Variable(found[kind].dims, found[kind].data, attrs)
+        variable = _apart(xr.Variable(found[kind].dims, found[kind].data, attrs))
         chunks = {d: c for d, c in field.variable.chunksizes.items() if d in variable.dims}
         coordinates[name] = variable.chunk(chunks) if chunks else variable
     if "pressure" not in found and (terms := formulas.coefficients()) is not None:

@@ -72,6 +72,15 @@ def test_each_way_of_stating_the_pressure(dataset, tmp_path):
     assert_allclose(equivalents(again.mean - again.increment, OBS), EXPECTED)
 
 
+def test_dask_computes_a_state_whose_fields_also_make_its_coordinates(tmp_path):
+    parts = {"P": terrain.PRESSURE / 3, "PB": terrain.PRESSURE * 2 / 3, "o3": OZONE.values}
+    dims = ("bottom_top", "lat", "lon")
+    wrf = xr.Dataset({name: (dims, values) for name, values in parts.items()}, terrain.GRID.coords)
+    wrf.to_netcdf(tmp_path / "a.nc")
+    (state,) = dask.compute(ga.open_state(tmp_path / "a.nc"))
+    assert_allclose(state["air_pressure"], terrain.PRESSURE)
+
+
 def test_sigma_levels():
     sigma = np.linspace(0.05, 0.95, 6)
     terms = {

@@ -74,6 +74,16 @@ def test_a_height_is_localized_by_its_pressure_and_a_pressure_by_its_height():
             assert_allclose(result.ensemble, expected.ensemble, atol=1e-8)
 
 
+def test_robust_weights_and_adaptive_inflation_take_the_same_levels():
+    height = 8000 * np.log(1e5 / terrain.PRESSURE)
+    prior = PRIOR.assign_coords(z=(PRIOR.dims[1:], height, {"units": "m"}))
+    results = (
+        ga.analyze(prior, OBS, ga.LETKF(taper, ga.AdaptiveInflation()), checks=[ga.StudentT()])
+        for taper in (ga.GaspariCohn(700, "4 km"), ga.GaspariCohn(700, 0.5))
+    )
+    cases.assert_same(*results, atol=1e-7)
+
+
 def test_heights_above_the_ground_serve_where_there_are_no_others():
     height = 8000 * np.log(terrain.PS.values / terrain.PRESSURE)
     prior = PRIOR.assign_coords(height_above_ground=(PRIOR.dims[1:], height, {"units": "m"}))
