@@ -37,6 +37,7 @@ _OF_CELLS = r"^(d[xyzr]|e[123]|thk|h\b)|thickness|width|spacing|bounds|bnds"
 _SURFACE_PRESSURE = r"(met_)?(ps|sp|psfc|prsfc|aps|psc2wet|pres_sfc|surface_(air_)?pressure)"
 _GROUND = r"hgt|ht|orog|hsurf|topo|ter|phis|surface_(altitude|geopotential)"
 _WRF_GRAVITY = 9.81
+_GEOS_LOWEST = 72
 _IOAPI_SIGMA = (1, 2, 7)
 
 
@@ -68,6 +69,8 @@ class Formulas:
         if not is_fixed or self.levels.kind == "other":
             found = self._of_formula() | self._of_wrf() | found
         found = dict(self._given(self.data, True)) | found
+        if THICKNESS in found and PRESSURE not in found:
+            found |= self._of_geos(found[THICKNESS])
         if (HEIGHT in found) != (ABOVE_GROUND in found) and (ground := self._ground()) is not None:
             if HEIGHT in found:
                 found[ABOVE_GROUND] = found[HEIGHT] - ground
@@ -162,6 +165,17 @@ class Formulas:
         return {
             kind: one for kind, one in found.items() if one is not None and self.dim in one.dims
         }
+
+    def _of_geos(self, thickness: xr.Variable) -> Found:
+        """From the layers' thickness, if they are all of GEOS's down to the ground."""
+        numbers = self.levels.values
+        is_whole = numbers[-1] == _GEOS_LOWEST and (np.diff(numbers) == 1).all()
+        if not is_whole or "delp" not in map(str.lower, map(str, self.variables)):
+            return {}
+        if (surface := self._surface_pressure()) is None:
+            return {}
+        beneath = thickness.sum([self.dim], skipna=False) - thickness.cumsum([self.dim])
+        return {PRESSURE: surface - beneath - thickness / 2}
 
     def _of_formula(self) -> Found:
         name = text_attribute(self.level, "standard_name")

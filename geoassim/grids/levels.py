@@ -53,6 +53,13 @@ def positive_of(coord: xr.DataArray) -> str:
     return "down" if "depth" in names else "up" if re.search("height|altitude", names) else ""
 
 
+def _is_mislabelled(coord: xr.DataArray) -> bool:
+    """A GrADS server calls any levels millibars, also where they are a model's, counted."""
+    if "grads_dim" not in coord.attrs or coord.size < 2 or coord.dtype.kind not in "iuf":
+        return False
+    return bool((np.abs(np.diff(loaded(coord).values)) == 1).all())
+
+
 def is_of_model(coord: xr.DataArray, state: xr.DataArray | xr.Dataset | None = None) -> bool:
     """Whether levels are a model's own, whose pressure and height differ from column to column."""
     stated = [text_attribute(coord, key) for key in ("standard_name", "long_name", "units")]
@@ -60,6 +67,8 @@ def is_of_model(coord: xr.DataArray, state: xr.DataArray | xr.Dataset | None = N
     if "formula_terms" in {**coord.attrs, **coord.encoding} or any(
         re.search(_FOLLOWS_GROUND, text) and "interpolated" not in text for text in texts
     ):
+        return True
+    if _is_mislabelled(coord):
         return True
     beside = getattr(state, "variables", None) or getattr(state, "coords", {})
     if coord.dims and any(n in beside and beside[n].dims == coord.dims for n in COEFFICIENTS):
@@ -95,7 +104,7 @@ class Levels:
         dim = coord.dims[0] if coord.dims else None
         # Nothing lies at a negative depth, whatever the attributes say.
         positive = "up" if values.max() <= 0 > values.min() else positive_of(coord)
-        units = text_attribute(coord, "units")
+        units = "" if _is_mislabelled(coord) else text_attribute(coord, "units")
         levels = cls(coord.name, dim, values, units, positive, is_of_model(coord, state))
         if len(values) > 1 and len(np.unique(values[np.isfinite(values)])) < len(values):
             raise InputError(f"The levels in {coord.name} must be distinct numbers: {values}.")

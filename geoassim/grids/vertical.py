@@ -100,8 +100,10 @@ class VerticalCoordinate:
             return heights.argmax() if heights.max() < 0 else heights.argmin()
         if re.fullmatch(_COUNTED_UPWARD, str(levels.dim)):
             return np.intp(0) if levels.name != levels.dim else levels.values.argmin()
-        words = f"{levels.name} {text_attribute(coord, 'standard_name')} {levels.units}"
-        if (levels.values % 1).any() and re.search("sigma|eta", words):
+        stated = (text_attribute(coord, key) for key in ("standard_name", "long_name", "units"))
+        words = " ".join([str(levels.name), *stated]).lower()
+        is_downward = positive_of(coord) == "down"
+        if (levels.values % 1).any() and (is_downward or re.search("sigma|pressure", words)):
             return levels.values.argmax()
         if not (levels.values % 1).any() and (positive := positive_of(coord)):
             return levels.values.argmin() if positive == "up" else levels.values.argmax()

@@ -124,6 +124,45 @@ def test_a_height_goes_onto_pressure_levels_by_the_geopotential(name, factor, at
         at(state.drop_vars("altitude"), 32, 82, 9, "km")
 
 
+def test_geos_levels_that_a_server_calls_millibars():
+    edges = (
+        1e5 * terrain.EDGES_A[:, None, None] + terrain.EDGES_B[:, None, None] * terrain.PS.values
+    )
+    dataset = labelled(FILE[["o3", "PS"]], np.arange(67.0, 73), units="millibar", grads_dim="z")
+    with pytest.raises(ga.InputError, match="model levels"):
+        at(dataset["o3"], 32, 82, 70, "hPa")
+    dataset["delp"] = DIMS, np.diff(edges, axis=0), {"units": "Pa"}
+    assert_allclose(equivalents(dataset, OBS.assign(variable="o3")), EXPECTED)
+
+
+S = np.linspace(-0.9, -0.1, 6)
+# For a depth of 100 m, a sea level of 1 m and a critical depth of 20 m.
+OTHER_HEIGHTS = {
+    "ocean_sigma_coordinate": ("sigma: lev eta: sea depth: floor", 1 + 101 * S),
+    "ocean_s_coordinate_g1": (
+        "s: lev C: C eta: sea depth: floor depth_c: hc",
+        1 + 1.01 * (20 * S + 80 * S**3),
+    ),
+    "ocean_s_coordinate_g2": (
+        "s: lev C: C eta: sea depth: floor depth_c: hc",
+        1 + 101 * (20 * S + 100 * S**3) / 120,
+    ),
+    "atmosphere_sleve_coordinate": (
+        "a: lev b1: C b2: C ztop: hc zsurf1: floor zsurf2: sea",
+        20 * S + 101 * S**3,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", OTHER_HEIGHTS)
+def test_other_formulas_for_a_height(name):
+    terms, heights = OTHER_HEIGHTS[name]
+    state = labelled(OZONE.reset_coords(drop=True), S, standard_name=name, formula_terms=terms)
+    flat = terrain.GRID.variable
+    state = state.assign_coords(C=("lev", S**3), sea=flat + 1, floor=flat + 100, hc=20.0)
+    assert_allclose(at(state, 32, 82, -30, "m"), np.interp(-30, heights, OZONE.values[:, 1, 1]))
+
+
 def test_the_thickness_of_cells_is_not_taken_for_their_depth():
     state = labelled(OZONE.reset_coords(drop=True), 10.0 * np.arange(6), units="m", positive="down")
     state = state.assign_coords(thkcello=(DIMS, np.full(OZONE.shape, 10.0), {"units": "m"}))
