@@ -286,7 +286,8 @@ class Formulas:
 
 def _kind_of(name: str, variable: xr.Variable, is_data: bool) -> str:
     units, standard_name = (text_attribute(variable, key) for key in ("units", "standard_name"))
-    if are_alike(units, "Pa"):
+    # A GrADS server drops GEOS's units.
+    if are_alike(units, "Pa") or (name, units, is_data) == ("delp", "", True):
         kinds = THICKNESS, PRESSURE
     elif units == "gpm" or are_alike(units, "m") or are_alike(units, "m2 s-2"):
         kinds = ABOVE_GROUND, HEIGHT
