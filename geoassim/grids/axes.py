@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable
 
 import xarray as xr
 
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, either, listing, option
 from geoassim.units import are_alike
 
 _HORIZONTAL = {
@@ -19,16 +19,21 @@ _LEVEL_NAMES = (
     rf"{_PRESSURE_NAMES}|levels?|lev|layer|z|height|altitude|alt|depth|hybrid|sigma"
     r"|model_level(_number)?|bottom_top(_stag)?"
 )
+# Dimensions that are levels if they have more than one.
+_LAYER_NAMES = r"lay|nVertLevels(P1)?|nSoilLevels|soil_layers_stag|num_metgrid_levels"
 _LEVEL_STANDARD_NAMES = ("air_pressure", "height", "altitude", "depth", "model_level_number")
 # What places model levels is not itself a level.
 KEPT_COEFFICIENTS = ("hybrid_a", "hybrid_b")
 COEFFICIENTS = ("hyam", "hybm", "P0", *KEPT_COEFFICIENTS)
 DERIVED = "derived from the model's vertical coordinate"
+FROM_PROJECTION = "derived from the model's horizontal grid"
+# An attribute of positions that only some of the fields along their dimensions have.
+POSITIONS_OF = "positions_of"
 # Attributes that name other variables, which belong with the one that has them.
 REFERENCES = ("bounds", "climatology", "grid_mapping", "formula_terms", "cell_measures")
 
 
-def text_attribute(variable: xr.DataArray | xr.Variable, name: str) -> str:
+def text_attribute(variable: xr.DataArray | xr.Dataset | xr.Variable, name: str) -> str:
     """An attribute as text, empty where it is absent."""
     value = variable.attrs.get(name)
     return "" if value is None else str(value).strip()
@@ -66,11 +71,41 @@ def horizontal_rank(name: Hashable, coord: xr.DataArray, kind: str) -> int:
 def find_horizontal(field: xr.DataArray | xr.Dataset, kind: str) -> Hashable | None:
     """The name of the "latitude" or "longitude" coordinate."""
     ranks = {
-        name: (coord.ndim > 0, rank, coord.ndim)
+        name: (coord.ndim > 0, POSITIONS_OF in coord.attrs, rank, coord.ndim)
         for name, coord in field.coords.items()
-        if (rank := horizontal_rank(name, coord, kind))
+        if (rank := horizontal_rank(name, coord, kind)) and not is_of_others(coord, field)
     }
     return max(ranks, key=ranks.__getitem__, default=None)
+
+
+def is_of_others(coord: xr.DataArray, field: xr.DataArray | xr.Dataset) -> bool:
+    """Whether a coordinate has the positions of other fields. A variance goes with its field."""
+    if POSITIONS_OF not in coord.attrs:
+        return False
+    own = f"{field.name} {field.attrs.get('long_name')}" if isinstance(field, xr.DataArray) else ""
+    return not any(name in own for name in text_attribute(coord, POSITIONS_OF).split())
+
+
+def has_positions(state: xr.DataArray | xr.Dataset) -> bool:
+    return all(find_horizontal(state, kind) is not None for kind in _HORIZONTAL)
+
+
+def position_dims(field: xr.DataArray) -> tuple[list[Hashable], list[Hashable]]:
+    """The dimensions of a field's positions: those of the grid, and any of time."""
+    names = (find_horizontal(field, kind) for kind in _HORIZONTAL)
+    own = {dim for name in names if name is not None for dim in field.coords[name].dims}
+    in_time = () if not own or (time := find_time(field)) is None else field[time].dims
+    return [d for d in field.dims if d in own and d not in in_time], list(own.intersection(in_time))
+
+
+def with_position_coords(state: xr.Dataset) -> xr.Dataset:
+    """Make coordinates of latitudes and longitudes that are stored as data, as WRF's are."""
+    return state.set_coords(
+        name
+        for name, variable in state.data_vars.items()
+        if any(horizontal_rank(name, variable, kind) for kind in _HORIZONTAL)
+        and not has_borrowed_attrs(variable)
+    )
 
 
 def has_borrowed_attrs(field: xr.DataArray) -> bool:
@@ -83,9 +118,21 @@ def has_borrowed_attrs(field: xr.DataArray) -> bool:
 
 def no_position_error(state: xr.DataArray | xr.Dataset) -> InputError:
     """Say why a state has no usable latitude and longitude."""
-    hint = "Add the true latitude and longitude in degrees, as 2-D coordinates if need be."
+    hint = "Add the true latitude and longitude in degrees, as 2-D coordinates if need be"
+    hint += either(
+        ". If they follow from the file's header or grid mapping, open it with open_state; if "
+        "another file has them, give that as its geometry=.",
+        f", or give a file that has them as {option('geometry')}.",
+    )
+    if isinstance(state, xr.Dataset) and has_positions(with_position_coords(state)):
+        return InputError(
+            "Found a latitude and a longitude, but no field that lies along them. The variables "
+            f"are {listing(state.data_vars)}."
+        )
     for name, coord in state.coords.items():
         units = text_attribute(coord, "units")
+        if name in ("elon", "elat"):
+            return InputError("The fields are on a mesh's edges. Give those of its cells instead.")
         if _is_rotated(name, coord):
             return InputError(f"The grid is in rotated degrees ({name}). {hint}")
         if units.startswith("rad"):
@@ -145,7 +192,8 @@ def find_level(field: xr.DataArray, taken: Iterable[Hashable] = ()) -> Hashable 
         if marked or _named(name, _LEVEL_NAMES):
             ranks[name] = (coord.ndim, marked, name in field.dims)
     for dim in field.dims:
-        if dim not in taken and dim not in field.coords and _named(dim, _LEVEL_NAMES):
+        is_named = _named(dim, _LEVEL_NAMES) or (_named(dim, _LAYER_NAMES) and field.sizes[dim] > 1)
+        if dim not in taken and dim not in field.coords and is_named:
             ranks[dim] = (1, False, False)
     return max(ranks, key=ranks.__getitem__, default=None)
 

@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoassim.errors import InputError
+from geoassim.errors import InputError, either, option
 from geoassim.grids import axes
 from geoassim.grids.blocks import Array, joined_columns, rechunked
+from geoassim.grids.conventions import as_understood
 from geoassim.grids.grid import Grid
 from geoassim.grids.levels import Levels, in_multiples, measure_of, no_levels
 from geoassim.grids.sphere import Distance
@@ -118,14 +119,29 @@ class Layers:
         return [scaled[id(one)] for one in own]
 
 
-def with_position_coords(state: xr.Dataset) -> xr.Dataset:
-    """Make coordinates of latitudes and longitudes that are stored as data, as WRF's are."""
-    return state.set_coords(
-        name
-        for name, variable in state.data_vars.items()
-        if any(axes.horizontal_rank(name, variable, kind) for kind in ("latitude", "longitude"))
-        and not axes.has_borrowed_attrs(variable)
-    )
+def moves(state: State) -> bool:
+    """Whether the positions differ between the state's times, as those of a moving nest do."""
+    field = next(iter(gridded_fields(state).values()))
+    for dim in axes.position_dims(field)[1]:
+        for kind in ("latitude", "longitude"):
+            coord = axes.loaded(field[axes.find_horizontal(field, kind)])
+            if not coord.broadcast_equals(coord.isel({dim: 0}, "ignore")):
+                return True
+    return False
+
+
+def _grid_of(field: xr.DataArray) -> Grid:
+    try:
+        return Grid.of(field)
+    except InputError:
+        if not (axes.has_positions(field) and moves(field)):
+            raise
+    time = field[axes.find_time(field)]
+    cure = f"Select one along {time.dims[0]}."
+    if axes.holds_dates(time):
+        chosen = option("time", str(time.values[0])[:19])
+        cure = f"Choose one, such as {chosen}{either(' in open_state', '')}."
+    raise InputError(f"The grid moves, so its times must be analysed one by one. {cure}")
 
 
 def _without_borrowed_attrs(state: State) -> State:
@@ -161,15 +177,16 @@ def gridded_fields(state: State) -> dict[str, xr.DataArray]:
         raise InputError(
             f"A state must be an xarray DataArray or Dataset, not a {type(state).__name__}."
         )
-    located = with_position_coords(state)
+    if not axes.has_positions(located := axes.with_position_coords(state)):
+        located = as_understood(state)
     bounds = {coord.attrs.get("bounds") for coord in located.coords.values()}
     fields = {
         str(name): field
         for name, field in located.data_vars.items()
         if field.dtype.kind in "iuf"
         and name not in bounds
-        and all(axes.find_horizontal(field, kind) is not None for kind in ("latitude", "longitude"))
-        and Grid.of(field).dims
+        and axes.has_positions(field)
+        and axes.position_dims(field)[0]
     }
     if not fields:
         raise axes.no_position_error(state)
@@ -206,6 +223,7 @@ class Layout:
 
     def __init__(self, state: State, parameters: Sequence[str] = ()) -> None:
         given = _without_borrowed_attrs(state)
+        given = as_understood(given) if isinstance(given, State) else given
         templates = gridded_fields(given)
         if (state := _without_invalid(given, templates.values())) is not given:
             templates = gridded_fields(state)
@@ -256,7 +274,7 @@ class Layout:
             by_position.setdefault(key, []).append(name)
         first_layer, verticals = 0, {}
         for names in by_position.values():
-            grid, fields = Grid.of(templates[names[0]]), []
+            grid, fields = _grid_of(templates[names[0]]), []
             for name in names:
                 own, wind = templates[name], winds.get(name, (SCALAR, None))
                 levels, times, sizes = _layer_axes(name, own, grid, self.member_dim, self.template)
@@ -368,6 +386,8 @@ def _layer_axes(
             raise InputError(
                 f"{name} has a dimension {dim!r} of length {field.sizes[dim]} that is not "
                 "recognised. Select one of its values, or rename it to member, level or time."
+                + " open_state reads the times of such a file."
+                * (dim == "TSTEP")
             )
     times = None
     if time is not None:

@@ -10,13 +10,16 @@ import xarray as xr
 
 from geoassim.errors import InputError, listing
 from geoassim.files import PathLike, existing, expanded
+from geoassim.grids import axes, conventions
 from geoassim.grids.axes import find_member, find_time, horizontal_rank
 from geoassim.grids.blocks import rows_a_block
+from geoassim.grids.conventions.meshes import with_heights
 from geoassim.grids.formats import open_dataset
 from geoassim.grids.geometry import fitted_to, varies_by_member, with_levels_placed
 from geoassim.grids.grid import SAME_PLACE, Grid
-from geoassim.grids.layout import State, gridded_fields, with_position_coords
-from geoassim.grids.times import Time, as_times, matching, show_range
+from geoassim.grids.layout import State, gridded_fields
+from geoassim.grids.projections import is_grid_mapping
+from geoassim.grids.times import Time, matching, show_range
 
 
 def open_state(
@@ -43,7 +46,8 @@ def open_state(
         need be so that a chunk's columns, with all their members and levels, fit in memory easily.
     geometry : str or Path, optional
         Another file on the same grid, with what the state's files lack: its positions, the surface
-        pressure, or the pressure or height of its levels. CMAQ's METCRO3D is one.
+        pressure, or the pressure or height of its levels. CMAQ's METCRO3D is one, and so is the
+        grid file of ICON or MPAS.
 
     Returns
     -------
@@ -51,7 +55,8 @@ def open_state(
         The state, backed by dask. It is a DataArray if `variable` is one name, and otherwise a
         Dataset. Several files lie along a member dimension. Where the pressure or the height of the
         levels differs from column to column, it is in coordinates such as `air_pressure` and
-        `altitude`, as the mean over any members.
+        `altitude`, as the mean over any members. A projected grid has its latitude and longitude,
+        and its projection as a scalar coordinate with the attributes of a CF grid mapping.
 
     Examples
     --------
@@ -83,7 +88,8 @@ def open_state(
 
 def _bands(first: xr.Dataset, files: int) -> dict[Any, int]:
     fields = list(gridded_fields(first).values())
-    dims = [dim for dim in fields[0].dims if dim in Grid.of(fields[0]).dims]
+    dims, in_time = axes.position_dims(fields[0])
+    Grid.of(fields[0].isel(dict.fromkeys(in_time, 0)))  # refuses positions that cannot be
     if not dims or fields[0].chunks is None:
         return {}
     own = {dim: fields[0].variable.chunksizes[dim][0] for dim in dims}
@@ -99,12 +105,18 @@ def _selected(
     time: Time | None,
     geometry: Path | None,
 ) -> xr.Dataset:
-    dataset, beside = _with_wrf_times(with_position_coords(dataset)), None
+    dataset, beside = conventions.with_labels(dataset), None
     dataset = dataset if time is None else at_time(dataset, time, str(path))
     if geometry is not None:
-        beside = _with_wrf_times(with_position_coords(open_dataset(geometry, as_state=True)))
+        beside = conventions.with_labels(open_dataset(geometry, as_state=True))
+        # Either may leave the positions to the other.
+        with suppress(InputError):
+            dataset = conventions.with_positions(dataset)
+        with suppress(InputError):
+            beside = conventions.with_positions(beside)
         beside = fitted_to(dataset, beside, geometry)
         dataset = _with_positions_of(dataset, beside)
+    dataset = with_heights(conventions.with_positions(dataset), beside)
     fields = gridded_fields(dataset)
     names = (
         list(fields) if variable is None else [variable] if isinstance(variable, str) else variable
@@ -116,28 +128,24 @@ def _selected(
 
 
 def _with_positions_of(dataset: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
-    def positions(one: xr.Dataset) -> dict[Any, xr.Variable]:
-        kinds = ("latitude", "longitude")
-        coords = one.coords.items()
-        return {n: c.variable for n, c in coords if any(horizontal_rank(n, c, k) for k in kinds)}
-
-    fitting = {n: v for n, v in positions(other).items() if set(v.dims) <= set(dataset.dims)}
-    return dataset if positions(dataset) else dataset.assign_coords(fitting)
-
-
-def _with_wrf_times(dataset: xr.Dataset) -> xr.Dataset:
-    """WRF writes its times as text, and all zeros where there is none."""
-    if (
-        "Times" not in dataset
-        or dataset["Times"].ndim != 1
-        or dataset["Times"].dtype.kind not in "SUO"
-    ):
+    if axes.has_positions(dataset):
         return dataset
-    texts = np.char.replace(dataset["Times"].values.astype(str), "_", "T")
-    with suppress(InputError):
-        if not texts[0].startswith("0000"):
-            dataset = dataset.assign_coords(valid_time=(dataset["Times"].dims, as_times(texts)))
-    return dataset.drop_vars("Times")
+    other = other.squeeze([d for d, n in other.sizes.items() if n == 1 and d not in dataset.dims])
+    return dataset.assign_coords(
+        {
+            name: coord.variable
+            for name, coord in other.coords.items()
+            if set(coord.dims) <= set(dataset.dims)
+            and (
+                any(horizontal_rank(name, coord, kind) for kind in ("latitude", "longitude"))
+                or (name not in dataset and (is_grid_mapping(coord) or _is_derived_axis(coord)))
+            )
+        }
+    )
+
+
+def _is_derived_axis(coord: xr.DataArray | xr.Variable) -> bool:
+    return coord.attrs.get("comment") == axes.FROM_PROJECTION and "standard_name" in coord.attrs
 
 
 def at_time(state: xr.Dataset, time: Time, source: str) -> xr.Dataset:
@@ -204,6 +212,8 @@ def _agree(first: xr.Dataset, other: xr.Dataset, name: Any, member_dim: Any) -> 
     # Lagged members may have started at different times.
     if name in first.data_vars or varies_by_member(a) or not (a.dims or name == find_time(first)):
         return True
+    if _is_derived_axis(a):
+        return True  # the positions are compared
     if a.dtype.kind == "f":
         return bool(np.allclose(a, b, rtol=1e-7, atol=SAME_PLACE, equal_nan=True))
     return bool(a.equals(b))

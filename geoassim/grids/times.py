@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoassim.errors import InputError
+from geoassim.errors import InputError, either
 from geoassim.grids.horizontal import Weights, linear_weights
 
 DAY = np.timedelta64(1, "D")
@@ -138,6 +138,8 @@ def on_one_scale(axis: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.nd
         raise InputError(
             f"The state's times ({show_range(axis)}) and the observations' ({show_range(times)}) "
             "must both be dates, or both plain numbers."
+            + either(" open_state reads dates that xarray leaves as numbers.", "")
+            * numeric[0]
         )
     if axis.dtype.kind == times.dtype.kind == "M":
         return (as_times(axis) - _ORIGIN) / _SECOND, (times - _ORIGIN) / _SECOND

@@ -60,6 +60,8 @@ def as_cf(dataset: xr.Dataset, observations: bool = False) -> xr.Dataset:
         if attrs.get("standard_name") == "unknown":
             del attrs["standard_name"]
         encoding: dict[str, Any] = {}
+        if name in dataset.data_vars and not observations:
+            encoding |= _own_coordinates(dataset[name])
         if (name in dataset.coords or name in bounds) and not observations:
             encoding["_FillValue"] = None
         if axes.holds_dates(dataset[name]):
@@ -82,6 +84,21 @@ def as_cf(dataset: xr.Dataset, observations: bool = False) -> xr.Dataset:
         variable.attrs, variable.encoding = attrs, encoding
     dataset.encoding = {}
     return dataset
+
+
+def _own_coordinates(field: xr.DataArray) -> dict[str, str]:
+    """xarray would name all the positions along a field's dimensions, also those of others."""
+    if not any(axes.POSITIONS_OF in coord.attrs for coord in field.coords.values()):
+        return {}
+    others = [
+        name
+        for kind in ("latitude", "longitude")
+        for name, coord in field.coords.items()
+        if axes.horizontal_rank(name, coord, kind) and name != axes.find_horizontal(field, kind)
+    ]
+    return {
+        "coordinates": " ".join(str(n) for n in field.coords if n not in (*others, *field.dims))
+    }
 
 
 def _spell_units(name: str, attrs: dict[str, Any]) -> None:
@@ -110,6 +127,10 @@ def _describe_axes(dataset: xr.Dataset) -> None:
         attrs_of(member).update(standard_name="realization", units="1")
     for field in gridded_fields(dataset).values():
         taken = {member}
+        # Arithmetic drops the attribute, and keeps the coordinate.
+        mappings = [n for n, c in field.coords.items() if "grid_mapping_name" in c.attrs]
+        if len(mappings) == 1 and "grid_mapping" not in references_of(field.variable):
+            attrs_of(field.name)["grid_mapping"] = mappings[0]
         for kind, wanted in (("latitude", LATITUDE_ATTRS), ("longitude", LONGITUDE_ATTRS)):
             name = axes.find_horizontal(field, kind)
             attrs_of(name).update(wanted)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from geoassim.errors import InputError
 from geoassim.grids.axes import REFERENCES, find_member
+from geoassim.grids.conventions import with_labels, with_positions
 from geoassim.grids.formats import open_dataset
 from geoassim.grids.layout import gridded_fields
 
@@ -33,7 +34,7 @@ def with_referenced(dataset: xr.Dataset) -> xr.Dataset:
     if not _absent(dataset) or not paths:
         return dataset
     try:
-        files = [open_dataset(Path(path)) for path in paths]
+        files = [with_positions(with_labels(open_dataset(Path(path)))) for path in paths]
     except InputError:
         return dataset
     elsewhere = str(files[0].attrs.get("external_variables", "")).split()

@@ -158,6 +158,6 @@ def test_wrf(real):
         sine, cosine = (float(file[name][4, 5]) for name in ("SINALPHA", "COSALPHA"))
     state = ga.open_state(path, variable=["U", "V"]).isel(Time=1)
     place = {"variable": ["u", "v"], "level": 39518.2, "level_units": "Pa"}
-    found = equivalents(state, ga.make_observations(5, 30.134823, -87.156006, 1, **place))
+    found = equivalents(state, ga.make_observations(5, 30.134823, 87.156006, 1, **place))
     expected = 5.15202 * cosine - 5.41441 * sine, 5.41441 * cosine + 5.15202 * sine
     assert_allclose(found, expected, atol=0.01)
