@@ -15,6 +15,7 @@ import xarray as xr
 
 from geoassim.errors import InputError, either, option
 from geoassim.grids import axes
+from geoassim.grids.axes import with_position_coords
 from geoassim.grids.blocks import Array, joined_columns, rechunked
 from geoassim.grids.conventions import as_understood
 from geoassim.grids.grid import Grid
@@ -177,7 +178,7 @@ def gridded_fields(state: State) -> dict[str, xr.DataArray]:
         raise InputError(
             f"A state must be an xarray DataArray or Dataset, not a {type(state).__name__}."
         )
-    if not axes.has_positions(located := axes.with_position_coords(state)):
+    if not axes.has_positions(located := with_position_coords(state)):
         located = as_understood(state)
     bounds = {coord.attrs.get("bounds") for coord in located.coords.values()}
     fields = {

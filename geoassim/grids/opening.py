@@ -14,6 +14,7 @@ from geoassim.grids import axes, conventions
 from geoassim.grids.axes import find_member, find_time, horizontal_rank
 from geoassim.grids.blocks import rows_a_block
 from geoassim.grids.conventions.meshes import with_heights
+from geoassim.grids.conventions.wrf import may_have_moved
 from geoassim.grids.formats import open_dataset
 from geoassim.grids.geometry import fitted_to, varies_by_member, with_levels_placed
 from geoassim.grids.grid import SAME_PLACE, Grid
@@ -111,7 +112,7 @@ def _selected(
         beside = conventions.with_labels(open_dataset(geometry, as_state=True))
         # Either may leave the positions to the other.
         with suppress(InputError):
-            dataset = conventions.with_positions(dataset)
+            dataset = dataset if may_have_moved(dataset) else conventions.with_positions(dataset)
         with suppress(InputError):
             beside = conventions.with_positions(beside)
         beside = fitted_to(dataset, beside, geometry)

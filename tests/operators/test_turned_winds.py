@@ -157,7 +157,18 @@ def test_wrf(real):
     with xr.open_dataset(path) as file:
         sine, cosine = (float(file[name][4, 5]) for name in ("SINALPHA", "COSALPHA"))
     state = ga.open_state(path, variable=["U", "V"]).isel(Time=1)
-    place = {"variable": ["u", "v"], "level": 39518.2, "level_units": "Pa"}
+    place = {"variable": ["u", "v"], "level": 10}
     found = equivalents(state, ga.make_observations(5, 30.134823, 87.156006, 1, **place))
     expected = 5.15202 * cosine - 5.41441 * sine, 5.41441 * cosine + 5.15202 * sine
     assert_allclose(found, expected, atol=0.01)
+
+    # At a pressure, each of the four staggered points is read in its own column, which slopes.
+    def at_pressure(name, pressure, points):
+        columns = [(state[pressure][:, j, i], state[name][:, j, i]) for j, i in points]
+        return np.mean([np.interp(-np.log(39518.2), -np.log(p), wind) for p, wind in columns])
+
+    u = at_pressure("U", "air_pressure_u", [(4, 5), (4, 6)])
+    v = at_pressure("V", "air_pressure_v", [(4, 5), (5, 5)])
+    place |= {"level": 39518.2, "level_units": "Pa"}
+    found = equivalents(state, ga.make_observations(5, 30.134823, 87.156006, 1, **place))
+    assert_allclose(found, (u * cosine - v * sine, v * cosine + u * sine), atol=0.01)

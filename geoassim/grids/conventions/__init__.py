@@ -32,7 +32,8 @@ def as_understood(state: Any) -> Any:
             return meshes.with_level_numbers(state)
         own = with_positions(with_labels(state.coords.to_dataset().assign(_field=state.variable)))
         return own["_field"].rename(state.name) if "_field" in own else state
-    if has_positions(located := with_position_coords(state)):
+    located = with_position_coords(state)
+    if has_positions(located) and not ioapi.has_unmarked_winds(state):
         mended = wrf.with_staggered_positions(located)
         return meshes.with_level_numbers(state if mended is located else mended)
     return with_positions(with_labels(state))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoassim.errors import InputError, option
+from geoassim.errors import InputError, option, warn
 from geoassim.grids import axes, projections
 from geoassim.grids.conventions.staggering import edges_of
 from geoassim.grids.sphere import great_circle, unit_vectors
@@ -19,6 +19,11 @@ _WINDS |= dict.fromkeys(["VWIND", "VWINDC", "vwind"], "y_wind")
 # MCIP's older versions write capitals, which are other units.
 _UNITS = {"M": "m", "M/S": "m s-1", "PA": "Pa", "KG/KG": "kg kg-1", "KG/M**3": "kg m-3"}
 _LAYERS = {"standard_name": "model_level_number", "units": "1", "axis": "Z", "positive": "up"}
+
+
+def has_unmarked_winds(dataset: xr.Dataset) -> bool:
+    winds = (dataset.variables[name] for name in _WINDS if name in dataset.variables)
+    return "GDTYP" in dataset.attrs and any("standard_name" not in one.attrs for one in winds)
 
 
 def with_labels(dataset: xr.Dataset) -> xr.Dataset:
@@ -50,6 +55,12 @@ def _layers(dataset: xr.Dataset) -> xr.Variable:
     count = dataset.sizes["LAY"]
     if "layer" in dataset and dataset["layer"].dims == ("LAY",):
         return xr.Variable("LAY", dataset["layer"].values, _LAYERS)
+    if 1 < count < dataset.attrs.get("NLAYS", 0):
+        warn(
+            f"The data have {count} of the {dataset.attrs['NLAYS']} layers that their header "
+            "describes, and these are taken to be the lowest. If they are not, open the whole file "
+            "with open_state and then select."
+        )
     return xr.Variable("LAY", np.arange(1, count + 1, dtype=np.int32), _LAYERS)
 
 
@@ -75,7 +86,9 @@ def _with_times(dataset: xr.Dataset) -> xr.Dataset:
         return dataset
     time = xr.Variable(["TSTEP"] * stamps.ndim, stamps, {"standard_name": "time"})
     dataset = dataset.assign_coords({projections.free_name("time", dataset.variables): time})
-    return dataset.isel(TSTEP=~np.isnat(stamps)) if np.isnat(stamps).any() else dataset
+    # A run that was stopped leaves its last steps unwritten.
+    written = np.flatnonzero(~np.isnat(stamps))[-1] + 1
+    return dataset.isel(TSTEP=slice(written)) if written < stamps.size else dataset
 
 
 def _span(hhmmss: Any) -> np.ndarray:
@@ -123,7 +136,7 @@ def _grid(dataset: xr.Dataset) -> tuple[dict[str, Any], dict[str, xr.Variable]]:
     attrs, cure = dataset.attrs, f"Give a file with LAT and LON as {option('geometry')}."
     if absent := [key for key in _HEADER if key not in attrs]:
         raise InputError(f"The header of this projected I/O API file lacks {absent[0]}. {cure}")
-    if dataset.sizes["COL"] == 1 == attrs.get("NCOLS") < dataset.sizes["ROW"]:
+    if attrs.get("NCOLS") == dataset.sizes["COL"] == 1 < dataset.sizes["ROW"]:
         raise InputError(
             "This I/O API file has one column, so it lists sources or sites, and not the cells of "
             "its projected grid. Give a gridded file."

@@ -45,7 +45,7 @@ def _in_degrees(dataset: xr.Dataset, *names: str) -> xr.Dataset:
         bounds = {**dataset[name].encoding, **dataset[name].attrs}.get("bounds")
         if bounds in dataset.variables and not is_converted:
             dataset = dataset.assign({bounds: converted(bounds, {})})
-            attrs = attrs | {"bounds": bounds}
+            attrs = attrs | {"bounds": str(bounds)}
         dataset = dataset.assign_coords({name: converted(name, attrs)})
     return dataset
 

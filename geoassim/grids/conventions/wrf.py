@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from geoassim.errors import InputError, option
+from geoassim.errors import InputError, option, warn
 from geoassim.grids import projections
-from geoassim.grids.axes import FROM_PROJECTION, horizontal_rank, loaded
+from geoassim.grids.axes import FROM_PROJECTION, has_positions, horizontal_rank, loaded
 from geoassim.grids.conventions.staggering import edges_of
 from geoassim.grids.sphere import unit_vectors
 
@@ -30,6 +30,12 @@ def with_positions(dataset: xr.Dataset) -> xr.Dataset:
         if mapping is not None and (along := _axes(dataset, mapping)):
             return projections.with_projection(dataset, mapping, along)
     return dataset
+
+
+def may_have_moved(dataset: xr.Dataset) -> bool:
+    """Whether it is a nest that only its attributes place, which hold for the file's first time."""
+    is_nest = "MAP_PROJ" in dataset.attrs and dataset.attrs.get("GRID_ID", 1) > 1
+    return is_nest and not has_positions(dataset)
 
 
 def _mapping(attrs: dict[Any, Any]) -> dict[str, Any] | None:
@@ -96,6 +102,11 @@ def _from_attributes(dataset: xr.Dataset, mapping: dict[str, Any] | None) -> xr.
             if dim + end in dataset.dims:
                 steps = np.arange(size) - (size - 1) / 2
                 along[axis + end] = xr.Variable([dim + end], middle + step * steps)
+    if may_have_moved(dataset):
+        warn(
+            "This nest of WRF has no XLAT and XLONG, so it is taken to stand still where its "
+            f"attributes put it. If it moves, give a file with them as {option('geometry')}."
+        )
     for end, (x, y) in {"": "xy", "_U": ("x_stag", "y"), "_V": ("x", "y_stag")}.items():
         if x in along and y in along:
             lat, lon = projections.positions_of(mapping, along[x], along[y])

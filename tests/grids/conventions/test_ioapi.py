@@ -174,3 +174,17 @@ def test_cmaq(real):
         assert_allclose([field["lat"][at], field["lon"][at]], place, atol=1e-6, rtol=0)
     obs = ga.make_observations(0.06, *place, 0.005, units="ppm", time="2001-07-01T01:00")
     assert_allclose(ga.analyze(field, obs, cases.OI).observations["background"], 57.994, atol=1e-3)
+
+
+def test_layers_that_were_cut_out_of_a_file(saved):
+    with pytest.warns(ga.GeoassimWarning, match="2 of the 35 layers"):
+        ga.open_state(saved(ozone(layers=2, NLAYS=35)))
+
+
+@pytest.mark.parametrize("layers", [1, 3])
+def test_stations_at_the_surface_see_the_first_layer(saved, layers):
+    values = np.reshape([50, 55, 60][:layers], (-1, 1, 1))
+    state = ga.open_state(saved(ioapi({"O3": (values, "ppbV")}, layers)), time=TIMES[0])
+    assert_allclose(seen(state, 1.9e6, 0, level="surface"), 50)
+    with pytest.raises(ga.InputError, match="model levels"):
+        seen(state, 1.9e6, 0, level=500, level_units="hPa")

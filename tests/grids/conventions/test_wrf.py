@@ -164,15 +164,25 @@ def test_pressures_heights_and_winds_are_xwrfs(real):
     assert_allclose(ours["altitude"], theirs["geopotential_height"], rtol=1e-5)
     for axis in "xy":
         assert_allclose(ours[axis], theirs[axis], atol=3)
-    inner = theirs.isel(z=[5, 10, 20], y=slice(1, -1), x=slice(1, -1))
-    lat, lon, level = (
-        one.transpose("z", "y", "x").values.ravel()
-        for one in xr.broadcast(inner["XLAT"], inner["XLONG"], inner["air_pressure"])
+    # xwrf averages the staggered winds along a model level, so they are compared on those.
+    lat, lon = (
+        np.tile(theirs[name].transpose("y", "x").values.ravel(), 3) for name in ("XLAT", "XLONG")
     )
+    levels = np.repeat([0, 10, 20], 80)
+    is_inner = np.tile(np.pad(np.ones((6, 8), bool), 1).ravel(), 3)
     for name, wind in (("u", "wind_east"), ("v", "wind_north")):
-        expected = inner[wind].transpose("z", "y", "x").values.ravel()
-        obs = ga.make_observations(
-            expected, lat, lon, 1, variable=name, level=level, level_units="Pa"
+        expected = theirs[wind].transpose("z", "y", "x").values[[0, 10, 20]].ravel()
+        obs = ga.make_observations(expected, lat, lon, 1, variable=name, level=levels).isel(
+            obs=is_inner
         )
-        found = ga.analyze(ours[["U", "V"]], obs, cases.OI).observations["background"]
-        assert_allclose(found, expected, atol=0.01)
+        found = ga.analyze(ours[["U", "V"]], obs, cases.OI).observations["background"].values
+        assert_allclose(found, expected[is_inner], atol=0.01)
+
+
+def test_a_nest_without_positions_may_have_moved(saved):
+    true = wrfout(shift=2).assign_attrs(GRID_ID=2)
+    path = saved(true.drop_vars(POSITIONS))
+    with pytest.warns(ga.GeoassimWarning, match="stand still"):
+        ga.open_state(path)
+    state = ga.open_state(path, time=TIMES[1], geometry=saved(true, "whole.nc"))
+    assert_same_places(state, true.isel(Time=1), 1e-3)
