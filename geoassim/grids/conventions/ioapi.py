@@ -18,7 +18,7 @@ _WINDS: dict[Any, str] = dict.fromkeys(["UWIND", "UWINDC", "uwind"], "x_wind")
 _WINDS |= dict.fromkeys(["VWIND", "VWINDC", "vwind"], "y_wind")
 # MCIP's older versions write capitals, which are other units.
 _UNITS = {"M": "m", "M/S": "m s-1", "PA": "Pa", "KG/KG": "kg kg-1", "KG/M**3": "kg m-3"}
-_LAYERS = {"standard_name": "model_level_number", "units": "1", "axis": "Z", "positive": "up"}
+_LAYERS = {"standard_name": "model_level_number", "axis": "Z", "positive": "up"}
 
 
 def has_unmarked_winds(dataset: xr.Dataset) -> bool:

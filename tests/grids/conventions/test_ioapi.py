@@ -186,5 +186,9 @@ def test_stations_at_the_surface_see_the_first_layer(saved, layers):
     values = np.reshape([50, 55, 60][:layers], (-1, 1, 1))
     state = ga.open_state(saved(ioapi({"O3": (values, "ppbV")}, layers)), time=TIMES[0])
     assert_allclose(seen(state, 1.9e6, 0, level="surface"), 50)
+
+
+def test_a_pressure_among_layers_needs_the_meteorology(saved):
+    state = ga.open_state(saved(ozone(layers=3)), time=TIMES[0])
     with pytest.raises(ga.InputError, match="model levels"):
         seen(state, 1.9e6, 0, level=500, level_units="hPa")
