@@ -18,6 +18,7 @@ from geoassim.methods.base import Method
 from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table, groups, own_flags
 from geoassim.observations.time_bins import example_time, has_repeats
+from geoassim.operators.locating import field_named
 from geoassim.operators.vertical import refuse_many_times
 
 DRAWN_MEMBERS = 100
@@ -84,6 +85,11 @@ class Preparer:
                 ("Left out", f"{listing(unobserved)}, which only an ensemble could correct")
             )
             state = state.drop_vars(unobserved)
+        elif self.has_members and len(layout.fields) > 1:
+            observed = (field_named(layout, name) for name in np.unique(table.quantity))
+            names = {field.name for field in observed if field is not None}
+            if names and (others := [name for name in layout.fields if name not in names]):
+                notes.append(("Also updated", f"{listing(others)}, through the ensemble"))
 
         if self.method._has_members and not self.has_members:
             state = drawn_around(state, models)

@@ -10,15 +10,16 @@ import numpy as np
 import xarray as xr
 
 from geoassim.cli import summary
+from geoassim.cli.background import open_background
 from geoassim.errors import InputError, MixtureWarning, listing
 from geoassim.grids.axes import find_time
+from geoassim.grids.grib_choice import at_own_times, has_own_times
 from geoassim.grids.layout import Layout
 from geoassim.grids.levels import SURFACE
-from geoassim.grids.opening import at_time, open_state
+from geoassim.grids.opening import at_time
 from geoassim.observations.choosing import selected
 from geoassim.observations.readers import read_observations
 from geoassim.observations.table import Table
-from geoassim.operators.locating import field_named
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,9 @@ def open_inputs(
     time: str | None,
     reading: Reading,
     geometry: Path | None = None,
+    with_unobserved: bool = True,
 ) -> Inputs:
+    """An ensemble keeps the fields that it can update too, if `with_unobserved`."""
     if field is not None and not backgrounds:
         raise InputError("--field names a field of the background: give a --background.")
     if geometry is not None and not backgrounds:
@@ -94,48 +97,48 @@ def open_inputs(
     suspects, background = [*summary.as_read(obs), *summary.suspects_in(obs)], None
     is_shared, series = time is not None, None
     if backgrounds:
-        state: Any = open_state(list(backgrounds), geometry=geometry)
+        state: Any
+        quantities = _quantities(_at(obs, time, level))
+        state, notes = open_background(backgrounds, quantities, field, geometry, with_unobserved)
+        suspects += notes
         # Observations that have no time or no level are taken to be at the chosen one.
         if isinstance(level, float) and "level" not in obs:
             state, level = _at_level(state, level), None
         axis = find_time(state)
         if time is not None and axis is not None and state[axis].size > 1:
             series = state if "time" in obs else None
-            state, time = at_time(state, time, str(backgrounds[0])), time if "time" in obs else None
+            choose = at_own_times if has_own_times(state) else at_time
+            state, time = choose(state, time, str(backgrounds[0])), time if "time" in obs else None
         is_shared &= axis is None or series is not None
         background = state
     tables = [selected(obs, time, level), *([selected(obs, None, level)] if is_shared else [])]
     if background is not None:
-        tables = [_paired(table, Layout(background), field) for table in tables]
+        tables = [_named(table, field) for table in tables]
     return Inputs(tables[0], tables[1] if is_shared else None, background, suspects, series)
 
 
-def _paired(obs: xr.Dataset, layout: Layout, field: str | None) -> xr.Dataset:
-    quantities = sorted(set(Table.of(obs).quantity.tolist()))
-    fields = listing(layout.fields, 30)
-    if field is not None:
-        if field not in layout.fields:
-            raise InputError(f"The background has no field {field!r}; it has {fields}.")
-        if len(quantities) > 1:
-            raise InputError(
-                f"--field pairs one quantity: choose a --variable of {listing(quantities)}."
-            )
-        return obs.assign(variable=("obs", [field] * obs.sizes["obs"]))
-    unknown = [name for name in quantities if field_named(layout, name) is None]
-    if unknown and len(quantities) + len(layout.fields) > 2:
+def _named(obs: xr.Dataset, field: str | None) -> xr.Dataset:
+    if field is None:
+        return obs
+    if len(quantities := _quantities(obs)) > 1:
         raise InputError(
-            f"The background has no field for {listing(map(repr, unknown))}; it has {fields}. "
-            "Choose a --variable, and name its --field if that is called otherwise."
+            f"--field pairs one quantity: choose a --variable of {listing(quantities)}."
         )
-    return obs
+    return obs.assign(variable=("obs", [field] * obs.sizes["obs"]))
+
+
+def _at(obs: xr.Dataset, time: str | None, level: float | str | None) -> xr.Dataset:
+    """The rows that count, where a time or a level that they lack is the background's."""
+    is_ours = level == SURFACE or "level" in obs
+    return selected(obs, time if "time" in obs else None, level if is_ours else None)
+
+
+def _quantities(obs: xr.Dataset) -> list[str]:
+    return sorted(set(Table.of(obs).quantity.tolist()))
 
 
 def _at_level(state: xr.Dataset, level: float) -> xr.Dataset:
-    axes = {
-        f.levels.dim: f.levels.values
-        for f in Layout(state).fields.values()
-        if f.levels and f.levels.dim
-    }
+    axes = {f.levels.dim: f.levels.values for f in Layout(state).fields.values() if f.levels}
     found = {
         dim: np.flatnonzero(np.isclose(values, level, rtol=1e-3, atol=0))
         for dim, values in axes.items()
@@ -145,6 +148,7 @@ def _at_level(state: xr.Dataset, level: float) -> xr.Dataset:
         raise InputError(
             f"Neither input has the level {level:g}. The background's levels: {known}."
         )
+    found = {dim: at for dim, at in found.items() if dim is not None and len(at)}
     return state.isel(
-        {dim: at[np.abs(axes[dim][at] - level).argmin()] for dim, at in found.items() if len(at)}
+        {dim: at[np.abs(axes[dim][at] - level).argmin()] for dim, at in found.items()}
     )

@@ -94,38 +94,15 @@ def _damaged(path: Path, error: Exception) -> InputError:
 
 
 def _open_grib(path: Path, chunks: Any) -> xr.Dataset:
-    """All of a file's fields. Where their levels or steps differ, each keeps axes of its own."""
-    import cfgrib
+    from geoassim.grids.grib import open_grib
 
     try:
-        with warnings.catch_warnings(action="ignore"):
-            options = {"indexpath": "", "errors": "raise", "read_keys": ["pv"]}
-            parts = cfgrib.open_datasets(
-                str(path), options, chunks=chunks or {}, decode_timedelta=True
-            )
+        return open_grib(path, chunks)
+    except InputError:
+        raise
     except Exception as error:
         # ecCodes has a class of its own for each way in which a message can be wrong.
         raise _damaged(path, error) from error
-    if not parts:
-        raise InputError(f"{path} has no field that cfgrib can read.")
-    merged = parts[0]
-    for number, part in enumerate(parts[1:], 2):
-        differing = [
-            n
-            for n in part.variables
-            if n in merged.variables
-            and (n in part.data_vars or not part.variables[n].equals(merged.variables[n]))
-        ]
-        part = part.rename({name: f"{name}_{number}" for name in differing})
-        merged = merged.merge(part, compat="override", join="exact")
-    # A Dataset would label every field with each one's single level.
-    shared = set.intersection(*(set(part.coords) for part in parts))
-    lone = [
-        n
-        for n, c in merged.coords.items()
-        if not c.dims and (n not in shared or f"{n}_2" in merged.coords)
-    ]
-    return merged.drop_vars([name for name in lone if name not in ("time", "valid_time")])
 
 
 def open_dataset(
