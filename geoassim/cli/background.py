@@ -26,9 +26,10 @@ _WIND_QUANTITIES = ("u", "v", "eastward_wind", "northward_wind", "los_wind")
 
 
 def open_model(paths: Sequence[Path], **options: Any) -> xr.Dataset:
-    """As `open_state`, without a warning of what `unread` gives for the summary."""
+    """As `open_state`, but of one file it is `unread` that names what was left out."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Left out of ")
+        if len(paths) == 1:
+            warnings.filterwarnings("ignore", "Left out of ")
         state: Any = open_state(list(paths), **options)
     return grib_choice.along_valid_time(state)
 
@@ -70,10 +71,11 @@ def open_background(
     field: str | None,
     geometry: Path | None,
     with_unobserved: bool = True,
+    time: str | None = None,
 ) -> tuple[xr.Dataset, list[Line]]:
     """The observed fields, and those that an ensemble can update with them."""
-    paths = expanded(paths)
-    whole = open_model(paths[:1], geometry=geometry)
+    paths, options = expanded(paths), {"geometry": geometry, "time": time}
+    whole = open_model(paths[:1], **options)
     whole = whole if field is None else grib_choice.with_former_name(whole, field)
     fields = gridded_fields(whole)
     if field is not None and field not in fields:
@@ -104,11 +106,11 @@ def open_background(
     state = only(whole, kept(), fields)
     if len(paths) > 1:
         try:
-            members = open_model(paths, variable=kept(), geometry=geometry)
+            members = open_model(paths, variable=kept(), **options)
         except InputError:
-            lacking = _not_in_all(paths, {n: others[n] for n in kept() if n in others}, geometry)
+            lacking = _not_in_all(paths, {n: others[n] for n in kept() if n in others}, options)
             left_out["which the members' files do not share"] = lacking
-            members = open_model(paths, variable=kept(), geometry=geometry)
+            members = open_model(paths, variable=kept(), **options)
         state = _with_companions(members, only(whole, kept(), fields))
     if is_whole_output and is_ensemble:
         left_out["which are the same in every member"] = _without_spread(
@@ -187,10 +189,10 @@ def _is_continuous(name: str, field: xr.DataArray) -> bool:
 
 
 def _not_in_all(
-    paths: Sequence[Path], fields: dict[str, xr.DataArray], geometry: Path | None
+    paths: Sequence[Path], fields: dict[str, xr.DataArray], options: dict[str, Any]
 ) -> list[str]:
     """A control run often has more fields, or more levels, than the other members."""
-    states = [open_model([path], geometry=geometry).variables for path in paths[1:]]
+    states = [open_model([path], **options).variables for path in paths[1:]]
 
     def form(field: Any) -> tuple[Any, ...]:
         return field.shape, field.attrs.get("units")

@@ -98,8 +98,15 @@ def open_inputs(
     is_shared, series = time is not None, None
     if backgrounds:
         state: Any
-        quantities = _quantities(_at(obs, time, level))
-        state, notes = open_background(backgrounds, quantities, field, geometry, with_unobserved)
+        wanted = backgrounds, _quantities(_at(obs, time, level)), field, geometry, with_unobserved
+        try:
+            state, notes = open_background(*wanted)
+        except InputError as problem:
+            if time is None or "grid moves" not in str(problem):
+                raise
+            # A moving nest is a grid only at one time.
+            state, notes = open_background(*wanted, time)
+            time = time if "time" in obs else None
         suspects += notes
         # Observations that have no time or no level are taken to be at the chosen one.
         if isinstance(level, float) and "level" not in obs:

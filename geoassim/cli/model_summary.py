@@ -1,7 +1,7 @@
 """Tell a model's file from observations, and say what it holds."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from geoassim.cli.background import alike, only, open_model, unread
 from geoassim.cli.summary import Line, grid_text
 from geoassim.errors import InputError, listing
 from geoassim.grids import grib_choice
-from geoassim.grids.axes import find_horizontal, text_attribute
+from geoassim.grids.axes import find_horizontal, find_time, text_attribute
 from geoassim.grids.formats import engine_of, open_dataset
 from geoassim.grids.formulas import ABOVE_GROUND, HEIGHT, PRESSURE
 from geoassim.grids.grid import Grid
@@ -20,6 +20,7 @@ from geoassim.grids.opening import at_time
 from geoassim.grids.times import show_range
 from geoassim.grids.winds import find_winds, greatest_turn, is_relative_to_grid, x_axis_of
 from geoassim.operators.vertical import what_to_supply
+from geoassim.units import are_alike
 
 # In a larger file, a range is that of a field's first level, time and member.
 _MOST_VALUES = 10**8
@@ -35,20 +36,36 @@ def as_model(path: Path) -> xr.Dataset | None:
     try:
         state = open_model([path])
     except InputError as error:
-        if any(word in str(error) for word in ("rotated", "projected", "limit")):
+        if "limit" in str(error):
             raise
         try:
-            is_model = _is_marked_as_model(open_dataset(path))
+            dataset = open_dataset(path)
         except InputError:
             return None
-        if is_model:
+        # A lidar's range is in metres too, but it has no second such axis.
+        in_metres = [d for d in dataset.dims if are_alike(text_attribute(dataset[d], "units"), "m")]
+        if _is_marked_as_model(dataset) or "rotated" in str(error) or len(in_metres) > 1:
             raise
         return None
-    if "featureType" in state.attrs:
+    if "featureType" in state.attrs or _is_swath(state):
         return None
     fields = gridded_fields(state)
-    has_rows = any(len(Grid.of(fields[group[0]]).dims) == 2 for group in alike(fields))
+    has_rows = any(len(_position_dims(fields[group[0]])) > 1 for group in alike(fields))
     return state if has_rows or _is_marked_as_model(state) else None
+
+
+def _position_dims(field: xr.DataArray) -> set[Hashable]:
+    names = (find_horizontal(field, kind) for kind in ("latitude", "longitude"))
+    return {dim for name in names for dim in field[name].dims}
+
+
+def _is_swath(state: xr.Dataset) -> bool:
+    """Whether a satellite's pixels, which have rows and columns too, each have their own time."""
+    dims = _position_dims(next(iter(gridded_fields(state).values())))
+    return len(dims) == 2 and any(
+        name in ("time", "datetime") and one.dtype.kind == "M" and set(one.dims) == dims
+        for name, one in state.variables.items()
+    )
 
 
 def _is_marked_as_model(dataset: xr.Dataset) -> bool:
@@ -85,11 +102,12 @@ def of_model(
     is_part = sum(field.size for field in shown.values()) > _MOST_VALUES
     if is_part:
         yield "Ranges", "of each field's first level, time and member, since the file is large"
-    winds, told, unusable = find_winds(fields), {}, []
-    # Fields with levels come first, since the air's are among them.
-    for names in sorted(alike(shown), key=lambda names: (-shown[names[0]].ndim, -len(names))):
+    told: dict[str, str] = {}
+    winds, unusable = find_winds(fields), []
+    # The fields with the most levels come first, since the air's are among them.
+    for names in sorted(alike(shown), key=lambda names: (-shown[names[0]].size, -len(names))):
         try:
-            layout = Layout(only(state, names[:1], fields))
+            layout, moves = _layout_of(only(state, names[:1], fields), names[0])
         except InputError as error:
             others = f" So it is with {listing(names[1:], 30)}." * (len(names) > 1)
             unusable.append(("Not usable", f"{error}{others}"))
@@ -97,7 +115,7 @@ def of_model(
         own = layout.fields[names[0]]
         if told:
             yield "", ""
-        for topic, text in _axes_of(own, layout, state):
+        for topic, text in _axes_of(own, layout, state, moves):
             if topic == "Levels" or topic.startswith(" ") or told.get(topic) != text:
                 yield topic, text
             told[topic] = text
@@ -117,16 +135,30 @@ def _is_like_a_field(variable: xr.Variable) -> bool:
     return variable.dtype.kind == "f" and sum(size > 4 for size in variable.shape) > 1
 
 
-def _axes_of(field: Field, layout: Layout, state: xr.Dataset) -> Iterator[Line]:
+def _layout_of(state: xr.Dataset, name: str) -> tuple[Layout, bool]:
+    """And whether the grid moves, in which case the layout is that of the first time."""
+    try:
+        return Layout(state), False
+    except InputError as error:
+        if "grid moves" not in str(error):
+            raise
+    return Layout(state.isel({state[find_time(state[name])].dims[0]: [0]})), True
+
+
+def _axes_of(field: Field, layout: Layout, state: xr.Dataset, moves: bool) -> Iterator[Line]:
     grid, template = field.grid, field.template
     names = " and ".join(str(find_horizontal(template, kind)) for kind in ("latitude", "longitude"))
     form = "curvilinear" if grid.axes is None else "rectilinear"
     form = "along one dimension" if len(grid.dims) == 1 else form
-    mapping = (template.encoding | template.attrs).get("grid_mapping")
-    if mapping in state.variables:
-        form = text_attribute(state[mapping], "grid_mapping_name").replace("_", " ") or form
+    if form == "curvilinear":
+        stated = (template.encoding | template.attrs).get("grid_mapping")
+        own = [state.variables[stated]] if stated in state.variables else state.variables.values()
+        kinds = {text_attribute(one, "grid_mapping_name").replace("_", " ") for one in own} - {""}
+        form += f" ({kinds.pop()})" if len(kinds) == 1 else ""
     yield "Grid", f"{names}, {form}: {grid_text(grid)}"
-    times = field.times
+    if moves:
+        yield "Moving grid", "that is its first place; analyse one --time at a time"
+    times = state[find_time(template)].values if moves else field.times
     yield "Times", "none" if times is None else f"{show_range(times)}, {len(times):,} in all"
     member = layout.member_dim
     yield "Members", f"{layout.members} along {member}" if member else "none"
@@ -137,7 +169,8 @@ def _axes_of(field: Field, layout: Layout, state: xr.Dataset) -> Iterator[Line]:
     if levels.kind == "height" and levels.positive == "down":
         kind = "depths"
     units = "" if levels.units == "1" else levels.units
-    labels = span(levels.values, units) + ", " if levels.name in template.coords else ""
+    ends = span(levels.values, units) if field.level_count > 1 else f"{levels.values[0]:g} {units}"
+    labels = f"{ends.strip()}, " if levels.name in template.coords else ""
     yield "Levels", f"{levels.name}: {labels}{field.level_count} in all{f' ({kind})' * bool(kind)}"
     if field.vertical is not None and levels.is_of_model:
         yield from _placing(field)

@@ -37,11 +37,11 @@ def for_fields(dataset: xr.Dataset, variable: str | Sequence[str] | None) -> xr.
             return dataset
     dims = {dim for name in names for dim in dataset.variables[name].dims}
     fields = {}
-    for name, field in dataset.data_vars.variables.items():
+    for key, field in dataset.data_vars.variables.items():
         own = [dim for dim in field.dims if dim not in dims]
         # The ground is the same at any time.
-        if not own or (name == "orog" and all(str(d).startswith(("time", "step")) for d in own)):
-            fields[name] = field.isel(dict.fromkeys(own, 0))
+        if not own or (key == "orog" and all(str(d).startswith(("time", "step")) for d in own)):
+            fields[key] = field.isel(dict.fromkeys(own, 0))
     others = [name for name in dataset.data_vars if name not in fields]
     dataset = dataset.drop_vars(others).assign(fields)
     return tidied(dataset.drop_dims([dim for dim in dataset.dims if dim not in dims]), names)

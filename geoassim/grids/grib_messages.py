@@ -187,7 +187,8 @@ def _projected(message: Any, mapping: Header, rows: int, columns: int) -> tuple[
     dx, dy = (message[f"D{a}InMetres"] for a in ("ij" if "mercator" in mapping.values() else "xy"))
     x = x + np.arange(columns) * (-dx if message["iScansNegatively"] else dx)
     y = y + np.arange(rows) * (dy if message["jScansPositively"] else -dy)
-    lon, lat = project(*np.meshgrid(x, y), inverse=True)
+    east, north = np.meshgrid(x, y)
+    lon, lat = project(east, north, inverse=True)
     return lat, lon % 360, x
 
 

@@ -125,7 +125,7 @@ def test_inspect_a_mixed_grib_file(geoassim, mixed):
         "Not read vo on isobaricInhPa (spectral",
         "Members 4 along number",
         "Members 2 along number",
-        "500 to 500 hPa",
+        "500 hPa, 1 in all (pressures)",
         "lambert conformal conic",
         "u, v: relative to the grid, which is turned by up to 2",
         "t2m: 280 to 292 K (2 metre temperature; heightAboveGround 2)",

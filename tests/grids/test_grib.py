@@ -23,7 +23,7 @@ def seen(state, variable, level=None, place=(48, 12)):
     units = None if level is None else "hPa"
     count = np.size(level)
     obs = ga.make_observations(
-        [1.0] * count, *place, 1e3, level=level, level_units=units, variable=variable
+        [271.0] * count, *place, 1e3, level=level, level_units=units, variable=variable
     )
     rows = ga.analyze(state, obs, ga.OI(ga.Exponential(1e3, "100 km"))).observations
     return rows["background"].values, rows["qc"].values
@@ -118,7 +118,7 @@ def test_hybrid_levels_are_placed_among_other_fields(grib):
     pv = {"PVPresent": 1, "pv": [0.0, 2e4, 1e4, 0, 0, 0.2, 0.7, 1]}
     path = grib(
         *(message("t", 200 + 20 * n, "hybrid", n, **pv) for n in (1, 2, 3)),
-        message("lnsp", np.log(9e4), "hybrid", 1, **pv),
+        message("lnsp", np.log(9e4), "hybrid", 1, grid=LATLON | {"centre": "ecmf"}, **pv),
         aloft("u", 3),
     )
     for t in (ga.open_state(path)["t"], ga.open_state(path, variable="t")):
@@ -157,6 +157,7 @@ def test_a_damaged_message_is_passed_over_but_a_cut_file_is_not(grib):
 FIRST = {k: v for k, v in LAMBERT.items() if not k.startswith(("L", "D"))}
 POLAR = FIRST | {"gridDefinitionTemplateNumber": 20, "orientationOfTheGridInDegrees": 340}
 POLAR |= {"LaDInDegrees": 60, "DxInMetres": 100000, "DyInMetres": 100000}
+del POLAR["uvRelativeToGrid"]
 MERCATOR = FIRST | {"gridDefinitionTemplateNumber": 10, "LaDInDegrees": 20}
 MERCATOR |= {"DiInMetres": 100000, "DjInMetres": 100000, "orientationOfTheGridInDegrees": 0}
 MERCATOR |= {"latitudeOfLastGridPointInDegrees": 48.6, "longitudeOfLastGridPointInDegrees": 14.8}
