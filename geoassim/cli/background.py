@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import dask
 import numpy as np
@@ -23,6 +23,8 @@ from geoassim.operators.locating import field_named
 _FEW_FIELDS = 10
 _MOST_CARRIED_BYTES = 10**6
 _WIND_QUANTITIES = ("u", "v", "eastward_wind", "northward_wind", "los_wind")
+# Which fields a run needs. A model that is to go on from the state needs all.
+Keep = Literal["observed", "updated", "all"]
 
 
 def open_model(paths: Sequence[Path], **options: Any) -> xr.Dataset:
@@ -70,10 +72,10 @@ def open_background(
     quantities: Collection[str],
     field: str | None,
     geometry: Path | None,
-    with_unobserved: bool = True,
+    keep: Keep = "updated",
     time: str | None = None,
 ) -> tuple[xr.Dataset, list[Line]]:
-    """The observed fields, and those that an ensemble can update with them."""
+    """The observed fields, and as a rule those that an ensemble can update with them."""
     paths, options = expanded(paths), {"geometry": geometry, "time": time}
     whole = open_model(paths[:1], **options)
     whole = whole if field is None else grib_choice.with_former_name(whole, field)
@@ -82,11 +84,13 @@ def open_background(
         grib_choice.refuse_unclear(whole, field)
         raise InputError(f"The background has no field {field!r}; it has {listing(fields, 30)}.")
     observed = _observed(whole, fields, quantities if field is None else [field])
+    if keep == "all":
+        return open_model(paths, **options), list(unread(whole))
     first = next(iter(Layout(only(whole, observed, fields)).fields.values()))
     is_ensemble = len(paths) > 1 or axes.find_member(first.template) is not None
     others = {name: one for name, one in fields.items() if name not in observed}
     left_out: dict[str, list[str]] = {}
-    if is_ensemble and with_unobserved:
+    if is_ensemble and keep == "updated":
         for group in alike(others):
             if reason := _obstacle(whole, group[0], fields, first):
                 left_out.setdefault(reason, []).extend(group)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from geoassim.cli import summary
-from geoassim.cli.background import open_background
+from geoassim.cli.background import Keep, open_background
 from geoassim.errors import InputError, MixtureWarning, listing
 from geoassim.grids.axes import find_time
 from geoassim.grids.grib_choice import at_own_times, has_own_times
@@ -82,9 +82,8 @@ def open_inputs(
     time: str | None,
     reading: Reading,
     geometry: Path | None = None,
-    with_unobserved: bool = True,
+    keep: Keep = "updated",
 ) -> Inputs:
-    """An ensemble keeps the fields that it can update too, if `with_unobserved`."""
     if field is not None and not backgrounds:
         raise InputError("--field names a field of the background: give a --background.")
     if geometry is not None and not backgrounds:
@@ -98,7 +97,7 @@ def open_inputs(
     is_shared, series = time is not None, None
     if backgrounds:
         state: Any
-        wanted = backgrounds, _quantities(_at(obs, time, level)), field, geometry, with_unobserved
+        wanted = backgrounds, _quantities(_at(obs, time, level)), field, geometry, keep
         try:
             state, notes = open_background(*wanted)
         except InputError as problem:

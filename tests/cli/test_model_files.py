@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import geoassim as ga
+from geoassim.cli.inputs import Reading, open_inputs
 from tests.grib_files import LAMBERT, aloft, message, spectral, written
 
 GIVEN = "--error 1 --std 2 --length 300 --no-checks"
@@ -126,7 +127,7 @@ def test_inspect_a_mixed_grib_file(geoassim, mixed):
         "Members 4 along number",
         "Members 2 along number",
         "500 hPa, 1 in all (pressures)",
-        "lambert conformal conic",
+        "curvilinear (lambert conformal conic)",
         "u, v: relative to the grid, which is turned by up to 2",
         "t2m: 280 to 292 K (2 metre temperature; heightAboveGround 2)",
     ):
@@ -149,6 +150,15 @@ def test_inspect_tells_a_mesh_from_stations(geoassim, dim, is_model):
     xr.Dataset({"o3": (dim, o3)}, {"lat": (dim, lat), "lon": (dim, lon)}).to_netcdf("p.nc")
     done = geoassim("inspect p.nc")
     assert (done.code, "gridded" in done.out) == (0, is_model)
+
+
+def test_a_run_keeps_the_fields_that_it_needs(geoassim):
+    stations("t2", 281)
+    for n in range(2):
+        model(n)[["t2", "skin", "dust"]].to_netcdf(f"m{n}.nc")
+    given = [Path("s.csv")], [Path("m?.nc")], None, None, Reading()
+    kept = [set(open_inputs(*given, keep=k).background) for k in ("observed", "updated", "all")]
+    assert kept == [{"t2"}, {"t2", "skin"}, {"t2", "skin", "dust"}]
 
 
 def test_a_whole_wrfout(geoassim, real):
