@@ -81,7 +81,7 @@ def open_background(
     whole = whole if field is None else grib_choice.with_former_name(whole, field)
     fields = gridded_fields(whole)
     if field is not None and field not in fields:
-        grib_choice.refuse_unclear(whole, field)
+        grib_choice.refuse_unclear(whole, field, "field")
         raise InputError(f"The background has no field {field!r}; it has {listing(fields, 30)}.")
     observed = _observed(whole, fields, quantities if field is None else [field])
     if keep == "all":
@@ -131,12 +131,12 @@ def _observed(
     """The fields that some quantities name, with the other component of a wind that needs it."""
     if len(fields) == 1 == len(quantities):
         for quantity in set(quantities) - set(fields):
-            grib_choice.refuse_unclear(state, quantity)
+            grib_choice.refuse_unclear(state, quantity, "field")
         return list(fields)
     winds, found, unknown = find_winds(fields), [], []
     for quantity in quantities:
         if quantity not in fields:
-            grib_choice.refuse_unclear(state, quantity)
+            grib_choice.refuse_unclear(state, quantity, "field")
         names = [quantity] if quantity in fields else _called(fields, quantity)
         if not names and quantity.lower() in _WIND_QUANTITIES:
             names = ["u"] if quantity == "los_wind" and "u" in winds else list(winds)

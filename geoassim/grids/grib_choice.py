@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoassim.errors import InputError, listing, warn
+from geoassim.errors import InputError, listing, option, warn
 from geoassim.grids.axes import text_attribute
 from geoassim.grids.times import Time, matching, show_range
 
@@ -47,14 +47,15 @@ def for_fields(dataset: xr.Dataset, variable: str | Sequence[str] | None) -> xr.
     return tidied(dataset.drop_dims([dim for dim in dataset.dims if dim not in dims]), names)
 
 
-def refuse_unclear(dataset: xr.Dataset, name: str) -> None:
+def refuse_unclear(dataset: xr.Dataset, name: str, keyword: str = "variable") -> None:
     """Say why a GRIB file has no field of a name, if it does have such messages."""
     if not is_grib(dataset):
         return
     source, parameters = dataset.encoding["source"], dataset.encoding["grib"]["parameters"]
     if alike := [field for field, parameter in parameters.items() if parameter == name]:
         raise InputError(
-            f"{source} has {name} on several types of level. Choose among {listing(alike, 30)}."
+            f"{source} has {name} on several types of level. Choose among {listing(alike, 30)}, "
+            f"as with {option(keyword, alike[0])}."
         )
     for text in dataset.attrs.get("GRIB_left_out", "").split("; "):
         if text.startswith(f"{name} on "):
