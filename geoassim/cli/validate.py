@@ -34,7 +34,7 @@ def validate(
     Every time is scored, unless one is chosen.
     """
     outputs.check_outputs([*obs, *(background or ()), reading.stations], report=report)
-    inputs = open_inputs(obs, background, field, time, reading, geometry)
+    inputs = open_inputs(obs, background, field, time, reading, geometry, keep="observed")
     count = int(folds) if folds.isdecimal() else folds
     rows = validate_automatically(*inputs[:3], choices, count, inputs.series)
     scores = {name: rows.attrs[name] for name in ("rmse", "crps", "coverage_90", "count")}

@@ -17,6 +17,7 @@ from geoassim.grids.conventions.meshes import with_heights
 from geoassim.grids.conventions.wrf import may_have_moved
 from geoassim.grids.formats import open_dataset
 from geoassim.grids.geometry import fitted_to, varies_by_member, with_levels_placed
+from geoassim.grids.grib_choice import at_own_times, for_fields, has_own_times
 from geoassim.grids.grid import SAME_PLACE, Grid
 from geoassim.grids.layout import State, gridded_fields
 from geoassim.grids.projections import is_grid_mapping
@@ -106,7 +107,7 @@ def _selected(
     time: Time | None,
     geometry: Path | None,
 ) -> xr.Dataset:
-    dataset, beside = conventions.with_labels(dataset), None
+    dataset, beside = conventions.with_labels(for_fields(dataset, variable)), None
     dataset = dataset if time is None else at_time(dataset, time, str(path))
     if geometry is not None:
         beside = conventions.with_labels(open_dataset(geometry, as_state=True))
@@ -151,6 +152,8 @@ def _is_derived_axis(coord: xr.DataArray | xr.Variable) -> bool:
 
 def at_time(state: xr.Dataset, time: Time, source: str) -> xr.Dataset:
     """The part of a state that a time selects; all of it if it has no dates to choose among."""
+    if has_own_times(state):
+        return at_own_times(state, time, source)
     name = find_time(state)
     if name is None or name not in state.coords:
         return state

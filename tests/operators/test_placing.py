@@ -152,7 +152,7 @@ def test_scalars_and_unmarked_winds_on_a_turned_grid_are_used():
         ("nam_awp211_uvt.grib2", "u", 250, "hPa", "relative to its grid"),
         ("wrfout_lambert_cropped.nc", "U10", None, None, "relative to its grid"),
         ("wrfout_lambert_cropped.nc", "T2", None, None, None),
-        ("nam_awp211_uvt.grib2", "t_3", 250, "hPa", None),
+        ("nam_awp211_uvt.grib2", "t", 250, "hPa", None),
         ("wrfout_mercator.nc", "U10", None, None, None),
     ],
 )
