@@ -69,7 +69,12 @@ def inputs_of(result: Analysis) -> Iterator[Line]:
 def grid_text(grid: Grid) -> str:
     axes = {"lat": grid.lat, "lon": grid.lon}
     bounds = ", ".join(f"{name} {np.nanmin(a):g} to {np.nanmax(a):g}" for name, a in axes.items())
-    return f"{' × '.join(map(str, grid.shape))} points {grid.spacing:.3g} km apart; {bounds}"
+    if grid.is_unstructured and not grid.is_mesh:
+        return f"{grid.lat.size:,} scattered points; {bounds}"
+    spacing = f"{grid.spacing:.3g}" if grid.spacing < 999 else f"{grid.spacing:.0f}"
+    if grid.is_mesh:
+        return f"a mesh of {grid.lat.size:,} points, typically {spacing} km apart; {bounds}"
+    return f"{' × '.join(map(str, grid.shape))} points {spacing} km apart; {bounds}"
 
 
 def as_read(obs: xr.Dataset) -> list[Line]:

@@ -22,6 +22,7 @@ from geoassim.covariance.inflation import anomalies_of
 from geoassim.covariance.localization import GaspariCohn, gaspari_cohn
 from geoassim.grids.blocks import Array, collect_blocks, defer
 from geoassim.grids.layout import Layout
+from geoassim.grids.neighbours import compact_order
 from geoassim.grids.sphere import arc_of_chord, chords, great_circle
 from geoassim.observations.flags import Flag
 from geoassim.operators.interpolation import Stencil, partial_sums, total
@@ -69,6 +70,15 @@ class CutoffChooser:
             if stack.grid.dims
         ]
 
+    @cached_property
+    def _orders(self) -> dict[int, np.ndarray]:
+        """For each mesh, an order in which points that follow each other are near each other."""
+        return {
+            number: compact_order(np.nan_to_num(stack.grid.position), 4)
+            for number, stack in enumerate(self.layout.stacks)
+            if stack.grid.is_mesh
+        }
+
     def __call__(
         self,
         members: list[Array],
@@ -87,7 +97,11 @@ class CutoffChooser:
         rows = random.choice(usable, min(_PAIRS, 2 * len(usable) * len(areas)))
         distinct, which = np.unique(rows, return_inverse=True)
         nearest = tree.query(network.position[distinct])[1][which]
-        points, weight = _partners(nearest, stack.grid.shape, random)
+        if (order := self._orders.get(number)) is None:
+            points, weight = _partners(nearest, stack.grid.shape, random)
+        else:
+            ranks, weight = _partners(np.argsort(order)[nearest], order.shape, random)
+            points = order[ranks]
 
         ones = np.ones(len(rows))
         stencil = Stencil(np.arange(len(rows)), layers[rows], points, ones, ones).by_point()

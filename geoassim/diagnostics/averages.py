@@ -20,7 +20,8 @@ def area_mean(state: State, lat: tuple[float, float] = (-90, 90)) -> Any:
     Parameters
     ----------
     state : DataArray or Dataset
-        A field, or several, on a latitude and longitude grid.
+        A field, or several, on a grid or a mesh. A mesh's points count by their Voronoi cells, and
+        the stations of a list count equally.
     lat : tuple of float, default (-90, 90)
         The two latitudes, in degrees north.
 

@@ -1,5 +1,6 @@
 """A horizontal grid: where its points are."""
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +11,7 @@ from scipy.special import roots_legendre
 
 from geoassim.errors import InputError, either, option, positive_number
 from geoassim.grids.axes import find_horizontal, find_time, loaded, no_position_error
+from geoassim.grids.mesh import Mesh, mesh_of
 from geoassim.grids.sphere import great_circle, unit_vectors
 from geoassim.limits import LIMITS, require, within_limit
 
@@ -19,6 +21,11 @@ LONGITUDE_ATTRS = {"standard_name": "longitude", "long_name": "longitude", "unit
 # Degrees within which two coordinates are one: what float32 makes of a longitude near 360.
 SAME_PLACE = 4e-5
 POSITION_BYTES = 24
+_STATION_DIMS = r".*(station|site|monitor|sensor).*|stn|obs|n?locations?"
+_MESH_DIMS = r"n?_?(cells?|col|nodes?|faces?|edges|vertices|vertex)(_\d+)?|nod2|rgrid|values"
+# Among scattered points the nearest neighbour is typically 0.71 times as far as the next.
+_EVEN, _FEWEST_EVEN = 0.82, 40
+_LONGEST_AXIS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +95,32 @@ class Grid:
                 return lat[:, 0], lon[0], points
         return None
 
+    @property
+    def is_unstructured(self) -> bool:
+        """Whether the points lie along one dimension, and not along a parallel or a meridian."""
+        return sum(size > 1 for size in self.shape) == 1 and self.axes is None
+
+    @property
+    def mesh(self) -> Mesh:
+        """Not kept with the grid, which travels to a cluster's workers."""
+        return mesh_of(self.position)
+
+    @cached_property
+    def is_mesh(self) -> bool:
+        """Whether unstructured points share out an area, as a list of stations does not."""
+        name = str(self.dims[int(np.argmax(self.shape))]).lower() if self.dims else ""
+        if not self.is_unstructured or re.fullmatch(_STATION_DIMS, name):
+            return False
+        first, second, _ = self.mesh.neighbour_distances.T
+        if re.fullmatch(_MESH_DIMS, name):
+            return len(first) > 0
+        return len(first) >= _FEWEST_EVEN and bool(np.median(first / second) > _EVEN)
+
     @cached_property
     def spacing(self) -> float:
         """The typical distance in km between neighbours, along the coarser dimension."""
+        if self.is_mesh:
+            return float(np.median(self.mesh.neighbour_distances[:, 2]))
         position = self.position.reshape(*self.shape, 3)
         steps = [0.0]
         for axis in range(len(self.shape)):
@@ -102,6 +132,8 @@ class Grid:
     def areas(self, south: float = -90, north: float = 90) -> np.ndarray:
         """Each cell's area between two latitudes, up to a common factor."""
         inside = (self.lat >= south) & (self.lat <= north)
+        if self.is_mesh and self.mesh.triangles is not None:
+            return self.mesh.areas.reshape(self.shape) * inside
         if self.axes is None and len(self.shape) == 2 and min(self.shape) > 1:
             steps = np.gradient(self.position.reshape(*self.shape, 3), axis=(0, 1))
             return np.nan_to_num(np.linalg.norm(np.cross(steps[0], steps[1]), axis=-1)) * inside
@@ -148,7 +180,7 @@ def _degrees(coord: xr.Variable) -> np.ndarray:
     if coord.dtype.kind not in "iuf":
         raise InputError(f"Latitude and longitude must be numbers, not {coord.dtype}.")
     # An axis stored as float32 36.1 means 36.1, and so matches its float64 twin.
-    if coord.dtype == np.float32 and coord.ndim <= 1:
+    if coord.dtype == np.float32 and coord.ndim <= 1 and coord.size <= _LONGEST_AXIS:
         return coord.values.astype(str).astype(float)
     return coord.values.astype(float)
 

@@ -1,11 +1,11 @@
-"""Bilinear interpolation weights from a grid to scattered points."""
+"""Interpolation weights from a grid to scattered points: bilinear, or linear on triangles."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from geoassim.errors import InputError
+from geoassim.errors import InputError, either
 from geoassim.grids.grid import SAME_PLACE, Grid
 from geoassim.grids.sphere import east_and_north, unit_vectors
 
@@ -30,17 +30,29 @@ def linear_weights(axis: np.ndarray, targets: np.ndarray, tolerance: float = 0.0
 
 
 def has_cells(grid: Grid) -> bool:
-    """Whether there is a way to interpolate on the grid."""
+    """Whether the grid has rows and columns, and so bounds that hold for any operator."""
     return grid.axes is not None or (len(grid.shape) == 2 and min(grid.shape) > 1)
+
+
+def can_interpolate(grid: Grid) -> bool:
+    return has_cells(grid) or (grid.is_unstructured and grid.mesh.triangles is not None)
 
 
 def horizontal_weights(grid: Grid, lat: np.ndarray, lon: np.ndarray) -> Weights:
     """Four grid points and their weights for each position, given in finite degrees."""
-    if not has_cells(grid):
+    if not can_interpolate(grid):
         raise InputError(
-            f"The state is a list of points along {grid.dims[0]}, not a grid, so nothing can be "
-            "interpolated from it. Regrid it, or pass your own function in operators=."
+            f"The state is a list of points along {grid.dims[0]} that are too few or on one line, "
+            "not a grid, so nothing can be interpolated from it. Regrid it"
+            + either(", or pass your own function in operators=.", ".")
         )
+    if grid.is_unstructured:
+        index, weight = grid.mesh.weights(unit_vectors(lat, lon), np.radians(SAME_PLACE))
+        # A node with no weight repeats the heaviest, so that it is near, and is not masked.
+        weight = np.pad(weight, ((0, 0), (0, 1)))
+        heaviest = np.take_along_axis(index, weight.argmax(axis=1)[:, None], 1)
+        index = np.where(weight > 0, np.hstack([index, heaviest]), heaviest)
+        return Weights(index, weight, weight.any(axis=1))
     if grid.axes is not None:
         return _rectilinear(*grid.axes, lat, lon)
     return _curvilinear(grid, lat, lon)
