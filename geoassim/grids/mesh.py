@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError, cKDTree
 
-from geoassim.grids.sphere import arc_of_chord, EARTH_RADIUS_KM
+from geoassim.grids.sphere import EARTH_RADIUS_KM, arc_of_chord
 from geoassim.limits import require
 
 # Radians within which two points are one, such as those of a row at a pole.

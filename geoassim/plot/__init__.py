@@ -1,4 +1,4 @@
-"""Maps of fields, analyses and observations.
+"""Maps, sections and profiles of fields, analyses and observations.
 
 A single map takes `ax=`, a cartopy or a plain matplotlib axes, and returns the axes that it drew
 on. Without one it makes a figure whose projection and extent follow from the data. `variable`,
@@ -13,6 +13,7 @@ from geoassim.plot.figures import panels, summary
 from geoassim.plot.maps import field, increment, members, probability, variance, wind
 from geoassim.plot.networks import coverage, stations
 from geoassim.plot.page import report
+from geoassim.plot.sections import profile, section
 
 __all__ = [
     "animate",
@@ -26,7 +27,9 @@ __all__ = [
     "members",
     "panels",
     "probability",
+    "profile",
     "report",
+    "section",
     "series",
     "stations",
     "summary",

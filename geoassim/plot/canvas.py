@@ -50,6 +50,20 @@ def time_axis(ax: Axes, values: np.ndarray) -> bool:
     return is_dated
 
 
+def colour_bar(ax: Any, mappable: Any, label: str, **options: Any) -> Colorbar:
+    figure = ax.figure
+    if figure.get_layout_engine() is None:
+        ax.apply_aspect()
+        drawn = ax.get_position()
+        allotted = ax.get_position(original=True)
+        options["shrink"] = 0.9 * drawn.height / allotted.height
+    bar = figure.colorbar(mappable, ax=ax, pad=0.025, aspect=24, **options)
+    label = textwrap.fill(label, _LABEL_WIDTH - 10) if len(label) > _LABEL_WIDTH else label
+    bar.set_label(label, parse_math=False)
+    bar.ax.tick_params(labelsize="small")
+    return bar
+
+
 def share_colour_bar(axes: list[Any]) -> None:
     """Replace the equal colour bars of several maps by one."""
     bars = [c.colorbar for ax in axes for c in ax.collections if c.colorbar is not None]
@@ -103,19 +117,6 @@ class Canvas:
         is_true = (back.max(axis=0) < 1e-3 * size.max()) | (np.abs(np.abs(place[0]) - 90) < 1e-6)
         xy[0] += self.shift
         return xy, np.where(is_true, place, np.nan)
-
-    def colour_bar(self, mappable: Any, label: str, **options: Any) -> Colorbar:
-        figure = self.ax.figure
-        if figure.get_layout_engine() is None:
-            self.ax.apply_aspect()
-            drawn = self.ax.get_position()
-            allotted = self.ax.get_position(original=True)
-            options["shrink"] = 0.9 * drawn.height / allotted.height
-        bar = figure.colorbar(mappable, ax=self.ax, pad=0.025, aspect=24, **options)
-        label = textwrap.fill(label, _LABEL_WIDTH - 10) if len(label) > _LABEL_WIDTH else label
-        bar.set_label(label, parse_math=False)
-        bar.ax.tick_params(labelsize="small")
-        return bar
 
     def title(self, text: str) -> None:
         self.ax.set_title(text, parse_math=False, fontsize="medium")

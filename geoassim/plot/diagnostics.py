@@ -12,7 +12,7 @@ from geoassim.errors import InputError, listing, one_of
 from geoassim.observations.choosing import one_quantity
 from geoassim.observations.table import Table
 from geoassim.plot import marks
-from geoassim.plot.canvas import Canvas, chart_axes, time_axis
+from geoassim.plot.canvas import Canvas, chart_axes, colour_bar, time_axis
 from geoassim.plot.labels import pretty_units, with_units
 from geoassim.plot.region import Region
 from geoassim.plot.scales import scale_for
@@ -249,7 +249,7 @@ def _impact(found: xr.Dataset, column: str | None, ax: Axes | None) -> Axes:
         canvas, found.drop_vars("qc", errors="ignore"), values, scale.cmap, scale.norm
     )
     dots.set_edgecolor("0.3")
-    canvas.colour_bar(dots, labels[column])
+    colour_bar(canvas.ax, dots, labels[column])
     freedom = found.attrs["degrees_of_freedom"]
     canvas.title(f"{len(table):,} observations, {freedom:.3g} degrees of freedom for signal")
     return canvas.ax

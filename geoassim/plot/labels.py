@@ -29,3 +29,9 @@ def with_units(label: str, units: str) -> str:
     if not shown:
         return label
     return f"{label} [{shown}]" if "(" in shown else f"{label} ({shown})"
+
+
+def place_name(lat: float, lon: float) -> str:
+    """Such as 40°N, 90°W."""
+    lon = lon if abs(lon) <= 180 else (lon + 180) % 360 - 180
+    return f"{abs(lat):g}°{'NS'[int(lat < 0)]}, {abs(lon):g}°{'EW'[int(lon < 0)]}"

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
-from matplotlib.contour import ContourSet
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
@@ -17,9 +16,9 @@ from geoassim.grids.sphere import east_and_north, unit_vectors
 from geoassim.grids.times import Time
 from geoassim.grids.winds import EASTWARD
 from geoassim.plot import marks
-from geoassim.plot.canvas import Canvas
+from geoassim.plot.canvas import Canvas, colour_bar
 from geoassim.plot.labels import pretty_units, with_units
-from geoassim.plot.scales import Scale, light_part, scale_for
+from geoassim.plot.scales import centred_ticks, light_part, scale_for
 from geoassim.plot.selection import Extent, Selection
 from geoassim.plot.surface import Sampler, Surface
 from geoassim.result import Analysis, Source
@@ -87,13 +86,15 @@ def field(
     values = chosen.mean(chosen.state)
     obs = chosen.observations(True) if stations else None
     shown = values[chosen.in_view]
-    if obs is not None and extent is None:
+    if obs is not None and extent is None and chosen.is_as_observed:
         shown = np.append(shown, marks.used_values(obs))
     canvas, scale = Canvas(chosen.region, ax), scale_for(shown, cmap, levels)
-    filled = _fill(canvas, Surface(canvas, chosen.grid)(values), scale)
+    filled = marks.filled(canvas.ax, Surface(canvas, chosen.grid)(values), scale)
     filled.set_gid(marks.FIELD + chosen.field.units)
-    canvas.colour_bar(filled, with_units(chosen.name, chosen.field.units))
-    if obs is not None:
+    colour_bar(canvas.ax, filled, with_units(chosen.name, chosen.field.units))
+    if not chosen.is_as_observed:
+        marks.positions(canvas, obs)
+    elif obs is not None:
         marks.values(canvas, obs, obs["value"].values, filled.cmap, filled.norm)
     canvas.title(chosen.heading(chosen.name if chosen.analysis is None else "Analysis"))
     return canvas.ax
@@ -157,20 +158,14 @@ def increment(
     values = _increment(chosen)
     canvas = Canvas(chosen.region, ax)
     scale = scale_for(values[chosen.in_view], cmap, levels, centred=True)
-    filled = _fill(canvas, Surface(canvas, chosen.grid)(values), scale)
+    filled = marks.filled(canvas.ax, Surface(canvas, chosen.grid)(values), scale)
     label = with_units(f"{chosen.name} increment", of_difference(chosen.field.units))
-    ticks = scale.levels if levels is not None else _round_ticks(scale.levels)
-    canvas.colour_bar(filled, label, ticks=ticks, spacing="proportional")
+    ticks = scale.levels if levels is not None else centred_ticks(scale.levels)
+    colour_bar(canvas.ax, filled, label, ticks=ticks, spacing="proportional")
     if stations:
         marks.positions(canvas, chosen.observations(False))
     canvas.title(chosen.heading("Analysis less background"))
     return canvas.ax
-
-
-def _round_ticks(edges: np.ndarray) -> np.ndarray:
-    upper = edges[edges > 0][1:]
-    upper = upper[1::2] if len(upper) > 4 else upper
-    return np.concatenate([-upper[::-1], [0], upper])
 
 
 def variance(
@@ -239,7 +234,7 @@ def variance(
     canvas = Canvas(chosen.region, ax)
     scale = scale_for(values[chosen.in_view], cmap or light_part("YlOrBr"), levels)
     surface = Surface(canvas, chosen.grid)
-    canvas.colour_bar(_fill(canvas, surface(values), scale), label)
+    colour_bar(canvas.ax, marks.filled(canvas.ax, surface(values), scale), label)
     subject = chosen.heading("Analysis error variance" if chosen.analysis else "Variance")
     if over is None:
         marks.labelled_contours(canvas, surface(values, for_lines=True), scale.levels)
@@ -392,8 +387,8 @@ def probability(
         raise InputError("A probability needs an analysis or an ensemble, not a single field.")
     canvas = Canvas(chosen.region, ax)
     scale = scale_for(100 * chance, cmap, [0, 2, 5, 10, 20, 30, 50, 70, 90, 100])
-    filled = _fill(canvas, Surface(canvas, chosen.grid)(100 * chance), scale)
-    canvas.colour_bar(filled, "probability (%)", ticks=scale.levels)
+    filled = marks.filled(canvas.ax, Surface(canvas, chosen.grid)(100 * chance), scale)
+    colour_bar(canvas.ax, filled, "probability (%)", ticks=scale.levels)
     marks.positions(canvas, chosen.observations(False))
     canvas.title(chosen.heading(f"{chosen.name} above {_amount(threshold, chosen)}"))
     return canvas.ax
@@ -460,8 +455,8 @@ def wind(
     speed = np.hypot(u, v)
     canvas = Canvas(chosen.region, ax)
     scale = scale_for(speed[chosen.in_view], cmap or light_part("GnBu"), levels)
-    filled = _fill(canvas, Surface(canvas, chosen.grid)(speed), scale)
-    canvas.colour_bar(filled, with_units("wind speed", chosen.field.units))
+    filled = marks.filled(canvas.ax, Surface(canvas, chosen.grid)(speed), scale)
+    colour_bar(canvas.ax, filled, with_units("wind speed", chosen.field.units))
     # As a vector in space, a wind is smooth across the pole.
     east, north = east_and_north(chosen.grid.lat, chosen.grid.lon)
     xy, place = canvas.lattice(41 if barbs else 2 * _ARROWS_ACROSS + 1)
@@ -512,14 +507,3 @@ def shared_levels(draw: Callable[..., Axes], selections: Iterable[Selection]) ->
 
 def _amount(value: float, chosen: Selection) -> str:
     return f"{value:g} {pretty_units(chosen.field.units)}".strip()
-
-
-def _fill(canvas: Canvas, laid: tuple[Any, Any, Any], scale: Scale) -> ContourSet:
-    x, y, values = laid
-    if scale.extend == "neither":
-        # Interpolation can round a value to just beyond the last band, which would leave a hole.
-        values = values.clip(*scale.levels[[0, -1]])
-    if values.mask.all():
-        canvas.ax.text(0.5, 0.5, "no values", ha="center", transform=canvas.ax.transAxes)
-    options: dict[str, Any] = {"cmap": scale.cmap, "norm": scale.norm, "extend": scale.extend}
-    return Axes.contourf(canvas.ax, x, y, values, levels=scale.levels, zorder=1, **options)

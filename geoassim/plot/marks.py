@@ -1,4 +1,4 @@
-"""What is drawn over a filled map: observations, contour lines and arrows."""
+"""What is drawn on a map: filled bands, observations, contour lines and arrows."""
 
 from typing import Any
 
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from geoassim.grids.sphere import degrees_of_vectors
 from geoassim.observations.flags import Flag
 from geoassim.plot.canvas import Canvas
+from geoassim.plot.scales import Scale
 
 Laid = tuple[np.ndarray, np.ndarray, Any]
 FIELD = "geoassim-field "  # with its units, the id of a filled field
@@ -21,13 +22,13 @@ _MOST_POSITIONS = 5000
 _MOST_LABELS = 24
 
 
-def _is_used(obs: xr.Dataset) -> np.ndarray:
+def is_used(obs: xr.Dataset) -> np.ndarray:
     used = np.isfinite(obs["value"].values)
     return used & (obs["qc"].values == Flag.USED) if "qc" in obs else used
 
 
 def used_values(obs: xr.Dataset) -> np.ndarray:
-    return obs["value"].values[_is_used(obs)]
+    return obs["value"].values[is_used(obs)]
 
 
 def _xy(canvas: Canvas, obs: xr.Dataset) -> np.ndarray:
@@ -39,7 +40,7 @@ def values(
     canvas: Canvas, obs: xr.Dataset, shown: np.ndarray, cmap: Colormap, norm: Any
 ) -> PathCollection:
     """Used observations as dots in their values' colours, and rejected ones as crosses."""
-    xy, used = _xy(canvas, obs), _is_used(obs)
+    xy, used = _xy(canvas, obs), is_used(obs)
     size = float(np.clip(3500 / max(used.sum(), 1), 1, 26))
     style: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.5 * (size > 4), "zorder": 4}
     dots = Axes.scatter(
@@ -58,7 +59,7 @@ def values(
 
 def positions(canvas: Canvas, obs: xr.Dataset | None) -> None:
     """Mark where the used observations are."""
-    if obs is not None and 0 < (used := _is_used(obs)).sum() <= _MOST_POSITIONS:
+    if obs is not None and 0 < (used := is_used(obs)).sum() <= _MOST_POSITIONS:
         size = float(np.clip(800 / used.sum(), 0.5, 5))
         x, y = _xy(canvas, obs)[:, used]
         Axes.scatter(canvas.ax, x, y, size, "black", linewidths=0, zorder=4)
@@ -138,3 +139,14 @@ def barbs(canvas: Canvas, xy: np.ndarray, knots: np.ndarray, is_south: np.ndarra
 
 def _label(value: float) -> str:
     return f"{value:.7g}" if abs(value) < 1e6 else f"{value:.4g}"
+
+
+def filled(ax: Axes, laid: Laid, scale: Scale) -> ContourSet:
+    x, y, values = laid
+    if scale.extend == "neither":
+        # Interpolation can round a value to just beyond the last band, which would leave a hole.
+        values = values.clip(*scale.levels[[0, -1]])
+    if values.mask.all():
+        ax.text(0.5, 0.5, "no values", ha="center", transform=ax.transAxes)
+    options: dict[str, Any] = {"cmap": scale.cmap, "norm": scale.norm, "extend": scale.extend}
+    return Axes.contourf(ax, x, y, values, levels=scale.levels, zorder=1, **options)

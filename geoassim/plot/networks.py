@@ -13,7 +13,7 @@ from geoassim.observations.choosing import one_quantity
 from geoassim.observations.table import Table
 from geoassim.operators.vertical import refuse_many_times
 from geoassim.plot import marks
-from geoassim.plot.canvas import Canvas
+from geoassim.plot.canvas import Canvas, colour_bar
 from geoassim.plot.labels import with_units
 from geoassim.plot.region import Region
 from geoassim.plot.scales import scale_for
@@ -76,8 +76,10 @@ def stations(
         )
         return canvas.ax
     scale = scale_for(marks.used_values(obs), cmap, levels)
-    canvas.colour_bar(
-        marks.values(canvas, obs, table.value, scale.cmap, scale.norm), with_units(name, units)
+    colour_bar(
+        canvas.ax,
+        marks.values(canvas, obs, table.value, scale.cmap, scale.norm),
+        with_units(name, units),
     )
     when = "" if table.time is None else f", {show_range(table.time)}"
     canvas.title(f"{len(table):,} observation{'s' * (len(table) > 1)}{when}")
@@ -124,6 +126,6 @@ def coverage(obs: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         first, is_dated = np.nanmin(table.time), table.time.dtype.kind == "M"
         when = (table.time - first) / np.timedelta64(1, "h") if is_dated else table.time
         label = f"hours after {show_time(first).replace('T', ' ')}" if is_dated else "time"
-        canvas.colour_bar(Axes.scatter(canvas.ax, x, y, c=when, **style), label)
+        colour_bar(canvas.ax, Axes.scatter(canvas.ax, x, y, c=when, **style), label)
     canvas.title(f"{len(table):,} observations")
     return canvas.ax

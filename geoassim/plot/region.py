@@ -31,6 +31,7 @@ class Region:
     north: float
     margin: float
     is_close_up: bool = False
+    own: ccrs.Projection | None = None  # the model's, in which its grid is a rectangle
 
     @classmethod
     def around(cls, lat: np.ndarray, lon: np.ndarray, margin: float = 0.0) -> "Region":
@@ -51,10 +52,13 @@ class Region:
 
     @property
     def is_global(self) -> bool:
-        return self.east - self.west > 270 and self.north - self.south > 100 and not self.is_polar
+        is_wide = self.east - self.west > 270 and self.north - self.south > 100
+        return is_wide and not self.is_polar and self.own is None
 
     @cached_property
     def projection(self) -> ccrs.Projection:
+        if self.own is not None:
+            return self.own
         width, height = self.east - self.west, self.north - self.south
         centre = 0.0 if width > 330 else ((self.west + self.east) / 2 + 180) % 360 - 180
         middle = (self.south + self.north) / 2
@@ -74,12 +78,11 @@ class Region:
     def limits(self, projection: ccrs.Projection) -> np.ndarray:
         """[[left, right], [bottom, top]] in map coordinates."""
         whole = np.array([projection.x_limits, projection.y_limits])
-        xy = projected(projection, self.lat, self.lon)
-        if self.is_global or np.isnan(xy).all():
+        if self.is_global or np.isnan(xy := projected(projection, self.lat, self.lon)).all():
             return whole
         limits = np.stack([np.nanmin(xy, axis=1), np.nanmax(xy, axis=1)], axis=1)
         size = np.ptp(limits, axis=1)
-        if self.east - self.west > 330 and not self.is_polar:
+        if self.east - self.west > 330 and not self.is_polar and projection != self.own:
             limits[0] = whole[0]
         if self.margin:
             # One station, or a line of them, still gets a map with some ground.

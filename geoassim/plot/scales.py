@@ -69,3 +69,9 @@ def _centred(size: float) -> np.ndarray:
     upper = step * np.arange(1, np.ceil(size / step) + 1) if size else edges[1:3]
     upper = np.concatenate([[step / 5], upper])
     return np.concatenate([-upper[::-1], upper])
+
+
+def centred_ticks(edges: np.ndarray) -> np.ndarray:
+    upper = edges[edges > 0][1:]
+    upper = upper[1::2] if len(upper) > 4 else upper
+    return np.concatenate([-upper[::-1], [0], upper])

@@ -1,6 +1,8 @@
 """The one layer of a state or an analysis that a map shows, and the observations on it."""
 
 import dataclasses
+import numbers
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -8,9 +10,10 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import cKDTree
 
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, listing, option
+from geoassim.grids.formulas import ABOVE_GROUND, HEIGHT, PRESSURE
 from geoassim.grids.grid import Grid, make_grid
-from geoassim.grids.horizontal import has_cells, horizontal_weights
+from geoassim.grids.horizontal import can_interpolate, horizontal_weights
 from geoassim.grids.layout import Field, Layout, State
 from geoassim.grids.levels import positive_of
 from geoassim.grids.times import Time, matching, nearest, on_one_scale, show_range, show_time
@@ -19,33 +22,42 @@ from geoassim.observations.table import Table
 from geoassim.operators.columns import nearest_levels
 from geoassim.operators.locating import field_named
 from geoassim.plot.labels import name_of, pretty_units
+from geoassim.plot.projections import own_projection
 from geoassim.plot.region import Region
 from geoassim.result import Analysis, Source
 from geoassim.units import conversion
+
+_SHOWN_AS = {PRESSURE: ("hPa", 100), ABOVE_GROUND: ("m above ground", 1), HEIGHT: ("m", 1)}
 
 
 class Choice:
     """One field at one level and time."""
 
     def __init__(
-        self, source: Source, variable: str | None, level: float | None, time: Time | None
+        self,
+        source: Source,
+        variable: str | None,
+        level: float | None,
+        time: Time | None,
+        needs_levels: bool = False,
     ) -> None:
         self.analysis = source if isinstance(source, Analysis) else None
         self.state = source.mean if isinstance(source, Analysis) else source
         self.layout = Layout(self.state)
-        self.field = self._field(variable)
+        self.field = self._field(variable, needs_levels)
         self.grid = self.field.grid
         candidates = _times(self.field, time)[:, None] * self.field.level_count
         self.layer = self._most_changed((candidates + _levels(self.field, level)).ravel())
         self.time_index, self.level_index = divmod(self.layer, self.field.level_count)
 
-    def _field(self, variable: str | None) -> Field:
+    def _field(self, variable: str | None, needs_levels: bool) -> Field:
         if variable is None:
             observed: Any = (
                 [] if self.analysis is None else Table.of(self.analysis.observations).quantity
             )
             fields = (field_named(self.layout, name) for name in np.unique(observed).tolist())
-            return next(filter(None, fields), next(iter(self.layout.gridded.values())))
+            ranked = [*filter(None, fields), *self.layout.gridded.values()]
+            return next((f for f in ranked if f.vertical or not needs_levels), ranked[0])
         if field := field_named(self.layout, variable):
             return field
         raise InputError(
@@ -115,14 +127,40 @@ class Choice:
 
     @property
     def name(self) -> str:
-        return name_of(self.field.template)
+        return name_of(self.field.template) + ("" if self.is_as_observed else " along the grid")
 
-    def heading(self, subject: str) -> str:
+    @property
+    def is_as_observed(self) -> bool:
+        """False for a wind along the axes of a turned grid: those observed are Earth-relative."""
+        return self.field.x_axis is None
+
+    @property
+    def level_word(self) -> str:
+        levels = self.field.levels
+        assert levels is not None
+        if not levels.is_of_model:
+            return str(levels.name)
+        return "layer" if re.fullmatch(r"(?i)lay(er)?", str(levels.name)) else "model level"
+
+    def _level_name(self) -> str:
+        levels, vertical = self.field.levels, self.field.vertical
+        assert levels is not None
+        value = f"{levels.values[self.level_index]:g}"
+        if levels.kind != "other" and not levels.is_of_model:
+            return f"{value} {pretty_units(levels.units)}"
+        for kind, (units, size) in _SHOWN_AS.items():
+            if vertical is not None and kind in vertical.varying:
+                own = vertical.columns(kind, self.time_index)[self.level_index] / size
+                if np.isfinite(own).any():
+                    ends = dict.fromkeys(map(_rounded, (np.nanmin(own), np.nanmax(own))))
+                    return f"{self.level_word} {value} ({' to '.join(ends)} {units})"
+        return f"{self.level_word} {value}"
+
+    def heading(self, subject: str, with_level: bool = True) -> str:
         """A title that adds the level and the time to a subject."""
         parts, levels, times = [subject], self.field.levels, self.field.times
-        if levels is not None:
-            value, units = f"{levels.values[self.level_index]:g}", pretty_units(levels.units)
-            parts.append(f"{value} {units}" if levels.kind != "other" else f"{levels.name} {value}")
+        if levels is not None and with_level:
+            parts.append(self._level_name())
         if times is not None and times.dtype.kind in "MO":
             parts.append(show_time(times[self.time_index]).replace("T", " "))
         elif times is not None and len(times) > 1:
@@ -131,9 +169,14 @@ class Choice:
             days = obs["time"].values
             if days.dtype.kind == "M" and not np.isnat(days).all():
                 parts.append(show_range(days.astype("datetime64[D]")))
+        if levels is not None and with_level and levels.is_of_model and len(parts) > 2:
+            # One line would be wider than the map.
+            return f"{subject.strip()}, {parts[2]}\n{parts[1]}"
         return ", ".join(part.strip() for part in parts)
 
-    def observations(self, same_quantity: bool, any_time: bool = False) -> xr.Dataset | None:
+    def observations(
+        self, same_quantity: bool, any_time: bool = False, any_level: bool = False
+    ) -> xr.Dataset | None:
         """The analysis's observations that are nearer to this layer than to any other."""
         if self.analysis is None:
             return None
@@ -146,7 +189,7 @@ class Choice:
             if not is_paired or "operators" in self.analysis.attrs:
                 own = [name for name in names if field_named(self.layout, name) is field]
                 keep = np.isin(table.quantity, own)
-        if field.levels is not None and field.level_count > 1:
+        if field.levels is not None and field.level_count > 1 and not any_level:
             keep &= (
                 nearest_levels(field, table, positive_of(obs.get("level", obs["lat"])))
                 == self.level_index
@@ -176,12 +219,16 @@ class Selection(Choice):
         extent: Extent = None,
     ) -> None:
         super().__init__(source, variable, level, time)
-        if len(self.grid.shape) < 2 or min(self.grid.shape) < 2 or not has_cells(self.grid):
+        is_line = sum(size > 1 for size in self.grid.shape) < 2 and not self.grid.is_unstructured
+        if is_line or not can_interpolate(self.grid):
             raise InputError(
                 f"A map needs several latitudes and longitudes, and {self.field.name} has the "
                 f"sizes {dict(self.field.template.sizes)}. Draw it as a line, with its own .plot()."
             )
         self.region = Region.around(self.grid.lat, self.grid.lon)
+        if not self.region.is_global:
+            own = own_projection(self.field.template, self.grid)
+            self.region = dataclasses.replace(self.region, own=own)
         self.in_view = np.ones(self.grid.shape, bool)
         if extent is not None:
             if np.shape(extent) != (4,):
@@ -213,8 +260,31 @@ def _times(field: Field, time: Time | None) -> np.ndarray:
 def _levels(field: Field, level: float | None) -> np.ndarray:
     if level is None:
         return np.arange(field.level_count)
+    if not isinstance(level, numbers.Real | np.ndarray | xr.DataArray):
+        raise InputError(f"level must be a number, in the units of its coordinate, not {level!r}.")
     values = np.zeros(0) if field.levels is None else field.levels.values
-    if not len(found := np.flatnonzero(np.isclose(values, level, rtol=1e-6, atol=0))):
-        known = listing((f"{value:g}" for value in values), 40)
-        raise InputError(f"{field.name} has no level {level:g}. Its levels: {known}.")
-    return found
+    # The second tolerance finds a level by the six digits that titles and messages give it.
+    for tolerance in (1e-6, 5e-6):
+        if len(found := np.flatnonzero(np.isclose(values, level, rtol=tolerance, atol=0))):
+            return found
+    known = listing((f"{value:g}" for value in values), 40)
+    advice = _nearest_to(field, float(level))
+    raise InputError(f"{field.name} has no level {level:g}. {advice}Its levels: {known}.")
+
+
+def _nearest_to(field: Field, hectopascals: float) -> str:
+    """What to ask for, if a pressure was meant and the levels are not pressures."""
+    if (vertical := field.vertical) is None or not vertical.levels.is_of_model:
+        return ""
+    advice = "A map shows one of the model's own levels, not a pressure or a height. "
+    if PRESSURE not in vertical.varying or not 0 < hectopascals <= 1100:
+        return advice
+    typical = np.nanmedian(vertical.columns(PRESSURE), axis=1) / 100
+    at = np.nanargmin(np.abs(typical - hectopascals))
+    label = float(f"{vertical.levels.values[at]:g}")
+    cure = option("level", label if label % 1 else int(label))
+    return f"{advice}Nearest to {hectopascals:g} hPa is {cure}, at {_rounded(typical[at])} hPa. "
+
+
+def _rounded(value: float) -> str:
+    return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
