@@ -36,7 +36,7 @@ def plot(
     ] = None,
     within: Annotated[
         str | None,
-        typer.Option(metavar="D", help="How near their observations are. Default: a grid step."),
+        typer.Option(metavar="D", help="How near their observations are."),
     ] = None,
 ) -> None:
     """Draw the maps, sections or profiles of a saved analysis."""

@@ -146,9 +146,10 @@ class Canvas:
             self.ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: _degrees(y, "NS")))
             return
         style = {"color": "0.4", "linewidth": 0.3, "alpha": 0.5, "linestyle": ":"}
-        encircled = self.region.is_polar and self.region.east - self.region.west > 200
+        is_own = self.projection == self.region.own
+        encircled = (self.region.is_polar or is_own) and self.region.east - self.region.west > 200
         lines = self.ax.gridlines(
-            draw_labels=True if encircled else {"bottom": "x", "left": "y"},
+            draw_labels={"bottom": "x", "left": "x"} if encircled else {"bottom": "x", "left": "y"},
             xlocs=np.unique((_round_values(self.region.west, self.region.east) + 180) % 360 - 180),
             ylocs=[y for y in _round_values(self.region.south, self.region.north) if abs(y) < 90],
             x_inline=False,
@@ -160,7 +161,7 @@ class Canvas:
         )
         lines.xlabel_style = lines.ylabel_style = {"size": "small"}
         if encircled:
-            lines.top_labels = lines.right_labels = False
+            lines.inline_labels = "y"
         if self.region.is_global:
             lines.geo_labels = True
 

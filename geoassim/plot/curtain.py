@@ -133,7 +133,8 @@ class Curtain(Choice):
         try:
             return self.vertical.lowest() == self.levels.values.argmax()
         except InputError:
-            return self.levels.positive == "down" or self.levels.kind == PRESSURE
+            # Most models count from the top.
+            return self.levels.positive != "up"
 
     @cached_property
     def order(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from scipy.spatial import cKDTree
 from geoassim.files import BUNDLED
 
 # West, east, south and north of the maps that get the finer outlines of the United States.
-_USA = (-135, -55, 18, 56)
+_USA = (-155, -45, 10, 63)
 _STEP = 0.4
 _GAP = np.full((1, 2), np.nan)
 

@@ -41,6 +41,10 @@ def own_projection(field: xr.DataArray, grid: Grid) -> ccrs.Projection | None:
         if (projection := _of_mapping(coord.attrs)) is None:
             continue
         xy = projected(projection, grid.lat[some], grid.lon[some])
+        if isinstance(projection, ccrs.RotatedPole) and np.ma.masked_invalid(xy[0]).ptp() > 180:
+            # Some domains, such as CORDEX's Australasia, lie across the rotated date line.
+            projection = _rotated_pole(coord.attrs, 180)
+            xy = projected(projection, grid.lat[some], grid.lon[some])
         if not _is_rectangle(xy):
             continue
         if isinstance(projection, ModelProjection):
@@ -54,11 +58,7 @@ def own_projection(field: xr.DataArray, grid: Grid) -> ccrs.Projection | None:
 def _of_mapping(attrs: dict[Any, Any]) -> ccrs.Projection | None:
     try:
         if attrs["grid_mapping_name"] == "rotated_latitude_longitude":
-            return ccrs.RotatedPole(
-                float(attrs["grid_north_pole_longitude"]),
-                float(attrs["grid_north_pole_latitude"]),
-                float(attrs.get("north_pole_grid_longitude", 0)),
-            )
+            return _rotated_pole(attrs, 0)
         # Left to look Greenwich up by its name, PROJ takes a third of a second.
         crs = pyproj.CRS.from_cf({"longitude_of_prime_meridian": 0.0, **attrs})
         with warnings.catch_warnings():
@@ -66,6 +66,14 @@ def _of_mapping(attrs: dict[Any, Any]) -> ccrs.Projection | None:
             return ModelProjection(crs.to_proj4()) if crs.is_projected else None
     except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError):
         return None
+
+
+def _rotated_pole(attrs: dict[Any, Any], turn: float) -> ccrs.RotatedPole:
+    return ccrs.RotatedPole(
+        float(attrs["grid_north_pole_longitude"]),
+        float(attrs["grid_north_pole_latitude"]),
+        float(attrs.get("north_pole_grid_longitude", 0)) + turn,
+    )
 
 
 def _is_rectangle(xy: np.ndarray) -> bool:

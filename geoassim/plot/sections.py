@@ -68,8 +68,8 @@ def section(
         Where the axis ends, such as "200 hPa" or "12 km", which also makes it one of pressure or of
         height. By default all levels are shown, and model levels by their pressure.
     within : str or float, optional
-        How far from the path observations are shown, such as "50 km". By default it is the grid's
-        spacing, to two digits.
+        How far from the path observations are shown, such as "50 km". By default it is twice the
+        grid's spacing.
     ax : Axes, optional
         Plain axes to draw on. By default a new figure is made.
     levels : array_like, optional
@@ -109,7 +109,7 @@ def section(
     y, values = _down_to_ground(chosen, values)
     in_view = _in_view(chosen, y, ceiling)
 
-    obs, reach = chosen.observed() if stations else None, _reach(chosen, within)
+    obs, reach = chosen.observed() if stations else None, _reach(chosen, within, 2)
     seen = np.zeros(0)
     if obs is not None:
         position = unit_vectors(Table.of(obs).lat, Table.of(obs).lon)
@@ -194,7 +194,7 @@ def profile(
         height. By default all levels are shown, and model levels by their pressure.
     within : str or float, optional
         How far from the place observations are shown, such as "50 km". By default it is the grid's
-        spacing, to two digits.
+        spacing.
     ax : Axes, optional
         Plain axes to draw on. By default a new figure is made.
 
@@ -243,7 +243,7 @@ def profile(
     if show == "variance":
         ax.set_xlim(left=0)
     elif chosen.is_as_observed and (obs := chosen.observed()) is not None:
-        table, reach = Table.of(obs), _reach(chosen, within)
+        table, reach = Table.of(obs), _reach(chosen, within, 1)
         apart = great_circle(unit_vectors(table.lat, table.lon), unit_vectors(*place))
         _draw_sounding(ax, chosen, obs.isel(obs=apart <= reach), show, reach, (bottom, ceiling))
     if chosen.ground is not None and np.isfinite(chosen.ground[0]):
@@ -271,10 +271,15 @@ def _draw_sounding(
         error = Table.of(obs).error[used]
         ax.errorbar(x[used], y[used], xerr=error, fmt="o", label=label, zorder=3, **style)
     # A gross value would squeeze the profile into a line, so it is drawn at the frame.
-    if (others := ~used & np.isfinite(x)).any():
-        left, right = ax.set_xlim(ax.get_xlim())
-        at = x[others].clip(left, right)
-        ax.plot(at, y[others], "kx", markersize=5, label="not used", clip_on=False, zorder=3)
+    left, right = ax.set_xlim(ax.get_xlim())
+    for marker, rows, label in (
+        ("x", (x >= left) & (x <= right), "not used"),
+        ("<", x < left, "not used, off the scale"),
+        (">", x > right, "not used, off the scale"),
+    ):
+        if (rows := rows & ~used).any():
+            at = x[rows].clip(left, right)
+            ax.plot(at, y[rows], f"k{marker}", markersize=5, label=label, clip_on=False, zorder=3)
 
 
 def _place(given: Any, name: str) -> np.ndarray:
@@ -331,10 +336,10 @@ def _shown(chosen: Curtain, show: Show) -> tuple[np.ndarray, str, str]:
     return chosen.variance, "Analysis error variance" if analysis else "Variance", label
 
 
-def _reach(chosen: Curtain, within: Distance | None) -> float:
+def _reach(chosen: Curtain, within: Distance | None, steps: int) -> float:
     if within is not None:
         return kilometres(within, "within")
-    return float(f"{max(chosen.grid.spacing, 1):.2g}")
+    return float(f"{steps * max(chosen.grid.spacing, 0.1):.2g}")
 
 
 def _between(chosen: Curtain, y: np.ndarray, bottom: float, top: float) -> np.ndarray:

@@ -148,6 +148,8 @@ class Choice:
         value = f"{levels.values[self.level_index]:g}"
         if levels.kind != "other" and not levels.is_of_model:
             return f"{value} {pretty_units(levels.units)}"
+        if levels.is_of_model and levels.values[self.level_index] % 1:
+            value = f"{levels.name} = {value}"
         for kind, (units, size) in _SHOWN_AS.items():
             if vertical is not None and kind in vertical.varying:
                 own = vertical.columns(kind, self.time_index)[self.level_index] / size
@@ -226,7 +228,8 @@ class Selection(Choice):
                 f"sizes {dict(self.field.template.sizes)}. Draw it as a line, with its own .plot()."
             )
         self.region = Region.around(self.grid.lat, self.grid.lon)
-        if not self.region.is_global:
+        # The corners of a hemispheric domain reach well beyond the equator.
+        if not (self.region.is_global and min(-self.region.south, self.region.north) > 40):
             own = own_projection(self.field.template, self.grid)
             self.region = dataclasses.replace(self.region, own=own)
         self.in_view = np.ones(self.grid.shape, bool)

@@ -48,7 +48,9 @@ def _coordinates(table: xr.Dataset) -> list[Hashable]:
     spanned = {dim for coord in table.coords.values() for dim in coord.dims}
     dims = next(iter(table.values())).dims
     names = [dim for dim in dims if dim in table.coords or dim not in spanned]
-    return list(dict.fromkeys([*names, *table.coords]))
+    # A grid mapping is all attributes, and its value means nothing.
+    names += [name for name, c in table.coords.items() if "grid_mapping_name" not in c.attrs]
+    return list(dict.fromkeys(names))
 
 
 def _frames(table: xr.Dataset) -> Iterator[pd.DataFrame]:

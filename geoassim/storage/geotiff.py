@@ -1,4 +1,4 @@
-"""An analysis as a GeoTIFF in latitude and longitude, with a band for each map."""
+"""An analysis as a GeoTIFF in degrees or in its model's projection, with a band for each map."""
 
 import zlib
 from collections.abc import Hashable, Iterator
@@ -28,6 +28,7 @@ class Raster(NamedTuple):
     west: float
     height: float
     width: float
+    crs: str = "EPSG:4326"
 
 
 def _refusal(problem: str) -> InputError:
@@ -41,10 +42,15 @@ def raster_of(fields: list[xr.DataArray]) -> Raster:
         other = Grid.of(field)
         if set(other.dims) != set(grid.dims):
             raise _refusal(f"holds one grid, and {field.name} is not on that of {fields[0].name}")
-    if grid.axes is None or grid.lat.size == 1:
-        raise _refusal("needs rows of latitude and columns of longitude, which this grid lacks")
     if (bands := sum(field.size for field in fields) // grid.lat.size) > _MOST_BANDS:
         raise _refusal(f"holds {_MOST_BANDS:,} maps, and this result has {bands:,} or more")
+    if grid.axes is None and (raster := _projected(fields[0], grid)) is not None:
+        return raster
+    if grid.axes is None or grid.lat.size == 1:
+        raise _refusal(
+            "needs rows of latitude and columns of longitude, or those of a map projection, which "
+            "this grid lacks"
+        )
     lat, lon, points = grid.axes
     lon = np.unwrap(lon, period=360)
     rows, columns = np.argsort(-lat), np.argsort(lon)
@@ -58,6 +64,34 @@ def raster_of(fields: list[xr.DataArray]) -> Raster:
     points = points[np.ix_(rows, np.roll(columns, -first))]
     west = lon[first] - 360 * np.round((lon[first] - shifted[first]) / 360)
     return Raster(grid.dims, points, lat[0], west, height or width, width or height)
+
+
+def _projected(field: xr.DataArray, grid: Grid) -> Raster | None:
+    """The raster in the projection of the field's grid mapping, if the grid is even there."""
+    import pyproj
+
+    mappings = [c.attrs for c in field.coords.values() if "grid_mapping_name" in c.attrs]
+    if not mappings or len(grid.shape) != 2 or min(grid.shape) < 2:
+        return None
+    try:
+        crs = pyproj.CRS.from_cf(mappings[0])
+    except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError):
+        return None
+    if not crs.is_projected:
+        return None
+    onto = pyproj.Transformer.from_crs(crs.geodetic_crs, crs, always_xy=True)
+    x, y = onto.transform(grid.lon.ravel(), grid.lat.ravel())
+    if not np.isfinite(x + y).all():
+        return None
+    points = np.arange(grid.lat.size).reshape(grid.shape)
+    points = points if np.ptp(x[points[0]]) > np.ptp(x[points[:, 0]]) else points.T
+    points = points[np.ix_(np.argsort(-y[points[:, 0]]), np.argsort(x[points[0]]))]
+    x, y, (rows, columns) = x[points], y[points], np.indices(points.shape, sparse=True)
+    height, width = np.ptp(y.mean(axis=1)) / rows.max(), np.ptp(x.mean(axis=0)) / columns.max()
+    norths, wests = y + height * rows, x - width * columns
+    if max(np.ptp(norths) / height, np.ptp(wests) / width) > 2 * _UNEVENNESS:
+        return None
+    return Raster(grid.dims, points, norths.mean(), wests.mean(), height, width, crs.to_wkt())
 
 
 def _step(axis: np.ndarray, name: str) -> float:
@@ -86,7 +120,7 @@ def write(source: Path, path: Path) -> None:
             count=sum(f.size // np.prod([f.sizes[d] for d in raster.dims]) for f in maps),
             dtype=dtype,
             nodata=np.nan,
-            crs="EPSG:4326",
+            crs=raster.crs,
             transform=rasterio.Affine(raster.width, 0, west, 0, -raster.height, north),
             interleave="band",
             compress="deflate",
@@ -123,6 +157,6 @@ def _labels(field: xr.DataArray, at: dict[Hashable, int], raster: Raster) -> dic
     """A band's time, level and member."""
     labels = {str(dim): str(index) for dim, index in at.items()}
     for name, coord in field.coords.variables.items():
-        if not set(coord.dims) & set(raster.dims):
+        if not set(coord.dims) & set(raster.dims) and "grid_mapping_name" not in coord.attrs:
             labels[str(name)] = show_time(coord.values[tuple(at[dim] for dim in coord.dims)])
     return labels
