@@ -52,7 +52,7 @@ def horizontal_weights(grid: Grid, lat: np.ndarray, lon: np.ndarray) -> Weights:
         weight = np.pad(weight, ((0, 0), (0, 1)))
         heaviest = np.take_along_axis(index, weight.argmax(axis=1)[:, None], 1)
         index = np.where(weight > 0, np.hstack([index, heaviest]), heaviest)
-        return Weights(index, weight, weight.any(axis=1))
+        return Weights(index, weight, weight.sum(axis=1) > 0)
     if grid.axes is not None:
         return _rectilinear(*grid.axes, lat, lon)
     return _curvilinear(grid, lat, lon)

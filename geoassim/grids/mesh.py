@@ -2,9 +2,10 @@
 
 import hashlib
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import ConvexHull, QhullError, cKDTree
 
 from geoassim.grids.sphere import EARTH_RADIUS_KM, arc_of_chord
@@ -52,7 +53,9 @@ class Mesh:
     @cached_property
     def _distinct(self) -> tuple[np.ndarray, cKDTree]:
         """The numbers of the points, without those that repeat another, and their tree."""
-        points = np.flatnonzero(np.isfinite(self.position).all(axis=1))
+        # Exact repeats go first, because a placeholder for many positions makes too many pairs.
+        is_repeat = pd.DataFrame(self.position).duplicated().to_numpy()
+        points = np.flatnonzero(np.isfinite(self.position).all(axis=1) & ~is_repeat)
         tree = cKDTree(self.position[points], balanced_tree=False)
         if len(repeats := tree.query_pairs(_SAME_POINT, output_type="ndarray")):
             points = np.delete(points, repeats[:, 1])
@@ -193,7 +196,7 @@ class Mesh:
         length = np.linalg.norm(along, axis=-1)
         share = ((apart * along).sum(axis=-1) / np.maximum(length**2, 1e-300)).clip(0, 1)
         miss = np.linalg.norm(_unit(first + share[..., None] * along) - target[:, None], axis=-1)
-        best = np.arange(len(target)), miss.argmin(axis=1)
+        best: Any = np.arange(len(target)), miss.argmin(axis=1)
         is_on = miss[best] <= slack + _BULGE * length[best] * 4 * share[best] * (1 - share[best])
         return edges[best], np.stack([1 - share[best], share[best]], 1) * is_on[:, None]
 

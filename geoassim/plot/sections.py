@@ -139,7 +139,8 @@ def section(
     )
     _draw_ground(ax, chosen, x, bottom)
     if obs is not None:
-        used, style = marks.is_used(obs), {"zorder": 4, "clip_on": False}
+        used = marks.is_used(obs)
+        style: dict[str, Any] = {"zorder": 4, "clip_on": False}
         dots: dict[str, Any] = {"s": 7, "c": "black", "linewidths": 0}
         if len(seen):
             dots = {"s": 22, "c": seen, "cmap": scale.cmap, "norm": scale.norm, "linewidths": 0.6}
@@ -217,7 +218,7 @@ def profile(
     >>> plt.close(ax.figure)
     """
     place = _place((lat, lon), "The place")
-    chosen = Curtain(source, variable, time, *place[:, None], top)
+    chosen = Curtain(source, variable, time, place[:1], place[1:], top)
     if not chosen.across.inside[0]:
         raise _outside(place_name(lat, lon), chosen)
     values, subject, label = _shown(chosen, show)

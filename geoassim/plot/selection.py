@@ -1,7 +1,6 @@
 """The one layer of a state or an analysis that a map shows, and the observations on it."""
 
 import dataclasses
-import numbers
 import re
 from collections.abc import Hashable
 from typing import Any
@@ -263,7 +262,7 @@ def _times(field: Field, time: Time | None) -> np.ndarray:
 def _levels(field: Field, level: float | None) -> np.ndarray:
     if level is None:
         return np.arange(field.level_count)
-    if not isinstance(level, numbers.Real | np.ndarray | xr.DataArray):
+    if isinstance(level, str):
         raise InputError(f"level must be a number, in the units of its coordinate, not {level!r}.")
     values = np.zeros(0) if field.levels is None else field.levels.values
     # The second tolerance finds a level by the six digits that titles and messages give it.

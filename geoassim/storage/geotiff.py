@@ -44,7 +44,9 @@ def raster_of(fields: list[xr.DataArray]) -> Raster:
             raise _refusal(f"holds one grid, and {field.name} is not on that of {fields[0].name}")
     if (bands := sum(field.size for field in fields) // grid.lat.size) > _MOST_BANDS:
         raise _refusal(f"holds {_MOST_BANDS:,} maps, and this result has {bands:,} or more")
-    if grid.axes is None and (raster := _projected(fields[0], grid)) is not None:
+    # Mercator's rows are parallels, but not evenly spaced ones.
+    is_in_degrees = grid.axes is not None and _is_even(np.sort(grid.axes[0]))
+    if not is_in_degrees and (raster := _projected(fields[0], grid)) is not None:
         return raster
     if grid.axes is None or grid.lat.size == 1:
         raise _refusal(
@@ -94,12 +96,16 @@ def _projected(field: xr.DataArray, grid: Grid) -> Raster | None:
     return Raster(grid.dims, points, norths.mean(), wests.mean(), height, width, crs.to_wkt())
 
 
-def _step(axis: np.ndarray, name: str) -> float:
-    step = float(np.ptp(axis)) / max(len(axis) - 1, 1)
+def _is_even(axis: np.ndarray) -> bool:
+    step = np.ptp(axis) / max(len(axis) - 1, 1)
     even = np.linspace(axis[0], axis[-1], len(axis))
-    if np.abs(axis - even).max() > _UNEVENNESS * step + SAME_PLACE:
+    return bool(np.abs(axis - even).max() <= _UNEVENNESS * step + SAME_PLACE)
+
+
+def _step(axis: np.ndarray, name: str) -> float:
+    if not _is_even(axis):
         raise _refusal(f"needs evenly spaced {name}, which this grid lacks")
-    return step
+    return float(np.ptp(axis)) / max(len(axis) - 1, 1)
 
 
 def write(source: Path, path: Path) -> None:

@@ -120,7 +120,7 @@ METHODS = [
     ga.Var3D(cases.COVARIANCE),
     ga.KF(cases.COVARIANCE),
     ga.EnSRF(ga.GaspariCohn("1500 km")),
-    ga.EnKF(ga.GaspariCohn("1500 km")),
+    ga.EnKF(ga.GaspariCohn("1500 km"), seed=0),
     ga.RHF(ga.GaspariCohn("1500 km")),
 ]
 

@@ -24,3 +24,10 @@ def test_a_projected_grid_is_exported_in_its_projection(tmp_path, dims):
         assert_allclose(next(file.sample([(1.036e6, 48e3)]))[0], 1.036e6 + 48, atol=0.01)
     csv_file.write(source, tmp_path / "out.csv")
     assert list(pd.read_csv(tmp_path / "out.csv"))[:3] == ["lat", "lon", "t"]
+
+
+def test_mercators_uneven_latitudes_are_even_in_its_projection():
+    mapping = LAMBERT | {"grid_mapping_name": "mercator", "standard_parallel": 0.0}
+    field = projected(mapping, 1e5 * np.arange(4), 3e6 + 2e5 * np.arange(20))
+    raster = geotiff.raster_of([field])
+    assert_allclose([raster.north, raster.height, raster.width], [6.8e6, 2e5, 1e5])
