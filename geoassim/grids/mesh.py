@@ -2,7 +2,7 @@
 
 import hashlib
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -179,7 +179,7 @@ class Mesh:
         assert self.triangles is not None
         corners, beside, _, is_cell = self.triangles
         cell, corner = np.nonzero(is_cell[:, None] & ~is_cell[beside])
-        ends = corners[cell[:, None], (corner[:, None] + [1, 2]) % 3]
+        ends = np.stack([corners[cell, corner - 2], corners[cell, corner - 1]], 1)
         is_joined = np.zeros(len(self.position), bool)
         is_joined[corners[is_cell]] = True
         lone = self._distinct[0][~is_joined[self._distinct[0]]]
@@ -196,7 +196,7 @@ class Mesh:
         length = np.linalg.norm(along, axis=-1)
         share = ((apart * along).sum(axis=-1) / np.maximum(length**2, 1e-300)).clip(0, 1)
         miss = np.linalg.norm(_unit(first + share[..., None] * along) - target[:, None], axis=-1)
-        best: Any = np.arange(len(target)), miss.argmin(axis=1)
+        best = np.arange(len(target)), miss.argmin(axis=1)
         is_on = miss[best] <= slack + _BULGE * length[best] * 4 * share[best] * (1 - share[best])
         return edges[best], np.stack([1 - share[best], share[best]], 1) * is_on[:, None]
 
