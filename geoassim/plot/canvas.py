@@ -50,6 +50,20 @@ def time_axis(ax: Axes, values: np.ndarray) -> bool:
     return is_dated
 
 
+def colour_bar(ax: Any, mappable: Any, label: str, **options: Any) -> Colorbar:
+    figure = ax.figure
+    if figure.get_layout_engine() is None:
+        ax.apply_aspect()
+        drawn = ax.get_position()
+        allotted = ax.get_position(original=True)
+        options["shrink"] = 0.9 * drawn.height / allotted.height
+    bar = figure.colorbar(mappable, ax=ax, pad=0.025, aspect=24, **options)
+    label = textwrap.fill(label, _LABEL_WIDTH - 10) if len(label) > _LABEL_WIDTH else label
+    bar.set_label(label, parse_math=False)
+    bar.ax.tick_params(labelsize="small")
+    return bar
+
+
 def share_colour_bar(axes: list[Any]) -> None:
     """Replace the equal colour bars of several maps by one."""
     bars = [c.colorbar for ax in axes for c in ax.collections if c.colorbar is not None]
@@ -104,19 +118,6 @@ class Canvas:
         xy[0] += self.shift
         return xy, np.where(is_true, place, np.nan)
 
-    def colour_bar(self, mappable: Any, label: str, **options: Any) -> Colorbar:
-        figure = self.ax.figure
-        if figure.get_layout_engine() is None:
-            self.ax.apply_aspect()
-            drawn = self.ax.get_position()
-            allotted = self.ax.get_position(original=True)
-            options["shrink"] = 0.9 * drawn.height / allotted.height
-        bar = figure.colorbar(mappable, ax=self.ax, pad=0.025, aspect=24, **options)
-        label = textwrap.fill(label, _LABEL_WIDTH - 10) if len(label) > _LABEL_WIDTH else label
-        bar.set_label(label, parse_math=False)
-        bar.ax.tick_params(labelsize="small")
-        return bar
-
     def title(self, text: str) -> None:
         self.ax.set_title(text, parse_math=False, fontsize="medium")
 
@@ -145,9 +146,10 @@ class Canvas:
             self.ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: _degrees(y, "NS")))
             return
         style = {"color": "0.4", "linewidth": 0.3, "alpha": 0.5, "linestyle": ":"}
-        encircled = self.region.is_polar and self.region.east - self.region.west > 200
+        is_own = self.projection == self.region.own
+        encircled = (self.region.is_polar or is_own) and self.region.east - self.region.west > 200
         lines = self.ax.gridlines(
-            draw_labels=True if encircled else {"bottom": "x", "left": "y"},
+            draw_labels={"bottom": "x", "left": "x"} if encircled else {"bottom": "x", "left": "y"},
             xlocs=np.unique((_round_values(self.region.west, self.region.east) + 180) % 360 - 180),
             ylocs=[y for y in _round_values(self.region.south, self.region.north) if abs(y) < 90],
             x_inline=False,
@@ -159,7 +161,7 @@ class Canvas:
         )
         lines.xlabel_style = lines.ylabel_style = {"size": "small"}
         if encircled:
-            lines.top_labels = lines.right_labels = False
+            lines.inline_labels = "y"
         if self.region.is_global:
             lines.geo_labels = True
 
