@@ -1,11 +1,12 @@
 """The user's choices, and the method that they name."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from geoassim.checks import BackgroundCheck, BuddyCheck
 from geoassim.covariance.inflation import AdaptiveInflation
 from geoassim.covariance.localization import GaspariCohn
+from geoassim.covariance.models import Covariance
 from geoassim.errors import InputError, listing, option
 from geoassim.estimates.screening import Checks
 from geoassim.methods import METHODS
@@ -32,6 +33,7 @@ class Choices:
     robust: bool = False
     checks: bool = True
     step: float | None = None
+    vertical: str | None = None
 
     @property
     def quality_control(self) -> Checks:
@@ -49,6 +51,9 @@ class Choices:
             f"{option('cutoff')} and {option('inflation')} belong to an ensemble: add "
             f"{option('method', 'letkf')}.": (
                 not method._has_members and (self.cutoff or self.inflation)
+            ),
+            f"With an ensemble, {option('vertical')} needs a distance as {option('cutoff')} too.": (
+                self.vertical and method._has_members and self.cutoff in (None, "auto")
             ),
             f"{option('step')} makes a grid, but the background has its own.": (
                 has_grid and self.step is not None
@@ -72,6 +77,9 @@ class Choices:
                 raise InputError(message)
         return method
 
+    def across_levels(self, covariance: Covariance) -> Covariance:
+        return replace(covariance, vertical=self.vertical) if self.vertical else covariance
+
     def make(self, method: type[Method], covariance: Any, trend: Any = None) -> Method:
         """The method, with those of the choices that it takes."""
         bounds, inflation = (self.lower_bound, self.upper_bound), self.inflation
@@ -82,7 +90,9 @@ class Choices:
         }
         settings["bounds"] = None if bounds == (None, None) else bounds
         settings["taper"] = (
-            "auto" if self.cutoff in (None, "auto") else GaspariCohn(str(self.cutoff))
+            "auto"
+            if self.cutoff in (None, "auto")
+            else GaspariCohn(str(self.cutoff), self.vertical)
         )
         if inflation == "adaptive":
             settings["inflation"] = AdaptiveInflation()

@@ -62,6 +62,8 @@ def cycle_automatically(
     if table.time is None or table.time.dtype.kind != "M":
         raise InputError("To cycle, the observations need a column of dates.")
     kind = choices.method_type("kf", background is not None, has_members=False)
+    if choices.vertical:
+        raise InputError(f"Persistence takes no {option('vertical')}. Leave it out.")
     series = None if background is None else _observed_field(background, table)
     times = cycle_times(table, series, every)
     obs = with_representativeness(obs, choices)

@@ -19,7 +19,7 @@ from geoassim.covariance.fitting.gross import gross_values
 from geoassim.covariance.fitting.likelihood import ONE_SCALE
 from geoassim.covariance.models import Covariance, WithOffset
 from geoassim.grids.grid import Grid
-from geoassim.grids.horizontal import has_cells, horizontal_weights
+from geoassim.grids.horizontal import can_interpolate, horizontal_weights
 from geoassim.grids.sphere import EARTH_RADIUS_KM, great_circle, longitude_span, unit_vectors
 from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table, groups, own_flags
@@ -141,7 +141,7 @@ def subgrid_error(
     that are not used.
     """
     error, rows = np.zeros(len(table)), np.flatnonzero(np.isfinite(cycle))
-    if not has_cells(grid) or not len(rows):
+    if not can_interpolate(grid) or not len(rows):
         return error
     table, cycle = table.take(rows), cycle[rows]
     places, which = np.unique(np.array([table.lat, table.lon]), axis=1, return_inverse=True)

@@ -77,7 +77,15 @@ class Preparer:
             state = xr.Dataset(fields) if len(fields) > 1 else next(iter(fields.values()))
         assert state is not None
         is_whole = self.has_members or isinstance(state, xr.DataArray)
-        layout, models = Layout(state), {name: fit.covariance for name, fit in fits.items()}
+        layout = Layout(state)
+        if self.choices.vertical and not any(field.vertical for field in layout.fields.values()):
+            raise InputError(f"{option('vertical')} needs a background with several levels.")
+        models = {name: self.choices.across_levels(fit.covariance) for name, fit in fits.items()}
+        if not (self.choices.vertical or self.has_members) and any(
+            layout.fields[name].vertical for name in models if name in layout.fields
+        ):
+            hint = f"to spread the correction, give {option('vertical', '1km')} or the like"
+            notes.append(("Levels", f"their errors are taken as uncorrelated; {hint}"))
         # An observed wind is made of both components along the grid.
         models = {turned_partner(layout, n) or n: model for n, model in models.items()} | models
         if not is_whole and (unobserved := [n for n in layout.fields if n not in models]):

@@ -91,6 +91,11 @@ GROUPS: dict[type, dict[str, Any]] = {
         "cutoff": _value(
             str, "D", 'Where localization weights reach 0, as "1000 km". Default: auto.'
         ),
+        "vertical": _value(
+            str,
+            "D",
+            "The vertical length scale, or an ensemble's vertical cutoff, as 1km or 200hPa.",
+        ),
         "inflation": _value(str, "F", "A factor on the ensemble's covariance, or adaptive."),
         "std": _value(float, "S", "The background's error standard deviation. Default: fitted."),
         "length": _value(str, "D", 'Its correlation length, as "300 mi". Default: fitted.'),

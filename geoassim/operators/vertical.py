@@ -6,7 +6,7 @@ import pandas as pd
 from geoassim.errors import InputError, either, listing, option, warn
 from geoassim.grids.horizontal import Weights
 from geoassim.grids.layout import Field
-from geoassim.grids.levels import SURFACE, Levels, no_levels, split_reference
+from geoassim.grids.levels import NEAR_GROUND_SIGMA, SURFACE, Levels, no_levels, split_reference
 from geoassim.grids.times import DAY, on_one_scale, show_range, show_time, time_weights
 from geoassim.grids.winds import is_named_as_direction
 from geoassim.observations.table import Table, groups
@@ -105,6 +105,8 @@ def level_weights(
         # A station's height says nothing against one level of another kind.
         if several or are_alike(units, field.levels.units):
             refuse_other_levels(field, units, table.level[rows[part]])
+        elif field.levels.is_of_model and are_alike(units, "Pa"):
+            _warn_of_one_model_level(field, table.level[rows[part]], units)
     targets = _levels_in(field.levels, table, rows, positive, strict=several)
     if (at_surface := table.level_units[rows] == SURFACE).any():
         targets[at_surface] = field.levels.values[field.vertical.lowest() if field.vertical else 0]
@@ -120,6 +122,17 @@ def level_weights(
         return field.levels.weights(targets)
     same = np.isnan(targets) | np.isclose(targets, field.levels.values[0], rtol=1e-6, atol=0)
     return _only_layer(len(rows))._replace(inside=same)
+
+
+def _warn_of_one_model_level(field: Field, pressure: np.ndarray, units: str) -> None:
+    """A station may report the pressure at the ground, which says nothing against the level."""
+    aloft = pressure[pressure * conversion(units, "Pa").scale < 1e5 * NEAR_GROUND_SIGMA]
+    if len(aloft):
+        warn(
+            f"Some observations are at a pressure of {aloft.min():g} {units}, and {field.name} has "
+            "a single model level, which they are all taken to be on. Give the background all its "
+            "levels, or keep the observations that belong to this one."
+        )
 
 
 def _refuse_profiles(field: Field, table: Table, rows: np.ndarray) -> None:

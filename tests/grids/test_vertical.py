@@ -178,6 +178,12 @@ def test_what_is_in_the_mountain_or_above_the_model_is_flagged():
     assert (rows["qc"].values == 0).tolist() == [False, True, False]
 
 
+def test_a_pressure_aloft_against_a_single_model_level_is_warned_of():
+    lowest = labelled(OZONE.reset_coords(drop=True), np.arange(6), long_name="model level")[-1:]
+    with pytest.warns(ga.GeoassimWarning, match="a single model level"):
+        equivalents(lowest, OBS)
+
+
 def test_members_are_placed_by_their_mean_pressure(tmp_path):
     for number, change in enumerate((-500, 500)):
         FILE.assign(PS=FILE["PS"].copy(data=terrain.PS + change)).to_netcdf(
@@ -244,6 +250,18 @@ def test_the_command_takes_stations_at_the_surface(geoassim):
     assert "--geometry" in geoassim(f"analyze sondes.csv {options}").err
     assert geoassim(f"analyze sondes.csv {options} --geometry met.nc --plot a.png").code == 0
     assert_allclose(ga.open_analysis("a.nc").observations["background"], EXPECTED)
+
+
+@pytest.mark.parametrize("method", ["oi", "letkf --cutoff 900"])
+def test_the_command_spreads_a_correction_upward_if_asked(geoassim, method):
+    FILE.to_netcdf("b.nc")
+    OBS.drop_vars("level").to_dataframe().to_csv("a.csv", index=False)
+    command = "analyze a.csv --background b.nc --field o3 --level surface --std 5 --length 300"
+    assert "give --vertical" in geoassim(f"{command} -o a.nc").out
+    assert not ga.open_analysis("a.nc").compute().increment["o3"][:-1].any()
+    assert geoassim(f"{command} --method {method} --vertical 300hPa -o c.nc").code == 0
+    size = abs(ga.open_analysis("c.nc").increment["o3"]).mean(["lat", "lon"]).values
+    assert size[-1] > size[-2] > 0.2 * size[-1] > size[0]
 
 
 def test_wrf_chem(real):
