@@ -7,7 +7,7 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from geoassim.errors import InputError, listing
@@ -54,6 +54,67 @@ def written_whole(
         put_in_place(scratch, target)
 
 
+def own_names(files: Sequence[Path]) -> list[Path]:
+    """The names of copies: the files' own, below the folders that tell them apart if need be."""
+    if len({path.name.casefold() for path in files}) == len(files):
+        return [Path(path.name) for path in files]
+    whole = [path.parent.resolve() / path.name if ".." in path.parts else path for path in files]
+    whole = [path.absolute() for path in whole]
+    return [path.relative_to(os.path.commonpath(whole)) for path in whole]
+
+
+def check_folder(folder: PathLike, names: Sequence[Path], inputs: Iterable[PathLike]) -> list[Path]:
+    """Return the paths of outputs in a folder, which may be new. None may be an input."""
+    if not isinstance(folder, str | os.PathLike):
+        raise InputError(f"Expected the path of a folder, not a {type(folder).__name__}.")
+    root = Path(folder).expanduser()
+    if not root.parent.is_dir():
+        raise InputError(f"Cannot write {root}: the folder {root.parent} does not exist.")
+    taken = {_identity(path): path for one in inputs if (path := Path(one).expanduser()).exists()}
+    for name in names:
+        for parent in (root / one for one in name.parents):
+            if os.path.lexists(parent) and not parent.is_dir():
+                raise InputError(f"{parent} is not a folder; choose another folder to write to.")
+        if (target := root / name).exists():
+            if (same := taken.get(_identity(target))) is not None:
+                raise InputError(
+                    f"{target} is the input {same}, which is never overwritten; choose another "
+                    "folder to write to."
+                )
+            check_output(target)
+    if len({(root / name).parent.resolve() / name.name for name in names}) < len(names):
+        raise InputError(f"Links in {root} give two outputs one name; choose another folder.")
+    return [root / name for name in names]
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    return path.stat().st_dev, path.stat().st_ino
+
+
+@contextmanager
+def written_together(folder: PathLike) -> Iterator[Path]:
+    """Yield a scratch folder, all of whose files go into `folder` only if the block finishes."""
+    root = Path(folder).expanduser().resolve()
+    with writing(folder), scratch_beside(root / "files" if root.exists() else root) as scratch:
+        (new := scratch / "new").mkdir(parents=True)
+        yield new
+        if not root.exists():
+            put_in_place(new, root)
+            return
+        _flush(new)
+        with ExitStack() as undoing:
+            for number, path in enumerate(sorted(new.rglob("*"))):
+                target = root / path.relative_to(new)
+                if path.is_file():
+                    if os.path.lexists(target):
+                        undoing.callback(target.replace(scratch / str(number)).replace, target)
+                    undoing.callback(path.replace(target).unlink)
+                elif not target.exists():
+                    target.mkdir()
+                    undoing.callback(target.rmdir)
+            undoing.pop_all()
+
+
 @contextmanager
 def writing(path: PathLike) -> Iterator[None]:
     """Say in one message why a write has failed."""
@@ -69,11 +130,15 @@ def writing(path: PathLike) -> Iterator[None]:
         ) from error
 
 
-def put_in_place(scratch: Path, target: Path) -> None:
-    """Give a file or a folder its name, once it is on the disk."""
+def _flush(scratch: Path) -> None:
     for path in filter(Path.is_file, (scratch, *scratch.rglob("*"))):
         with path.open("r+b") as written:
             os.fsync(written.fileno())
+
+
+def put_in_place(scratch: Path, target: Path) -> None:
+    """Give a file or a folder its name, once it is on the disk."""
+    _flush(scratch)
     if not (scratch.is_dir() and target.exists()):
         scratch.replace(target)
         return

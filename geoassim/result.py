@@ -1,19 +1,23 @@
 """The result of an analysis."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from html import escape
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from geoassim.errors import InputError
-from geoassim.files import PathLike, existing
-from geoassim.grids.layout import State
+from geoassim.errors import InputError, listing
+from geoassim.files import PathLike, existing, written_together
+from geoassim.grids.layout import State, gridded_fields
 from geoassim.observations.flags import Flag
 from geoassim.storage import analysis_file
+from geoassim.storage.spooling import spooled
+from geoassim.storage.write_back import Copies, Origin
 
 _PARTS = ("mean", "variance", "increment", "ensemble", "observations")
 
@@ -71,6 +75,7 @@ class Analysis:
     _by_columns: tuple[Any, Any] = (None, None)
     _root: np.ndarray | None = None
     _gain: Callable[[], np.ndarray] | None = None
+    _origin: Origin | None = None  # for `write_back`
 
     @property
     def covariance(self) -> np.ndarray | None:
@@ -169,10 +174,118 @@ class Analysis:
         ...     sorted(xr.load_dataset(f"{folder}/analysis.nc"))
         ['ozone', 'ozone_increment', 'ozone_variance']
         """
+        parts = self._for_writing()
+        analysis_file.write(path, **parts, members=members, attrs=self.attrs, inputs=self._sources)
+
+    def _for_writing(self) -> dict[str, Any]:
         parts = {name: getattr(self, name) for name in _PARTS}
         if self.ensemble is self._by_columns[0]:
             parts["ensemble"] = self._by_columns[1]
-        analysis_file.write(path, **parts, members=members, attrs=self.attrs, inputs=self._sources)
+        return parts
+
+    def write_back(
+        self,
+        folder: PathLike,
+        *,
+        variable: str | Sequence[str] | None = None,
+        files: PathLike | Sequence[PathLike] | None = None,
+    ) -> list[Path]:
+        """Write copies of the background's netCDF files that hold the analysis, for the model.
+
+        Only the values that the analysis has changed differ from the originals. Each member goes
+        into a copy of its own file. All the copies are written, or none.
+
+        Parameters
+        ----------
+        folder : str or Path
+            Where the copies go, under the files' own names. It is made if need be. Files of one
+            name keep the folders that tell them apart, as in "mem001/wrfinput_d01".
+        variable : str or sequence of str, optional
+            The fields to write. By default all that were analysed.
+        files : str, Path or a sequence of them, optional
+            The background's files, as for `open_state`. By default those that it was opened from.
+            Name them if you joined the members yourself.
+
+        Returns
+        -------
+        list of Path
+            The copies.
+
+        Raises
+        ------
+        InputError
+            If the files do not hold the background, as after a change of its units; if a value lies
+            beyond a file's packing or valid range; or if a copy would replace an input.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import geoassim as ga
+        >>> obs = ga.make_observations(value=70, lat=41, lon=1, error=2)
+        >>> ozone = (ga.make_grid(lat=(40, 42), lon=(0, 2)) + 60).rename("ozone")
+        >>> with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        ...     ozone.to_netcdf(f"{folder}/restart.nc")
+        ...     background = ga.open_state(f"{folder}/restart.nc")
+        ...     result = ga.analyze(background, obs, ga.OI(ga.Exponential(2, "100 km")))
+        ...     (copy,) = result.write_back(f"{folder}/analysed")
+        ...     copy.name, round(float(ga.open_state(copy)["ozone"].sel(lat=41, lon=1)), 6)
+        ('restart.nc', 65.0)
+        """
+        with self._writing_back(folder, variable, files) as (_, written):
+            return written
+
+    @contextmanager
+    def _writing_back(
+        self,
+        folder: PathLike,
+        variable: str | Sequence[str] | None = None,
+        files: PathLike | Sequence[PathLike] | None = None,
+        also: Sequence[str] = (),
+    ) -> Iterator[tuple["Analysis", list[Path]]]:
+        """Yield the analysis, with the parts `also` computed in the same pass, and the copies.
+
+        These get their names when the block ends.
+        """
+        if self._origin is None:
+            raise InputError(
+                "Only a result of analyze whose background came from files can be written back, "
+                "and not one of cycle or open_analysis. Open the model's files for the time that "
+                "you want with open_state, and analyse those."
+            )
+        analysed = list(gridded_fields(self.mean))
+        names = [variable] if isinstance(variable, str) else list(variable or analysed)
+        if absent := [name for name in names if name not in analysed]:
+            raise InputError(
+                f"The analysis has no field {listing(absent)}. It has {listing(analysed, 30)}."
+            )
+        parts = self._for_writing()
+        has_members = self.ensemble is not None
+        copies = Copies.of(self._origin, names, has_members, folder, files, self._sources)
+        values: dict[Any, Any] = copies.values_of(self.mean, self.increment, parts["ensemble"])
+        states = {part: parts[part] for part in also if parts[part] is not None}
+        for part, state in states.items():
+            values |= {(part, name): f.variable for name, f in gridded_fields(state).items()}
+        small = self.observations if also else xr.Dataset()
+        with (
+            written_together(folder) as scratch,
+            spooled(values, small, scratch.with_name("analysis.nc")) as (values, small),
+        ):
+            written = copies.write({name: values[name] for name in names}, scratch)
+            for part, state in states.items():
+                states[part] = _read_from(state, {n: values[part, n] for n in analysed})
+            states |= {"observations": small} if also else {}
+            yield dataclasses.replace(self, **states), written
+
+
+def _read_from(state: State, variables: dict[str, xr.Variable]) -> State:
+    """The same state in the same chunks, with its fields' values from elsewhere."""
+    fields = [
+        field.copy(deep=False, data=variables[name].chunk(field.variable.chunksizes).data)
+        for name, field in gridded_fields(state).items()
+    ]
+    if isinstance(state, xr.DataArray):
+        return fields[0]
+    return state.assign({field.name: field.variable for field in fields})
 
 
 Source = Analysis | State

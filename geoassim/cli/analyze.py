@@ -13,7 +13,7 @@ from geoassim.cli import options, outputs, summary
 from geoassim.cli.cluster import Cluster, running_on
 from geoassim.cli.inputs import Reading, open_inputs
 from geoassim.diagnostics import impact
-from geoassim.errors import InputError
+from geoassim.errors import InputError, listing
 from geoassim.grids.layout import Layout
 
 # The impacts take a second analysis, in memory.
@@ -29,6 +29,12 @@ def analyze(
     ] = None,
     report: options.Report = None,
     members: options.Members = False,
+    write_back: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FOLDER", help="Also write copies of the background's files, analysed."
+        ),
+    ] = None,
     background: options.Background = None,
     field: options.Field = None,
     geometry: options.Geometry = None,
@@ -43,15 +49,21 @@ def analyze(
     """
     given = [*obs, *(background or ()), reading.stations, geometry]
     outputs.check_outputs(given, output, plot, report, members=members)
+    outputs.check_write_back(write_back, background, given, [output, plot, report])
     with ExitStack() as stack:
         with running_on(cluster):
             inputs = open_inputs(obs, background, field, time, reading, geometry)
             outputs.check_holds(output, inputs)
+            if write_back is not None:
+                outputs.check_members_kept(inputs, choices)
             with summary.progress():
                 result, setup = analyze_automatically(*inputs[:3], choices, inputs.series)
-                saved = stack.enter_context(outputs.written(result, output, members))
+                with outputs.written_back(result, write_back, inputs, members) as (result, copies):
+                    saved = stack.enter_context(outputs.written(result, output, members))
         lines = summary.of_analysis(saved, [*inputs.suspects, *setup.notes])
-        summary.show([*lines, ("Wrote", str(output))])
+        summary.show(
+            [*lines, ("Wrote", str(output)), *[("Wrote back", listing(copies, 3))] * bool(copies)]
+        )
         if plot is not None:
             outputs.save(outputs.plots().summary(saved), plot)
         if report is not None:

@@ -1,22 +1,25 @@
 """Check the names of a command's outputs, and save its result and figures."""
 
+import dataclasses
 import importlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from geoassim.automatic.choices import Choices
 from geoassim.cli import summary
 from geoassim.cli.inputs import Inputs
 from geoassim.errors import InputError
-from geoassim.files import check_output, scratch_beside, writing, written_whole
+from geoassim.files import check_output, expanded, scratch_beside, writing, written_whole
 from geoassim.grids.layout import Layout
 from geoassim.observations.table import Table
 from geoassim.operators.locating import field_named
 from geoassim.result import Analysis, open_analysis
-from geoassim.storage import exports
+from geoassim.storage import exports, write_back
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 
@@ -62,6 +65,53 @@ def check_holds(output: Path, inputs: Inputs) -> None:
     fields = list(filter(None, named)) or list(layout.fields.values())[:1]
     one = {} if layout.member_dim is None else {layout.member_dim: 0}
     exports.check_fields(output, [f.template.isel(one, missing_dims="ignore") for f in fields])
+
+
+def check_write_back(
+    folder: Path | None,
+    backgrounds: Sequence[Path] | None,
+    inputs: Iterable[Path | None],
+    others: Iterable[Path | None],
+) -> None:
+    """Refuse copies that cannot be written, or that have the name of another output."""
+    if folder is None:
+        return
+    if not backgrounds:
+        raise InputError(
+            "--write-back writes copies of the background's files: give a --background."
+        )
+    targets = write_back.check_files(expanded(list(backgrounds)), folder, [*filter(None, inputs)])
+    for other, target in product(filter(None, others), targets):
+        if target.resolve().is_relative_to(other.expanduser().resolve()):
+            raise InputError(f"Two outputs have the name {other}.")
+
+
+def check_members_kept(inputs: Inputs, choices: Choices) -> None:
+    """Refuse to write back what would be the analysis of an ensemble's mean."""
+    members = 1 if inputs.background is None else Layout(inputs.background).members
+    if members > 1 and not choices.method_type("letkf", True, True)._has_members:
+        raise InputError(
+            f"--method {choices.method} analyses the mean of the {members} members, which no file "
+            "holds. For --write-back, use --method letkf or hybrid, or give one member's file."
+        )
+
+
+@contextmanager
+def written_back(
+    result: Analysis, folder: Path | None, inputs: Inputs, members: bool
+) -> Iterator[tuple[Analysis, list[Path]]]:
+    """Yield the result, computed once for all outputs, and the copies, which follow the block."""
+    if folder is None or inputs.background is None:
+        yield result, []
+        return
+    import dask
+
+    # The method may have been given members that were drawn about the background.
+    result = dataclasses.replace(result, _origin=write_back.Origin.of(inputs.background))
+    also = ["mean", "variance", "increment", *["ensemble"] * members]
+    # A cluster's workers may not see the folder that now holds the result.
+    with result._writing_back(folder, also=also) as both, dask.config.set(scheduler="threads"):
+        yield both
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from geoassim.observations.table import with_units
 from geoassim.operators.locating import Measured
 from geoassim.result import Analysis
 from geoassim.robust import StudentT
+from geoassim.storage.write_back import Origin
 from geoassim.units import of_difference, squared
 
 _OPTIONAL = {
@@ -51,6 +52,9 @@ def labelled_analysis(
             layout, measured, layout.ensemble(members, rechunk=False), _as_it_is
         )
         extras["_by_columns"] = ensemble, by_columns
+    # A cycle has a further axis of times, which its first background's files do not hold.
+    if mean.sizes == layout.without_members.sizes:
+        extras["_origin"] = Origin.of(layout.template)
     optional = ("weight",) * (StudentT.__name__ in attrs.get("checks", "")) + estimate.reports
     observations = _observations_with(obs, measured, feedback, optional)
     if "rank" in optional:
