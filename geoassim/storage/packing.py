@@ -84,7 +84,8 @@ class Packing:
         with np.errstate(all="ignore"):
             old = codes.astype(float) * self.scale + self.offset
             if (self.scale, self.offset) == (1, 0):
-                is_new = values != old.astype(values.dtype)
+                # Taking members apart into a mean and anomalies rounds their last digits.
+                is_new = np.abs(values - old.astype(values.dtype)) > 2e-15 * np.abs(old)
             else:
                 # Readers unpack in other precisions.
                 rounding = np.finfo(values.dtype).eps * (np.abs(old) + abs(self.offset))

@@ -16,6 +16,7 @@ from tests.copies import changes
 LAT, LON = np.arange(46.0, 39, -1), np.arange(350.0, 359)
 OI = ga.OI(ga.Exponential(3, "200 km"))
 LETKF = ga.LETKF(ga.GaspariCohn("250 km"))
+HYBRID = ga.Hybrid(covariance={"o3": OI.covariance}, taper=LETKF.taper)
 NOON = "2020-01-01T12:00"
 
 
@@ -50,7 +51,7 @@ def model_file(path, seed=0, form="NETCDF4", dtype="f4", fill=-999, create=None,
         values[..., 1, 4] = values[..., 1, 4] if fill is None else fill
         o3[:] = values.astype(dtype)
         file.createVariable("t", "f8", tuple(labels))[:] = random.normal(280, 1, values.shape)
-        file.createVariable("terrain", "f4", ("lat", "lon"))[:] = LAT[:, None] * LON / 7
+        file.createVariable("terrain", "f8", ("lat", "lon"))[:] = LAT[:, None] * LON / 7
         if form == "NETCDF4":
             file.createGroup("physics").createVariable("seed", "i8")[...] = seed
             file.createVariable("scheme", str)[...] = "CB6"
@@ -97,7 +98,7 @@ def test_only_the_analysed_cells_change(form):
         assert (after != np.frombuffer(before, "u4")).sum() == expected.sum()
 
 
-@pytest.mark.parametrize("method", [LETKF, ga.EnSRF(LETKF.taper), ga.EnKF(LETKF.taper)])
+@pytest.mark.parametrize("method", [LETKF, ga.EnSRF(LETKF.taper), ga.EnKF(LETKF.taper), HYBRID])
 @pytest.mark.parametrize("is_lazy", [True, False])
 def test_each_member_goes_into_its_own_file(method, is_lazy, monkeypatch):
     monkeypatch.setattr(write_back, "_MOST_VALUES", 70)
@@ -109,10 +110,17 @@ def test_each_member_goes_into_its_own_file(method, is_lazy, monkeypatch):
         found = changes(path, copy)
         assert list(found) == ["o3", "t"]
         for name, cells in found.items():
-            assert_array_equal(read(copy, name)[1], expected[name][number])
+            assert_allclose(read(copy, name)[1], expected[name][number], rtol=3e-15)
             assert not cells[0].any()
             assert not cells[..., [0, -1]].any()  # beyond the cutoff
     assert list(changes(paths[0], result.write_back("out", variable="t")[0])) == ["t"]
+
+
+def test_inflation_leaves_a_field_without_spread():
+    paths = members(7)
+    method = ga.LETKF(LETKF.taper, inflation=1.13)
+    result = ga.analyze(ga.open_state(paths, time=NOON), observed(level=700), method)
+    assert list(changes(paths[0], result.write_back("out")[0])) == ["o3", "t"]
 
 
 SELECTIONS = {
@@ -393,6 +401,14 @@ def test_a_failure_at_the_last_file_leaves_the_old_copies(monkeypatch):
         result.write_back("out")
     assert everything() == before
     assert Path("out/m1.nc").read_text() == "old"
+
+
+def test_zarr_is_refused_with_a_cure():
+    ga.open_state(model_file("m.nc"))[["o3"]].drop_encoding().to_zarr("m.zarr", zarr_format=2)
+    with pytest.raises(ga.InputError, match=r"m.zarr is Zarr.*open_state\(FILE\).to_netcdf"):
+        ga.analyze(at_noon("m.zarr"), observed(), OI).write_back("out")
+    ga.open_state("m.zarr").to_netcdf("new.nc")
+    assert ga.analyze(at_noon("new.nc"), observed(), OI).write_back("out") == [Path("out/new.nc")]
 
 
 def test_the_analysis_is_computed_once():
