@@ -169,11 +169,11 @@ class _Search:
             at = [int(share * (n - 1)) for n in a.shape[:-1]]
             for at[axis] in range(size):
                 rows = [np.flatnonzero(one[i]) for one, i in zip(possible, at, strict=True)]
-                agrees = ~_differ(a[*at], b[np.ix_(*rows)], slack).any(axis=-1)
+                agrees = np.all(~_differ(a[*at], b[np.ix_(*rows)], slack), axis=-1)
                 if not agrees.any():
                     return False
                 others = tuple(n for n in range(len(dims)) if n != axis)
-                possible[axis][at[axis], rows[axis]] = agrees.any(axis=others)
+                possible[axis][at[axis], rows[axis]] = np.any(agrees, axis=others)
         for dim, one in zip(dims, possible, strict=True):
             self.of(field, dim)[:, kept[dim]] = one
         return True

@@ -30,7 +30,7 @@ class Packing:
         kind = {"true": "u", "false": "i"}.get(str(attrs.get("_Unsigned")).lower(), stored.kind)
         dtype = stored if stored.kind == "f" else np.dtype(f"{kind}{stored.itemsize}")
 
-        def numbers(key: str, *usual: float) -> np.ndarray:
+        def numbers(key: str, *usual: Any) -> np.ndarray:
             found = np.ravel(attrs.get(key, usual))
             return found if found.dtype.kind in "iuf" else np.array(usual)
 
@@ -63,8 +63,8 @@ class Packing:
             ends = np.clip([low, high], -most, most).astype(self.dtype)
             return float(ends[0]), float(ends[1])
         info = np.iinfo(self.dtype)
-        # Beyond 2⁵³, a float64 does not tell one whole number from the next.
-        least, most = max(info.min, -(2**53)), min(info.max, 2**53)
+        # Far beyond this, a float64 does not tell one whole number from the next.
+        least, most = float(max(info.min, -(2**52))), float(min(info.max, 2**52))
         least = max([least - 1, *(c for c in self.missing if least <= c <= least + 1)]) + 1
         most = min([most + 1, *(c for c in self.missing if most - 1 <= c <= most)]) - 1
         return math.ceil(max(low - 1e-3, least)), math.floor(min(high + 1e-3, most))

@@ -5,8 +5,8 @@ Each file is copied byte by byte and then changed in place, so that all else sta
 
 import shutil
 import warnings
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from pathlib import Path
@@ -24,13 +24,11 @@ from geoassim.grids.formats import engine_of, open_dataset
 from geoassim.grids.layout import State, gridded_fields
 from geoassim.grids.opening import open_state
 from geoassim.storage import matching
+from geoassim.storage.editing import change, opened
 from geoassim.storage.matching import Fields, Index
 from geoassim.storage.packing import BeyondRange, Packing
 
 Variables = dict[str, xr.Variable]
-
-_MOST_VALUES = 2**21  # that are changed at a time
-_CACHE_BYTES = 2**28  # so that a compressed chunk is seldom packed twice
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,10 +156,10 @@ class Copies:
                 continue
             (copy := scratch / own).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, copy)
-            with _opened(copy, "r+") as file:
+            with opened(copy, "r+") as file:
                 for name, part in parts.items():
                     try:
-                        new, kept = _change(file[name], *part) if part else (False, False)
+                        new, kept = change(file[name], *part) if part else (False, False)
                     except BeyondRange as beyond:
                         raise self._cannot_hold(name, path, beyond.args[0]) from None
                     is_new[name], is_kept[name] = is_new[name] or new, is_kept[name] or kept
@@ -196,7 +194,7 @@ class Copies:
     def _cannot_hold(self, name: str, path: Path, value: float) -> InputError:
         packings = []
         for one in self.files:
-            with _opened(one, "r") as file, NETCDF4_PYTHON_LOCK:
+            with opened(one, "r") as file, NETCDF4_PYTHON_LOCK:
                 packings.append(Packing.of(file[name]))
         own = packings[self.files.index(path)]
         # Bounds that suit every file, rounded inwards.
@@ -204,7 +202,7 @@ class Copies:
         high = float(Context(6, ROUND_FLOOR).create_decimal(min(p.limits[1] for p in packings)))
         cures = []
         if low < high:
-            keyword = f"bounds={({name: (low, high)} if self.is_dataset else (low, high))!r}"
+            keyword = f"bounds={ ({name: (low, high)} if self.is_dataset else (low, high))!r}"
             flags = f"{option('lower_bound', low)} {option('upper_bound', high)}"
             # The command line's bounds serve one field only.
             command = f"with {flags}" if len(self.fields) == 1 else f"in Python with {keyword}"
@@ -267,73 +265,3 @@ def _not_held(field: xr.DataArray, stored: xr.DataArray, paths: list[Path]) -> I
         f"The {stored.name} that was analysed is not that of {listing(paths, 3)}, so it cannot be "
         f"written back. {cure}"
     )
-
-
-@contextmanager
-def _opened(path: Path, mode: Any) -> Iterator[Any]:
-    """A file whose numbers come and go as they are stored."""
-    import netCDF4
-
-    with NETCDF4_PYTHON_LOCK:
-        file = netCDF4.Dataset(path, mode)
-        file.set_auto_maskandscale(False)
-    try:
-        yield file
-    finally:
-        with NETCDF4_PYTHON_LOCK:
-            file.close()
-
-
-def _change(variable: Any, values: xr.Variable, index: Index) -> tuple[bool, bool]:
-    """Put values into a file's variable. Return whether any was new, and any stored number is."""
-    with NETCDF4_PYTHON_LOCK:
-        packing, dims = Packing.of(variable), variable.dimensions
-        # Such a variable rounds whatever is written to it, the cells that stay as well.
-        rounds = any(a.startswith(("least_significant", "_Quantize")) for a in variable.ncattrs())
-        if is_chunked := isinstance(variable.chunking(), list):
-            rounds |= variable.quantization() is not None
-            variable.set_var_chunk_cache(_CACHE_BYTES)
-    values = values.isel({dim: 0 for dim in values.dims if dim not in dims})
-    is_new = is_kept = False
-    for block in _blocks([index.get(dim, np.zeros(1, int)) for dim in dims]):
-        new = values.isel({d: b for d, b in zip(dims, block, strict=True) if d in values.dims})
-        places = [index[d][b] if d in index else [0] for d, b in zip(dims, block, strict=True)]
-        box = tuple(slice(np.min(at), np.max(at) + 1) for at in places)
-        inside = np.ix_(*(at - np.min(at) for at in places))
-        with NETCDF4_PYTHON_LOCK:
-            old = variable[box]
-        codes = old.copy()
-        codes[inside], any_new = packing.updated(
-            old[inside], matching.spanning(new.compute(), dims).values
-        )
-        changed = (codes != old) & ~np.isnan(codes)
-        is_new, is_kept = is_new or any_new, is_kept or bool(changed.any())
-        whole = [tuple(slice(0, size) for size in codes.shape)] if changed.any() else []
-        with NETCDF4_PYTHON_LOCK:
-            for part in _runs(changed) if rounds else whole:
-                variable[_shifted(part, box)] = codes[part]
-    if is_chunked:
-        with NETCDF4_PYTHON_LOCK:
-            variable.set_var_chunk_cache(0)
-    return is_new, is_kept
-
-
-def _blocks(index: list[np.ndarray]) -> Iterator[tuple[slice, ...]]:
-    """Parts of the values whose boxes in the file are small. A map is never split."""
-    spans = [int(np.ptp(at)) + 1 for at in index]
-    outer = 0
-    while outer < len(index) - 2 and np.prod(spans[outer:], dtype=float) > _MOST_VALUES:
-        outer += 1
-    for at in np.ndindex(*map(len, index[:outer])):
-        yield *(slice(n, n + 1) for n in at), *[slice(None)] * (len(index) - outer)
-
-
-def _runs(changed: np.ndarray) -> Iterator[tuple[slice, ...]]:
-    """The unbroken stretches of changed cells along the last axis."""
-    edges = np.argwhere(np.diff(changed, prepend=False, append=False))
-    for start, stop in zip(edges[::2], edges[1::2], strict=True):
-        yield *(slice(n, n + 1) for n in start[:-1]), slice(start[-1], stop[-1])
-
-
-def _shifted(part: tuple[slice, ...], box: tuple[slice, ...]) -> tuple[slice, ...]:
-    return tuple(slice(b.start + p.start, b.start + p.stop) for p, b in zip(part, box, strict=True))

@@ -55,7 +55,7 @@ def test_all_outputs_share_one_analysis(geoassim, monkeypatch):
 
 @pytest.mark.parametrize("method", ["oi", "letkf --cutoff 200km"])
 def test_one_file_takes_the_mean(method, geoassim):
-    path = model_file("m.nc")
+    (path := Path("m.nc")).symlink_to(model_file("archived.nc"))
     command = f"{COMMAND} --background m.nc {STATIC} --method {method} -o x.nc --write-back out"
     assert geoassim(command).code == 0
     result, found = ga.open_analysis("x.nc"), changes(path, "out/m.nc")

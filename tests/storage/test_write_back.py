@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.io import netcdf_file
 
 import geoassim as ga
 from geoassim.grids.grid import Grid
-from geoassim.storage import write_back
+from geoassim.storage import editing
 from tests.copies import changes
 
 LAT, LON = np.arange(46.0, 39, -1), np.arange(350.0, 359)
@@ -101,7 +102,7 @@ def test_only_the_analysed_cells_change(form):
 @pytest.mark.parametrize("method", [LETKF, ga.EnSRF(LETKF.taper), ga.EnKF(LETKF.taper), HYBRID])
 @pytest.mark.parametrize("is_lazy", [True, False])
 def test_each_member_goes_into_its_own_file(method, is_lazy, monkeypatch):
-    monkeypatch.setattr(write_back, "_MOST_VALUES", 70)
+    monkeypatch.setattr(editing, "_MOST_VALUES", 70)
     paths = members(5)
     background = ga.open_state("m*.nc", time=NOON)
     result = ga.analyze(background if is_lazy else background.load(), observed(level=700), method)
@@ -242,7 +243,9 @@ def test_a_changed_background_is_refused(change, message):
 
 
 def test_zeros_in_other_units_are_refused():
-    ga.make_grid(lat=(40, 46), lon=(-9, -2)).rename("o3").assign_attrs(units="ppm").to_netcdf("m.nc")
+    ga.make_grid(lat=(40, 46), lon=(-9, -2)).rename("o3").assign_attrs(units="ppm").to_netcdf(
+        "m.nc"
+    )
     background = (ga.open_state("m.nc", variable="o3") * 1000).assign_attrs(units="ppb")
     with pytest.raises(ga.InputError, match="in ppb, and is stored in ppm"):
         ga.analyze(background, observed(), OI).write_back("out")
@@ -330,6 +333,18 @@ def test_a_value_never_becomes_the_missing_code(dtype):
     result = ga.analyze(at_noon(path), observed(70), ga.OI(OI.covariance, bounds=(0, 58)))
     assert result.mean.max() == 58
     assert_allclose(read(result.write_back("out")[0])[1, 1], result.mean, atol=1.5)
+
+
+@pytest.mark.filterwarnings("ignore::xarray.SerializationWarning")
+def test_a_fill_value_of_another_type():
+    path = model_file("m.nc", form="NETCDF3_CLASSIC", dtype="i2", fill=None, scale_factor=0.01)
+    with netcdf_file(path, "a", mmap=False) as file:
+        file.variables["o3"]._FillValue = np.float64("nan")
+    result = ga.analyze(at_noon(path), observed(), OI)
+    (copy,) = result.write_back("out")
+    assert_allclose(at_noon(copy), result.mean, atol=0.005)
+    before, after = (np.frombuffer(one.read_bytes(), "u2") for one in (path, copy))
+    assert (before != after).sum() == changes(path, copy)["o3"].sum()
 
 
 def test_invalid_cells_keep_their_bits():
