@@ -94,7 +94,7 @@ GROUPS: dict[type, dict[str, Any]] = {
         "vertical": _value(
             str,
             "D",
-            "The vertical length scale, or an ensemble's vertical cutoff, as 1km or 200hPa.",
+            "The vertical length scale or localization cutoff, as 1km or 200hPa.",
         ),
         "inflation": _value(str, "F", "A factor on the ensemble's covariance, or adaptive."),
         "std": _value(float, "S", "The background's error standard deviation. Default: fitted."),
