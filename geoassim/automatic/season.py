@@ -36,7 +36,7 @@ from geoassim.result import Analysis
 
 # Up to here a cycle of the exact filter takes about a second.
 _MOST_FOR_KF, _STEPS_ACROSS = 2000, 40
-_LAG, _CHUNKS = 3, 8
+LAG, _CHUNKS = 3, 8
 _FEWEST_STEPS = 3  # of the grid, in a cutoff
 # About the spread that a hundred members lose to sampling noise, within the fit's cutoff.
 _RELAXATION = 0.07
@@ -98,7 +98,7 @@ def cycle_automatically(
     state = state.chunk(chunks) if in_chunks and not kind._is_dense else state
     if store is not None and not Store(store).is_started:
         Store(store).note(fit=dataclasses.asdict(fit))
-    lag = smooth and (_LAG if kind._has_members else True)
+    lag = smooth and (LAG if kind._has_members else True)
     method = _localized(choices.make(kind, covariance), fit, Grid.of(series), choices)
     checks = choices.quality_control
     result = cycle(state, obs, method, model, times=times, checks=checks, store=store, smooth=lag)

@@ -1,19 +1,24 @@
 """`geoassim cycle`"""
 
+import shlex
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from geoassim.automatic.choices import Choices
+from geoassim.automatic.own_model import cycle_with_model
 from geoassim.automatic.season import cycle_automatically
 from geoassim.cli import options, outputs, summary
 from geoassim.cli.cluster import Cluster, running_on
-from geoassim.cli.inputs import Reading, open_inputs
+from geoassim.cli.inputs import Inputs, Reading, open_inputs
 from geoassim.cycling.archive import Store
 from geoassim.errors import InputError
 from geoassim.methods import KF, METHODS
+from geoassim.models.external import External
 
 
 def cycle(
@@ -33,7 +38,10 @@ def cycle(
     ] = None,
     background: Annotated[
         list[Path] | None,
-        typer.Option(metavar="FILE...", help="A field or a series for the estimate to follow."),
+        typer.Option(
+            metavar="FILE...",
+            help="A field or a series for the estimate to follow; with --model, the first ensemble.",
+        ),
     ] = None,
     field: options.Field = None,
     geometry: options.Geometry = None,
@@ -52,6 +60,27 @@ def cycle(
     smooth: Annotated[
         bool, typer.Option("--smooth", help="Let later observations correct earlier times.")
     ] = False,
+    model: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COMMAND",
+            help='Forecast each member with a program, as "./run {input} {output} {start} {end}".',
+        ),
+    ] = None,
+    retries: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="How often to try a failed member again. Default: 1."),
+    ] = None,
+    timeout: Annotated[
+        str | None, typer.Option(metavar="SPAN", help="The time limit of one member, as 20min.")
+    ] = None,
+    jobs: Annotated[
+        int | None, typer.Option(metavar="N", help="Members to run at once. Default: one a core.")
+    ] = None,
+    model_folder: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="For the members' files and logs. Default: in the store."),
+    ] = None,
     reading: Reading,
     choices: Choices,
     cluster: Cluster,
@@ -59,7 +88,21 @@ def cycle(
     """Analyse every time of a file, each starting from the one before."""
     given = [*obs, *(background or ()), reading.stations, geometry]
     outputs.check_outputs(given, output, plot, report, animate, members, store)
-    if members and not METHODS.get((choices.method or "").lower(), KF)._has_members:
+    in_chunks = bool(cluster.workers or cluster.scheduler)
+    external = _external(model, retries, timeout, jobs, model_folder)
+    if external and not background:
+        raise InputError("--model starts from an ensemble: give its files as --background.")
+    if external and timescale:
+        raise InputError(
+            "--timescale belongs to persistence, which --model replaces. Leave it out."
+        )
+    if jobs and in_chunks:
+        raise InputError("On a cluster, each worker's thread runs one member. Leave out --jobs.")
+    if (
+        members
+        and not external
+        and not METHODS.get((choices.method or "").lower(), KF)._has_members
+    ):
         raise InputError("--members needs an ensemble: add --method letkf.")
     with ExitStack() as stack:
         if store is not None:
@@ -67,16 +110,24 @@ def cycle(
             stack.enter_context(Store(store).held())
         with running_on(cluster):
             inputs = open_inputs(obs, background, field, time, reading, geometry)
+            if (
+                external
+                and isinstance(level := reading.chosen_level, float)
+                and "level" not in inputs.obs
+            ):
+                # The model needs all its levels, so the observations are put at the chosen one.
+                whole = replace(reading, level=None)
+                inputs = _at(level, open_inputs(obs, background, field, time, whole, geometry))
             outputs.check_holds(output, inputs)
-            result, notes = cycle_automatically(
+            run = partial(cycle_automatically, timescale=timescale)
+            result, notes = (partial(cycle_with_model, model=external) if external else run)(
                 inputs.obs,
                 inputs.background,
                 choices,
                 every=every,
-                timescale=timescale,
                 smooth=smooth,
                 store=store,
-                in_chunks=bool(cluster.workers or cluster.scheduler),
+                in_chunks=in_chunks,
             )
             saved = stack.enter_context(outputs.written(result, output, members))
         lines = summary.of_analysis(saved, [*inputs.suspects, *notes])
@@ -88,3 +139,31 @@ def cycle(
         if animate is not None:
             outputs.plots().animate(saved.compute(), animate)
             summary.show([("Wrote", str(animate))])
+
+
+def _external(
+    command: str | None,
+    retries: int | None,
+    timeout: str | None,
+    jobs: int | None,
+    folder: Path | None,
+) -> External | None:
+    if command is None:
+        if (retries, timeout, jobs, folder) != (None,) * 4:
+            raise InputError("--retries, --timeout, --jobs and --model-folder need a --model.")
+        return None
+    try:
+        words = shlex.split(command)
+    except ValueError as error:
+        raise InputError(f"Cannot split --model into words: {error}.") from None
+    if of_shell := [w for w in words if w in ("|", "&&", "||", ";", "<", ">", ">>", "2>", "2>&1")]:
+        raise InputError(
+            f"--model runs one program with no shell, so {of_shell[0]} has no meaning there. Put "
+            "the steps in a script. What it prints goes to the member's log."
+        )
+    retries = External.retries if retries is None else retries
+    return External(words, retries, timeout=timeout, folder=folder, jobs=jobs)
+
+
+def _at(level: float, inputs: Inputs) -> Inputs:
+    return inputs._replace(obs=inputs.obs.assign(level=("obs", [level] * inputs.obs.sizes["obs"])))

@@ -91,6 +91,8 @@ def _contents(thing: Any) -> list[Any]:
         return [thing.to_numpy(), [axis.to_numpy() for axis in getattr(thing, "axes", [])]]
     if isinstance(thing, datetime.date | datetime.timedelta | os.PathLike | range | complex):
         return [str(thing)]
+    if isinstance(thing, Settings) and hasattr(thing, "_for_digest"):
+        return [type(thing).__name__, thing._for_digest(), _class_contents(thing)]
     if dataclasses.is_dataclass(thing):
         # Settings at their defaults are left out, so that a later release may add some.
         values = {

@@ -12,7 +12,7 @@ from geoassim.cycling.fingerprint import digest
 from geoassim.cycling.results import result_of
 from geoassim.cycling.resuming import resume
 from geoassim.cycling.run import Run
-from geoassim.cycling.schedule import at_one_time, warn_of_other_time
+from geoassim.cycling.schedule import warn_of_other_time
 from geoassim.errors import whole_number
 from geoassim.estimates.forecast import ModelFunction, check_model
 from geoassim.estimates.labelling import settings_of, sources_of
@@ -52,7 +52,7 @@ def cycle(
         The analysis method with its settings, such as `OI(covariance)` or `LETKF(taper)`.
     model : callable
         A function `(state, start, end) -> state`, which gets many members at once. It may have a
-        `tangent` and a `noise`; see `models.Model`.
+        `tangent` and a `noise`; see `models.Model`. `models.External` runs a program.
     times : array_like, optional
         The analysis times, as dates or plain numbers; by default those of the observations. Each
         observation belongs to the nearest one, and a time may have none.
@@ -89,7 +89,7 @@ def cycle(
     settings = method, checked(checks), smooth, whole_number(seed, "seed", 0)
 
     def start(archive: Memory | Store) -> Run:
-        return Run(at_one_time(background), obs, times, model, operators, archive, *settings)
+        return Run(background, obs, times, model, operators, archive, *settings)
 
     archive = Memory() if store is None else Store(store)
     with archive.held(to_run=True) if isinstance(archive, Store) else nullcontext():

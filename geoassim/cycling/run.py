@@ -10,11 +10,11 @@ import xarray as xr
 
 from geoassim.cycling.archive import Memory, Store
 from geoassim.cycling.fingerprint import digest
-from geoassim.cycling.schedule import Schedule, as_given
+from geoassim.cycling.schedule import Schedule, as_given, at_one_time
 from geoassim.cycling.smoothing import FixedLag, RauchTungStriebel
-from geoassim.errors import warn
+from geoassim.errors import InputError, warn
 from geoassim.estimates.base import Arrays, numbered
-from geoassim.estimates.forecast import Forecast, ModelFunction
+from geoassim.estimates.forecast import CYCLE, Cycle, Forecast, ModelFunction
 from geoassim.estimates.screening import Checks, Feedback, Screening, as_table
 from geoassim.grids.blocks import computed, is_lazy, settled
 from geoassim.grids.layout import Layout, State
@@ -44,7 +44,8 @@ class Run:
         smooth: bool | int,
         seed: int,
     ) -> None:
-        estimate = start(method, background)
+        estimate = start(method, at_one_time(background))
+        self.background = background
         self.method, self.layout = method, estimate.layout
         self.schedule = Schedule(obs, times, self.layout, operators)
         self.has_moving_levels = _has_moving_levels(self.layout, self.schedule.table)
@@ -62,10 +63,10 @@ class Run:
         self.schedule.check_errors()
 
     def step(self, number: int) -> None:
-        times = self.schedule.times
+        store = self.archive.folder if isinstance(self.archive, Store) else None
+        cycle = Cycle(self.background, store, [])
         if number:
-            forecast = Forecast(self.model, as_given(times[number - 1]), as_given(times[number]))
-            self.estimate = self.estimate.forecast(forecast, (self.seed, number, 0))
+            self._forecast(number, cycle)
             if self.has_moving_levels:
                 self._follow_levels()
         record, network = self._analyse(number)
@@ -83,7 +84,24 @@ class Run:
         if isinstance(self.archive, Store):
             self.history = self.history_after(number)
             self.archive.commit(self.saved(), cycles=number + 1, history=self.history)
-        self._watch(network, Feedback.of(record["rows"]), times[number])
+        for release in cycle.when_saved:
+            release()
+        self._watch(network, Feedback.of(record["rows"]), self.schedule.times[number])
+
+    def _forecast(self, number: int, cycle: Cycle) -> None:
+        forecast = Forecast(
+            self.model, *map(as_given, self.schedule.times[number - 1 : number + 1])
+        )
+        token = CYCLE.set(cycle)
+        try:
+            self.estimate = self.estimate.forecast(forecast, (self.seed, number, 0))
+        except InputError:
+            # Output that was whole, and is refused all the same, must not serve the next run.
+            for release in cycle.when_saved:
+                release()
+            raise
+        finally:
+            CYCLE.reset(token)
 
     def _follow_levels(self) -> None:
         """Place the observations by the forecast's own pressures and heights."""

@@ -1,17 +1,20 @@
 """Call a user's model on columns, and refuse a result with other shapes, units or fill values."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from geoassim.covariance.noise import Noise
 from geoassim.errors import InputError, listing, warn
-from geoassim.grids.axes import horizontal_rank, text_attribute
+from geoassim.estimates.model_output import at_end, on_grid_of
+from geoassim.grids.axes import find_time, horizontal_rank, text_attribute
 from geoassim.grids.blocks import Array, as_array, defer, is_lazy, rechunked
-from geoassim.grids.geometry import varies_by_member
+from geoassim.grids.geometry import varies_by_member, without_derived
 from geoassim.grids.layout import Field, Layout, Stack, State
 from geoassim.grids.times import show_time
 from geoassim.grids.vectors import PROBES, Vectors
@@ -31,6 +34,21 @@ _FILL_VALUES = np.array(
 )
 # No quantity of the Earth's fields comes near, and netCDF's 9.97e36 lies beyond.
 _HUGE = 1e30
+
+
+class MemberError(InputError):
+    """From a model that runs each member apart, and so has named the one that failed."""
+
+
+class Cycle(NamedTuple):
+    """What a model that works in files may know of the cycle that calls it, however wrapped."""
+
+    background: State  # as the user gave it, with its time
+    store: Path | None
+    when_saved: list[Callable[[], None]]
+
+
+CYCLE: ContextVar[Cycle | None] = ContextVar("cycle", default=None)
 
 
 def check_model(model: object) -> None:
@@ -53,7 +71,10 @@ class Forecast:
         if not is_lazy(columns):
             return self._checked(self.model, layout, columns)
         groups = np.array_split(np.arange(layout.members), min(layout.members, _MOST_TASKS))
-        parts = []
+        parts, ahead = [], None
+        # Such a model runs now, and once: dask may compute a task again, or drop it at a failure.
+        if getattr(getattr(self.model, "forecast", self.model), "_runs_members", False):
+            ahead = without_derived(self.model(layout.ensemble(columns), self.start, self.end))
         # An empty template keeps the state's own graph out of the tasks.
         blank = (
             xr.zeros_like(layout.template)
@@ -70,7 +91,11 @@ class Forecast:
                 blank.isel({layout.member_dim: run}, missing_dims="ignore"), layout.parameters
             )
             some = [array[:, run] for array in columns]
-            result = defer(self._checked, self.model, own, some)
+            if ahead is None:
+                result = defer(self._checked, self.model, own, some)
+            else:
+                theirs = ahead.isel({layout.member_dim: run}, missing_dims="ignore")
+                result = defer(self._accepted, own, some, theirs)
             parts.append([as_array(result[n], a.shape, a.dtype) for n, a in enumerate(some)])
         return [
             rechunked(np.concatenate(stack, axis=1), getattr(array, "chunks", -1))
@@ -108,11 +133,23 @@ class Forecast:
         state = layout.ensemble([array.copy() for array in columns])
         try:
             result = model(state, self.start, self.end)
+        except MemberError:
+            raise
         except Exception as error:
             culprit = self._failing_member(model, layout, columns)
             cause = error if isinstance(error, InputError) else repr(error)
             raise InputError(f"The model failed {self._span}{culprit}: {cause}") from error
-        result = self._like(state, result, layout)
+        return self._accepted(layout, columns, result, state, is_difference)
+
+    def _accepted(
+        self,
+        layout: Layout,
+        columns: list[Array],
+        result: Any,
+        state: State | None = None,
+        is_difference: bool = False,
+    ) -> list[Array]:
+        result = self._like(layout.ensemble(columns) if state is None else state, result, layout)
         after = [np.asarray(array) for array in layout.columns(result)]
         for stack, old, new in zip(layout.stacks, columns, after, strict=True):
             if not np.isfinite(new).all() and (lost := np.isfinite(old) & ~np.isfinite(new)).any():
@@ -191,6 +228,12 @@ class Forecast:
                 f"{problem} a {type(result).__name__}{shape}, not the {type(state).__name__} it "
                 "was given."
             )
+        try:
+            if _has_own_times(result, state):
+                result = at_end(result, self.start, self.end)
+            result = on_grid_of(state, result)
+        except InputError as error:
+            raise InputError(f"{problem} {error}") from None
         if isinstance(result, xr.Dataset):
             kept = [name for name in state.data_vars if name not in result.variables]
             if len(kept) == len(state.data_vars):
@@ -221,10 +264,6 @@ class Forecast:
                     f"{dict(field.template.sizes)}."
                 )
         self._warn_of_moved_levels(state, result, layout)
-        ours = state.xindexes
-        for name, index in result.xindexes.items():
-            if name in ours and index is not ours[name] and not index.equals(ours[name]):
-                raise InputError(f"{problem} other values of {name}. The grid must stay as it is.")
         return result
 
     def _warn_of_moved_levels(self, state: State, result: State, layout: Layout) -> None:
@@ -241,6 +280,13 @@ class Forecast:
                     "To have them follow it, keep it among the state's fields, or what it is made "
                     "of, such as the surface pressure, or WRF's P, PB, PH and PHB."
                 )
+
+
+def _has_own_times(result: State, state: State) -> bool:
+    """A scalar time does not count: arithmetic leaves that of a forcing on a function's result."""
+    if set(result.dims) <= set(state.dims) or (name := find_time(result)) is None:
+        return False
+    return not set(result[name].dims) <= set(state.dims)
 
 
 def _naming(layout: Layout, members: np.ndarray) -> str:

@@ -1,3 +1,6 @@
+import shlex
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +9,7 @@ from PIL import Image
 
 import geoassim as ga
 from tests import cases
+from tests.programs import WORDS, Program, in_python
 
 
 def write_days(last):
@@ -40,3 +44,52 @@ def test_the_estimate_follows_a_background_series(geoassim):
     assert (done.code, done.err) == (0, "")
     far = ga.open_analysis("o.nc").mean.isel(lat=0, lon=0)
     np.testing.assert_allclose(far, series.isel(lat=0, lon=0), atol=1e-4)
+
+
+COMMAND = f"{shlex.quote(sys.executable)} model.py {' '.join(WORDS)}"
+CYCLE = "cycle s.csv --background m0.nc m1.nc m2.nc --no-checks --cutoff 2000 -o o.nc"
+DAYS = np.arange("2020-01-01", "2020-01-04", dtype="M8[D]").astype("M8[s]")
+
+
+@pytest.fixture
+def members(geoassim, tmp_path):
+    """An ensemble of two levels, and reports on the two days after its time."""
+    prior = 50 + cases.noise(cases.region(4).expand_dims(lev=[850.0, 500]), 3).rename("x")
+    prior["lev"].attrs["units"] = "hPa"
+    for number in range(3):
+        prior.isel(member=number, drop=True).expand_dims(time=DAYS[:1]).to_netcdf(f"m{number}.nc")
+    rows = {"time": DAYS[1:], "lat": 40, "lon": -90, "x": [46, 41]}
+    pd.DataFrame(rows).to_csv("s.csv", index=False)
+    return prior
+
+
+def test_a_program_cycles_an_ensemble_from_its_own_time(geoassim, members, tmp_path):
+    program = Program(tmp_path)
+    program.plan(2, "well", "crash")
+    command = f"{CYCLE} --error 1 --level 500 --members --store kept --retries 0 --jobs 1 --model"
+    failed = geoassim(command, COMMAND)
+    assert (failed.code, program.members_run()) == (2, "001122")
+    assert "for member 2" in failed.err and failed.err.endswith("CFL exceeded\n")
+    done = geoassim(command, COMMAND)
+    assert (done.code, done.err, program.members_run()) == (0, "", "2")
+    obs = ga.make_observations([46, 41], 40, -90, 1, time=DAYS[1:], level=500)
+    expected = ga.cycle(members, obs, ga.LETKF(ga.GaspariCohn(2000)), in_python, times=DAYS)
+    np.testing.assert_allclose(ga.open_analysis("o.nc").mean["x"], expected.mean, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "model", "message"),
+    [
+        ("--error 1 --jobs 2", None, "need a --model"),
+        ("", COMMAND, "Give --error"),
+        ("--error 1 --method oi", COMMAND, "Use --method letkf"),
+        ("--error 1 --timescale 2D", COMMAND, "--timescale belongs"),
+        ("--error 1 --timeout soon", COMMAND, "--timeout must be"),
+        ("--error 1", "./run {input}", "lacks {output}"),
+        ("--error 1", "./run {input} > {output}", "no shell"),
+        ("--error 1", "./run '{input} {output}", "Cannot split"),
+    ],
+)
+def test_what_a_run_with_a_program_refuses(geoassim, members, options, model, message):
+    done = geoassim(f"{CYCLE} {options}", *(["--model", model] if model else []))
+    assert (done.code, message in done.err) == (2, True)

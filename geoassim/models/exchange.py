@@ -1,0 +1,157 @@
+"""The netCDF files through which one member goes to an external model, and comes back."""
+
+import threading
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geoassim.errors import InputError, listing
+from geoassim.estimates.forecast import fill_values
+from geoassim.estimates.model_output import at_end, on_grid_of
+from geoassim.grids import axes
+from geoassim.grids.formats import open_dataset
+from geoassim.grids.layout import UNNAMED
+from geoassim.grids.opening import open_state
+
+# The netCDF library is not safe in threads, and xarray locks it for values but not for headers.
+NETCDF = threading.RLock()
+# An attribute of the input's time, by which a mere copy of it is known in the output.
+_COPIED = {"geoassim_role": "start of the forecast"}
+_ENCODING = (*axes.REFERENCES, "units", "calendar")
+
+
+def as_input(member: xr.Dataset, start: Any, like: xr.Dataset | None) -> xr.Dataset:
+    """A member that is valid at `start`, with its time in the form that `like` has it in."""
+    name = None if like is None else axes.find_time(like)
+    if like is None or name is None:
+        return member.assign_coords(time=((), start, {"standard_name": "time", **_COPIED}))
+    own = like[name].variable
+    # Other labels of the first time, such as WRF's XTIME, would be out of date.
+    dated = [n for n, c in member.coords.items() if not c.dims and axes.holds_dates(c)]
+    labels = {n: member[n].variable.copy(data=np.array(start)) for n in dated}
+    if "step" in member.coords and not member["step"].dims:
+        labels["step"] = member["step"].variable * 0
+    member = member.assign_coords(labels)
+    for key, variable in list(member.variables.items()) if own.dims else ():
+        if key in like.variables and (lost := set(like[key].dims) & set(own.dims)):
+            dims = [dim for dim in like[key].dims if dim in (*lost, *variable.dims)]
+            member[key] = variable.to_base_variable().set_dims(dims)
+    is_dated = axes.holds_dates(like[name]) and not isinstance(start, int | float)
+    attrs = {**(own.attrs if is_dated else {}), **_COPIED}
+    attrs.pop("bounds", None)
+    encoding = own.encoding if is_dated else {}
+    time = xr.Variable(own.dims, np.full(own.shape, start), attrs, encoding)
+    return member.assign_coords({name: time})
+
+
+def write_input(dataset: xr.Dataset, path: Path) -> None:
+    """Unpacked, since an analysis may leave the range that the first file's packing had."""
+    dataset = dataset.copy()
+    dataset.attrs, dataset.encoding = _storable(dataset.attrs), {}
+    for variable in dataset.variables.values():
+        variable.attrs = _storable(variable.attrs)
+        variable.encoding = {k: v for k, v in variable.encoding.items() if k in _ENCODING}
+        if variable.dtype.kind == "M" or "calendar" in variable.encoding:
+            variable.encoding["dtype"] = "float64"
+        if variable.dtype.kind != "f" or not np.isnan(variable.values).any():
+            variable.encoding["_FillValue"] = None
+    with NETCDF:
+        dataset.to_netcdf(path, engine="netcdf4")
+
+
+def _storable(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    return {k: v if np.asarray(v).dtype.kind in "iufSU" else str(v) for k, v in attrs.items()}
+
+
+def read_output(
+    path: Path,
+    member: xr.Dataset,
+    given: xr.Dataset,
+    needed: dict[str, bool],
+    span: tuple[Any, Any],
+) -> dict[str, xr.Variable]:
+    """A member's new fields, of which those that are not `needed` may be absent.
+
+    `given` is the member as it was written. A refusal's text follows "returned".
+    """
+    with NETCDF:
+        output = _opened(path)
+        if list(needed) == [UNNAMED] and len(output.data_vars) == 1:
+            output = output.rename({next(iter(output.data_vars)): UNNAMED})
+        found = [name for name in needed if name in output.variables]
+        if absent := [n for n in needed if n not in found and (needed[n] or not found)]:
+            raise InputError(
+                f"a file without {listing(absent)}. It must write every field in which the "
+                "members differ, even one that it does not change."
+            )
+        # A script that changes the values in a copy of its input leaves the time as it was.
+        is_copy = _has_time_of(given, output)
+        ended = on_grid_of(member, at_end(output, span[0], span[0] if is_copy else span[1]))
+        try:
+            fields = {name: axes.loaded(ended[name]) for name in found}
+        except (OSError, RuntimeError) as error:
+            raise InputError(f"a damaged file ({error}).") from None
+    fields = {name: _checked(name, member[name].variable, new) for name, new in fields.items()}
+    is_marked = is_copy and _COPIED.keys() <= output[axes.find_time(given)].attrs.keys()
+    if is_copy and not is_marked and all(member[n].variable.equals(v) for n, v in fields.items()):
+        at_end(output, *span)  # It has written its first state, and no later one.
+    return fields
+
+
+def _opened(path: Path) -> xr.Dataset:
+    if not path.exists() or not path.stat().st_size:
+        raise InputError(f"{'an empty' if path.exists() else 'no'} file {{output}}.")
+    try:
+        plain = open_dataset(path, as_state=True)
+    except InputError as error:
+        raise InputError(f"a file that cannot be read. {error}") from None
+    if _is_cut_off(path, plain):
+        raise InputError("a file that is cut off.")
+    try:
+        opened: Any = open_state(path)
+    except InputError:
+        # Arrays without positions are taken in the order of the input.
+        return plain
+    return opened
+
+
+def _is_cut_off(path: Path, dataset: xr.Dataset) -> bool:
+    """In netCDF's 64-bit data format, which parallel models write, a lost end reads as zeros."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        if file.read(4) != b"CDF\x05":
+            return False
+    variables = dataset.variables.values()
+    held = sum(v.size * np.dtype(v.encoding.get("dtype", "i1")).itemsize for v in variables)
+    # The header has at least this for each variable.
+    return path.stat().st_size < held + sum(48 + 8 * v.ndim for v in variables)
+
+
+def _has_time_of(given: xr.Dataset, output: xr.Dataset) -> bool:
+    name = axes.find_time(given)
+    return (
+        name in output.coords
+        and name == axes.find_time(output)
+        and output[name].variable.to_base_variable().shape == given[name].shape
+        and bool((axes.loaded(output[name]).values == given[name].values).all())
+    )
+
+
+def _checked(name: str, old: xr.Variable, new: xr.Variable) -> xr.Variable:
+    if dict(new.sizes) != dict(old.sizes):
+        raise InputError(f"the sizes {dict(new.sizes)} for {name}, not {dict(old.sizes)}.")
+    if new.dtype.kind not in "iuf":
+        raise InputError(f"{name} as {new.dtype}, and not as numbers.")
+    new, valid = new.transpose(*old.dims), np.isfinite(old.values)
+    if (valid & ~np.isfinite(new.values)).any():
+        raise InputError(f"NaN, infinity or unwritten values in {name}. Is its time step too long?")
+    pair = (np.where(valid, one.values, np.nan).reshape(1, 1, -1) for one in (old, new))
+    if not np.isnan(code := fill_values(next(pair), next(pair), xr.DataArray(new))[0]):
+        raise InputError(f"{code:.6g} in {name}. That is a fill value, or it has blown up.")
+    dtype = old.dtype if old.dtype.kind == "f" else float
+    # The units go along, to be converted as those of any model are.
+    attrs = old.attrs | {k: v for k, v in new.attrs.items() if k in ("units", "units_metadata")}
+    return xr.Variable(old.dims, new.values.astype(dtype, copy=False), attrs)
