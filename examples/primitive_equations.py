@@ -8,6 +8,7 @@ the levels are labelled as CF's sigma coordinate.
 """
 
 import argparse
+from itertools import pairwise
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -26,7 +27,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("output/primitive_equations"))
 parser.add_argument("--members", type=int, default=24)
 parser.add_argument("--days", type=int, default=10)
-parser.add_argument("--spin-up", type=int, default=60, help="days before the first member")
+parser.add_argument("--spin-up", type=int, default=150, help="days before the first member")
 options = parser.parse_args()
 options.out.mkdir(parents=True, exist_ok=True)
 
@@ -130,36 +131,37 @@ for pressure in (850, 700, 500, 300, 200, 100):
         tables.append(table.assign(level=table["level"].assign_attrs(units="hPa")))
 obs = ga.simulate_observations(truth, ga.join_observations(tables), seed=0)
 
-method = ga.LETKF(ga.GaspariCohn("3000 km", vertical=1.0), inflation=ga.RTPS(0.9))
+method = ga.LETKF(ga.GaspariCohn("3000 km", vertical=1.0), inflation=ga.RTPS(0.7))
 result = ga.cycle(first, obs, method, model)
 
 free = [first]
-for start, end in zip(times[:-1], times[1:], strict=True):  # noqa: RUF007
+for start, end in pairwise(times):
     free.append(model(free[-1], start, end))
 free = xr.concat([members.mean("member") for members in free], truth["time"])
 
-
-def rms(squares):
-    return ga.area_mean(squares).mean("sigma") ** 0.5
-
-
-errors = {
-    "free run, mean of the members": rms((free - truth) ** 2),
-    "analysis": rms((result.mean - truth) ** 2),
-    "spread of the analysis": rms(result.variance),
+squares = {
+    "free run, mean of the members": (free - truth) ** 2,
+    "analysis": (result.mean - truth) ** 2,
+    "spread of the analysis": result.variance,
 }
-print(f"{obs.sizes['obs'] // len(times):,} observations a cycle; rms after {options.days} days:")
-for name, unit in FIELDS.items():
-    alone, analysed, spread = (float(error[name][-1]) for error in errors.values())
-    print(f"{name}: free run {alone:.3g}, analysis {analysed:.3g}, spread {spread:.3g} {unit}")
-
-figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), dpi=150, layout="constrained")
 titles = {"u": "eastward wind (m s⁻¹)", "t": "temperature (K)", "ps": "surface pressure (Pa)"}
-for ax, (name, title) in zip(axes, titles.items(), strict=True):
-    for (label, error), style in zip(errors.items(), ("C1-", "C0-", "C0--"), strict=True):
-        ax.plot((times - START) / DAY, error[name], style, label=label)
-    ax.set(title=title, xlabel="days", ylim=(0, None))
-axes[0].set_ylabel("global rms error")
-figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+figure, rows = plt.subplots(2, 3, figsize=(10, 5.6), dpi=120, sharex=True, layout="constrained")
+print(f"{obs.sizes['obs'] // len(times):,} observations a cycle; rms after {options.days} days:")
+# Most of the sites are in the north.
+for axes, (region, south) in zip(rows, {"globe": -90, "north of 20°N": 20}.items(), strict=True):
+    errors = [
+        ga.area_mean(one.sel(lat=slice(south, 90))).mean("sigma") ** 0.5 for one in squares.values()
+    ]
+    for ax, (name, title) in zip(axes, titles.items(), strict=True):
+        alone, analysed, spread = (float(error[name][-1]) for error in errors)
+        print(
+            f"{region}, {name} in {FIELDS[name]}: free run {alone:.3g}, analysis {analysed:.3g}, "
+            f"spread {spread:.3g}"
+        )
+        for label, error, style in zip(squares, errors, ("C1-", "C0-", "C0--"), strict=True):
+            ax.plot((times - START) / DAY, error[name], style, label=label)
+        ax.set(ylim=(0, None), **({"title": title} if region == "globe" else {"xlabel": "days"}))
+    axes[0].set_ylabel(f"rms error, {region}")
+figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=3)
 figure.savefig(options.out / "errors.png")
 print(f"files are in {options.out}")

@@ -106,7 +106,7 @@ def _times_from(start: np.ndarray, table: Table, every: str | None) -> np.ndarra
         (gaps % step).any() or (np.median(counts) < 3 and gaps[1:].any() and np.ptp(gaps[1:]))
     ):
         raise InputError(
-            f"The observations' times are not evenly apart from the ensemble's, {show_range(start)}. "
+            f"The observations are unevenly apart from the ensemble's time, {show_range(start)}. "
             f"Give the time between cycles, as {option('every', '6h')}."
         )
     if not 2 <= (count := int(np.ceil(later[-1] / step + 0.5))) <= _MOST_CYCLES:

@@ -40,7 +40,7 @@ def cycle(
         list[Path] | None,
         typer.Option(
             metavar="FILE...",
-            help="A field or a series for the estimate to follow; with --model, the first ensemble.",
+            help="A field or a series for the estimate to follow, or the ensemble for --model.",
         ),
     ] = None,
     field: options.Field = None,

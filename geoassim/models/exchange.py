@@ -14,6 +14,7 @@ from geoassim.grids import axes
 from geoassim.grids.formats import open_dataset
 from geoassim.grids.layout import UNNAMED
 from geoassim.grids.opening import open_state
+from geoassim.models.cut_off import is_cut_off
 
 # The netCDF library is not safe in threads, and xarray locks it for values but not for headers.
 NETCDF = threading.RLock()
@@ -107,7 +108,7 @@ def _opened(path: Path) -> xr.Dataset:
         plain = open_dataset(path, as_state=True)
     except InputError as error:
         raise InputError(f"a file that cannot be read. {error}") from None
-    if _is_cut_off(path, plain):
+    if is_cut_off(path):
         raise InputError("a file that is cut off.")
     try:
         opened: Any = open_state(path)
@@ -115,19 +116,6 @@ def _opened(path: Path) -> xr.Dataset:
         # Arrays without positions are taken in the order of the input.
         return plain
     return opened
-
-
-def _is_cut_off(path: Path, dataset: xr.Dataset) -> bool:
-    """In netCDF's 64-bit data format, which parallel models write, a lost end reads as zeros."""
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        if file.read(4) != b"CDF\x05":
-            return False
-    variables = dataset.variables.values()
-    held = sum(v.size * np.dtype(v.encoding.get("dtype", "i1")).itemsize for v in variables)
-    # The header has at least this for each variable.
-    return path.stat().st_size < held + sum(48 + 8 * v.ndim for v in variables)
 
 
 def _has_time_of(given: xr.Dataset, output: xr.Dataset) -> bool:

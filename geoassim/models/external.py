@@ -1,5 +1,6 @@
 """A forecast model that is a program of its own."""
 
+import itertools
 import numbers
 import os
 import sys
@@ -201,7 +202,7 @@ def _form_of(like: xr.Dataset | None) -> xr.Dataset | None:
 
 
 def _needed(state: xr.Dataset, dim: Hashable | None) -> dict[Any, bool]:
-    """What a model may change, and whether it must write it. It may leave out what members share."""
+    """What a model may change, and whether it must write it: not what all members share."""
     fields = {one.name: one.variable for one in gridded_fields(state).values()}
     if dim is None or state.sizes[dim] == 1:
         needed = {name: dim is None or dim in one.dims for name, one in fields.items()}
@@ -250,14 +251,20 @@ def _on_cluster(
     import dask
     import dask.array
 
-    tasks = [
-        dask.delayed(run, name=f"member-{os.urandom(8).hex()}", traverse=False)(member)
-        for run, member in zip(runs, members, strict=True)
+    # Left to itself, dask takes the tasks for short ones, and queues them where the data are.
+    counts = client.nthreads()
+    threads = [w for n in range(max(counts.values(), default=0)) for w in counts if counts[w] > n]
+    given = client.compute(members)
+    futures = [
+        client.submit(run, member, pure=False, workers=worker, allow_other_workers=bool(worker))
+        for run, member, worker in zip(
+            runs, given, itertools.cycle(threads or [None]), strict=False
+        )
     ]
-    held = client.persist(tasks)
     if not stays:
-        return list(client.compute(held, sync=True))
-    outcomes = client.compute([dask.delayed(_described)(one) for one in held], sync=True)
+        return client.gather(futures)
+    outcomes = client.gather(client.map(_described, futures, pure=False))
+    held = map(dask.delayed, futures)
     return [
         found
         if isinstance(found, Failure)
@@ -318,7 +325,7 @@ def _report(failed: list[tuple[MemberRun, Failure]], has_members: bool) -> str:
     cure = {
         "timeout": f" If it needs longer, raise {option('timeout')}.",
         "folder": f" Give {either('folder=', '--model-folder')} another folder.",
-        "command": " Check that the program is there and may be run, or name its interpreter first.",
+        "command": " Check that it is there and may be run, or name its interpreter first.",
     }.get(failure.cure, "")
     text = f"The model failed from {start} to {end}{who}. {subject} {failure.cause}{cure}"
     if not failure.attempts:

@@ -82,7 +82,7 @@ def test_a_program_cycles_an_ensemble_from_its_own_time(geoassim, members, tmp_p
     [
         ("--error 1 --jobs 2", None, "need a --model"),
         ("", COMMAND, "Give --error"),
-        ("--error 1 --method oi", COMMAND, "Use --method letkf"),
+        ("--error 1 --method hybrid", COMMAND, "Use --method letkf"),
         ("--error 1 --timescale 2D", COMMAND, "--timescale belongs"),
         ("--error 1 --timeout soon", COMMAND, "--timeout must be"),
         ("--error 1", "./run {input}", "lacks {output}"),

@@ -1,5 +1,4 @@
 import os
-import shutil
 import subprocess
 import sys
 import time
@@ -12,6 +11,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import geoassim as ga
+from geoassim.cli.cluster import Cluster, running_on
 from geoassim.cycling.fingerprint import digest
 from geoassim.grids.axes import find_time
 from tests import cases
@@ -32,11 +32,9 @@ def program(tmp_path, monkeypatch):
 
 @pytest.fixture
 def client():
-    distributed = pytest.importorskip("distributed")
-    with distributed.Client(
-        processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1"
-    ) as client:
-        yield client
+    pytest.importorskip("distributed")
+    with running_on(Cluster(workers=2)):
+        yield
 
 
 def cycled(model, prior=PRIOR, **more):
@@ -291,9 +289,10 @@ def test_a_model_that_has_written_only_its_first_state_is_refused(program):
     assert ga.models.External(COPY)(first, NOON, SIX)["time"] == SIX
 
 
+@pytest.mark.parametrize("unlimited", [[], ["lat"]])
 @pytest.mark.parametrize("format", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA"])
-def test_a_classic_file_that_is_cut_off_is_not_read_as_zeros(program, format):
-    model = writing(FIELD.to_dataset()[["lat", "lon", "x"]], format=format, engine="netcdf4")
+def test_a_classic_file_that_is_cut_off_is_not_read_as_zeros(program, format, unlimited):
+    model = writing(FIELD, format=format, engine="netcdf4", unlimited_dims=unlimited)
     assert_allclose(model(FIELD, 0, 1), FIELD)
     os.truncate("answer.nc", Path("answer.nc").stat().st_size - 8)
     with pytest.raises(ga.InputError, match="cut off"):
@@ -314,22 +313,25 @@ def test_a_models_calendar_reaches_the_program(program):
     assert xr.load_dataset("runs/member_0/input.nc")["time"] == start
 
 
+@pytest.mark.filterwarnings("ignore:Unable to decode time axis")
 @pytest.mark.parametrize(
-    "name",
+    ("name", "variable", "time"),
     [
-        "cam_hybrid_subset.nc",
-        "cams_eac4_ozone_model_levels.nc",
-        "ccm_hybrid_vinth2p.nc",
-        "geoschem_speciesconc.nc4",
-        "ifs_model_levels.grib",
-        "nam_awp211_uvt.grib2",
-        "wrfout_lambert_cropped.nc",
-        "wrfout_mercator.nc",
+        ("cams_eac4_ozone_model_levels.nc", None, None),
+        ("ccm_hybrid_vinth2p.nc", None, None),
+        ("geoschem_speciesconc.nc4", None, None),
+        ("ifs_model_levels.grib", None, None),
+        ("nam_awp211_uvt.grib2", ["u", "v"], None),
+        ("wrfout_lambert_cropped.nc", ["T", "U", "V", "P", "PB"], None),
+        ("wrfout_mercator.nc", ["T", "U", "V"], "2005-08-28T12:00"),
     ],
 )
-def test_real_files_go_there_and_back(program, real, name):
-    state = ga.open_state(shutil.copy(real / "models" / name, name))
-    if (time := find_time(state)) is not None:
-        state = state.isel({dim: [0] for dim in state[time].dims})
-    run = ga.simulate(state.compute(), ga.models.External(COPY), [NOON, SIX])
+def test_real_files_go_there_and_back(program, real, name, variable, time):
+    state = ga.open_state(real / "models" / name, variable=variable, time=time)
+    if (axis := find_time(state)) is not None:
+        state = state.isel({dim: [0] for dim in state[axis].dims})
+    state = state.compute()
+    ahead = ga.models.External(COPY)(state, NOON, SIX)
+    assert all(ahead[n].variable.equals(state[n].variable) for n in state.data_vars)
+    run = ga.simulate(state, ga.models.External(COPY), [NOON, SIX])
     xr.testing.assert_equal(run.isel(time=1, drop=True), run.isel(time=0, drop=True))

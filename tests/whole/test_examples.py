@@ -158,3 +158,19 @@ def test_self_tuning(example, model):
 def test_hybrid(example):
     *parts, hybrid = scores(example("hybrid")[0])
     assert hybrid < min(parts)
+
+
+def test_primitive_equations_at_a_small_size(example):
+    pytest.importorskip("dinosaur")
+    options = "--members", "6", "--days", "1", "--spin-up", "20"
+    printed, figures = example("primitive_equations", *options)
+    free, analysed = re.search(r"globe, t in K: free run (.*), analysis (.*),", printed).groups()
+    assert (float(analysed) < float(free), figures, "nan" in printed) == (True, 1, False)
+
+
+@pytest.mark.slow
+def test_primitive_equations(example):
+    pytest.importorskip("dinosaur")
+    printed, _ = example("primitive_equations")
+    free, analysed = np.array(re.findall(r"free run (.*), analysis (.*),", printed), float).T
+    assert (analysed / free < [0.7] * 3 + [0.4] * 3).all()
