@@ -13,6 +13,7 @@ from geoassim.automatic.choices import Choices
 from geoassim.automatic.own_model import cycle_with_model
 from geoassim.automatic.season import cycle_automatically
 from geoassim.cli import options, outputs, summary
+from geoassim.cli.background import Keep
 from geoassim.cli.cluster import Cluster, running_on
 from geoassim.cli.inputs import Inputs, Reading, open_inputs
 from geoassim.cycling.archive import Store
@@ -109,7 +110,8 @@ def cycle(
             # The result is read from the store while it is written.
             stack.enter_context(Store(store).held())
         with running_on(cluster):
-            inputs = open_inputs(obs, background, field, time, reading, geometry)
+            keep: Keep = "all" if external else "observed"
+            inputs = open_inputs(obs, background, field, time, reading, geometry, keep)
             if (
                 external
                 and isinstance(level := reading.chosen_level, float)
@@ -117,7 +119,8 @@ def cycle(
             ):
                 # The model needs all its levels, so the observations are put at the chosen one.
                 whole = replace(reading, level=None)
-                inputs = _at(level, open_inputs(obs, background, field, time, whole, geometry))
+                inputs = open_inputs(obs, background, field, time, whole, geometry, keep)
+                inputs = _at(level, inputs)
             outputs.check_holds(output, inputs)
             run = partial(cycle_automatically, timescale=timescale)
             result, notes = (partial(cycle_with_model, model=external) if external else run)(
