@@ -20,6 +20,7 @@ SURFACE = "surface"  # in place of a level's units
 # A level is not the air at the surface if it is above this height, or this share of the pressure.
 NEAR_GROUND_M, NEAR_GROUND_SIGMA = 1000, 0.85
 _ABOVE_GROUND = re.compile(r"(.*?)[\s_]*(agl|above (the )?ground( level)?)", re.IGNORECASE)
+_ABOVE_SEA = re.compile(r"altitude|^alt$|above[ _]?(mean[ _])?sea|(\b|_)a?msl\b", re.IGNORECASE)
 _SCALE_HEIGHTS = re.compile(r"scale heights?")
 _BASE_UNITS = {"pressure": "Pa", "height": "m"}
 # A bare vertical distance beyond this many scale heights was meant in other units.
@@ -97,6 +98,7 @@ class Levels:
     units: str
     positive: str = ""
     is_of_model: bool = False
+    is_above_sea: bool = False
 
     @classmethod
     def of(cls, coord: xr.DataArray, state: xr.DataArray | xr.Dataset | None = None) -> "Levels":
@@ -105,7 +107,16 @@ class Levels:
         # Nothing lies at a negative depth, whatever the attributes say.
         positive = "up" if values.max() <= 0 > values.min() else positive_of(coord)
         units = "" if _is_mislabelled(coord) else text_attribute(coord, "units")
-        levels = cls(coord.name, dim, values, units, positive, is_of_model(coord, state))
+        names = (
+            str(coord.name),
+            *(text_attribute(coord, k) for k in ("standard_name", "long_name")),
+        )
+        is_above_sea = any(map(_ABOVE_SEA.search, names)) and not any(
+            map(_ABOVE_GROUND.fullmatch, names)
+        )
+        levels = cls(
+            coord.name, dim, values, units, positive, is_of_model(coord, state), is_above_sea
+        )
         if len(values) > 1 and len(np.unique(values[np.isfinite(values)])) < len(values):
             raise InputError(f"The levels in {coord.name} must be distinct numbers: {values}.")
         if levels.kind == "pressure" and len(values) > 1 and (values <= 0).any():

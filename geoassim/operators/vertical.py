@@ -56,7 +56,7 @@ def refuse_other_levels(field: Field, text: str, values: np.ndarray) -> None:
     if levels is None or not len(values) or levels.are_labels(values, units):
         return
     theirs = levels.mismatch(units)
-    if not theirs and is_above_ground and "altitude" in str(levels.name).lower():
+    if not theirs and is_above_ground and levels.is_above_sea:
         theirs = "above sea level"
     if not theirs:
         return

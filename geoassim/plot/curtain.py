@@ -151,7 +151,7 @@ class Curtain(Choice):
         if surface is None and ABOVE_GROUND in varying:
             return self._at_no_height(self._coordinate(ABOVE_GROUND, self.across)[self.order])
         # Fixed heights may count from the ground.
-        if self.kind == HEIGHT and (HEIGHT in varying or "alt" in str(self.levels.name).lower()):
+        if self.kind == HEIGHT and (HEIGHT in varying or self.levels.is_above_sea):
             surface = formulas._ground()
         if surface is None or not set(self.grid.dims) <= set(surface.dims):
             return None

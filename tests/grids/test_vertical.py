@@ -317,3 +317,17 @@ def test_geos_chem(real):
     assert 1e9 * at(o3, 38, -95, "surface") == pytest.approx(44.23, abs=0.005)
     with pytest.raises(ga.InputError, match="Supply the surface pressure"):
         at(o3, 38, -95, 500, "hPa")
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs"),
+    [("z", {"standard_name": "altitude"}), ("alt", {}), ("heightAboveSea", {"positive": "up"})],
+)
+def test_a_height_above_ground_is_not_taken_for_one_above_the_sea(name, attrs):
+    z = xr.DataArray([500.0, 1000, 3000], dims=name, attrs={"units": "m", **attrs})
+    state = (terrain.GRID + z).drop_attrs(deep=False).assign_coords({name: z})
+    assert_allclose(at(state, 34, 84, 800, "m"), 800)
+    with pytest.raises(ga.InputError, match=r"above sea level\. Supply a 3-D height_above_ground"):
+        at(state, 34, 84, 800, "m agl")
+    above = state.dims, state.values - 400, {"units": "m"}
+    assert_allclose(at(state.assign_coords(height_above_ground=above), 34, 84, 800, "m agl"), 1200)
