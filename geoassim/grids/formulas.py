@@ -56,6 +56,9 @@ class Formulas:
         self.data = dict(state.data_vars.variables) if isinstance(state, xr.Dataset) else {}
         self.variables = dict(state.coords.variables) | self.data
         self.used: set[Hashable] = set()
+        # The UM numbers its levels, and has the formula on another coordinate along them.
+        along = (one for one in field.coords.values() if one.dims == self.level.dims)
+        self.parametric = next(filter(_has_formula, (self.level, *along)), self.level)
 
     def of_coordinates(self, derived: bool = False) -> Found:
         """What the user's coordinates say, or else those that were derived from a file."""
@@ -178,7 +181,7 @@ class Formulas:
         return {PRESSURE: surface - beneath - thickness / 2}
 
     def _of_formula(self) -> Found:
-        name = text_attribute(self.level, "standard_name")
+        name = text_attribute(self.parametric, "standard_name")
         if name in _HEIGHTS:
             formula, wanted = _HEIGHTS[name]
             terms = {term: self._term(term, units) for term, units in wanted.items()}
@@ -197,7 +200,7 @@ class Formulas:
         return {PRESSURE: a + b * surface, **layers}
 
     def _name_of(self, term: str) -> str | None:
-        stated = {**self.level.encoding, **self.level.attrs}
+        stated = {**self.parametric.encoding, **self.parametric.attrs}
         terms = dict(re.findall(r"(\w+)\s*:\s*(\S+)", str(stated.get("formula_terms", ""))))
         # NCAR's older files have an attribute for each term.
         return terms.get(term, stated.get(f"{term.upper()}_var"))
@@ -215,9 +218,9 @@ class Formulas:
             middles = [(top + bottom) / 2 for top, bottom in edges]
             steps = [bottom - top for top, bottom in edges]
             return [xr.Variable([self.dim], one) for one in (*middles, *steps)]
-        if text_attribute(self.level, "standard_name") == "atmosphere_sigma_coordinate":
+        if text_attribute(self.parametric, "standard_name") == "atmosphere_sigma_coordinate":
             sigma, top = self._term("sigma"), self._term("ptop", "Pa")
-            sigma = self.level.variable.to_base_variable() if sigma is None else sigma
+            sigma = self.parametric.variable.to_base_variable() if sigma is None else sigma
             return [(1 - sigma) * (0 if top is None else top), sigma]
         a = next((n for n in map(self._name_of, ("ap", "a")) if n in self.variables), "hyam")
         b = name if (name := self._name_of("b")) in self.variables else "hybm"
@@ -282,6 +285,10 @@ class Formulas:
         if (numbers % 1).any() or numbers.min() < 1 or numbers.max() >= edges.shape[1]:
             return None
         return [(one[numbers.astype(int) - 1], one[numbers.astype(int)]) for one in edges]
+
+
+def _has_formula(coord: xr.DataArray) -> bool:
+    return "formula_terms" in {**coord.encoding, **coord.attrs}
 
 
 def _kind_of(name: str, variable: xr.Variable, is_data: bool) -> str:

@@ -331,3 +331,22 @@ def test_a_height_above_ground_is_not_taken_for_one_above_the_sea(name, attrs):
         at(state, 34, 84, 800, "m agl")
     above = state.dims, state.values - 400, {"units": "m"}
     assert_allclose(at(state.assign_coords(height_above_ground=above), 34, 84, 800, "m agl"), 1200)
+
+
+def test_a_formula_on_another_coordinate_than_the_level_numbers(tmp_path):
+    terms = {
+        "standard_name": "atmosphere_hybrid_height_coordinate",
+        "formula_terms": "a: level_height b: sigma orog: surface_altitude",
+    }
+    a, b = xr.DataArray([[20.0, 500, 3000], [1, 0.8, 0.2]], dims=("term", "model_level_number"))
+    ground = (1e5 - terrain.PS).assign_attrs(units="m") / 20
+    height = (a + b * ground).drop_attrs(deep=False)
+    height.rename("theta").assign_coords(
+        model_level_number=("model_level_number", [1, 2, 3], {"axis": "Z"}),
+        level_height=a.assign_attrs(terms, units="m", axis="Z"),
+        sigma=b,
+        surface_altitude=ground.assign_attrs(units="m"),
+    ).to_netcdf(tmp_path / "a.nc")
+    state = ga.open_state(tmp_path / "a.nc", variable="theta")
+    assert_allclose(at(state, 34, 84, 2500, "m"), 2500)
+    assert_allclose(at(state, 34, 84, 100, "m agl"), 100 + ground.sel(lat=34, lon=84))
