@@ -226,11 +226,31 @@ class Formulas:
         b = name if (name := self._name_of("b")) in self.variables else "hybm"
         if not {a, b} <= set(self.variables):
             a, b = KEPT_COEFFICIENTS
-        if not all(n in self.variables and self.variables[n].dims == (self.dim,) for n in (a, b)):
+        first, second = self._at_levels(a), self._at_levels(b)
+        if first is None or second is None:
             return None
         scale = self._scale_of(a)
-        found = [self._plain(a) * scale, self._plain(b)]
+        found = [first * scale, second]
         return found + self._steps(a, b, scale, found)
+
+    def _at_levels(self, name: Hashable) -> xr.Variable | None:
+        """A coefficient. CDO keeps those of all the model's levels, along a dimension apart."""
+        if name not in self.variables:
+            return None
+        dims, numbers = self.variables[name].dims, self.levels.values
+        if dims == (self.dim,):
+            return self._plain(name)
+        if dims != ("nhym",) or self.dim is None or self.levels.name not in self.field.coords:
+            return None
+        is_counted = np.isin(numbers, np.arange(self.variables[name].size) + 1).all()
+        if not is_counted or not self._is_on_full_levels():
+            return None
+        return xr.Variable([self.dim], self._plain(name).values[numbers.astype(int) - 1])
+
+    def _is_on_full_levels(self) -> bool:
+        """A file may have other numbered levels too, such as the soil's or the layers' edges."""
+        formula = text_attribute(self.level, "formula")
+        return self._name_of("b") == "hybm" or "hybm" in formula
 
     def _plain(self, name: Hashable) -> xr.Variable:
         variable = self.variables[name].to_base_variable().compute(scheduler="synchronous")
@@ -267,9 +287,11 @@ class Formulas:
 
     def _edges_of_grib(self) -> list[tuple[np.ndarray, np.ndarray]] | None:
         pv = (self.state.attrs | self.level.attrs | self.field.attrs).get("GRIB_pv")
-        if pv is None or not self.levels.is_of_model:
+        if pv is None or not self.levels.is_of_model or np.size(pv) % 2:
             return None
-        return self._between(np.reshape(pv, (2, -1)), self.level.values)
+        edges = np.reshape(pv, (2, -1))
+        # Models on heights keep other numbers there.
+        return self._between(edges, self.level.values) if abs(edges[1]).max() <= 1 else None
 
     def _edges_of_ioapi(self) -> list[tuple[np.ndarray, np.ndarray]] | None:
         attrs = self.state.attrs

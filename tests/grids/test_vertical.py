@@ -50,6 +50,15 @@ WAYS = {
         P0=((), 1000.0, IN_HPA),
         PS=(DIMS[1:], terrain.PS.values / 100, IN_HPA),
     ),
+    "CDO, with some of the model's levels": labelled(
+        FILE.assign(
+            hyam=("nhym", [0, 1, *(1e5 * terrain.A)], {"units": "Pa"}),
+            hybm=("nhym", [0, 0, *terrain.B]),
+        ).drop_vars(["hyai", "hybi"]),
+        np.arange(3.0, 9),
+        standard_name="hybrid_sigma_pressure",
+        formula_terms="ap: hyam b: hybm ps: aps",
+    ).rename(PS="aps"),
     "lnsp": labelled(FILE.drop_vars("PS").assign(lnsp=np.log(terrain.PS)), np.arange(1, 7)),
     "upside down": FILE.isel(lev=slice(None, None, -1)).transpose("lon", "lev", ...),
     "a pressure as data": labelled(
@@ -350,3 +359,11 @@ def test_a_formula_on_another_coordinate_than_the_level_numbers(tmp_path):
     state = ga.open_state(tmp_path / "a.nc", variable="theta")
     assert_allclose(at(state, 34, 84, 2500, "m"), 2500)
     assert_allclose(at(state, 34, 84, 100, "m agl"), 100 + ground.sel(lat=34, lon=84))
+
+
+@pytest.mark.parametrize("count", [13, 14])
+def test_other_numbers_in_pv_are_not_hybrid_coefficients(count):
+    state = labelled(FILE[["o3", "PS"]], np.arange(1, 7), long_name="model level")
+    state["o3"].attrs["GRIB_pv"] = np.linspace(2e4, 10, count)
+    with pytest.raises(ga.InputError, match="is not known"):
+        at(state, 34, 84, 500, "hPa", variable="o3")
