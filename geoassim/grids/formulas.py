@@ -34,6 +34,7 @@ _NAMED = {
     HEIGHT: r"altitude\w*|geopotential(_height)?|gh|zg|z3|z_mc|zgrid|z_rho",
 }
 _OF_CELLS = r"^(d[xyzr]|e[123]|thk|h\b)|thickness|width|spacing|bounds|bnds"
+_GEOPOTENTIAL = r"z|h|hgt(prs)?|geopotential_height_(isobaric|hybrid)\d*"
 _SURFACE_PRESSURE = r"(met_)?(ps|sp|psfc|prsfc|aps|psc2wet|pres_sfc|surface_(air_)?pressure)"
 _GROUND = r"hgt|ht|orog|hsurf|topo|ter|phis|surface_(altitude|geopotential)"
 _WRF_GRAVITY = 9.81
@@ -330,7 +331,12 @@ def _kind_of(name: str, variable: xr.Variable, is_data: bool) -> str:
             re.fullmatch(_NAMED[kind], text) for text in (name.lower(), standard_name, long_name)
         ):
             return kind
-    is_geopotential = name.lower() in ("z", "h", "hgt") and long_name.startswith("geopotential")
+    is_geopotential = (
+        HEIGHT in kinds
+        and re.fullmatch(_GEOPOTENTIAL, name.lower())
+        and ("geopotential" in long_name or units == "gpm" or not are_alike(units, "m"))
+        and "anomal" not in long_name
+    )
     is_other = is_data or re.search(_OF_CELLS, f"{name} {standard_name} {long_name}".lower())
     return kinds[1] if is_geopotential or not is_other else ""
 

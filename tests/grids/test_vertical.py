@@ -367,3 +367,19 @@ def test_other_numbers_in_pv_are_not_hybrid_coefficients(count):
     state["o3"].attrs["GRIB_pv"] = np.linspace(2e4, 10, count)
     with pytest.raises(ga.InputError, match="is not known"):
         at(state, 34, 84, 500, "hPa", variable="o3")
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs", "scale"),
+    [
+        ("hgt", {"units": "m", "long_name": "4xDaily Geopotential height"}, 1),
+        ("Geopotential_height_isobaric", {"units": "gpm"}, 1),
+        ("z", {"units": "m**2 s**-2"}, 9.80665),
+    ],
+)
+def test_the_geopotential_of_reanalyses_and_servers(name, attrs, scale):
+    height = terrain.GRID + xr.DataArray([1500.0, 5500], dims="level")
+    height = height.drop_attrs(deep=False).assign_coords(level=("level", [850, 500], IN_HPA))
+    anomaly = (height / 100).assign_attrs(units="gpm")
+    fields = {"t": height, name: (scale * height).assign_attrs(attrs), "hgt_anomaly": anomaly}
+    assert_allclose(at(xr.Dataset(fields), 34, 84, 3000, "m", variable="t"), 3000)
