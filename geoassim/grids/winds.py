@@ -10,11 +10,13 @@ import xarray as xr
 from geoassim.errors import InputError
 from geoassim.grids.axes import find_horizontal, text_attribute
 from geoassim.grids.grid import Grid
+from geoassim.grids.projections import is_grid_mapping
 from geoassim.grids.sphere import east_and_north
 from geoassim.units import are_alike
 
 SCALAR, EASTWARD, NORTHWARD = 0, 1, 2
 _NAMES = re.compile(r"(?:\d+m?_?)?([uv])(?:\d*m?|as?|_?wi?nd\w*|grd\w*|_component\w*)")
+_OF_WPS = {"UU": EASTWARD, "VV": NORTHWARD}
 _DIRECTIONS = re.compile(
     r"direction(?!al)|(wind|wave|current)[\W_]?(dir|deg|bearing)|^dir$"
     r"|(?<![a-z])(wdir|r?wd|drct|mwd)(?![a-z])"
@@ -27,6 +29,8 @@ _X_DIMS = r"(grid_|projection_)?x(_\w+|c|\d)?|west_east(_stag)?|col|r?lon\w*|gri
 _Y_DIMS = r"(grid_|projection_)?y(_\w+|c|\d)?|south_north(_stag)?|row|r?lat\w*|grid_lat\w*|eta_\w+"
 # A smaller turn, in degrees, is the rounding of the positions.
 _NO_TURN = 0.02
+# Positions in single precision are metres out, so a direction is taken over this many km each way.
+_BASELINE = 2.0
 
 
 def is_named_as_wind(name: str) -> bool:
@@ -49,6 +53,8 @@ def find_winds(fields: Mapping[str, xr.DataArray]) -> dict[str, tuple[int, str |
         if match := _NAMES.fullmatch(name.lower()):
             pair = name[: match.start(1)] + name[match.end(1) :]
             found[pair, EASTWARD if match[1] == "u" else NORTHWARD] = name
+        elif name in _OF_WPS and "stagger" in field.attrs:
+            found["WPS", _OF_WPS[name]] = name
         elif marked:
             direction = EASTWARD if marked[2] in ("east", "x") else NORTHWARD
             found[marked[1] + marked[3], direction] = name
@@ -117,10 +123,23 @@ def x_axis_of(name: str, field: xr.DataArray, grid: Grid) -> np.ndarray | None:
 
     dim = max(grid.dims, key=is_x)
     labels, position = field[dim].values, grid.position.reshape(*grid.shape, 3)
-    step = np.gradient(position, axis=grid.dims.index(dim), edge_order=min(len(labels) - 1, 2))  # type: ignore[call-overload]
+    is_smooth = str(dim).startswith("west_east") or any(map(is_grid_mapping, field.coords.values()))
+    reach = int(np.ceil(_BASELINE / grid.spacing)) if is_smooth and grid.spacing > 0 else 1
+    step = _slope(position, grid.dims.index(dim), reach)
     step *= -1 if labels.dtype.kind in "iuf" and labels[1] < labels[0] else 1
     axis = (step / np.linalg.norm(step, axis=-1, keepdims=True)).reshape(-1, 3)
     return axis if greatest_turn(axis, grid) > _NO_TURN else None
+
+
+def _slope(position: np.ndarray, axis: int, reach: int) -> np.ndarray:
+    """Along an axis, from a parabola through the points up to `reach` away."""
+    count = position.shape[axis]
+    window = 2 * min(reach, (count - 1) // 2) + 1
+    if window <= 3 or not np.isfinite(position).all():
+        return np.gradient(position, axis=axis, edge_order=2 if count > 2 else 1)
+    from scipy.signal import savgol_filter
+
+    return savgol_filter(position, window, 2, deriv=1, axis=axis)
 
 
 def turn_of(x_axis: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:

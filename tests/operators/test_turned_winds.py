@@ -172,3 +172,23 @@ def test_wrf(real):
     place |= {"level": 39518.2, "level_units": "Pa"}
     found = equivalents(state, ga.make_observations(5, 30.134823, 87.156006, 1, **place))
     assert_allclose(found, (u * cosine - v * sine, v * cosine + u * sine), atol=0.01)
+
+
+def test_the_rounding_of_a_fine_grid_does_not_turn_the_wind():
+    dims, along = ("south_north", "west_east"), 30.0 * np.arange(60)
+    lon, lat = LAMBERT(*np.meshgrid(along + 2.5e6, along), inverse=True)
+    turn, attrs = -np.sin(np.pi / 4) * np.radians(lon + 120), {"units": "m s-1"}
+    state = xr.Dataset(
+        {"U": (dims, 20 * np.cos(turn), attrs), "V": (dims, -20 * np.sin(turn), attrs)},
+        {"XLAT": (dims, np.float32(lat)), "XLONG": (dims, np.float32(lon))},
+    )
+    inner = np.s_[2:-2:5, 2:-2:5]
+    obs = ga.make_observations(0.0, lat[inner].ravel(), lon[inner].ravel(), 1, variable="v")
+    assert_allclose(equivalents(state, obs), 0, atol=0.03)
+
+
+def test_the_winds_of_wps_are_a_pair():
+    state = wrf(10, 4).rename(U="UU", V="VV")
+    for name in ("UU", "VV"):
+        state[name].attrs["stagger"] = name[0]
+    assert_allclose(equivalents(state, stations("v", 5)), 4, atol=2e-3)
