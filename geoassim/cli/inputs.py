@@ -101,6 +101,7 @@ def open_inputs(
         try:
             state, notes = open_background(*wanted)
         except InputError as problem:
+            time = _only_time(obs) if time is None else time
             if time is None or "grid moves" not in str(problem):
                 raise
             # A moving nest is a grid only at one time.
@@ -121,6 +122,12 @@ def open_inputs(
     if background is not None:
         tables = [_named(table, field) for table in tables]
     return Inputs(tables[0], tables[1] if is_shared else None, background, suspects, series)
+
+
+def _only_time(obs: xr.Dataset) -> str | None:
+    times = np.unique(obs["time"].values) if "time" in obs else np.zeros(0)
+    is_one = len(times) == 1 and times.dtype.kind == "M" and not np.isnat(times[0])
+    return str(times[0].astype("M8[s]")) if is_one else None
 
 
 def _named(obs: xr.Dataset, field: str | None) -> xr.Dataset:

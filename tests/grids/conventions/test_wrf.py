@@ -125,9 +125,10 @@ def test_a_moving_nest_is_analysed_one_time_at_a_time(saved, geoassim, tmp_path)
         result = ga.analyze(ga.open_state(path, variable="T2", time=time), obs, cases.OI)
         assert_allclose(result.observations["background"], 0, atol=1e-3)
     (tmp_path / "a.csv").write_text(f"lat,lon,time,T2\n42,-71,{TIMES[1]},0.5\n")
-    options = f"--time {TIMES[1]} --std 1 --length 200 --error 1"
-    assert geoassim(f"analyze a.csv -o a.nc {options} --background", path).code == 0
-    assert_allclose(ga.open_analysis("a.nc").observations["background"], 0, atol=1e-3)
+    for chosen in (f"--time {TIMES[1]}", ""):
+        options = f"{chosen} --std 1 --length 200 --error 1"
+        assert geoassim(f"analyze a.csv -o a.nc {options} --background", path).code == 0
+        assert_allclose(ga.open_analysis("a.nc").observations["background"], 0, atol=1e-3)
 
 
 def test_the_real_files(real):
