@@ -23,11 +23,12 @@ def inspect(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="Observations, or a gridded file.")],
     *,
     time: options.Time = None,
+    geometry: options.Geometry = None,
     reading: Reading,
 ) -> None:
     """Say how a file is understood: columns or axes, units, ranges."""
     path = existing(file)
-    if not reading.column and (state := as_model(path)) is not None:
+    if (geometry or not reading.column) and (state := as_model(path, geometry)) is not None:
         summary.show(list(of_model(state, path, reading.variable, time)))
     elif path.is_file() and is_igra_list(path):
         sites = read_sites(path)

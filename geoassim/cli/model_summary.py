@@ -29,8 +29,10 @@ _MESH_DIMS = r"n?_?(cells?|cols?|nodes?|faces?|elem(ent)?s?)(_?\d)?|rgrid|nod2|(
 _MODEL_ATTRS = ("GRIB_edition", "uuidOfHGrid", "on_a_sphere", "IOAPI_VERSION", "MAP_PROJ")
 
 
-def as_model(path: Path) -> xr.Dataset | None:
+def as_model(path: Path, geometry: Path | None = None) -> xr.Dataset | None:
     """The file as a state, unless it holds observations."""
+    if geometry is not None:
+        return open_model([path], geometry=geometry)
     if (engine := engine_of(path)) != "netcdf4":
         return None if engine is None else open_model([path])
     try:

@@ -167,3 +167,11 @@ def test_a_whole_wrfout(geoassim, real):
     done = geoassim(f"analyze s.csv {GIVEN} --time 2005-09-21T03:00 -o o.nc --background", path)
     assert (done.code, done.err) == (0, "")
     assert "1 of 1 used" in done.out
+
+
+def test_inspect_takes_the_geometry_that_it_asks_for(geoassim):
+    lat, lon = np.random.default_rng(0).uniform(0.1, 0.3, (2, 50))
+    xr.Dataset({"latCell": ("nCells", lat), "lonCell": ("nCells", lon)}).to_netcdf("grid.nc")
+    xr.Dataset({"t2m": ("nCells", 280 + lat)}).to_netcdf("out.nc")
+    assert "--geometry" in geoassim("inspect out.nc").err
+    assert "a mesh of 50 points" in geoassim("inspect out.nc --geometry grid.nc").out
