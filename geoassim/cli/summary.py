@@ -67,7 +67,10 @@ def inputs_of(result: Analysis) -> Iterator[Line]:
 
 
 def grid_text(grid: Grid) -> str:
-    axes = {"lat": grid.lat, "lon": grid.lon}
+    # GRIB counts from 0 to 360, which makes a region across Greenwich look global.
+    centred = (grid.lon + 180) % 360 - 180
+    spans = [np.nanmax(lon) - np.nanmin(lon) for lon in (grid.lon, centred)]
+    axes = {"lat": grid.lat, "lon": centred if spans[1] < spans[0] - 90 else grid.lon}
     bounds = ", ".join(f"{name} {np.nanmin(a):g} to {np.nanmax(a):g}" for name, a in axes.items())
     if grid.is_unstructured and not grid.is_mesh:
         return f"{grid.lat.size:,} scattered points; {bounds}"

@@ -175,3 +175,9 @@ def test_inspect_takes_the_geometry_that_it_asks_for(geoassim):
     xr.Dataset({"t2m": ("nCells", 280 + lat)}).to_netcdf("out.nc")
     assert "--geometry" in geoassim("inspect out.nc").err
     assert "a mesh of 50 points" in geoassim("inspect out.nc --geometry grid.nc").out
+
+
+def test_inspect_a_grib_file_across_greenwich(geoassim):
+    grid = LAMBERT | {"longitudeOfFirstGridPointInDegrees": 357}
+    written(Path("a.grb"), message("2t", 280, grid=grid))
+    assert "lon -3 to " in geoassim("inspect a.grb").out
