@@ -38,7 +38,7 @@ def as_model(path: Path, geometry: Path | None = None) -> xr.Dataset | None:
     try:
         state = open_model([path])
     except InputError as error:
-        if "limit" in str(error):
+        if "limit" in str(error) or "cubed sphere" in str(error):
             raise
         try:
             dataset = open_dataset(path)

@@ -17,7 +17,7 @@ _TIME_NAMES = ("valid_time", "time", "xtime", "times", "date", "t")
 _PRESSURE_NAMES = r"p|plev\d*|pres|pressure(_level)?|isobaric\w*"
 _LEVEL_NAMES = (
     rf"{_PRESSURE_NAMES}|levels?|lev|layer|z|height|altitude|alt|depth|hybrid|sigma"
-    r"|model_level(_number)?|bottom_top(_stag)?"
+    r"|model_level(_number)?|bottom_top(_stag)?|(half|full)_levels"
 )
 # Dimensions that are levels if they have more than one.
 _LAYER_NAMES = r"lay|nVertLevels(P1)?|nSoilLevels|soil_layers_stag|num_metgrid_levels"

@@ -126,6 +126,8 @@ def open_dataset(
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The specified chunks separate")
+            # GEOS describes how its faces meet in a square table.
+            warnings.filterwarnings("ignore", "Duplicate dimension names.*ncontact")
             dataset = xr.open_dataset(
                 source, engine=Decoder, chunks=chunks or {}, inner=engine, as_state=as_state
             )
@@ -139,7 +141,8 @@ def open_dataset(
         OverflowError,
     ) as error:
         raise _damaged(path, error) from error
-    return dataset
+    is_square = "anchor" in dataset.variables and "ncontact" in dataset.variables["anchor"].dims
+    return dataset.drop_vars("anchor") if is_square else dataset
 
 
 def _check_classic(path: Path) -> None:

@@ -25,8 +25,10 @@ _SCALE_HEIGHTS = re.compile(r"scale heights?")
 _BASE_UNITS = {"pressure": "Pa", "height": "m"}
 # A bare vertical distance beyond this many scale heights was meant in other units.
 _MOST_SCALE_HEIGHTS = 20
-_FOLLOWS_GROUND = r"hybrid|sigma|\beta\b|terrain follow|(atmosphere|ocean) .*coordinate|^ref full"
-_COUNTED = r"model (level|layer)|(level|layer) (number|index)|bottom top"
+_FOLLOWS_GROUND = (
+    r"hybrid|sigma|\beta\b|terrain follow|(atmosphere|ocean) .*coordinate|^ref (full|half)"
+)
+_COUNTED = r"model (level|layer)|(level|layer) (number|index)|bottom top|^(half|full) levels$"
 _TRUE_LEVELS = r"(?i)(air_)?pres(sure)?(_\w)?|p|z|altitude|(geopotential_)?height|depth"
 _HEIGHT_NAMES = r"z|height|altitude|alt|depth"
 

@@ -1,4 +1,4 @@
-"""ICON and MPAS: positions in radians along one dimension, and their levels."""
+"""ICON, MPAS and UGRID: positions along one dimension, and their levels."""
 
 import re
 from collections.abc import Hashable
@@ -16,6 +16,7 @@ _PAIRS = {"clat": "clon", "vlat": "vlon", "latCell": "lonCell", "latVertex": "lo
 _OTHER_PAIRS = {"lat": "lon", "latitude": "longitude"}
 _WINDS = {"uReconstructZonal": "eastward_wind", "uReconstructMeridional": "northward_wind"}
 _CONNECTIVITY = r"[a-z]\w*On(Cell|Vertex|Edge)(_sign)?|indexTo\w+ID|\w+_of_(cell|vertex|edge)"
+_CUBE = ("nf", "Ydim", "Xdim")
 _NUMBERS = {"standard_name": "model_level_number", "long_name": "model level number"}
 
 
@@ -52,7 +53,11 @@ def _in_degrees(dataset: xr.Dataset, *names: str) -> xr.Dataset:
 
 def with_levels(dataset: xr.Dataset) -> xr.Dataset:
     """Also leave out the tables of neighbours, which are not fields."""
+    _refuse_cubed_sphere(dataset)
     dataset = with_level_numbers(dataset)
+    roles = {name: axes.text_attribute(one, "cf_role") for name, one in dataset.variables.items()}
+    if tables := [name for name, role in roles.items() if role.endswith("connectivity")]:
+        dataset = dataset.drop_vars(tables)
     if not {"nCells", "cell", "ncells"} & set(dataset.dims):
         return dataset
     dataset = dataset.drop_vars(
@@ -69,6 +74,16 @@ def with_levels(dataset: xr.Dataset) -> xr.Dataset:
         numbers = np.arange(1, dataset.sizes[dim] + 1, dtype=np.int32)
         dataset = dataset.assign_coords({dim: (dim, numbers, attrs)})
     return dataset
+
+
+def _refuse_cubed_sphere(dataset: xr.Dataset) -> None:
+    """Its Xdim and Ydim only pose as positions."""
+    if "lats" in dataset.variables and dataset["lats"].dims == _CUBE:
+        raise InputError(
+            "The grid is a cubed sphere, whose faces must first be joined into one mesh, as "
+            f"xarray.open_dataset(FILE, drop_variables={[*_CUBE, 'anchor', 'cubed_sphere']})"
+            f".stack(cell={list(_CUBE)}, create_index=False).to_netcdf(NEW) does."
+        )
 
 
 def with_heights(dataset: xr.Dataset, beside: xr.Dataset | None) -> xr.Dataset:

@@ -1,3 +1,5 @@
+import re
+
 import netCDF4
 import numpy as np
 import pytest
@@ -91,3 +93,43 @@ def test_mpas(tmp_path):
 def test_a_mesh_on_a_plane_is_refused():
     with pytest.raises(ga.InputError, match="on a plane"):
         Layout(mpas(on_a_sphere="NO"))
+
+
+@pytest.mark.filterwarnings("ignore:Duplicate dimension names")
+def test_a_cubed_sphere_is_refused_with_a_cure_that_works(tmp_path, geoassim):
+    a, b = np.meshgrid(*2 * [np.tan(np.radians(np.arange(-41.25, 45, 7.5)))])
+    faces = [np.roll([sign + 0 * a, a, b], turn, 0) for sign in (1, -1) for turn in range(3)]
+    x, y, z = np.stack(faces, 1)
+    lat, lon = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
+    dims, north, east = (
+        ("nf", "Ydim", "Xdim"),
+        {"units": "degrees_north"},
+        {"units": "degrees_east"},
+    )
+    xr.Dataset(
+        {"o3": (dims, lat, {"grid_mapping": "cubed_sphere"})},
+        {
+            "lats": (dims, lat, north),
+            "lons": (dims, lon % 360, east),
+            "Ydim": ("Ydim", np.arange(12.0), north),
+            "Xdim": ("Xdim", np.arange(12.0), east),
+        },
+    ).to_netcdf(tmp_path / "a.nc")
+    with netCDF4.Dataset(tmp_path / "a.nc", "a") as file:
+        file.createDimension("ncontact", 4)
+        file.createVariable("anchor", "i4", ("nf", "ncontact", "ncontact"))
+    cure = re.search(r"xarray\..*NEW\)", " ".join(geoassim("inspect a.nc").err.split()))[0]
+    eval(cure, {"xarray": xr, "FILE": tmp_path / "a.nc", "NEW": tmp_path / "b.nc"})
+    obs = ga.make_observations(LAT, LAT, LON + 35, 1)
+    result = ga.analyze(ga.open_state(tmp_path / "b.nc"), obs, ga.OI(ga.Exponential(1, 500)))
+    assert_allclose(result.observations["background"], LAT, atol=0.3)
+
+
+def test_ugrid_as_lfric_writes_it(tmp_path):
+    table = ("face", "corner"), np.zeros((30, 4), int), {"cf_role": "face_node_connectivity"}
+    xr.Dataset(
+        {"theta": (("half_levels", "face"), np.ones((3, 30))), "face_nodes": table},
+        {"lat": ("face", LAT), "lon": ("face", LON), "half_levels": [0.5, 1.5, 2.5]},
+    ).to_netcdf(tmp_path / "a.nc")
+    (field,) = Layout(ga.open_state(tmp_path / "a.nc")).fields.values()
+    assert field.levels.is_of_model
