@@ -215,6 +215,8 @@ class Formulas:
 
     def coefficients(self) -> list[xr.Variable] | None:
         """a in Pa and b of p = a + b ps; and their steps across each layer, if those are known."""
+        if text_attribute(self.parametric, "standard_name") in _HEIGHTS:
+            return None  # their a and b make a height
         if (edges := self._edges_of_grib() or self._edges_of_ioapi()) is not None:
             middles = [(top + bottom) / 2 for top, bottom in edges]
             steps = [bottom - top for top, bottom in edges]

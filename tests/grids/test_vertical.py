@@ -357,6 +357,8 @@ def test_a_formula_on_another_coordinate_than_the_level_numbers(tmp_path):
         surface_altitude=ground.assign_attrs(units="m"),
     ).to_netcdf(tmp_path / "a.nc")
     state = ga.open_state(tmp_path / "a.nc", variable="theta")
+    assert "hybrid_a" not in state.coords
+    assert_allclose(at(state, 34, 84, "surface"), 20 + ground.sel(lat=34, lon=84))
     assert_allclose(at(state, 34, 84, 2500, "m"), 2500)
     assert_allclose(at(state, 34, 84, 100, "m agl"), 100 + ground.sel(lat=34, lon=84))
 
