@@ -115,8 +115,9 @@ def level_weights(
     if several and len(rows) and np.isnan(targets).all() and not may_lack:
         raise InputError(
             f"{field.name} has {field.level_count} levels along {field.levels.name}, but its "
-            "observations have none. Give them a level, or select one level of the background. If "
-            f"they are at the ground, say so with {option('level', SURFACE)}."
+            "observations have none. Give them a level"
+            f"{either('', ', as with --column level=NAME')}, or select one level of the "
+            f"background. If they are at the ground, say so with {option('level', SURFACE)}."
         )
     if several:
         return field.levels.weights(targets)

@@ -385,3 +385,23 @@ def test_the_geopotential_of_reanalyses_and_servers(name, attrs, scale):
     anomaly = (height / 100).assign_attrs(units="gpm")
     fields = {"t": height, name: (scale * height).assign_attrs(attrs), "hgt_anomaly": anomaly}
     assert_allclose(at(xr.Dataset(fields), 34, 84, 3000, "m", variable="t"), 3000)
+
+
+@pytest.mark.parametrize(
+    ("header", "units"),
+    [
+        ("Height AGL [m]", "m above ground"),
+        ("height_above_ground (km)", "km above ground"),
+        ("height_agl_m", "m above ground"),
+        ("z_magl", "m above ground"),
+        ("height (m a.g.l.)", "m above ground"),
+        ("height (m asl)", "m"),
+        ("altitude_km", "km"),
+        ("pressure_hPa", "hPa"),
+        ("model_level", None),
+    ],
+)
+def test_a_header_says_what_a_level_counts_from(header, units, tmp_path):
+    (tmp_path / "a.csv").write_text(f"lat,lon,o3,{header}\n34,84,50,500\n")
+    obs = ga.read_observations(tmp_path / "a.csv", columns={"level": header})
+    assert obs["level"].attrs.get("units") == units

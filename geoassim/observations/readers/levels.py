@@ -1,5 +1,7 @@
 """A table's levels, and the angles of its beams."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -11,6 +13,21 @@ from geoassim.observations.readers.numbers import is_numeric
 from geoassim.units import are_alike
 
 _VERTICAL = ("pressure", "pres", "altitude", "height", "depth")
+_ABOVE_GROUND = r"\b(m?agl|a g l|above (the )?ground)\b"
+_LENGTH = r"\b(k?m|ft|feet|met(er|re)s)(?=\b|a[gs]l\b)"
+_REFERENCE = rf"{_ABOVE_GROUND}|\b(m?asl|a?msl|a s l|above (mean )?sea)\b"
+
+
+def level_units(measures: Measures, column: int) -> str:
+    """A header such as height_agl_m has the length, and what it counts from, among its words."""
+    units = measures.units(column)
+    words = headers.words(f"{units} {measures.cells.header[column]}")
+    length = re.search(_LENGTH, headers.words(units) or words)
+    if length is None or (units and not re.search(_REFERENCE, words)):
+        return units
+    if units and not (are_alike(units, "m") or re.search(_REFERENCE, headers.words(units))):
+        return units
+    return length[1] + " above ground" * bool(re.search(_ABOVE_GROUND, words))
 
 
 def profile_column(measures: Measures, free: list[int], table: Columns) -> int | None:

@@ -182,7 +182,9 @@ class Sheet:
             roles |= {} if level is None else {"level": level}
         if "level" in roles:
             table["level"] = self.measures.numbers(roles["level"])
-            table["level_units"] = np.full(len(cells), self.measures.units(roles["level"]))
+            table["level_units"] = np.full(
+                len(cells), levels.level_units(self.measures, roles["level"])
+            )
         return table | levels.beam_angles(self.measures, "elevation" in self.declared)
 
     def _find_quantities(self, shared: Columns, where: np.ndarray) -> None:
