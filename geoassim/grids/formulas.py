@@ -34,6 +34,7 @@ _NAMED = {
     HEIGHT: r"altitude\w*|geopotential(_height)?|gh|zg|z3|z_mc|zgrid|z_rho",
 }
 _OF_CELLS = r"^(d[xyzr]|e[123]|thk|h\b)|thickness|width|spacing|bounds|bnds"
+_GEOPOTENTIAL = r"z|h|hgt(prs)?|geopotential_height_(isobaric|hybrid)\d*"
 _SURFACE_PRESSURE = r"(met_)?(ps|sp|psfc|prsfc|aps|psc2wet|pres_sfc|surface_(air_)?pressure)"
 _GROUND = r"hgt|ht|orog|hsurf|topo|ter|phis|surface_(altitude|geopotential)"
 _WRF_GRAVITY = 9.81
@@ -56,6 +57,9 @@ class Formulas:
         self.data = dict(state.data_vars.variables) if isinstance(state, xr.Dataset) else {}
         self.variables = dict(state.coords.variables) | self.data
         self.used: set[Hashable] = set()
+        # The UM numbers its levels, and has the formula on another coordinate along them.
+        along = (one for one in field.coords.values() if one.dims == self.level.dims)
+        self.parametric = next(filter(_has_formula, (self.level, *along)), self.level)
 
     def of_coordinates(self, derived: bool = False) -> Found:
         """What the user's coordinates say, or else those that were derived from a file."""
@@ -178,7 +182,7 @@ class Formulas:
         return {PRESSURE: surface - beneath - thickness / 2}
 
     def _of_formula(self) -> Found:
-        name = text_attribute(self.level, "standard_name")
+        name = text_attribute(self.parametric, "standard_name")
         if name in _HEIGHTS:
             formula, wanted = _HEIGHTS[name]
             terms = {term: self._term(term, units) for term, units in wanted.items()}
@@ -197,7 +201,7 @@ class Formulas:
         return {PRESSURE: a + b * surface, **layers}
 
     def _name_of(self, term: str) -> str | None:
-        stated = {**self.level.encoding, **self.level.attrs}
+        stated = {**self.parametric.encoding, **self.parametric.attrs}
         terms = dict(re.findall(r"(\w+)\s*:\s*(\S+)", str(stated.get("formula_terms", ""))))
         # NCAR's older files have an attribute for each term.
         return terms.get(term, stated.get(f"{term.upper()}_var"))
@@ -211,23 +215,45 @@ class Formulas:
 
     def coefficients(self) -> list[xr.Variable] | None:
         """a in Pa and b of p = a + b ps; and their steps across each layer, if those are known."""
+        if text_attribute(self.parametric, "standard_name") in _HEIGHTS:
+            return None  # their a and b make a height
         if (edges := self._edges_of_grib() or self._edges_of_ioapi()) is not None:
             middles = [(top + bottom) / 2 for top, bottom in edges]
             steps = [bottom - top for top, bottom in edges]
             return [xr.Variable([self.dim], one) for one in (*middles, *steps)]
-        if text_attribute(self.level, "standard_name") == "atmosphere_sigma_coordinate":
+        if text_attribute(self.parametric, "standard_name") == "atmosphere_sigma_coordinate":
             sigma, top = self._term("sigma"), self._term("ptop", "Pa")
-            sigma = self.level.variable.to_base_variable() if sigma is None else sigma
+            sigma = self.parametric.variable.to_base_variable() if sigma is None else sigma
             return [(1 - sigma) * (0 if top is None else top), sigma]
         a = next((n for n in map(self._name_of, ("ap", "a")) if n in self.variables), "hyam")
         b = name if (name := self._name_of("b")) in self.variables else "hybm"
         if not {a, b} <= set(self.variables):
             a, b = KEPT_COEFFICIENTS
-        if not all(n in self.variables and self.variables[n].dims == (self.dim,) for n in (a, b)):
+        first, second = self._at_levels(a), self._at_levels(b)
+        if first is None or second is None:
             return None
         scale = self._scale_of(a)
-        found = [self._plain(a) * scale, self._plain(b)]
+        found = [first * scale, second]
         return found + self._steps(a, b, scale, found)
+
+    def _at_levels(self, name: Hashable) -> xr.Variable | None:
+        """A coefficient. CDO keeps those of all the model's levels, along a dimension apart."""
+        if name not in self.variables:
+            return None
+        dims, numbers = self.variables[name].dims, self.levels.values
+        if dims == (self.dim,):
+            return self._plain(name)
+        if dims != ("nhym",) or self.dim is None or self.levels.name not in self.field.coords:
+            return None
+        is_counted = np.isin(numbers, np.arange(self.variables[name].size) + 1).all()
+        if not is_counted or not self._is_on_full_levels():
+            return None
+        return xr.Variable([self.dim], self._plain(name).values[numbers.astype(int) - 1])
+
+    def _is_on_full_levels(self) -> bool:
+        """A file may have other numbered levels too, such as the soil's or the layers' edges."""
+        formula = text_attribute(self.level, "formula")
+        return self._name_of("b") == "hybm" or "hybm" in formula
 
     def _plain(self, name: Hashable) -> xr.Variable:
         variable = self.variables[name].to_base_variable().compute(scheduler="synchronous")
@@ -264,9 +290,11 @@ class Formulas:
 
     def _edges_of_grib(self) -> list[tuple[np.ndarray, np.ndarray]] | None:
         pv = (self.state.attrs | self.level.attrs | self.field.attrs).get("GRIB_pv")
-        if pv is None or not self.levels.is_of_model:
+        if pv is None or not self.levels.is_of_model or np.size(pv) % 2:
             return None
-        return self._between(np.reshape(pv, (2, -1)), self.level.values)
+        edges = np.reshape(pv, (2, -1))
+        # Models on heights keep other numbers there.
+        return self._between(edges, self.level.values) if abs(edges[1]).max() <= 1 else None
 
     def _edges_of_ioapi(self) -> list[tuple[np.ndarray, np.ndarray]] | None:
         attrs = self.state.attrs
@@ -282,6 +310,10 @@ class Formulas:
         if (numbers % 1).any() or numbers.min() < 1 or numbers.max() >= edges.shape[1]:
             return None
         return [(one[numbers.astype(int) - 1], one[numbers.astype(int)]) for one in edges]
+
+
+def _has_formula(coord: xr.DataArray) -> bool:
+    return "formula_terms" in {**coord.encoding, **coord.attrs}
 
 
 def _kind_of(name: str, variable: xr.Variable, is_data: bool) -> str:
@@ -301,7 +333,12 @@ def _kind_of(name: str, variable: xr.Variable, is_data: bool) -> str:
             re.fullmatch(_NAMED[kind], text) for text in (name.lower(), standard_name, long_name)
         ):
             return kind
-    is_geopotential = name.lower() in ("z", "h", "hgt") and long_name.startswith("geopotential")
+    is_geopotential = (
+        HEIGHT in kinds
+        and re.fullmatch(_GEOPOTENTIAL, name.lower())
+        and ("geopotential" in long_name or units == "gpm" or not are_alike(units, "m"))
+        and "anomal" not in long_name
+    )
     is_other = is_data or re.search(_OF_CELLS, f"{name} {standard_name} {long_name}".lower())
     return kinds[1] if is_geopotential or not is_other else ""
 

@@ -56,7 +56,7 @@ def refuse_other_levels(field: Field, text: str, values: np.ndarray) -> None:
     if levels is None or not len(values) or levels.are_labels(values, units):
         return
     theirs = levels.mismatch(units)
-    if not theirs and is_above_ground and "altitude" in str(levels.name).lower():
+    if not theirs and is_above_ground and levels.is_above_sea:
         theirs = "above sea level"
     if not theirs:
         return
@@ -115,8 +115,9 @@ def level_weights(
     if several and len(rows) and np.isnan(targets).all() and not may_lack:
         raise InputError(
             f"{field.name} has {field.level_count} levels along {field.levels.name}, but its "
-            "observations have none. Give them a level, or select one level of the background. If "
-            f"they are at the ground, say so with {option('level', SURFACE)}."
+            "observations have none. Give them a level"
+            f"{either('', ', as with --column level=NAME')}, or select one level of the "
+            f"background. If they are at the ground, say so with {option('level', SURFACE)}."
         )
     if several:
         return field.levels.weights(targets)

@@ -50,6 +50,15 @@ WAYS = {
         P0=((), 1000.0, IN_HPA),
         PS=(DIMS[1:], terrain.PS.values / 100, IN_HPA),
     ),
+    "CDO, with some of the model's levels": labelled(
+        FILE.assign(
+            hyam=("nhym", [0, 1, *(1e5 * terrain.A)], {"units": "Pa"}),
+            hybm=("nhym", [0, 0, *terrain.B]),
+        ).drop_vars(["hyai", "hybi"]),
+        np.arange(3.0, 9),
+        standard_name="hybrid_sigma_pressure",
+        formula_terms="ap: hyam b: hybm ps: aps",
+    ).rename(PS="aps"),
     "lnsp": labelled(FILE.drop_vars("PS").assign(lnsp=np.log(terrain.PS)), np.arange(1, 7)),
     "upside down": FILE.isel(lev=slice(None, None, -1)).transpose("lon", "lev", ...),
     "a pressure as data": labelled(
@@ -317,3 +326,82 @@ def test_geos_chem(real):
     assert 1e9 * at(o3, 38, -95, "surface") == pytest.approx(44.23, abs=0.005)
     with pytest.raises(ga.InputError, match="Supply the surface pressure"):
         at(o3, 38, -95, 500, "hPa")
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs"),
+    [("z", {"standard_name": "altitude"}), ("alt", {}), ("heightAboveSea", {"positive": "up"})],
+)
+def test_a_height_above_ground_is_not_taken_for_one_above_the_sea(name, attrs):
+    z = xr.DataArray([500.0, 1000, 3000], dims=name, attrs={"units": "m", **attrs})
+    state = (terrain.GRID + z).drop_attrs(deep=False).assign_coords({name: z})
+    assert_allclose(at(state, 34, 84, 800, "m"), 800)
+    with pytest.raises(ga.InputError, match=r"above sea level\. Supply a 3-D height_above_ground"):
+        at(state, 34, 84, 800, "m agl")
+    above = state.dims, state.values - 400, {"units": "m"}
+    assert_allclose(at(state.assign_coords(height_above_ground=above), 34, 84, 800, "m agl"), 1200)
+
+
+def test_a_formula_on_another_coordinate_than_the_level_numbers(tmp_path):
+    terms = {
+        "standard_name": "atmosphere_hybrid_height_coordinate",
+        "formula_terms": "a: level_height b: sigma orog: surface_altitude",
+    }
+    a, b = xr.DataArray([[20.0, 500, 3000], [1, 0.8, 0.2]], dims=("term", "model_level_number"))
+    ground = (1e5 - terrain.PS).assign_attrs(units="m") / 20
+    height = (a + b * ground).drop_attrs(deep=False)
+    height.rename("theta").assign_coords(
+        model_level_number=("model_level_number", [1, 2, 3], {"axis": "Z"}),
+        level_height=a.assign_attrs(terms, units="m", axis="Z"),
+        sigma=b,
+        surface_altitude=ground.assign_attrs(units="m"),
+    ).to_netcdf(tmp_path / "a.nc")
+    state = ga.open_state(tmp_path / "a.nc", variable="theta")
+    assert "hybrid_a" not in state.coords
+    assert_allclose(at(state, 34, 84, "surface"), 20 + ground.sel(lat=34, lon=84))
+    assert_allclose(at(state, 34, 84, 2500, "m"), 2500)
+    assert_allclose(at(state, 34, 84, 100, "m agl"), 100 + ground.sel(lat=34, lon=84))
+
+
+@pytest.mark.parametrize("count", [13, 14])
+def test_other_numbers_in_pv_are_not_hybrid_coefficients(count):
+    state = labelled(FILE[["o3", "PS"]], np.arange(1, 7), long_name="model level")
+    state["o3"].attrs["GRIB_pv"] = np.linspace(2e4, 10, count)
+    with pytest.raises(ga.InputError, match="is not known"):
+        at(state, 34, 84, 500, "hPa", variable="o3")
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs", "scale"),
+    [
+        ("hgt", {"units": "m", "long_name": "4xDaily Geopotential height"}, 1),
+        ("Geopotential_height_isobaric", {"units": "gpm"}, 1),
+        ("z", {"units": "m**2 s**-2"}, 9.80665),
+    ],
+)
+def test_the_geopotential_of_reanalyses_and_servers(name, attrs, scale):
+    height = terrain.GRID + xr.DataArray([1500.0, 5500], dims="level")
+    height = height.drop_attrs(deep=False).assign_coords(level=("level", [850, 500], IN_HPA))
+    anomaly = (height / 100).assign_attrs(units="gpm")
+    fields = {"t": height, name: (scale * height).assign_attrs(attrs), "hgt_anomaly": anomaly}
+    assert_allclose(at(xr.Dataset(fields), 34, 84, 3000, "m", variable="t"), 3000)
+
+
+@pytest.mark.parametrize(
+    ("header", "units"),
+    [
+        ("Height AGL [m]", "m above ground"),
+        ("height_above_ground (km)", "km above ground"),
+        ("height_agl_m", "m above ground"),
+        ("z_magl", "m above ground"),
+        ("height (m a.g.l.)", "m above ground"),
+        ("height (m asl)", "m"),
+        ("altitude_km", "km"),
+        ("pressure_hPa", "hPa"),
+        ("model_level", None),
+    ],
+)
+def test_a_header_says_what_a_level_counts_from(header, units, tmp_path):
+    (tmp_path / "a.csv").write_text(f"lat,lon,o3,{header}\n34,84,50,500\n")
+    obs = ga.read_observations(tmp_path / "a.csv", columns={"level": header})
+    assert obs["level"].attrs.get("units") == units
