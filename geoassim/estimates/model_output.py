@@ -169,7 +169,7 @@ def _by_positions(state: Any, output: Any, unlabelled: set[Hashable]) -> Any:
             or {dim: size for one in new for dim, size in one.sizes.items()} != sizes
         ):
             continue
-        if (orders := _orders(*(_points(one, sizes) for one in (old, new)), sizes)) is None:
+        if (orders := _orders(_points(old, sizes), _points(new, sizes), sizes)) is None:
             raise _other_values(" and ".join(map(str, found[0])))
         output = output.isel(orders)
         unlabelled -= set(sizes)

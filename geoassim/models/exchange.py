@@ -1,6 +1,7 @@
 """The netCDF files through which one member goes to an external model, and comes back."""
 
 import threading
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,10 @@ from geoassim.grids import axes
 from geoassim.grids.formats import open_dataset
 from geoassim.grids.layout import UNNAMED
 from geoassim.grids.opening import open_state
+from geoassim.grids.times import on_one_scale
 from geoassim.models.cut_off import is_cut_off
+from geoassim.models.own_form import OwnForm, storable, understood
+from geoassim.models.stamps import OF_MODELS
 
 # The netCDF library is not safe in threads, and xarray locks it for values but not for headers.
 NETCDF = threading.RLock()
@@ -34,7 +38,7 @@ def as_input(member: xr.Dataset, start: Any, like: xr.Dataset | None) -> xr.Data
     labels = {n: member[n].variable.copy(data=np.array(start)) for n in dated}
     if "step" in member.coords and not member["step"].dims:
         labels["step"] = member["step"].variable * 0
-    member = member.assign_coords(labels)
+    member = member.assign_coords(labels).drop_vars(own.dims, errors="ignore")
     for key, variable in list(member.variables.items()) if own.dims else ():
         if key in like.variables and (lost := set(like[key].dims) & set(own.dims)):
             dims = [dim for dim in like[key].dims if dim in (*lost, *variable.dims)]
@@ -47,12 +51,19 @@ def as_input(member: xr.Dataset, start: Any, like: xr.Dataset | None) -> xr.Data
     return member.assign_coords({name: time})
 
 
+def own_form(
+    first: xr.Dataset, state: xr.Dataset, needed: dict[str, bool], start: Any
+) -> OwnForm | None:
+    with NETCDF:
+        return OwnForm.of(first, state, needed, start, _COPIED)
+
+
 def write_input(dataset: xr.Dataset, path: Path) -> None:
     """Unpacked, since an analysis may leave the range that the first file's packing had."""
     dataset = dataset.copy()
-    dataset.attrs, dataset.encoding = _storable(dataset.attrs), {}
+    dataset.attrs, dataset.encoding = storable(dataset.attrs), {}
     for variable in dataset.variables.values():
-        variable.attrs = _storable(variable.attrs)
+        variable.attrs = storable(variable.attrs)
         variable.encoding = {k: v for k, v in variable.encoding.items() if k in _ENCODING}
         if variable.dtype.kind == "M" or "calendar" in variable.encoding:
             variable.encoding["dtype"] = "float64"
@@ -62,23 +73,18 @@ def write_input(dataset: xr.Dataset, path: Path) -> None:
         dataset.to_netcdf(path, engine="netcdf4")
 
 
-def _storable(attrs: dict[Any, Any]) -> dict[Any, Any]:
-    return {k: v if np.asarray(v).dtype.kind in "iufSU" else str(v) for k, v in attrs.items()}
-
-
 def read_output(
     path: Path,
     member: xr.Dataset,
-    given: xr.Dataset,
     needed: dict[str, bool],
     span: tuple[Any, Any],
 ) -> dict[str, xr.Variable]:
     """A member's new fields, of which those that are not `needed` may be absent.
 
-    `given` is the member as it was written. A refusal's text follows "returned".
+    A refusal's text follows "returned".
     """
     with NETCDF:
-        output = _opened(path)
+        plain, output = _opened(path)
         if list(needed) == [UNNAMED] and len(output.data_vars) == 1:
             output = output.rename({next(iter(output.data_vars)): UNNAMED})
         found = [name for name in needed if name in output.variables]
@@ -88,20 +94,24 @@ def read_output(
                 "members differ, even one that it does not change."
             )
         # A script that changes the values in a copy of its input leaves the time as it was.
-        is_copy = _has_time_of(given, output)
+        is_copy = _is_only_of(span[0], output)
         ended = on_grid_of(member, at_end(output, span[0], span[0] if is_copy else span[1]))
         try:
             fields = {name: axes.loaded(ended[name]) for name in found}
         except (OSError, RuntimeError) as error:
             raise InputError(f"a damaged file ({error}).") from None
     fields = {name: _checked(name, member[name].variable, new) for name, new in fields.items()}
-    is_marked = is_copy and _COPIED.keys() <= output[axes.find_time(given)].attrs.keys()
-    if is_copy and not is_marked and all(member[n].variable.equals(v) for n, v in fields.items()):
-        at_end(output, *span)  # It has written its first state, and no later one.
+    is_marked = any(_COPIED.keys() <= one.attrs.keys() for one in plain.variables.values())
+    if is_copy and not is_marked:
+        # A real model's first state is not quite its input, since it diagnoses some fields anew.
+        is_real = any(name in plain.variables for name in OF_MODELS)
+        if is_real or all(member[n].variable.equals(v) for n, v in fields.items()):
+            at_end(output, *span)  # It has written its first state, and no later one.
     return fields
 
 
-def _opened(path: Path) -> xr.Dataset:
+def _opened(path: Path) -> tuple[xr.Dataset, xr.Dataset]:
+    """As it is stored, and as a state."""
     if not path.exists() or not path.stat().st_size:
         raise InputError(f"{'an empty' if path.exists() else 'no'} file {{output}}.")
     try:
@@ -114,18 +124,19 @@ def _opened(path: Path) -> xr.Dataset:
         opened: Any = open_state(path)
     except InputError:
         # Arrays without positions are taken in the order of the input.
-        return plain
-    return opened
+        opened = understood(plain)
+    return plain, opened
 
 
-def _has_time_of(given: xr.Dataset, output: xr.Dataset) -> bool:
-    name = axes.find_time(given)
-    return (
-        name in output.coords
-        and name == axes.find_time(output)
-        and output[name].variable.to_base_variable().shape == given[name].shape
-        and bool((axes.loaded(output[name]).values == given[name].values).all())
-    )
+def _is_only_of(start: Any, output: xr.Dataset) -> bool:
+    if (name := axes.find_time(output)) not in output.coords or output[name].size != 1:
+        return False
+    own = axes.loaded(output[name]).values.ravel()
+    if not axes.holds_dates(output[name]):
+        return own.dtype.kind in "iuf" and isinstance(start, int | float) and own[0] == start
+    with suppress(InputError):
+        return bool(abs(np.subtract(*on_one_scale(own, np.array([start]))))[0] < 1e-3)
+    return False
 
 
 def _checked(name: str, old: xr.Variable, new: xr.Variable) -> xr.Variable:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoassim.errors import InputError, either, listing, option, positive_number, whole_number
+from geoassim.errors import InputError, either, listing, option, positive_number, warn, whole_number
 from geoassim.estimates.forecast import CYCLE, MemberError
 from geoassim.files import PathLike
 from geoassim.grids import axes
@@ -23,6 +23,7 @@ from geoassim.grids.blocks import active_client, chunked_like, is_lazy
 from geoassim.grids.layout import UNNAMED, State, gridded_fields
 from geoassim.grids.times import as_steps, period, show_time
 from geoassim.models.command import checked_words, code_of
+from geoassim.models.exchange import own_form
 from geoassim.models.member_run import Failure, MemberRun
 from geoassim.settings import Settings
 
@@ -121,14 +122,23 @@ class External(Settings):
         root = (
             self._home / Path(self.folder or (store / _IN_STORE if store else _BESIDE)).expanduser()
         )
-        shared = span, self.retries, _seconds(self.timeout), _needed(plain, dim), _form_of(like)
+        needed = _needed(plain, dim)
+        form = own_form(whole if like is None else like, plain, needed, span[0])
+        needed = {name: needed[name] for name in form.carried} if form else needed
+        if form and form.frozen:
+            warn(
+                f"The model gets the first values of {listing(form.frozen)} for every member and "
+                "forecast, since only fields with a latitude and a longitude are carried on. If it "
+                "needs later ones, have your script keep them outside the member's folder."
+            )
+        shared = span, self.retries, _seconds(self.timeout), needed, _form_of(like), form
         words = checked_words(self.command)
         runs = [MemberRun(words, self._home, root, label, *shared) for label in labels]
         client = None if _is_on_worker() else active_client()
         if client is None:
             outcomes = _in_threads(runs, members, self.jobs or _cores())
         else:
-            outcomes = _on_cluster(runs, members, client, is_lazy(plain[list(shared[3])]))
+            outcomes = _on_cluster(runs, members, client, is_lazy(plain[list(needed)]))
         if failed := [
             (r, o) for r, o in zip(runs, outcomes, strict=True) if isinstance(o, Failure)
         ]:

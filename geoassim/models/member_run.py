@@ -18,6 +18,7 @@ import xarray as xr
 from geoassim.errors import InputError
 from geoassim.files import BusyError, locked
 from geoassim.models import command, exchange, process
+from geoassim.models.own_form import OwnForm
 
 _INPUT, _LOG, _RECEIPT, _MARK = "input.nc", "model.log", ".finished", ".geoassim"
 
@@ -45,6 +46,7 @@ class MemberRun:
     timeout: float | None
     needed: dict[str, bool]  # the fields, and whether the output must have each
     like: xr.Dataset | None  # has the form of the time
+    form: OwnForm | None
 
     @property
     def folder(self) -> Path:
@@ -76,11 +78,15 @@ class MemberRun:
         key = self._key(given)
         if (finished := self._finished(key)) is not None:
             with suppress(InputError):
-                return exchange.read_output(finished, member, given, self.needed, self.span)
+                return exchange.read_output(finished, member, self.needed, self.span)
         for attempt in range(1, self.retries + 2):
             self._clear(keep_log=attempt > 1)
-            exchange.write_input(given, self.folder / _INPUT)
-            outcome = self._attempt(member, given, key, stop)
+            if self.form is None:
+                exchange.write_input(given, self.folder / _INPUT)
+            else:
+                with exchange.NETCDF:
+                    self.form.write(member, self.folder / _INPUT)
+            outcome = self._attempt(member, key, stop)
             if not isinstance(outcome, Failure) or outcome.cure == "command":
                 return outcome
             if stop.is_set() or attempt > self.retries:
@@ -90,9 +96,7 @@ class MemberRun:
         assert isinstance(outcome, Failure)
         return outcome._replace(attempts=attempt, tail=process.tail(self.log))
 
-    def _attempt(
-        self, member: xr.Dataset, given: xr.Dataset, key: str, stop: threading.Event
-    ) -> Outcome:
+    def _attempt(self, member: xr.Dataset, key: str, stop: threading.Event) -> Outcome:
         # A new name each time, which a job that an earlier attempt has left running cannot write.
         output = self.folder / f"output_{uuid.uuid4().hex[:8]}.nc"
         start, end = map(command.time_as_word, self.span)
@@ -110,7 +114,7 @@ class MemberRun:
         if status:
             return Failure(f"{process.ending(status)}.")
         try:
-            fields = exchange.read_output(output, member, given, self.needed, self.span)
+            fields = exchange.read_output(output, member, self.needed, self.span)
         except InputError as error:
             return Failure(f"returned {error}")
         # A file that has changed meanwhile is one that the model writes, and not one that it reads.
