@@ -24,7 +24,7 @@ from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table, own_flags
 from geoassim.result import Analysis
 
-_MOST_CYCLES = 10**6
+_MOST_CYCLES, _MOST_IDLE_CYCLES = 10**6, 1000
 
 
 def cycle_with_model(
@@ -114,5 +114,11 @@ def _times_from(start: np.ndarray, table: Table, every: str | None) -> np.ndarra
             f"That makes {count:,} cycle{'s' * (count != 1)}. Give another time between them "
             f"({option('every')})."
         )
-    span = datetime.timedelta(seconds=step)
+    if later[0] / step > _MOST_IDLE_CYCLES:
+        raise InputError(
+            f"The ensemble is valid at {show_range(start)}, and the observations are of "
+            f"{show_range(own)}: the model would run {later[0] / step:,.0f} times before the "
+            "first. Check the dates, or give an ensemble of a later time."
+        )
+    span: Any = datetime.timedelta(seconds=step)
     return start[0] + np.arange(count) * (np.timedelta64(span) if start.dtype.kind == "M" else span)

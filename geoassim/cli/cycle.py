@@ -111,7 +111,15 @@ def cycle(
             stack.enter_context(Store(store).held())
         with running_on(cluster):
             keep: Keep = "all" if external else "observed"
-            inputs = open_inputs(obs, background, field, time, reading, geometry, keep)
+            try:
+                inputs = open_inputs(obs, background, field, time, reading, geometry, keep)
+            except InputError as problem:
+                if "grid moves" not in str(problem):
+                    raise
+                raise InputError(
+                    "The background's grid moves, and a cycle needs one that stands still. Give "
+                    "the parent domain, or analyse each time with geoassim analyze --time."
+                ) from None
             if (
                 external
                 and isinstance(level := reading.chosen_level, float)

@@ -1,6 +1,7 @@
 import shlex
 import sys
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +9,7 @@ import xarray as xr
 from PIL import Image
 
 import geoassim as ga
-from tests import cases
+from tests import cases, model_files
 from tests.programs import WORDS, Program, in_python
 
 
@@ -75,6 +76,21 @@ def test_a_program_cycles_an_ensemble_from_its_own_time(geoassim, members, tmp_p
     obs = ga.make_observations([46, 41], 40, -90, 1, time=DAYS[1:], level=500)
     expected = ga.cycle(members, obs, ga.LETKF(ga.GaspariCohn(2000)), in_python, times=DAYS)
     np.testing.assert_allclose(ga.open_analysis("o.nc").mean["x"], expected.mean, rtol=1e-6)
+
+
+def test_a_program_is_not_run_through_years_without_observations(geoassim, members):
+    rows = pd.read_csv("s.csv")
+    rows.assign(time=rows["time"].str.replace("2020", "2030")).to_csv("s.csv", index=False)
+    done = geoassim(f"{CYCLE} --error 1 --level 500 --model", COMMAND)
+    assert done.code == 2 and "3,654 times before the first" in done.err
+
+
+def test_a_moving_nest_is_not_cycled(geoassim, members):
+    for path in model_files.members(model_files.wrf):
+        with netCDF4.Dataset(path, "a") as file:
+            file["XLAT"][1] += 0.5
+    done = geoassim(f"{CYCLE} --error 1 --level surface --model", COMMAND)
+    assert done.code == 2 and "one that stands still" in done.err
 
 
 @pytest.mark.parametrize(
