@@ -4,6 +4,7 @@ import re
 import sys
 from pathlib import Path
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +12,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import geoassim as ga
+from geoassim.grids.grid import Grid
 from geoassim.methods import LETKF
 from tests.copies import changes
 from tests.storage.test_write_back import NOON, everything, members, model_file, read
@@ -109,3 +111,34 @@ def test_refusals_come_before_the_analysis(more, message, geoassim, monkeypatch)
     before, refused = everything(), geoassim(f"{COMMAND} -o x.nc {more}")
     assert message in " ".join(refused.err.split())
     assert everything() == before
+
+
+@pytest.mark.parametrize(
+    ("name", "variable", "time", "record", "level"),
+    [
+        ("cmaq_ozone_lcc.ncf", "O3", "2001-07-03T01:00", 2, "surface"),
+        ("wrfout_mercator.nc", "U", "2005-08-28T15:00", 1, "surface"),
+        ("cams_eac4_ozone_model_levels.nc", "go3", "2020-07-01T03:00", 1, "60"),
+    ],
+)
+def test_a_real_models_file_changes_only_where_it_was_analysed(
+    geoassim, real, name, variable, time, record, level
+):
+    path = real / "models" / name
+    field = ga.open_state(path, variable=variable, time=time)
+    grid, layer = Grid.of(field), -1 if level == "60" else 0
+    middle = tuple(size // 2 for size in grid.shape)
+    value = 0.8 * float(field[layer][middle])
+    row = {"lat": [grid.lat[middle]], "lon": [grid.lon[middle]], variable: [value]}
+    pd.DataFrame(row).to_csv("one.csv", index=False)
+    given = f"--std {abs(value)} --length 5 --error {abs(value)} --time {time} --level {level}"
+    done = geoassim(f"analyze one.csv --background {path} {given} -o a.nc --write-back next")
+    assert done.code == 0, done.err
+
+    ((changed, cells),) = changes(path, f"next/{name}").items()
+    assert changed == variable and cells.sum() == cells[record, layer].sum() > 0
+    with netCDF4.Dataset(f"next/{name}") as copy, netCDF4.Dataset("a.nc") as analysis:
+        new, expected = copy[variable][record, layer], analysis[variable][:]
+        step = getattr(copy[variable], "scale_factor", 0)
+    expected = expected[layer] if expected.ndim == 3 else expected
+    np.testing.assert_allclose(new, expected, atol=step / 2, rtol=1e-6)
