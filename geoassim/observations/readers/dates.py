@@ -91,8 +91,8 @@ def _clock(text: str) -> np.timedelta64:
     return np.timedelta64(round(1e6 * (60 * (60 * hour + minute - ahead) + second)), "us")
 
 
-def _day(year: int, month: int, day: int) -> np.datetime64:
-    if year < 100:
+def _day(year: int, month: int, day: int, is_in_full: bool = False) -> np.datetime64:
+    if year < 100 and not is_in_full:
         year += 1900 if year >= 50 else 2000
     if not (1 <= month <= 12 and 1 <= day <= calendar.monthrange(year, month)[1]):
         raise ValueError("is no date of the calendar.")
@@ -102,7 +102,9 @@ def _day(year: int, month: int, day: int) -> np.datetime64:
 def _date(text: str, day_first: bool | None) -> np.datetime64:
     text = text.lower()
     if match := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
-        return _day(int(match[1]), int(match[2]), int(match[3])) + _clock(match[4])
+        # A model's years may count from 0001.
+        date = _day(int(match[1]), int(match[2]), int(match[3]), len(match[1]) == 4)
+        return date + _clock(match[4])
     if is_missing(text) or re.fullmatch(r"-9{3,}(\.\d*)?", text):
         return np.datetime64("NaT", "us")
     if match := _YEAR_AND_MONTH.fullmatch(text):

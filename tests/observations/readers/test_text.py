@@ -148,3 +148,8 @@ def test_time_zones_in_headers(read, header, cells):
     assert read(f"lat,lon,{header},ozone\n1,2,{cells},60\n")["time"] == np.datetime64(
         "2020-06-02T01"
     )
+
+
+def test_a_models_early_year_is_not_taken_for_one_of_two_digits(tmp_path):
+    (path := tmp_path / "twin.csv").write_text("time,lat,lon,t\n0049-12-17T06:00,40,10,280\n")
+    assert ga.read_observations(path)["time"].values[0] == np.datetime64("0049-12-17T06:00")
