@@ -101,7 +101,7 @@ FAULTS = {
     "crash": "ended with status 1",
     "nothing": "returned no file",
     "half": "cannot be read",
-    "unwritten": "unwritten values in x",
+    "unwritten": r"9.96921e\+36 in x. That is a fill value",
     "code": "-9999 in x",
     "lacking": "a file without x",
     "early": "a state of -1, and none of 1",
