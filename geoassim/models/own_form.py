@@ -65,7 +65,9 @@ class OwnForm:
             filled = [
                 name
                 for name, one in member.data_vars.variables.items()
-                if name in needed or name not in opened or not _is_same(one, opened[name].variable)
+                if name in needed
+                or name not in opened
+                or not (name in series or _is_label(one) or _is_same(one, opened[name].variable))
             ]
             # What the state leaves out would be that of the first member and time for ever.
             left_out: set[Hashable] = {n for n in _fields(opened, member) if n not in member}
@@ -132,6 +134,7 @@ def _fits(member: xr.Dataset, opened: xr.Dataset, needed: Collection[str]) -> bo
     shared = [name for name in member.data_vars if name in opened.data_vars]
     return (
         any(name in shared for name in needed)
+        and not any(_is_label(member[n].variable) for n in member.data_vars if n not in shared)
         and all(opened.sizes.get(dim, size) == size for dim, size in member.sizes.items())
         and all(
             (member[n].dims, axes.text_attribute(member[n], "units"))
@@ -146,13 +149,18 @@ def _fits(member: xr.Dataset, opened: xr.Dataset, needed: Collection[str]) -> bo
     )
 
 
+def _is_label(variable: xr.Variable) -> bool:
+    return variable.dtype.kind not in "biuf"
+
+
 def _is_same(one: xr.Variable, other: xr.Variable) -> bool:
     return one.sizes == other.sizes and bool(axes.loaded(one).equals(axes.loaded(other)))
 
 
 def _fields(opened: xr.Dataset, member: xr.Dataset) -> Collection[str]:
     if not axes.has_positions(opened):
-        opened = opened.assign_coords(member.coords.variables)
+        coords = member.coords.variables.items()
+        opened = opened.assign_coords({name: one for name, one in coords if one.ndim})
     return gridded_fields(opened)
 
 
@@ -186,8 +194,7 @@ def _read(
             part = tuple(
                 slice(at[d], at[d] + 1) if d in at else slice(None) for d in one.dimensions
             )
-            hollow = name in filled and one.dtype is not str
-            values = np.zeros((1,) * one.ndim, one.dtype) if hollow else one[part or ...]
+            values = np.zeros((1,) * one.ndim, one.dtype) if name in filled else one[part or ...]
             variables[name] = xr.Variable(one.dimensions, np.asarray(values), one.__dict__)
         sizes = {
             name: None if dim.isunlimited() else 1 if name in at else len(dim)
@@ -221,8 +228,6 @@ def _as_stored(new: xr.Variable, stored: xr.Variable | None) -> xr.Variable:
         values = new.values.astype(float) if new.dtype.kind in "biu" else new.values
         return xr.Variable(new.dims, values, storable(new.attrs))
     values, attrs = new.set_dims(stored.dims).values, stored.attrs
-    if stored.dtype.kind not in "iuf":
-        return xr.Variable(stored.dims, values, attrs)
     is_masked, is_held = np.isnan(values), not {"scale_factor", "add_offset"} & set(attrs)
     code = np.ravel(attrs.get("_FillValue", attrs.get("missing_value", np.nan)))[0]
     plain = np.where(is_masked, code, values) if is_masked.any() else values

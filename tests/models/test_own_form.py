@@ -99,3 +99,12 @@ def test_what_is_no_field_and_so_never_changes_is_warned_of():
             )
     with pytest.warns(UserWarning, match="first values of u"):
         ga.models.External(COPY)(ga.open_state("m?.nc", time=TIMES[0]), *TIMES[:2])
+
+
+@pytest.mark.parametrize("added", [np.float64(2), np.str_("a note")])
+def test_a_free_run_from_a_later_time_with_a_variable_of_the_users(model, added):
+    state = ga.open_state(members(cam)[1], time=TIMES[1]).assign(added=added)
+    ga.simulate(state, ga.models.External(COPY, folder="runs"), TIMES[1:])
+    given = xr.load_dataset("runs/member_0/input.nc")
+    assert given["added"] == added and given["time"].dt.hour == 6
+    assert isinstance(added, str) or given["datesec"] == 21600
