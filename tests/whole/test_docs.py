@@ -54,5 +54,5 @@ def test_the_links_hold(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [
-                re.sub("[,`]", "", heading.lower()).replace(" ", "-") for heading in headings
+                re.sub("[,`']", "", heading.lower()).replace(" ", "-") for heading in headings
             ]
