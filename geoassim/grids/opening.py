@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, listing, warn
 from geoassim.files import PathLike, existing, expanded
 from geoassim.grids import axes, conventions
 from geoassim.grids.axes import find_member, find_time, horizontal_rank
@@ -182,6 +182,12 @@ def _as_members(states: list[xr.Dataset], paths: list[Path]) -> xr.Dataset:
                     f"{path} and {paths[0]} differ in {name}, so they are not members of one "
                     "ensemble. Members need the same fields, grid, levels and times."
                 )
+    if parameters := _parameters(states):
+        warn(
+            f"The members' files differ in {listing(parameters)}, and all members get the first "
+            "file's. To keep each its own, as a parameter that is analysed, join the files with "
+            f"xarray.concat along {dim!r}."
+        )
     joined = xr.concat(
         [state.drop_vars(labels, errors="ignore") for state in states],
         dim,
@@ -204,6 +210,18 @@ def _as_members(states: list[xr.Dataset], paths: list[Path]) -> xr.Dataset:
     if len(np.unique(numbers)) != joined.sizes[dim] or numbers.dtype.kind not in "iu":
         numbers = np.arange(joined.sizes[dim])
     return joined.assign_coords({dim: (dim, numbers, {"standard_name": "realization"})})
+
+
+def _parameters(states: list[xr.Dataset]) -> list[Any]:
+    """The scalars in which the members' files differ."""
+    return [
+        name
+        for name, one in states[0].data_vars.variables.items()
+        if not one.dims
+        and one.dtype.kind == "f"
+        and "since" not in str(one.attrs.get("units"))
+        and any(not one.equals(state.variables[name]) for state in states[1:])
+    ]
 
 
 def _agree(first: xr.Dataset, other: xr.Dataset, name: Any, member_dim: Any) -> bool:

@@ -226,8 +226,10 @@ class Copies:
 def _stored(paths: list[Path], names: Sequence[str]) -> Fields:
     """The fields with the labels that `open_state` gives them, or else with the files' own."""
     with suppress(InputError):
-        state = open_state(paths, variable=list(names))
-        return {name: state[name] for name in names}
+        state, file = open_state(paths, variable=list(names)), open_dataset(paths[0])
+        # Cells are found by their numbers along the file's own dimensions.
+        if all(set(file[n].squeeze().dims) <= set(state[n].dims) for n in names if n in file):
+            return {name: state[name] for name in names}
     # The positions may have come from another file, or from the user.
     files = [open_dataset(path, as_state=True) for path in paths]
     for path, file in zip(paths, files, strict=True):

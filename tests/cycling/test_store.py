@@ -100,8 +100,9 @@ def raising(state):
     ("spoil", "message"),
     [
         (lambda x: x.where(np.arange(8)[:, None] != 5), "NaN.*from 0.15.* to 0.2, for member 5"),
-        (lambda x: x[:, 1:], "from 0.15.*every member.*sizes"),
-        (lambda x: x.roll(lon=1, roll_coords=True), "other values of lon"),
+        (lambda x: x[1:], "from 0.15.*every member.*sizes"),
+        (lambda x: x[:, 1:], "from 0.15.*every member.*other values of lon"),
+        (lambda x: x.assign_coords(lon=x["lon"] + 1), "other values of lon"),
         (lambda x: None, "NoneType"),
         (raising, "from 0.15.* to 0.2, for member 5.*overflow"),
     ],

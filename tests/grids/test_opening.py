@@ -77,3 +77,12 @@ def test_members_keep_their_order_and_numbers(tmp_path, ensemble):
         member.assign_coords(member=number).to_netcdf(tmp_path / f"m_{number}.nc")
     opened = ga.open_state(tmp_path / "m_*.nc", variable="t")
     xr.testing.assert_equal(opened, ensemble.assign_coords(member=[1, 2, 10]))
+
+
+def test_parameters_that_differ_between_the_members_files_are_named(tmp_path):
+    grid = ga.make_grid(lat=(40, 42), lon=(0, 2))
+    for n in range(3):
+        xr.Dataset({"o3": grid + n, "rate": 0.1 * n, "P0": 1e5}).to_netcdf(tmp_path / f"m{n}.nc")
+    with pytest.warns(ga.GeoassimWarning, match="differ in rate, and all"):
+        ga.open_state(tmp_path / "m*.nc")
+    assert ga.open_state(tmp_path / "m*.nc", variable="o3").sizes["member"] == 3
