@@ -19,6 +19,9 @@ from geoassim.grids.layout import Field, Layout, gridded_fields
 from geoassim.grids.opening import at_time
 from geoassim.grids.times import show_range
 from geoassim.grids.winds import find_winds, greatest_turn, is_relative_to_grid, x_axis_of
+from geoassim.observations.readers.instruments.base import Source
+from geoassim.observations.readers.of_instruments import instrument_of
+from geoassim.observations.readers.request import Request
 from geoassim.operators.vertical import what_to_supply
 from geoassim.units import are_alike
 
@@ -35,6 +38,8 @@ def as_model(path: Path, geometry: Path | None = None) -> xr.Dataset | None:
         return open_model([path], geometry=geometry)
     if (engine := engine_of(path)) != "netcdf4":
         return None if engine is None else open_model([path])
+    if instrument_of(Source(path, "netCDF", Request())):
+        return None
     try:
         state = open_model([path])
     except InputError as error:

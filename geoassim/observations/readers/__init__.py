@@ -12,6 +12,7 @@ import xarray as xr
 from geoassim.errors import InputError, option, positive_number, warn
 from geoassim.files import PathLike, existing, expanded
 from geoassim.grids.times import Time
+from geoassim.observations import retrievals
 from geoassim.observations.choosing import name_of_sources, selected, without_stations
 from geoassim.observations.joining import blank_of, join_observations
 from geoassim.observations.readers.arrays import NETCDF, tables_in
@@ -20,6 +21,7 @@ from geoassim.observations.readers.dart import read_obs_seq
 from geoassim.observations.readers.formats import kind_of
 from geoassim.observations.readers.loading import recognised
 from geoassim.observations.readers.measures import in_one_spelling
+from geoassim.observations.readers.of_instruments import read_instrument
 from geoassim.observations.readers.quantities import of_quantity
 from geoassim.observations.readers.request import NoValuesError, Request, Where, conditions_of
 from geoassim.observations.readers.sites import StationList, is_igra_list
@@ -116,20 +118,23 @@ def read_observations(
         tuple(map(str, codes)),
         timezone,
         source_flags,
-        error is not None,
+        error,
     )
     sites = None if stations is None else StationList(existing(stations), request.columns)
     notes = Notes()
     parts, problems = [], []
     for source in sources:
         try:
-            table = _table_of(source, request, sites, notes)
+            tables = _tables_of(source, request, sites, notes)
         except NoValuesError as problem:
             problems.append(problem)
             continue
-        if units is not None:
-            _express_in(table, units, variable or "")
-        parts.append(with_flags(table_of(table, copy=False)))
+        for table in tables:
+            if units is not None:
+                _express_in(table, units, variable or "")
+            profiles = retrievals.labelled(table)
+            plain = {name: column for name, column in table.items() if name not in profiles}
+            parts.append(with_flags(table_of(plain, copy=False)).assign(profiles))
     if not parts:
         raise problems[0]
     for skipped in problems:
@@ -151,6 +156,16 @@ def read_observations(
                 f"{error:g} is not used."
             )
     return obs
+
+
+def _tables_of(
+    source: Any, request: Request, sites: StationList | None, notes: Notes
+) -> list[Columns]:
+    if not isinstance(source, pd.DataFrame) and sites is None:
+        tables = read_instrument(source, kind_of(source), request, notes)
+        if tables is not None:
+            return tables
+    return [_table_of(source, request, sites, notes)]
 
 
 def _table_of(source: Any, request: Request, sites: StationList | None, notes: Notes) -> Columns:
@@ -191,7 +206,7 @@ def _table_of(source: Any, request: Request, sites: StationList | None, notes: N
 def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
     """The tables of several files, which may spell the same units in several ways."""
     obs = with_flags(join_observations(parts))
-    places = [part[["lat", "lon"]].to_dataframe().dropna().drop_duplicates() for part in parts]
+    places = (part[["lat", "lon"]].to_dataframe().dropna().drop_duplicates() for part in parts)
     is_one_thing = not {"time", "level"} & set(obs) and len(set(Table.of(obs).quantity)) == 1
     if is_one_thing and pd.concat(places).duplicated().mean() > 0.3:
         warn(

@@ -28,7 +28,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_PIECE, _MOST_UNMEASURED = 2**20, 2**27
+_START, _PIECE, _MOST_UNMEASURED = 2**14, 2**20, 2**27
 _DELIMITERS = b",;\t|"
 
 
@@ -144,6 +144,14 @@ def measure_workbook(path: Path) -> None:
                     cells += piece.count(b"</c>") or piece.count(b":c>")
                     within_limit(rows, "rows in a workbook", path)
                     require_table(rows, cells / max(rows, 1), path, as_strings=True)
+
+
+def start_of(path: Path) -> str:
+    """The first lines of a file's text, with plain line ends, to recognise it by."""
+    with _unpacking(path), _stream(path) as file:
+        data = file.read(_START)
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    return io.StringIO(data.decode(encoding, "replace"), newline=None).read()
 
 
 def text_of(path: Path) -> str:

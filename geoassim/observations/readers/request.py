@@ -101,7 +101,14 @@ class Request:
     missing: tuple[str, ...] = ()
     timezone: str | None = None
     source_flags: bool = True
-    has_error: bool = False
+    error: float | Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         headers.check_roles(self.columns)
+
+    @property
+    def has_error(self) -> bool:
+        return self.error is not None
+
+    def has_error_for(self, quantity: str) -> bool:
+        return quantity in self.error if isinstance(self.error, Mapping) else self.has_error
