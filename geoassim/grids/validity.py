@@ -146,6 +146,13 @@ class Decoder(xr.backends.BackendEntrypoint):
 class _Times(xr.coders.CFDatetimeCoder):
     def decode(self, variable: xr.Variable, name: Any = None) -> xr.Variable:
         units = text_attribute(variable, "units")
+        if re.fullmatch(r"\w+ since (base|ref\w*)[_ ]?time", units):
+            return variable  # The reader of observations adds that variable.
+        # xarray takes ARM's zone, which has no sign, for the hour.
+        if zoned := re.fullmatch(r"(.* since .*\d:\d\d(?::[\d.]+)?) +(\d?\d):(\d\d)", units):
+            units = f"{zoned[1]}+{zoned[2]:0>2}:{zoned[3]}"
+            variable = variable.copy(deep=False)
+            variable.attrs = variable.attrs | {"units": units}
         match = re.fullmatch(r"(month|year)s? +since +(.*)", units, re.IGNORECASE)
         if match and variable.dtype.kind in "iuf":
             variable = _in_days(variable, 12 if match[1].lower() == "year" else 1, match[2])

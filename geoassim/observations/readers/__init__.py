@@ -192,7 +192,7 @@ def _table_of(source: Any, request: Request, sites: StationList | None, notes: N
     if kind != "netCDF":
         return read_table(source, request, sites, notes)
     tables, problem = [], NoValuesError(f"{source} has no variable of numbers at its positions.")
-    for cells, roles in tables_in(source, request):
+    for cells, roles in tables_in(source, request, notes):
         try:
             sheet = Sheet(cells, NETCDF, replace(request, columns=roles), sites)
             tables.append(sheet.observations(notes))

@@ -1,7 +1,9 @@
 """netCDF observations as tables: points, stations, ragged series, swaths, and JEDI's IODA."""
 
 import re
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,20 +13,22 @@ import xarray as xr
 
 from geoassim.errors import InputError, listing, option
 from geoassim.grids import axes
-from geoassim.grids.formats import groups_of, open_dataset
 from geoassim.grids.times import as_times
 from geoassim.grids.validity import without_invalid
 from geoassim.limits import within_limit
+from geoassim.observations.readers import cf_flags, directions
 from geoassim.observations.readers import columns as headers
-from geoassim.observations.readers.cells import Cells
+from geoassim.observations.readers.cells import Cells, Notes
+from geoassim.observations.readers.groups import Gathered, gathered, is_called, position
 from geoassim.observations.readers.ioda import is_ioda, of_ioda
+from geoassim.observations.readers.offsets import with_whole_times
 from geoassim.observations.readers.products.base import Product
-from geoassim.observations.readers.request import Request
+from geoassim.observations.readers.request import NoValuesError, Request
 from geoassim.units import are_alike, stated_units
 
 Table = tuple[Cells, dict[str, str]]  # and the columns whose roles are sure
 _VERTICAL = ("air_pressure", "sea_water_pressure", "altitude", "height", "depth")
-NETCDF = Product(name="", declares_codes=True, directions_come_from=True)
+NETCDF = Product(name="", declares_codes=True)
 _TOWARDS = r"_to_direction(_|$)|^direction_of_sea_(water|ice)_"
 _STATION = (
     r"(station|site|stn|platform|profile|trajectory) ?(id|ids|identification|name|code|number)?"
@@ -32,48 +36,22 @@ _STATION = (
 )
 
 
-def tables_in(path: Path, request: Request) -> Iterator[Table]:
+def tables_in(path: Path, request: Request, notes: Notes) -> Iterator[Table]:
     """One table for each set of variables that share their dimensions."""
-    variable, columns = request.variable, request.columns
-    labels = {"qc", *(condition.column for condition in request.where)}
     try:
-        kind, dataset = _dataset(path, columns)
-        for cells, roles in _flattened(_unragged(dataset), path, variable, columns, labels):
-            cells.notes.append(("Format", kind))
+        if is_ioda(path):
+            kind, found = "JEDI IODA", Gathered(of_ioda(path), "/", set(), [])
+        else:
+            found = gathered(path, request)
+            kind = "netCDF" + f", group {found.group}" * (found.group != "/")
+        is_eos = found.group.startswith("/HDFEOS/")
+        dataset = _unragged(found.dataset)
+        dataset = with_whole_times(dataset, request.columns.get("time"), is_eos, found.notes)
+        for cells, roles in _flattened(dataset, path, request, found.guests, notes):
+            cells.notes[:0] = [("Format", kind), *found.notes]
             yield cells, roles
     except (OSError, RuntimeError, UnicodeError, OverflowError) as error:
         raise InputError(f"Cannot read {path}; is it cut off or damaged? ({error})") from error
-
-
-def _dataset(path: Path, columns: Mapping[str, str]) -> tuple[str, xr.Dataset]:
-    if is_ioda(path):
-        return "JEDI IODA", of_ioda(path)
-    names = groups_of(path)
-    for group in sorted(names, key=lambda name: name != "/observations"):
-        dataset = open_dataset(path, group=group)
-        if all(_position(dataset, role, columns) for role in ("lat", "lon")):
-            return "netCDF" + f", group {group}" * (group != "/"), dataset
-    raise InputError(
-        f"Found no latitude and longitude in {path}, which has "
-        f"{listing(open_dataset(path).variables, 30)}. "
-        f"Name them with {option('columns', {'lat': 'NAME', 'lon': 'NAME'})}."
-    )
-
-
-def _position(dataset: xr.Dataset, role: str, columns: Mapping[str, str]) -> Hashable | None:
-    if role in columns:
-        return columns[role] if columns[role] in dataset.variables else None
-    kind = {"lat": "latitude", "lon": "longitude"}[role]
-    names = [
-        n for n in dataset.variables if not re.search("bound|bnds|corner", str(n), re.IGNORECASE)
-    ]
-    ranks = {
-        n: axes.horizontal_rank(n, dataset[n], kind) + (str(n).lower() in (role, kind))
-        for n in names
-    }
-    best = [str(name) for name, rank in ranks.items() if rank == max(ranks.values()) > 0]
-    best = best or [str(names[at]) for at in headers.candidates(list(map(str, names)), role)]
-    return best[headers.only(best, list(range(len(best))), role)] if best else None
 
 
 def _unragged(dataset: xr.Dataset) -> xr.Dataset:
@@ -102,37 +80,49 @@ def _unragged(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _flattened(
-    dataset: xr.Dataset,
-    path: Path,
-    variable: str | None,
-    columns: Mapping[str, str],
-    more: set[str],
+    dataset: xr.Dataset, path: Path, request: Request, guests: set[Hashable], passed: Notes
 ) -> Iterator[Table]:
-    """`more` names variables to keep although they hold no values."""
-    lat, lon = (_position(dataset, role, columns) for role in ("lat", "lon"))
+    """`guests` are no values, unless they are asked for or are the errors of those that are.
+
+    `passed` gets notes of the variables that no table can hold.
+    """
+    variable, columns = request.variable, request.columns
+    more = {"qc", *(condition.column for condition in request.where)}
+    wanted = columns.get("value", variable)
+    lat, lon = (position(dataset, role, columns) for role in ("lat", "lon"))
     if lat is None or lon is None:
         raise InputError(f"Found no latitude and longitude in {path}.")
+    for name in filter(None, map(columns.get, ("direction_from", "direction_to"))):
+        if not headers.column_called(list(map(str, dataset.variables)), name):
+            raise InputError(
+                f"{path} has no direction {name!r}; it has {listing(dataset.variables, 30)}."
+            )
     place = {*dataset[lat].dims, *dataset[lon].dims}
     bounds = {v.attrs.get("bounds") for v in dataset.variables.values()}
     by_dims: dict[frozenset[Hashable], list[Hashable]] = {}
+    guests = _unwanted(dataset, guests, wanted)
     for name, values in dataset.variables.items():
+        if name in guests and name not in columns.values():
+            continue
         is_axis = (
             name in (lat, lon, *bounds) or name in dataset.dims or "flag_meanings" in values.attrs
         )
         if values.dtype.kind in "iuf" and values.dims and place <= set(values.dims) and not is_axis:
             by_dims.setdefault(frozenset(values.dims), []).append(name)
-    wanted = columns.get("value", variable)
     named = [
         d
         for d, names in by_dims.items()
-        if wanted and any(_is_called(dataset[n], wanted) for n in names)
+        if wanted and any(is_called(n, dataset.variables[n], wanted) for n in names)
     ]
     # What a station has once, such as its height, is no measurement beside its series.
-    for dims in named or [
+    measured = [
         d
         for d in by_dims
         if not any(d < other and _has_time(dataset, other - d) for other in by_dims)
-    ]:
+    ]
+    is_empty, unplaced = True, []
+    hint = f"If a variable has the levels, name it, as with {option('columns', {'level': 'NAME'})}."
+    for dims in named or measured:
         sizes = {dim: size for dim, size in dataset.sizes.items() if dim in dims}
         within_limit(np.prod(list(sizes.values()), dtype=float), "rows", path)
         labels = {
@@ -150,6 +140,8 @@ def _flattened(
         roles |= {
             role: name for role, name in columns.items() if name in labels or name in by_dims[dims]
         }
+        if named and "level" not in roles and "level" not in columns:
+            roles |= _level_along(labels, dims - place, roles.values())
         told = {
             dim for role, name in roles.items() if role != "value" for dim in dataset[name].dims
         }
@@ -157,15 +149,20 @@ def _flattened(
             if named or len(by_dims) == 1:
                 raise InputError(
                     f"{listing(by_dims[dims])} in {path} has the dimension {listing(unknown)}, "
-                    "which is no place, time or level."
+                    f"which is no place, time or level. {hint}"
                 )
+            unplaced.append(f"{listing(by_dims[dims])}, along {listing(unknown)}")
             continue
         kept = [
             n
             for n in labels
             if n in (*roles.values(), *columns.values(), *more) or labels[n].dtype.kind in "OSUT"
         ]
+        senses = directions.senses_in(dataset, by_dims[dims])
+        turned = [name for name in (*kept, *by_dims[dims]) if _is_turned(dataset[name], columns)]
+        senses |= dict.fromkeys(map(str, turned), "from")
         frame = {str(name): _values(dataset[name], sizes) for name in (*kept, *by_dims[dims])}
+        frame |= {str(n): _from_direction(frame[str(n)], dataset[n]) for n in turned}
         units = [
             stated_units(dataset[name].attrs) if name != roles.get("time") else "" for name in frame
         ]
@@ -173,16 +170,47 @@ def _flattened(
             flags = axes.text_attribute(dataset[name], "ancillary_variables").split()
             for flag in [n for n in flags if n in labels and "flag_values" in labels[n].attrs][:1]:
                 frame[f"{name} flag"] = _meanings(dataset[flag], sizes)
-                units += [""] * (len(frame) - len(units))
+        units += [""] * (len(frame) - len(units))
         if variable is not None and "value" not in columns and variable not in frame:
             for name in by_dims[dims]:
                 if axes.text_attribute(dataset[name], "standard_name") == variable:
                     roles["value"] = str(name)
-        yield Cells.of_frame(pd.DataFrame(frame), path, units), roles | dict(columns)
+        cells = Cells.of_frame(pd.DataFrame(frame), path, units)
+        flagged = partial(cf_flags.ruled_out, dataset, sizes)
+        is_empty = False
+        yield replace(cells, senses=senses, ruled_out=flagged), roles | dict(columns)
+    if is_empty and unplaced:
+        raise NoValuesError(
+            f"{path} has values only along dimensions that are no place, time or level: "
+            f"{'; '.join(unplaced[:5])}. {hint}"
+        )
+    passed += [("  not read", text) for text in unplaced]
 
 
-def _is_called(field: xr.DataArray, name: str) -> bool:
-    return name.lower() in (str(field.name).lower(), axes.text_attribute(field, "standard_name"))
+def _unwanted(dataset: xr.Dataset, guests: set[Hashable], wanted: str | None) -> set[Hashable]:
+    """Those of some variables that are neither the wanted one nor its error."""
+    if not wanted:
+        return guests
+    names = [str(name) for name in guests]
+    kept = {name for name in guests if is_called(name, dataset.variables[name], wanted)}
+    kept |= {names[at] for at in headers.error_columns(names, wanted.rpartition("/")[2])}
+    return guests - kept
+
+
+def _level_along(
+    labels: dict[Hashable, xr.Variable], dims: frozenset[Hashable], taken: Iterable[str]
+) -> dict[str, str]:
+    """The one pressure or height along a dimension that nothing else explains, if it has units."""
+    free = dims - {dim for name in taken if name in labels for dim in labels[name].dims}
+    found = [
+        str(name)
+        for name, field in labels.items()
+        if len(field.dims) == 1
+        and field.dims[0] in free
+        and re.fullmatch("pressure|altitude|height", headers.words(str(name)))
+        and stated_units(field.attrs)
+    ]
+    return {"level": found[0]} if len(found) == 1 else {}
 
 
 def _has_time(dataset: xr.Dataset, dims: frozenset[Hashable]) -> bool:
@@ -197,8 +225,14 @@ def _roles(
     """The roles that types and CF attributes settle."""
     roles = {}
     dated = [n for n in variables if axes.holds_dates(dataset[n]) or n == "time"]
+
+    def rank(name: Hashable) -> int:
+        """ARM's time_offset has the dates, where `time` has lost its units."""
+        is_dated = axes.holds_dates(dataset[name])
+        return {"time": 1 + 2 * is_dated, "time_offset": 2}.get(str(name), 0)
+
     if dated:
-        roles["time"] = str(max(dated, key=lambda n: (variables[n].size, n == "time")))
+        roles["time"] = str(max(dated, key=lambda n: (variables[n].size, rank(n))))
     for name, values in variables.items():
         if str(values.attrs.get("cf_role", "")).endswith("_id") or (
             "station" not in roles and re.fullmatch(_STATION, headers.words(str(name)))
@@ -242,8 +276,6 @@ def _values(field: xr.DataArray, sizes: dict[Hashable, int]) -> Any:
         values = values.copy(data=as_times(values.values))
     elif values.dtype.kind in "iuf":
         values = without_invalid(values)
-    if re.search(_TOWARDS, axes.text_attribute(field, "standard_name") or str(field.name)):
-        values = values.copy(data=_from_direction(values.values, field))
     return values.set_dims(sizes).values.ravel()
 
 
@@ -252,6 +284,13 @@ def _meanings(flag: xr.DataArray, sizes: dict[Hashable, int]) -> np.ndarray:
     words = axes.text_attribute(flag, "flag_meanings").split()
     meanings = dict(zip(np.atleast_1d(flag.attrs["flag_values"]).tolist(), words, strict=False))
     return pd.Series(_values(flag, sizes)).map(meanings).fillna("").to_numpy(object)
+
+
+def _is_turned(field: xr.DataArray, columns: Mapping[str, str]) -> bool:
+    """Whether CF says that it is where a flow goes, and the user does not say what it is."""
+    is_told = field.name in (columns.get("direction_to"), columns.get("direction_from"))
+    name = axes.text_attribute(field, "standard_name") or str(field.name)
+    return field.dtype.kind in "iuf" and not is_told and re.search(_TOWARDS, name) is not None
 
 
 def _from_direction(towards: np.ndarray, field: xr.DataArray) -> np.ndarray:

@@ -23,7 +23,9 @@ class CellError(InputError):
 class Cells:
     """`units` is the row of units, or empty strings. `lines` numbers the rows for messages.
 
-    `preamble` has the cells of the lines above the header.
+    `preamble` has the cells of the lines above the header. `senses` has what a file's attributes
+    say of a column of directions; see `directions.py`. `ruled_out` gives the `lines` that the
+    file's flags reject in a column, and notes why.
     """
 
     path: object
@@ -33,6 +35,8 @@ class Cells:
     lines: np.ndarray
     notes: Notes = field(default_factory=list)
     preamble: list[list[str]] = field(default_factory=list)
+    senses: Mapping[str, str] = field(default_factory=dict)
+    ruled_out: Callable[[str, Notes], np.ndarray] | None = None
 
     @classmethod
     def of_frame(cls, frame: pd.DataFrame, path: object, units: list[str] | None = None) -> "Cells":

@@ -63,7 +63,10 @@ _ROLES = {
     # These are only ever named by the user; see winds.py.
     "speed": [],
     "direction": [],
+    "direction_from": [],
+    "direction_to": [],
 }
+WIND_ROLES = ("speed", "direction", "direction_from", "direction_to")
 _BRACKETS = re.compile(r"(.*?)[\s_]*[(\[（［【](.*)[)\]）］】]")
 
 
@@ -129,6 +132,8 @@ def check_roles(columns: Mapping[str, str]) -> None:
             f"{either('columns', '--column')} has {listing(unknown)}; the roles are "
             f"{listing(_ROLES, 30)}."
         )
+    if len(several := [role for role in WIND_ROLES[1:] if role in columns]) > 1:
+        raise InputError(f"{either('columns', '--column')} has {listing(several)}; give one.")
 
 
 def candidates(header: list[str], role: str) -> list[int]:

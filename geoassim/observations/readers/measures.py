@@ -65,7 +65,7 @@ class Measures:
             "value": value,
             "error": self._errors(column, name, value, units),
             "units": units,
-            "qc": np.int8(Flag.SOURCE_FLAG) * self._invalid(column),
+            "qc": np.int8(Flag.SOURCE_FLAG) * self._invalid(column, value),
         }
 
     def _units_of_rows(self, column: int, is_alone: bool) -> np.ndarray:
@@ -115,7 +115,7 @@ class Measures:
                 ).scale
         return error
 
-    def _invalid(self, column: int) -> np.ndarray:
+    def _invalid(self, column: int, value: np.ndarray) -> np.ndarray:
         cells, invalid = self.cells, np.zeros(len(self.cells), bool)
         for at in validity.flag_columns(cells.header, column, self.free, self.product):
             if (rows := validity.invalid_rows(cells, at, self.product)) is None:
@@ -125,6 +125,10 @@ class Measures:
             if rows.any():
                 fate = "are flagged" if self.request.source_flags else "are used all the same"
                 self.notes.append(("Invalid", f"the rows that {cells.header[at]} rules out {fate}"))
+        if cells.ruled_out is not None and self.request.source_flags:
+            invalid |= cells.ruled_out(cells.header[column], self.notes)[cells.lines] & (
+                np.isfinite(value)
+            )
         return invalid
 
 

@@ -24,7 +24,7 @@ _STEPS = {
     "h": r"h|hrs?|hours?",
     "D": r"d|days?",
 }
-_PARTS = ("year", "month", "day( of month)?", "hour", "minute", "second", "milli ?second")
+_PARTS = ("year", "month", "day( ?of ?month)?", "hour", "minute", "second", "milli ?second")
 # The months that began with one, since 1980.
 _LEAP_SECONDS = np.array(
     re.findall(
@@ -35,6 +35,11 @@ _LEAP_SECONDS = np.array(
     "M8[ns]",
 )
 _EOS_EPOCH = np.datetime64("1993-01-01")
+
+
+def is_of_time(name: Hashable) -> bool:
+    """Whether a variable is named as the time or as a piece of it."""
+    return re.fullmatch("|".join(("time", _BASE, _OFFSET, *_PARTS)), words(str(name))) is not None
 
 
 def _step_of(offset: xr.Variable) -> str | None:
@@ -84,12 +89,12 @@ def with_whole_times(
         and (time or all(variables[other].size < variables[name].size for other in dated))
         and _bases(dataset, dated, name)
     ]
-    if len(offsets) > 1:
+    if len(offsets) > 1 and "time" not in offsets:
         raise InputError(
             f"Each of {listing(offsets)} could be the offset of the time. Choose one, as with "
             f"{option('columns', {'time': offsets[0]})}."
         )
-    for name in offsets:
+    for name in ["time"] if "time" in offsets else offsets:
         base = _bases(dataset, dated, name)[0]
         notes.append(("  times", f"{base} plus {name}"))
         start = axes.loaded(variables[base])
@@ -106,7 +111,8 @@ def _numbers(dataset: xr.Dataset, name: Hashable) -> xr.Variable:
 def _is_offset(field: xr.Variable, name: str) -> bool:
     """Whether it is named so, and not described as a time zone's."""
     text = f"{name} {axes.text_attribute(field, 'long_name')}".lower()
-    return bool(re.fullmatch(_OFFSET, name)) and not re.search("zone|local|(from|to) utc", text)
+    is_named = re.fullmatch(_OFFSET, name) or " since " in axes.text_attribute(field, "units")
+    return bool(is_named) and not re.search("zone|local|(from|to) utc", text)
 
 
 def _bases(dataset: xr.Dataset, dated: list[Hashable], offset: Hashable) -> list[Hashable]:

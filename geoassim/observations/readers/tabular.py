@@ -65,12 +65,13 @@ class Sheet:
         self.declared = product.columns_in(cells.header) | given
         if sites is not None:
             cells, self.declared["station"] = with_stations(cells, sites, self.declared)
+        winds.check_named_direction(cells, given)
         cells = with_words_as_numbers(cells, product, request.missing)
         cells, of_the_list = self._chosen(cells)
         variable = request.variable
         self.named = headers.column_called(cells.header, variable) if variable else []
         self.named = [] if variable == "value" else self.named
-        plain = {r: name for r, name in self.declared.items() if r not in ("speed", "direction")}
+        plain = {r: name for r, name in self.declared.items() if r not in headers.WIND_ROLES}
         self.roles = headers.find_roles(cells.header, plain, self.named + verdicts(cells))
         if sites is not None:
             if "station" not in self.roles:
@@ -129,7 +130,7 @@ class Sheet:
                 self._check(table, rows[has_value], name)
         del table["row"]
         if variable in (None, "u", "v"):
-            table = winds.with_components(table, self.declared, product, self.notes)
+            table = winds.with_components(table, self.declared, product, cells, self.notes)
         notes += [*[("Product", product.name)] * bool(product.name), *cells.notes]
         notes += [*self._described(), *self.notes]
         return table if variable is None else of_quantity(table, variable, cells.path)

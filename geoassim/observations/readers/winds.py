@@ -8,8 +8,9 @@ import pandas as pd
 
 from geoassim.errors import InputError, listing, option
 from geoassim.grids.winds import is_named_as_wind
-from geoassim.observations.readers.cells import Columns, Notes, some_rows
-from geoassim.observations.readers.columns import name_words
+from geoassim.observations.readers.cells import Cells, Columns, Notes, some_rows
+from geoassim.observations.readers.columns import WIND_ROLES, column_called, name_words
+from geoassim.observations.readers.directions import is_where_it_goes
 from geoassim.observations.readers.products.base import Product
 from geoassim.observations.table import groups
 
@@ -44,6 +45,7 @@ def _winds_among(names: Iterable[str], columns: Mapping[str, str]) -> list[dict[
 
 def wind_among(names: Iterable[str], columns: Mapping[str, str]) -> tuple[str, str] | None:
     """The names of the speed and the direction, if there is such a pair."""
+    columns = {role.partition("_")[0]: columns[role] for role in WIND_ROLES if role in columns}
     speeds, directions = _winds_among(names, columns)
     kinds = [kind for kind in speeds if kind in directions]
     kinds = [""] if "" in kinds else kinds
@@ -65,10 +67,23 @@ def wind_among(names: Iterable[str], columns: Mapping[str, str]) -> tuple[str, s
     return speed[0], direction[0]
 
 
+def check_named_direction(cells: Cells, columns: Mapping[str, str]) -> None:
+    """A slip in the name of a direction whose sense is given must not pass unheard."""
+    for name in filter(None, map(columns.get, ("direction_from", "direction_to"))):
+        # A netCDF file's other tables lack it, and a long table has it among its cells.
+        if cells.ruled_out is not None or column_called(cells.header, name):
+            continue
+        texts = (at for at in range(len(cells.header)) if cells.numbers(at) is None)
+        if not any(column_called(cells.texts(at)[:500], name) for at in texts):
+            raise InputError(
+                f"{cells.path} has no direction {name!r}; it has {listing(cells.header, 30)}."
+            )
+
+
 def with_components(
-    table: Columns, columns: Mapping[str, str], product: Product, notes: Notes
+    table: Columns, columns: Mapping[str, str], product: Product, cells: Cells, notes: Notes
 ) -> Columns:
-    """The direction is where the wind comes from, in degrees. u and v get the speed's error."""
+    """u and v in place of a speed and a direction. They get the speed's error."""
     names = [name for name, _ in groups(table["variable"])] if "variable" in table else []
     try:
         wind = None if any(map(is_named_as_wind, names)) else wind_among(names, columns)
@@ -96,8 +111,7 @@ def with_components(
     # A calm has no direction, and 990 or 999 stands for a variable one.
     is_steady = (degrees >= 0) & (degrees <= 360) & (degrees != product.variable_wind)
     angle = np.radians(np.where(size == 0, 0, np.where(is_steady, degrees, np.nan)))
-    goes_there = re.search(r"\b(to|towards?)\b", name_words(wind[1])) is not None
-    goes_there &= not product.directions_come_from
+    goes_there = is_where_it_goes(wind[1], columns, product, cells, notes)
     qc = np.maximum(table["qc"][is_speed], paired["qc"].fillna(0).to_numpy(np.int8))
     # A speed under a name of its own may be wanted for itself.
     is_replaced = is_direction | (is_speed & bool(re.fullmatch(_SPEED, name_words(wind[0]))))

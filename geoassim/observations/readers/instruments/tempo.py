@@ -89,6 +89,8 @@ def _ozone(pixels: Pixels) -> Arrays:
     edges[:, 0] = np.where(surface > halved[1], surface, np.nan)
     prior = pixels.layers(_SUPPORT + "a_priori_layer_o3", "DU")
     prior *= conversion("DU", "mol m-2").scale
+    # The prior's lowest layer reaches down to one atmosphere, whatever the terrain.
+    prior[:, 0] *= np.clip((surface - halved[1]) / halved[1], 0, 1)
     return {EDGES: edges, KERNEL: pixels.layers(_EFFICIENCY), PRIOR: prior}
 
 

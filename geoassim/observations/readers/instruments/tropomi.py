@@ -199,15 +199,23 @@ def _quality(qa: np.ndarray) -> np.ndarray:
 
 
 def _times(pixels: Pixels) -> np.ndarray:
-    source = pixels.source
-    field = source.variable("PRODUCT/delta_time", "PRODUCT/time_utc")
-    if field.dtype.kind in "OSU":
-        field = field.copy(data=np.char.rstrip(field.values.astype(str), "Z").astype("M8[ns]"))
-    elif field.dtype.kind != "M":
+    source, name = pixels.source, "PRODUCT/delta_time"
+    if source.has(name):
+        if (field := source.variable(name)).dtype.kind == "M":
+            return pixels.take(field)
         if (base := source.variable("PRODUCT/time")).dtype.kind != "M":
             base = after(np.datetime64("2010-01-01"), base, "s")
-        field = after(base, field, "ms")
-    return pixels.take(field)
+        times = after(base, field, "ms")
+        # The base is the midnight before the orbit. Some subsetters let the offsets overflow.
+        if not (abs(times - base) > np.timedelta64(2, "D")).any():
+            return pixels.take(times)
+    if not source.has("PRODUCT/time_utc"):
+        raise source.lacking(f"a {name} within the orbit" if source.has(name) else name)
+    field = source.variable("PRODUCT/time_utc")
+    texts = np.char.rstrip(field.values.astype(str), "Z")
+    if (np.char.str_len(texts) < len("2019-03-11T11:15:37")).all():
+        raise source.lacking(f"whole times in {name} or PRODUCT/time_utc")
+    return pixels.take(field.copy(data=texts.astype("M8[ns]")))
 
 
 TROPOMI = Instrument("TROPOMI level 2", lambda source: _gas_of(source) is not None, _quantities)
