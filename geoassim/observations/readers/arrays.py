@@ -46,7 +46,7 @@ def tables_in(path: Path, request: Request, notes: Notes) -> Iterator[Table]:
             kind = "netCDF" + f", group {found.group}" * (found.group != "/")
         is_eos = found.group.startswith("/HDFEOS/")
         dataset = _unragged(found.dataset)
-        dataset = with_whole_times(dataset, request.columns.get("time"), is_eos, found.notes)
+        dataset = with_whole_times(dataset, request, is_eos, found.notes)
         for cells, roles in _flattened(dataset, path, request, found.guests, notes):
             cells.notes[:0] = [("Format", kind), *found.notes]
             yield cells, roles
@@ -92,10 +92,10 @@ def _flattened(
     lat, lon = (position(dataset, role, columns) for role in ("lat", "lon"))
     if lat is None or lon is None:
         raise InputError(f"Found no latitude and longitude in {path}.")
-    for name in filter(None, map(columns.get, ("direction_from", "direction_to"))):
-        if not headers.column_called(list(map(str, dataset.variables)), name):
+    for given in filter(None, map(columns.get, ("direction_from", "direction_to"))):
+        if not headers.column_called(list(map(str, dataset.variables)), given):
             raise InputError(
-                f"{path} has no direction {name!r}; it has {listing(dataset.variables, 30)}."
+                f"{path} has no direction {given!r}; it has {listing(dataset.variables, 30)}."
             )
     place = {*dataset[lat].dims, *dataset[lon].dims}
     bounds = {v.attrs.get("bounds") for v in dataset.variables.values()}

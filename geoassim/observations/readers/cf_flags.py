@@ -18,7 +18,7 @@ _QUALITY = r"(quality|qual|qc|qa)( (flags?|level|control|indicator))?"
 _GENERAL = rf"((main|overall|data|pixel|product|retrieval|wvc) )*{_QUALITY}"
 _BAD = (
     r"\b(bad|fail(s|ed|ure)?|invalid|reject(ed)?|erroneous|wrong|faulty|suspect|suspicious|worst"
-    r"|unusable|do not use|not (valid|successful))\b"
+    r"|unusable|discard(ed)?|do not use|not (valid|successful))\b"
 )
 _DENIED = r"\b(no|not|non|never) (\w+ )?(bad|fail|invalid|reject|suspect|suspicious)"
 _GOOD = r"\b(good|best|ok|normal|nominal|valid|pass(ed)?|success|acceptable|excellent|no error)\b"
@@ -56,11 +56,12 @@ def ruled_out(
                 is_bad |= xr.Variable(field.dims, holds).set_dims(sizes).values
                 bad.append(meaning.text)
             elif meaning.value != 0 and not _is_good(meaning):
-                unjudged.append(meaning.text)
+                unjudged.append(meaning.text + f" ({meaning.value})" * (meaning.mask == -1))
         notes += [("  flags", f"{flag} calls bad: {listing(bad)}")] * bool(bad)
         if unjudged:
             good = [one.value for one in meanings if one.mask == -1 and _is_good(one)]
-            choice = option("where", f"{flag}={next(iter(good), 0)}")
+            usual = "VALUE" if meanings[0].mask == -1 else 0
+            choice = option("where", f"{flag}={next(iter(good), usual)}")
             text = f"{flag} also has {listing(unjudged)}, which are used; choose as with {choice}"
             notes.append(("  flags", text))
     return is_bad.ravel()

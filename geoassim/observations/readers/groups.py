@@ -257,7 +257,8 @@ def _aligned(
     for name, field in dataset.variables.items():
         # Two groups may give one name to dimensions of different lengths.
         dims = [
-            _counterpart(field, at, home, place) or f"{dim} ({field.shape[at]})"
+            _counterpart(field, at, home, place)
+            or f"{'unnamed' if _is_unnamed(dim) else dim} ({field.shape[at]})"
             for at, dim in enumerate(field.dims)
         ]
         if len(set(dims)) == len(dims):

@@ -12,6 +12,7 @@ from geoassim.grids import axes
 from geoassim.grids.validity import without_invalid
 from geoassim.observations.readers.cells import Notes
 from geoassim.observations.readers.columns import words
+from geoassim.observations.readers.request import Request
 from geoassim.units import stated_units
 
 _OFFSET = r"(\w+ )?(delta ?time|time ?(delta|offset)|dtime|offset time)"
@@ -66,13 +67,13 @@ def without_leap_seconds(times: xr.Variable, epoch: np.datetime64) -> xr.Variabl
 
 
 def with_whole_times(
-    dataset: xr.Dataset, time: str | None, is_eos: bool, notes: Notes
+    dataset: xr.Dataset, request: Request, is_eos: bool, notes: Notes
 ) -> xr.Dataset:
     """With dates in place of the numbers that count from a base.
 
-    `time` is the variable that the user names as the time. `is_eos` tells an HDF-EOS swath.
+    `is_eos` tells an HDF-EOS swath.
     """
-    variables = dataset.variables
+    variables, time = dataset.variables, request.columns.get("time")
     dated = [name for name, field in variables.items() if field.dtype.kind == "M"]
     numbers = {n: words(str(n)) for n, field in variables.items() if field.dtype.kind in "iuf"}
     if not dated and is_eos and "Time" in numbers and _step_of(variables["Time"]) == "s":
@@ -80,7 +81,9 @@ def with_whole_times(
         times = after(_EOS_EPOCH, _numbers(dataset, "Time"), "s")
         return dataset.assign(Time=without_leap_seconds(times, _EOS_EPOCH))
     if not dated:
-        return dataset if time is not None else _of_parts(dataset, numbers, notes)
+        named = [*request.columns.values(), *(one.column for one in request.where)]
+        is_users = time is not None or any(map(is_of_time, named))
+        return dataset if is_users else _of_parts(dataset, numbers, notes)
     offsets = [
         name
         for name, own in numbers.items()

@@ -101,7 +101,7 @@ class Pixels:
             raise self.source.lacking(f"some of the layers of {self.name}")
         is_idle = np.isnan(edges[:, 1:]) | np.isnan(edges[:, :-1])
         # Only the lowest and the highest layer may be unused.
-        is_whole = ~is_idle[:, 1:-1].any(axis=1) & ~is_idle.all(axis=1)
+        is_whole = np.asarray(~is_idle[:, 1:-1].any(axis=1) & ~is_idle.all(axis=1))
         for name in retrieval.keys() - {EDGES}:
             retrieval[name][is_idle] = 0
             is_whole &= np.isfinite(retrieval[name]).all(axis=1)

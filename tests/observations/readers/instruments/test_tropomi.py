@@ -301,3 +301,13 @@ def test_reading_takes_little_more_memory_than_the_table():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 500 * np.prod(shape)
+
+
+def test_error_free_columns_have_no_innovations():
+    lat, lon = np.arange(28.0, 53), np.arange(-2.0, 23)
+    truth = xr.DataArray(250 + lat[:, None] + 2 * lon, {"lat": lat, "lon": lon}, name="ozone")
+    value = (250 + uniform(30, 50) + 2 * uniform(0, 20)) * 4.462e-4
+    obs = ga.read_observations(write(swath("ozone_total_vertical_column", value)))
+    result = ga.analyze(truth.assign_attrs(units="DU"), obs, ga.OI(ga.Exponential(10, 300)))
+    assert abs(result.mean - truth).max() < 1e-3
+    assert (result.observations["qc"] == 0).all()
