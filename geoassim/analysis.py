@@ -19,6 +19,7 @@ from geoassim.estimates.screening import (
 from geoassim.grids.blocks import is_lazy
 from geoassim.grids.layout import State
 from geoassim.methods.base import Method, start
+from geoassim.operators.fine_profiles import averaged_to_levels
 from geoassim.operators.locating import Measured
 from geoassim.operators.observation_operator import ObservationOperator, Operator
 from geoassim.result import Analysis
@@ -46,6 +47,7 @@ def analyze(
     obs : Dataset
         The observations y and their errors, from `read_observations` or `make_observations`. One
         that cannot be used is flagged in the result's `observations.qc`, and counted in a warning.
+        A `profile` that is far finer than the levels is averaged to them.
     method : Method
         The analysis method with its settings, such as `OI(covariance)` or `LETKF(taper)`.
     operators : dict of str to callable, optional
@@ -77,6 +79,7 @@ def analyze(
     """
     estimate = start(method, background)
     layout, screening = estimate.layout, Screening(checked(checks))
+    obs = averaged_to_levels(obs, layout, operators, layout.has_one_time)
     H = ObservationOperator(layout, obs, operators)
     warn_of_idle_operators(H.given, H.network.rows_of)
     H.network.check_errors()

@@ -61,6 +61,11 @@ def warn(message: str, category: type[GeoassimWarning] = GeoassimWarning) -> Non
     warnings.warn(message, category, stacklevel=level)
 
 
+def ignoring_warnings() -> warnings.catch_warnings:
+    """For a first look at input that will be warned of when it is used."""
+    return warnings.catch_warnings(action="ignore", category=GeoassimWarning)
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Name the first few items and count the rest."""
     names = [str(item) for item in items]

@@ -1,5 +1,6 @@
 """The user's choices, and the method that they name."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,7 +24,7 @@ class Choices:
     method: str | None = None
     cutoff: str | None = None
     inflation: str | None = None
-    std: float | None = None
+    std: Any = None  # a number or a text such as "20%", or a dict of those by quantity
     length: str | None = None
     family: str | None = None
     trend: Any = None
@@ -76,6 +77,12 @@ class Choices:
             if applies:
                 raise InputError(message)
         return method
+
+    def std_of(self, *names: str) -> Any:
+        """The background's error that is given under the first of some names."""
+        if not isinstance(self.std, Mapping):
+            return self.std
+        return next((self.std[name] for name in names if name in self.std), None)
 
     def across_levels(self, covariance: Covariance) -> Covariance:
         return replace(covariance, vertical=self.vertical) if self.vertical else covariance

@@ -13,13 +13,14 @@ from geoassim.automatic.choices import (
     Notes,
     number_or_word,
 )
+from geoassim.automatic.soundings import of_profile, refuse_few_profiles, share_of
 from geoassim.checks import BuddyCheck
 from geoassim.covariance.fitting.departures import Departures
 from geoassim.covariance.fitting.fit import CovarianceFit, GivenErrors, SharedFit
 from geoassim.covariance.fitting.likelihood import ONE_SCALE
 from geoassim.covariance.models import Covariance, Exponential, TwoScales
 from geoassim.covariance.trend import TrendKind
-from geoassim.errors import InputError, listing, option
+from geoassim.errors import InputError, ignoring_warnings, listing, option
 from geoassim.grids.axes import find_time
 from geoassim.grids.blocks import KEPT_BYTES
 from geoassim.grids.layout import Layout, State
@@ -28,7 +29,7 @@ from geoassim.grids.times import on_one_scale
 from geoassim.methods.base import Method
 from geoassim.observations.table import Table, groups
 from geoassim.observations.time_bins import spans_hours
-from geoassim.operators.locating import Network
+from geoassim.operators.observation_operator import ObservationOperator
 
 # Stations whose spread is under this share of the grid's say nothing of the whole field's mean.
 _COVERED = 1 / 3
@@ -76,6 +77,36 @@ def covers(departures: Departures, background: State) -> bool:
     return bool(stations.var(axis=0).sum() >= _COVERED**2 * np.nanvar(points, axis=0).sum())
 
 
+class _Observed(NamedTuple):
+    """The rows of one quantity, and the fields that H makes it of."""
+
+    quantity: str
+    rows: np.ndarray
+    fields: tuple[str, ...]
+    is_direct: bool  # whether it is the field itself
+
+    @classmethod
+    def of(cls, quantity: str, rows: np.ndarray, H: ObservationOperator | None) -> "_Observed":
+        if H is None:
+            if quantity == "los_wind":
+                raise InputError(
+                    "A wind along beams is no field that can be mapped. Give a "
+                    f"{option('background')} with both components."
+                )
+            return cls(quantity, rows, (quantity or "value",), True)
+        if own := H.network.field[rows[0]]:
+            return cls(quantity, rows, (own,), True)
+        return cls(quantity, rows, tuple(H.network.fields_of[H.network.quantity[rows[0]]]), False)
+
+    @property
+    def is_column(self) -> bool:
+        return not self.is_direct and len(self.fields) == 1
+
+    @property
+    def family(self) -> tuple[str, ...]:
+        return ("wind",) * (self.quantity in ("u", "v", "los_wind"))
+
+
 class Fitter:
     """Fits the rows of one analysis. Other times in `history` share the hyperparameters.
 
@@ -101,64 +132,105 @@ class Fitter:
     def __call__(self, obs: xr.Dataset) -> Fitted:
         choices, obs = self.choices, with_representativeness(obs, self.choices)
         table = Table.of(obs)
-        network = None if self.layout is None else Network(self.layout, table, {})
-        error, gross, fits, notes = table.error.copy(), np.zeros(len(table), bool), {}, []
-        trend: TrendKind = choices.trend or ("constant" if network is None else None)
-        if len(quantities := np.unique(table.quantity)) > 1 and (
-            choices.std or choices.representativeness not in (None, "auto")
-        ):
-            raise InputError(
-                f"One number cannot serve {listing(quantities)}. Choose one with "
-                f"{option('variable', str(quantities[0]))}."
-            )
-        for quantity, rows in groups(table.quantity):
-            name = (quantity or "value") if network is None else network.field[rows[0]]
+        with ignoring_warnings():
+            H = None if self.layout is None else ObservationOperator(self.layout, obs)
+        error, gross, notes = table.error.copy(), np.zeros(len(table), bool), Notes()
+        trend: TrendKind = choices.trend or ("constant" if H is None else None)
+        fits: dict[str, CovarianceFit] = {}
+        problems: dict[str, InputError] = {}
+        observed = [_Observed.of(*one, H) for one in groups(table.quantity)]
+        self._refuse_one_number(observed)
+        # A field's own observations say the most of its error.
+        for one in sorted(observed, key=lambda one: not one.is_direct):
+            rows, name = one.rows, one.fields[0]
             given = errors_given(table.error[rows], choices)
             if choices.std is not None and choices.length is not None:
                 if given == "ignore":
                     raise InputError(
                         f"With {option('std')} and {option('length')}, give the observations' "
-                        f"{option('error')} too."
+                        f"{option('error')} too{f', for {one.quantity}' * (len(observed) > 1)}."
                     )
+                if (std := choices.std_of(one.quantity, *one.fields, *one.family)) is None:
+                    hint = option("std", {one.quantity: "NUMBER"})
+                    problems[name] = InputError(f"Give the background's error too, with {hint}.")
+                    continue
                 mean = 0.0
-                if network is None:
-                    found = self._departures(obs.isel(obs=rows), name)
+                if isinstance(std, str):
+                    if H is None or one.family:
+                        raise InputError(
+                            f"{option('std', std)} is a share of a {option('background')} that is "
+                            "no wind. Give an amount."
+                        )
+                    std = share_of(H.layout, name, float(std.rstrip("%")) / 100)
+                elif H is None:
+                    found = self._departures(obs.isel(obs=rows), one)
                     kept = screened(found, choices, by_neighbours=False)
                     mean, gross[rows] = kept.mean, found.usable & ~kept.usable
-                std = choices.std * (1 if network is None else float(network.scale[rows[0]]))
-                fits[name] = CovarianceFit(Exponential(std, choices.length), np.nan, mean=mean)
-            elif self.needs_covariance or given != "total":
+                elif not one.is_column:
+                    std *= float(H.network.scale[rows[0]])
+                fit = CovarianceFit(Exponential(std, choices.length), np.nan, mean=mean)
+            elif (self.needs_covariance and not fits.keys() >= {*one.fields}) or given != "total":
                 try:
-                    fit, own, gross[rows] = self._fit(obs.isel(obs=rows), name, given)
+                    fit, own, gross[rows] = self._fit(obs.isel(obs=rows), one, given)
                 except InputError as problem:
-                    if len(rows) == len(table):
+                    if len(observed) == 1:
                         raise
-                    raise InputError(
-                        f"{quantity}: {problem} Or choose another with {option('variable')}."
-                    ) from problem
-                fits[name], trend = fit, trend or own
-                error[rows] = errors_after(
-                    fit,
-                    given,
-                    table.take(rows),
-                    1.0 if network is None else network.error_scale[rows],
-                )
-                notes += self._described(fit, name, given, own)
+                    problems[name] = InputError(
+                        f"{one.quantity}: {problem} Or choose another with {option('variable')}."
+                    )
+                    if given != "total":
+                        raise problems[name] from problem
+                    continue
+                to_state = 1.0 if H is None else H.network.error_scale[rows]
+                error[rows] = errors_after(fit, given, table.take(rows), to_state)
+                label = name if one.is_direct else one.quantity
+                trend, notes = trend or own, [*notes, *self._described(fit, label, given, own)]
+                if one.is_column and H is not None and self.needs_covariance and name not in fits:
+                    fit, share = of_profile(fit, H, self.background, rows, name)
+                    notes.append(("  in the profile", f"{share:.1%} of {name}, at every level"))
+            else:
+                continue
+            fits |= {field: fit for field in one.fields if field not in fits}
+        for name in problems.keys() - fits.keys():
+            raise problems[name]
         return Fitted(obs.assign(error=obs["error"].copy(data=error)), fits, trend, gross, notes)
 
-    def _departures(self, obs: xr.Dataset, field: str) -> Departures:
+    def _refuse_one_number(self, observed: list["_Observed"]) -> None:
+        """Winds, or a gas and its column, may share a background error."""
+        choices, quantities = self.choices, [one.quantity for one in observed]
+        known = {name for one in observed for name in (one.quantity, *one.fields, *one.family)}
+        if isinstance(choices.std, dict) and (unknown := choices.std.keys() - known):
+            raise InputError(
+                f"{option('std')} is given for {listing(unknown)}, but there are "
+                f"{listing(quantities)}."
+            )
+        is_plain = choices.std and not isinstance(choices.std, dict)
+        if (is_plain and len({one.family or one.fields for one in observed}) > 1) or (
+            len(observed) > 1 and choices.representativeness not in (None, "auto")
+        ):
+            each = f", or give such as {option('std', {quantities[0]: choices.std})} for each"
+            raise InputError(
+                f"One number cannot serve {listing(quantities)}. Choose one with "
+                f"{option('variable', quantities[0])}{each * bool(is_plain)}."
+            )
+
+    def _departures(self, obs: xr.Dataset, field: _Observed) -> Departures:
         """Rows that are analysed as one time are one replicate."""
         found = Departures.of(obs, _field_of(self.background, field))
         return found.binned(np.zeros(len(found.table))) if self.is_one_time else found
 
     def _fit(
-        self, obs: xr.Dataset, field: str, given: GivenErrors
+        self, obs: xr.Dataset, field: _Observed, given: GivenErrors
     ) -> tuple[CovarianceFit, TrendKind, np.ndarray]:
         """The fit, the trend that it took, and the rows that it left out."""
+        refuse_few_profiles(obs)
         # Only OI and Var3D can use a scale that is finer than the grid.
         family = self.choices.family or (
             tuple(ONE_SCALE) if self.method._has_members or self.method._is_dense else None
         )
+        if field.is_column and "count" in obs and self.choices.family is None:
+            # Means look smoother than their field, and a smooth fit would understate its error.
+            family = "exponential"
         found = self._departures(obs, field)
         table, kept = found.table, screened(found, self.choices)
         gross, shared = found.usable & ~kept.usable, None
@@ -183,18 +255,19 @@ class Fitter:
     def _shared(
         self,
         departures: Departures,
-        field: str,
+        field: _Observed,
         family: str | Sequence[str] | None,
         given: GivenErrors,
     ) -> SharedFit:
         background, trend = _field_of(self.background, field), self.choices.trend
         if background is None:
             return shared_fit(departures, family, trend or "constant", given, False)
-        may_be_biased = self.method._takes("trend") and covers(departures, background)
+        takes_trend = self.method._takes("trend") and field.is_direct
+        may_be_biased = takes_trend and covers(departures, background)
         return shared_fit(departures, family, trend, given, may_be_biased)
 
     def _history(
-        self, table: Table, field: str, given: GivenErrors, by_day: bool
+        self, table: Table, field: _Observed, given: GivenErrors, by_day: bool
     ) -> Departures | None:
         """The departures at all times of the rows that are like a table's."""
         assert self.history is not None and table.time is not None
@@ -231,11 +304,12 @@ class Fitter:
         return [(topic, " ".join(text.split())) for topic, text in lines.items() if text]
 
 
-def _field_of(state: State | None, field: str) -> Any:
+def _field_of(state: State | None, observed: _Observed) -> Any:
     """A field, with its other component if it is a wind that must be turned."""
     if not isinstance(state, xr.Dataset):
         return state
-    partner = turned_partner(Layout(state), field)
+    field, *others = observed.fields
+    partner = others[0] if others else turned_partner(Layout(state), field)
     return state[field] if partner is None else state[[field, partner]]
 
 

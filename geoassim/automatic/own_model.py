@@ -11,6 +11,7 @@ import xarray as xr
 from geoassim.automatic.choices import Choices, Notes
 from geoassim.automatic.fits import with_representativeness
 from geoassim.automatic.season import LAG, cycle_times
+from geoassim.automatic.soundings import as_coarse_as
 from geoassim.cycling.loop import cycle
 from geoassim.errors import InputError, option
 from geoassim.estimates.labelling import sources_of
@@ -61,6 +62,7 @@ def cycle_with_model(
         background = background.isel({d: [n] for d, n in zip(time.dims, first, strict=True)})
         start = background[name].values.ravel() if holds_dates(time) else None
     times = cycle_times(table, None, every) if start is None else _times_from(start, table, every)
+    obs, averaged = as_coarse_as(obs, background, is_one_time=False)
     result = cycle(
         background if in_chunks else background.compute(),
         with_representativeness(obs, choices),
@@ -73,6 +75,7 @@ def cycle_with_model(
     )
     hours = np.diff(on_one_scale(times, times)[0])[0] / 3600
     notes = [
+        *averaged,
         ("Cycles", f"{len(times):,}, every {hours:g} h from {show_time(times[0])}"),
         ("Model", f"{shlex.join(map(str, model.command))}, for each of {members} members"),
     ]

@@ -31,7 +31,7 @@ from geoassim.methods.base import Method
 from geoassim.models.persistence import DampedPersistence
 from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table, own_flags
-from geoassim.operators.locating import field_named
+from geoassim.operators.pairing import field_named
 from geoassim.result import Analysis
 
 # Up to here a cycle of the exact filter takes about a second.
@@ -62,6 +62,8 @@ def cycle_automatically(
     if table.time is None or table.time.dtype.kind != "M":
         raise InputError("To cycle, the observations need a column of dates.")
     kind = choices.method_type("kf", background is not None, has_members=False)
+    if isinstance(choices.std, dict | str):
+        raise InputError(f"Persistence takes {option('std')} as one plain number.")
     if choices.vertical:
         raise InputError(f"Persistence takes no {option('vertical')}. Leave it out.")
     series = None if background is None else _observed_field(background, table)

@@ -18,7 +18,7 @@ from geoassim.methods.base import Method
 from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table, groups, own_flags
 from geoassim.observations.time_bins import example_time, has_repeats
-from geoassim.operators.locating import field_named
+from geoassim.operators.pairing import field_named
 from geoassim.operators.vertical import refuse_many_times
 
 DRAWN_MEMBERS = 100
@@ -81,8 +81,10 @@ class Preparer:
         if self.choices.vertical and not any(field.vertical for field in layout.fields.values()):
             raise InputError(f"{option('vertical')} needs a background with several levels.")
         models = {name: self.choices.across_levels(fit.covariance) for name, fit in fits.items()}
-        if not (self.choices.vertical or self.has_members) and any(
-            layout.fields[name].vertical for name in models if name in layout.fields
+        if not self.has_members and any(
+            layout.fields[name].vertical and model.vertical is None
+            for name, model in models.items()
+            if name in layout.fields
         ):
             hint = f"to spread the correction, give {option('vertical', '1km')} or the like"
             notes.append(("Levels", f"their errors are taken as uncorrelated; {hint}"))

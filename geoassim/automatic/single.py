@@ -9,6 +9,7 @@ from geoassim.analysis import analyze
 from geoassim.automatic.choices import Choices, Notes
 from geoassim.automatic.grid import grid_around
 from geoassim.automatic.setup import Preparer, Setup
+from geoassim.automatic.soundings import are_too_many_for_oi, as_coarse_as
 from geoassim.covariance.fitting.departures import Departures
 from geoassim.diagnostics.scores import summary_scores
 from geoassim.diagnostics.validation import Prepare, validated
@@ -34,10 +35,16 @@ def analyze_automatically(
 
     `series` is then the background at all times, if it has times.
     """
+    averaged: Notes = []
+    if background is not None:
+        obs, averaged = as_coarse_as(obs, background, is_one_time=True)
+        history = None if averaged else history
+        if choices.method is None and are_too_many_for_oi(obs, background):
+            choices = dataclasses.replace(choices, method="letkf")
     prepare = Preparer(choices, background, history, series=series)
     obs, notes = _once_an_hour(obs) if prepare.fitter.is_one_time else (obs, [])
     setup = prepare(obs)
-    setup.notes[:0] = notes
+    setup.notes[:0] = [*averaged, *notes]
     result = analyze(*setup[:3], checks=choices.quality_control)
     sources = sources_of(obs, *([] if background is None else [background]))
     return dataclasses.replace(result, _sources=sources), setup
@@ -67,7 +74,9 @@ def validate_automatically(
     series: State | None = None,
 ) -> xr.Dataset:
     """Cross-validation in which each fold makes its own choices, from its training rows alone."""
-    background = None if background is None else background.compute()
+    if background is not None:
+        obs, averaged = as_coarse_as(obs, background := background.compute(), is_one_time=False)
+        history = None if averaged else history
     table, grid = Table.of(obs), None
     if background is None and (usable := own_flags(table) == Flag.USED).any():
         # The grid must hold the withheld stations too. OI's predictions do not depend on its step.

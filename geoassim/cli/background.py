@@ -17,7 +17,8 @@ from geoassim.grids import axes, grib_choice
 from geoassim.grids.layout import Field, Layout, gridded_fields
 from geoassim.grids.opening import open_state
 from geoassim.grids.winds import EASTWARD, find_winds, is_named_as_direction
-from geoassim.operators.locating import field_named
+from geoassim.observations.retrievals import COLUMN
+from geoassim.operators.pairing import field_named, names_of
 
 # A file with more fields is taken for a model's whole output, not for a choice of its user's.
 _FEW_FIELDS = 10
@@ -129,7 +130,7 @@ def _observed(
     state: xr.Dataset, fields: dict[str, xr.DataArray], quantities: Collection[str]
 ) -> list[str]:
     """The fields that some quantities name, with the other component of a wind that needs it."""
-    if len(fields) == 1 == len(quantities):
+    if len(fields) == 1 == len({name.removesuffix(COLUMN) for name in quantities}):
         for quantity in set(quantities) - set(fields):
             grib_choice.refuse_unclear(state, quantity, "field")
         return list(fields)
@@ -137,7 +138,7 @@ def _observed(
     for quantity in quantities:
         if quantity not in fields:
             grib_choice.refuse_unclear(state, quantity, "field")
-        names = [quantity] if quantity in fields else _called(fields, quantity)
+        names = [quantity] if quantity in fields else names_of(fields, quantity)
         if not names and quantity.lower() in _WIND_QUANTITIES:
             names = ["u"] if quantity == "los_wind" and "u" in winds else list(winds)
         names += [other for name in names if name in winds and (other := winds[name][1])]
@@ -156,15 +157,6 @@ def _observed(
             f"otherwise.{' geoassim inspect lists them all.' * (len(fields) > 30)}"
         )
     return [name for name in fields if name in found]
-
-
-def _called(fields: dict[str, xr.DataArray], quantity: str) -> list[str]:
-    return [
-        name
-        for name, field in fields.items()
-        if quantity
-        and quantity.lower() in (name.lower(), axes.text_attribute(field, "standard_name"))
-    ]
 
 
 def _needs_partner(field: Field) -> bool:

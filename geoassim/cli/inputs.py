@@ -1,7 +1,7 @@
 """Open the files that a command names."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import xarray as xr
 
 from geoassim.cli import summary
 from geoassim.cli.background import Keep, open_background
-from geoassim.errors import InputError, MixtureWarning, listing
+from geoassim.errors import InputError, MixtureWarning, listing, option
 from geoassim.grids.axes import find_time
 from geoassim.grids.grib_choice import at_own_times, has_own_times
 from geoassim.grids.layout import Layout
@@ -19,6 +19,7 @@ from geoassim.grids.levels import SURFACE
 from geoassim.grids.opening import at_time
 from geoassim.observations.choosing import selected
 from geoassim.observations.readers import read_observations
+from geoassim.observations.retrievals import COLUMN
 from geoassim.observations.table import Table
 
 
@@ -26,9 +27,9 @@ from geoassim.observations.table import Table
 class Reading:
     """The options that say how observations are read."""
 
-    variable: str | None = None
+    variable: Sequence[str] | None = None
     level: str | None = None
-    error: float | None = None
+    error: float | Mapping[str, float] | None = None
     units: str | None = None
     column: Sequence[str] | None = None
     day_first: bool | None = None
@@ -78,12 +79,13 @@ class Inputs(NamedTuple):
 def open_inputs(
     paths: Sequence[Path],
     backgrounds: Sequence[Path] | None,
-    field: str | None,
+    field: Any,
     time: str | None,
     reading: Reading,
     geometry: Path | None = None,
     keep: Keep = "updated",
 ) -> Inputs:
+    """`field` is a name, or a dict of names by quantity."""
     if field is not None and not backgrounds:
         raise InputError("--field names a field of the background: give a --background.")
     if geometry is not None and not backgrounds:
@@ -94,6 +96,8 @@ def open_inputs(
         except MixtureWarning as mixture:
             raise InputError(str(mixture)) from None
     suspects, background = [*summary.as_read(obs), *summary.suspects_in(obs)], None
+    if isinstance(field, Mapping):
+        obs, field = _renamed(obs, field), None
     is_shared, series = time is not None, None
     if backgrounds:
         state: Any
@@ -133,11 +137,22 @@ def _only_time(obs: xr.Dataset) -> str | None:
 def _named(obs: xr.Dataset, field: str | None) -> xr.Dataset:
     if field is None:
         return obs
-    if len(quantities := _quantities(obs)) > 1:
+    quantities = list(dict.fromkeys(name.removesuffix(COLUMN) for name in _quantities(obs)))
+    if len(quantities) > 1:
         raise InputError(
-            f"--field pairs one quantity: choose a --variable of {listing(quantities)}."
+            f"--field pairs one quantity: choose a --variable of {listing(quantities)}, or give "
+            f"such as {option('field', {quantities[0]: field})} for each."
         )
-    return obs.assign(variable=("obs", [field] * obs.sizes["obs"]))
+    return _renamed(obs, dict.fromkeys(quantities, field))
+
+
+def _renamed(obs: xr.Dataset, fields: Mapping[str, str]) -> xr.Dataset:
+    names, which = np.unique(Table.of(obs).quantity, return_inverse=True)
+    plain = [name.removesuffix(COLUMN) for name in names.tolist()]
+    if unknown := [repr(name) for name in fields if name not in plain]:
+        raise InputError(f"--field pairs {listing(unknown)}, but there are {listing(plain)}.")
+    new = [fields.get(own, own) + name[len(own) :] for own, name in zip(plain, names, strict=True)]
+    return obs.assign(variable=("obs", np.array(new)[which]))
 
 
 def _at(obs: xr.Dataset, time: str | None, level: float | str | None) -> xr.Dataset:

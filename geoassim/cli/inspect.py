@@ -29,7 +29,8 @@ def inspect(
     """Say how a file is understood: columns or axes, units, ranges."""
     path = existing(file)
     if (geometry or not reading.column) and (state := as_model(path, geometry)) is not None:
-        summary.show(list(of_model(state, path, reading.variable, time)))
+        field = reading.variable[-1] if reading.variable else None
+        summary.show(list(of_model(state, path, field, time)))
     elif path.is_file() and is_igra_list(path):
         sites = read_sites(path)
         summary.show(

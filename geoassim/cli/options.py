@@ -17,7 +17,7 @@ def _value(kind: Any, metavar: str, text: str) -> Any:
 
 
 Observations = Annotated[
-    list[Path], typer.Argument(metavar="OBS...", help="Text, Excel, Parquet, netCDF or DART files.")
+    list[Path], typer.Argument(metavar="OBS...", help="Files of stations, sondes or satellites.")
 ]
 Output = Annotated[
     Path,
@@ -37,9 +37,9 @@ Background = Annotated[
 ]
 Variable = Annotated[str | None, typer.Option(metavar="V", help="The quantity to use.")]
 Field = Annotated[
-    str | None,
+    list[str] | None,
     typer.Option(
-        metavar="NAME", help="The background's field that V measures, if named otherwise."
+        metavar="[V=]NAME", help="The background's field that V measures, if named otherwise."
     ),
 ]
 Time = Annotated[
@@ -57,9 +57,11 @@ Members = Annotated[bool, typer.Option("--members", help="Also write the members
 
 GROUPS: dict[type, dict[str, Any]] = {
     Reading: {
-        "variable": Variable,
+        "variable": _value(list[str], "V", "A quantity to use. Give it again for more."),
         "level": _value(str, "L", "The level to use; or surface, for stations at the ground."),
-        "error": _value(float, "E", "The error standard deviation, where the file has none."),
+        "error": _value(
+            list[str], "[V=]E", "The error standard deviation, where the file has none."
+        ),
         "units": _value(str, "U", "The units of the values, and of amounts in options."),
         "column": _value(
             list[str], "ROLE=NAME", "Name a column, as lat=Y or value=O3; level= names none."
@@ -97,7 +99,7 @@ GROUPS: dict[type, dict[str, Any]] = {
             "The vertical length scale or localization cutoff, as 1km or 200hPa.",
         ),
         "inflation": _value(str, "F", "A factor on the ensemble's covariance, or adaptive."),
-        "std": _value(float, "S", "The background's error standard deviation. Default: fitted."),
+        "std": _value(list[str], "[V=]S", "The background's error, as 5 or 20%. Default: fitted."),
         "length": _value(str, "D", 'Its correlation length, as "300 mi". Default: fitted.'),
         "family": _value(str, "NAME", f"{', '.join(FAMILIES)}. Default: the most likely."),
         "trend": _value(str, "KIND", "An unknown mean for OI to estimate: constant or linear."),

@@ -17,7 +17,7 @@ from geoassim.errors import InputError
 from geoassim.files import check_output, expanded, scratch_beside, writing, written_whole
 from geoassim.grids.layout import Layout
 from geoassim.observations.table import Table
-from geoassim.operators.locating import field_named
+from geoassim.operators.pairing import field_named
 from geoassim.result import Analysis, open_analysis
 from geoassim.storage import exports, write_back
 

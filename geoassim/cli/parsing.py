@@ -8,6 +8,35 @@ from typing import Any
 from typer.core import TyperCommand
 
 from geoassim.cli.options import GROUPS
+from geoassim.errors import InputError, listing
+
+
+def _amount_or_share(text: str) -> float | str:
+    if text.endswith("%") and 0 < float(text[:-1]) < float("inf"):
+        return text
+    return float(text)
+
+
+# Options that take one value, or one for each quantity.
+_BY_QUANTITY: dict[str, Callable[[str], Any]] = {
+    "error": float,
+    "std": _amount_or_share,
+    "field": str,
+}
+
+
+def _by_quantity(name: str, texts: list[str]) -> Any:
+    """The last of some plain values, or else a dict."""
+    pairs = [text.rpartition("=") for text in texts]
+    try:
+        values = {quantity.strip(): _BY_QUANTITY[name](text) for quantity, _, text in pairs}
+    except ValueError:
+        raise InputError(
+            f"--{name} takes a number, or such as ozone=5, not {listing(map(repr, texts))}."
+        ) from None
+    if "" in values and len(values) > 1:
+        raise InputError(f"Give either one --{name}, or one for each quantity, as QUANTITY=VALUE.")
+    return values.get("", values or None)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -30,6 +59,8 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(**values: Any) -> None:
+        for name in _BY_QUANTITY.keys() & values.keys():
+            values[name] = _by_quantity(name, values[name] or [])
         made = {
             name: kind(**{part: values.pop(part) for part in GROUPS[kind]})
             for name, kind in groups.items()

@@ -9,12 +9,12 @@ import xarray as xr
 
 from geoassim.errors import warn
 from geoassim.grids.grid import Grid
-from geoassim.grids.layout import Layout
+from geoassim.grids.layout import Field, Layout
 from geoassim.grids.times import show_range, show_time
 from geoassim.observations.flags import Flag, count_reasons, is_rejected
 from geoassim.observations.suspects import suspect_stations
 from geoassim.observations.table import Table, groups
-from geoassim.operators.locating import field_named
+from geoassim.operators.pairing import field_named
 from geoassim.result import Analysis
 
 Line = tuple[str, str]
@@ -109,22 +109,33 @@ def findings_of(result: Analysis) -> Iterator[Line]:
             "  robust",
             f"{int((obs['weight'] < 0.25).sum()):,} values got under a quarter of their weight",
         )
-    for quantity, rows in groups(table.quantity):
+    shown, quantities = set(), list(groups(table.quantity))
+    for quantity, rows in quantities:
         rows = rows[obs["qc"].values[rows] == Flag.USED]
         if not len(rows):
             continue
-        field = field_named(layout, quantity) or next(iter(layout.fields.values()))
-        mean, variance = (
-            state if isinstance(state, xr.DataArray) else state[field.template.name]
-            for state in (result.mean, result.variance)
-        )
-        before, after = (
-            np.sqrt(np.mean((table.value[rows] - obs[name].values[rows]) ** 2))
-            for name in ("background", "analysis")
-        )
-        yield "Analysis", f"{field.name} {_span(mean)} {field.units}".strip()
-        yield "  standard error", f"{_span(variance**0.5)} {field.units}".strip()
-        yield "  rms misfit", f"{before:.4g} before, {after:.4g} after, at the observations used"
+        names = ("u", "v") if quantity == "los_wind" not in layout.fields else (quantity,)
+        for name in names:
+            field = field_named(layout, name) or next(iter(layout.fields.values()))
+            if field.name not in shown:
+                shown.add(field.name)
+                yield from _of_field(result, field)
+        misfits = [table.value[rows] - obs[n].values[rows] for n in ("background", "analysis")]
+        where = "at the observations used"
+        if len(quantities) > 1 or len(names) > 1 or table.units[rows[0]] != field.units:
+            where += f" of {quantity or 'the column'} ({table.units[rows[0]] or 'no units'})"
+        before, after = (np.sqrt(np.mean(misfit**2)) for misfit in misfits)
+        yield "  rms misfit", f"{before:.4g} before, {after:.4g} after, {where}"
+        yield "  mean misfit", f"{misfits[0].mean():+.4g} before, {misfits[1].mean():+.4g} after"
+
+
+def _of_field(result: Analysis, field: Field) -> Iterator[Line]:
+    mean, variance = (
+        state if isinstance(state, xr.DataArray) else state[field.template.name]
+        for state in (result.mean, result.variance)
+    )
+    yield "Analysis", f"{field.name} {_span(mean)} {field.units}".strip()
+    yield "  standard error", f"{_span(variance**0.5)} {field.units}".strip()
 
 
 def _span(field: xr.DataArray) -> str:

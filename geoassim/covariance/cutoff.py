@@ -118,8 +118,10 @@ class CutoffChooser:
         """A layer for each observation: one that it is interpolated from, or else any."""
         count = self.layout.stacks[len(self._nodes) - 1].layers.stop
         layers = random.integers(count, size=len(network.table))
-        order = np.argsort(abs(network.sites.weight))
-        layers[network.sites.row[order]] = network.sites.layer[order]
+        sites = network.point_sites.take(np.argsort(abs(network.point_sites.weight)))
+        layers[sites.row] = sites.layer
+        for sums in network.profiles:
+            layers[sums.row] = sums.main_layer
         return layers
 
     def _main_stack(self, layers: np.ndarray) -> int:

@@ -22,7 +22,9 @@ from geoassim.grids.levels import split_reference
 from geoassim.grids.times import as_times, show_time
 from geoassim.methods.base import Method, start
 from geoassim.observations.flags import Flag
+from geoassim.observations.retrievals import EDGES
 from geoassim.observations.table import Table
+from geoassim.operators.fine_profiles import averaged_to_levels
 from geoassim.operators.locating import Network
 from geoassim.operators.observation_operator import Operator
 
@@ -47,8 +49,9 @@ class Run:
         estimate = start(method, at_one_time(background))
         self.background = background
         self.method, self.layout = method, estimate.layout
+        obs = averaged_to_levels(obs, self.layout, operators, is_one_time=False)
         self.schedule = Schedule(obs, times, self.layout, operators)
-        self.has_moving_levels = _has_moving_levels(self.layout, self.schedule.table)
+        self.has_moving_levels = _has_moving_levels(self.layout, obs)
         self.smoother: RauchTungStriebel | FixedLag | None = None
         if smooth:
             estimate = estimate.for_smoother(smooth)
@@ -161,9 +164,10 @@ class Run:
             )
 
 
-def _has_moving_levels(layout: Layout, table: Table) -> bool:
+def _has_moving_levels(layout: Layout, obs: xr.Dataset) -> bool:
     """Whether the state's own fields decide where the observations lie among its levels."""
-    units = [split_reference(one)[0] for one in np.unique(table.level_units).tolist()]
+    units = [split_reference(one)[0] for one in np.unique(Table.of(obs).level_units).tolist()]
+    units += ["Pa"] * (EDGES in obs)
     return any(
         (one.levels.is_of_model or any(map(one.levels.mismatch, units))) and one.follows_fields
         for one in {field.vertical for field in layout.fields.values() if field.vertical}

@@ -25,6 +25,7 @@ from geoassim.estimates.screening import Checks, Screening, checked
 from geoassim.grids.layout import Layers, State
 from geoassim.grids.vectors import Vectors
 from geoassim.methods.base import Method, start
+from geoassim.operators.fine_profiles import averaged_to_levels
 from geoassim.operators.innovations import Innovations
 from geoassim.operators.observation_operator import ObservationOperator, Operator
 
@@ -104,6 +105,7 @@ def impact(
     plain = method._with_exact_gain() if isinstance(method, Method) else method
     estimate = dataclasses.replace(start(plain, state.compute()), time=forecast and forecast.start)
     layout, vectors = estimate.layout, estimate.vectors
+    obs = averaged_to_levels(obs, layout, operators, layout.has_one_time)
     H = ObservationOperator(layout, obs, operators)
     H.network.check_errors()
     posterior = estimate.analyse(H, Screening(checked(checks)), (0, 0, 1))

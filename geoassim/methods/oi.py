@@ -101,7 +101,13 @@ class System:
         rows = used.rows[chosen]
         self.B, self.chosen = B, chosen
         self.places, self.loadings = B.loadings(H, rows)  # H times std
-        if (size := max(self.loadings.shape)) > _MOST_OBSERVATIONS:
+        if len(rows) <= _MOST_OBSERVATIONS < len(self.places):
+            raise InputError(
+                f"{len(rows):,} correlated observations draw on {len(self.places):,} places and "
+                f"levels, which are too many for one solve (at most {_MOST_OBSERVATIONS:,}). "
+                "Average them with superobs, or use LETKF, as on members from covariance.sample."
+            )
+        if (size := len(rows)) > _MOST_OBSERVATIONS:
             raise InputError(
                 f"{size:,} correlated observations are too many for one solve "
                 f"(at most {_MOST_OBSERVATIONS:,}). Use OI with tiles, or thin them."

@@ -22,8 +22,10 @@ from geoassim.grids.sphere import (
 )
 from geoassim.grids.times import on_one_scale, period
 from geoassim.grids.winds import beam_of, is_named_as_wind
-from geoassim.observations.flags import Flag, count_reasons
-from geoassim.observations.table import Table, moment_name, own_flags, refuse_bad_errors
+from geoassim.observations import retrievals
+from geoassim.observations.flags import Flag, add_flag, count_reasons
+from geoassim.observations.table import Table, groups, moment_name, own_flags, refuse_bad_errors
+from geoassim.units import are_alike
 
 _ELEVATION_STEP, _WIDEST_TURN = 5.0, 10.0
 
@@ -45,7 +47,8 @@ def superobs(
     and elevation that give the mean of their model equivalents in a uniform wind. Further variables
     with numbers, such as averaging kernels, are averaged alike. Where such profiles differ within a
     box, their moments are added, with which `Column` gives the mean of the single observations'
-    model equivalents.
+    model equivalents. A retrieval that brings its own layers gets the mean kernel on finer ones, to
+    the same end.
 
     Parameters
     ----------
@@ -83,14 +86,28 @@ def superobs(
         re.search("direction|wdir", name, re.IGNORECASE) for name in set(table.quantity.tolist())
     ):
         raise InputError("Directions cannot be averaged as numbers. Give the wind as u and v.")
+    result = box_means(obs, table, box, correlation)
+    return result.drop_vars(["station", "profile"], errors="ignore")
+
+
+def box_means(obs: xr.Dataset, table: Table, box: np.ndarray, correlation: float) -> xr.Dataset:
+    """One observation for each box, as `superobs` describes it. Without errors all count alike."""
     _, first, count = np.unique(box, return_index=True, return_counts=True)
-    share = table.error**-2 / np.bincount(box, table.error**-2)[box]
+    share = np.nan_to_num(table.error**-2, nan=1.0)
+    share /= np.bincount(box, share)[box]
+    kernels = {}
+    if retrievals.has_kernel(obs.get) is not None:
+        is_mean = np.zeros(len(box), bool)
+        for units, rows in groups(table.units):
+            is_mean[rows] = are_alike(units, "1")
+        kernels = retrievals.labelled(retrievals.Retrievals(obs.get).means(box, share, is_mean))
+        obs = obs.drop_vars(retrievals.NAMES, errors="ignore")
     averaging = csr_array((share, (box, np.arange(len(box)))), (len(first), len(box)))
     lat, lon = degrees_of_vectors(averaging @ unit_vectors(table.lat, table.lon))
     variance = (1 - correlation) * (averaging @ (share * table.error**2)) + correlation * (
         averaging @ table.error
     ) ** 2
-    result = obs.isel(obs=first).drop_vars("station", errors="ignore")
+    result = obs.isel(obs=first)
     means = {
         name: (averaging @ variable.transpose("obs", ...).values.reshape(len(box), -1))
         for name, variable in obs.variables.items()
@@ -118,7 +135,7 @@ def superobs(
             else xr.Variable("obs", lat)
         )
         result[name] = old.copy(data=values.reshape(old.shape))
-    return result.assign(_moments(obs, averaging, box)).assign(count=("obs", count))
+    return result.assign(_moments(obs, averaging, box) | kernels).assign(count=("obs", count))
 
 
 def _moments(obs: xr.Dataset, averaging: csr_array, box: np.ndarray) -> dict[str, xr.Variable]:
@@ -206,6 +223,9 @@ def _boxed(
     qc = own_flags(
         table if np.isfinite(table.value).any() else dataclasses.replace(table, value=table.lat)
     )
+    if (has_kernel := retrievals.has_kernel(obs.get)) is not None:
+        is_whole = retrievals.Retrievals(obs.get).are_whole(len(table))
+        add_flag(qc, has_kernel & ~is_whole, Flag.MISSING_VALUE)
     if qc.all():
         raise InputError("No observation has both a value and a possible position.")
     refuse_bad_errors(table, table.error, qc == Flag.USED)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from geoassim.errors import InputError
+from geoassim.observations.retrievals import EDGES, KERNEL
 from geoassim.observations.table import Table, groups, with_units
 from geoassim.units import conversion, of_difference
 
@@ -56,6 +57,7 @@ def join_observations(tables: Sequence[xr.Dataset]) -> xr.Dataset:
         parts.append(obs.assign(error=obs["error"].copy(data=error), **texts))  # type: ignore[arg-type]
     if len({part["time"].dtype.kind == "M" for part in parts if "time" in part}) > 1:
         raise InputError("Some tables have dates as times, and others plain numbers.")
+    parts = _with_as_many_layers(parts)
     names = {name: variable for part in parts for name, variable in part.data_vars.items()}
     for number, part in enumerate(parts):
         for name in names.keys() - part.keys():
@@ -64,11 +66,22 @@ def join_observations(tables: Sequence[xr.Dataset]) -> xr.Dataset:
             shape = [
                 part.sizes["obs"] if dim == "obs" else size for dim, size in like.sizes.items()
             ]
-            parts[number][name] = like.dims, np.full(shape, _NEUTRAL.get(name, blank))
+            parts[number][name] = like.dims, np.full(shape, _NEUTRAL.get(name, blank)), like.attrs
     obs = xr.concat(parts, "obs", data_vars="minimal", join="exact")
     for name in {"value", "error", "level"} & set(obs):
         obs[name].attrs = {key: text for key, text in obs[name].attrs.items() if key != "units"}
     return with_units(with_units(obs, "units", ("value", "error")), "level_units", ("level",))
+
+
+def _with_as_many_layers(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Retrievals with fewer layers than others get idle ones."""
+    most = max((part[EDGES].shape[-1] for part in parts if EDGES in part), default=0)
+    return [
+        part.pad(dict.fromkeys((part[EDGES].dims[-1], part[KERNEL].dims[-1]), (0, more)))
+        if EDGES in part and KERNEL in part and (more := most - part[EDGES].shape[-1])
+        else part
+        for part in parts
+    ]
 
 
 def blank_of(dtype: np.dtype) -> Any:

@@ -1,11 +1,14 @@
 """Observations at a pressure or a height, placed among the levels by each column's own values."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy.spatial import cKDTree
 
-from geoassim.errors import InputError
+from geoassim.errors import InputError, warn
 from geoassim.grids.formulas import ABOVE_GROUND, HEIGHT, PRESSURE
 from geoassim.grids.horizontal import Weights
 from geoassim.grids.layout import Field
@@ -15,12 +18,14 @@ from geoassim.grids.times import nearest
 from geoassim.observations.table import Table, groups
 from geoassim.operators.interpolation import Sites
 from geoassim.operators.vertical import plain_levels
-from geoassim.units import are_alike, conversion
+from geoassim.units import are_alike, conversion, stated_units
 
 # A model's lowest level also stands for the air down to the ground, but for no more than this, in
 # metres or in ln(pressure).
 _BELOW_LOWEST = {HEIGHT: 100, ABOVE_GROUND: 100, PRESSURE: 0.0125}
 _AT_ONCE = 2**14
+# The variables in which observations may have a level of another kind, and their usual units.
+OTHER_LEVELS = {"pressure": (PRESSURE, "hPa"), "altitude": (HEIGHT, "m")}
 
 
 class Targets(NamedTuple):
@@ -28,6 +33,42 @@ class Targets(NamedTuple):
 
     kind: np.ndarray  # empty where the field's own levels do
     value: np.ndarray
+
+
+def at_known_levels(
+    field: Field, table: Table, rows: np.ndarray, others: Mapping[str, xr.DataArray]
+) -> tuple[Table, np.ndarray]:
+    """The table with `others` for the levels that a field cannot place, and the rows without."""
+    levels, unplaced = field.levels, rows[:0]
+    for text, at in groups(table.level_units[rows]) if levels else ():
+        assert levels is not None
+        units, is_above_ground = split_reference(text)
+        known = set(field.vertical.varying if field.vertical else ())
+        if not (levels.mismatch(units) or (is_above_ground and levels.is_above_sea)):
+            continue
+        if (
+            PRESSURE if are_alike(units, "Pa") else ABOVE_GROUND if is_above_ground else HEIGHT
+        ) in known:
+            continue
+        for name, values in others.items():
+            kind, usual = OTHER_LEVELS[name]
+            is_known = kind in known or (levels.kind == kind and not levels.is_of_model)
+            if not is_known or values.ndim > 1 or values.dtype.kind not in "iuf":
+                continue
+            if (lacks := np.isnan(own := values.values[rows[at]])).all():
+                continue
+            level, level_units = table.level.copy(), table.level_units.astype(object)
+            level[rows[at]], level_units[rows[at]] = own, stated_units(values.attrs) or usual
+            table = replace(table, level=level, level_units=level_units.astype(str))
+            unplaced = np.append(unplaced, rows[at[lacks]])
+            if (lacks & ~table.invalid[rows[at]] & np.isfinite(table.value[rows[at]])).any():
+                warn(
+                    f"Some observations have no {name}, and the levels of {field.name} cannot "
+                    f"place one in {text}, so they count as outside the levels. To use them, give "
+                    f"the background its {'geopotential' if kind == PRESSURE else 'pressure'}."
+                )
+            break
+    return table, unplaced
 
 
 def targets_of(field: Field, level: np.ndarray, units: np.ndarray, positive: str) -> Targets:

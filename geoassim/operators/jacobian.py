@@ -6,7 +6,7 @@ import numpy as np
 
 from geoassim.errors import InputError
 from geoassim.grids.vectors import Vectors
-from geoassim.operators.interpolation import Sites
+from geoassim.operators.interpolation import Sites, Stencil
 from geoassim.operators.observation_operator import ObservationOperator
 
 # The step, in background standard deviations: small beside curvature, large beside rounding.
@@ -31,6 +31,9 @@ def linearised(
 def interpolation_on_nodes(H: ObservationOperator, vectors: Vectors) -> Sites:
     """The sites of interpolated rows, as the grid points around them."""
     stencils = [stencil for stencil in H.network.stencils if stencil is not None]
+    for sums in H.network.profiles:
+        sites = sums.sites()
+        stencils.append(Stencil.of(sites, np.ones(len(sites.row)), 1, sums.field, None))
     parts = [
         _on_nodes(vectors, s.row, vectors.layer_starts[s.layer] + s.point, s.weight)
         for s in stencils

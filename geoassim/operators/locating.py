@@ -3,60 +3,27 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Collection, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from geoassim.errors import InputError, listing
-from geoassim.grids.axes import text_attribute
 from geoassim.grids.formulas import THICKNESS
 from geoassim.grids.grid import Grid
 from geoassim.grids.horizontal import Weights, has_cells, horizontal_weights
 from geoassim.grids.layout import Field, Layout
 from geoassim.grids.levels import SURFACE, no_levels
 from geoassim.grids.sphere import great_circle, unit_vectors
-from geoassim.grids.winds import EASTWARD, NORTHWARD, turn_between
+from geoassim.grids.winds import turn_between
 from geoassim.observations.flags import Flag, add_flag
+from geoassim.observations.retrievals import Retrievals, kinds_of_column, with_columns_apart
 from geoassim.observations.table import Table, groups, is_possible, refuse_bad_errors
-from geoassim.operators import columns, vertical
+from geoassim.operators import columns, retrieval, vertical
 from geoassim.operators.interpolation import Sites, Stencil
+from geoassim.operators.pairing import field_named, paired_field
 from geoassim.operators.sums import Columns, Sum, Term, WeightedSum, along_beam, along_grid
 from geoassim.units import DIFFERENCE, are_alike, conversion, of_difference
-
-_COMPONENTS = {
-    "u": EASTWARD,
-    "eastward_wind": EASTWARD,
-    "v": NORTHWARD,
-    "northward_wind": NORTHWARD,
-}
-
-
-def field_named(layout: Layout, quantity: str) -> Field | None:
-    """The field that a quantity names: exactly, in another letter case, or by standard name."""
-    if quantity in layout.gridded:
-        return layout.gridded[quantity]
-    matches = [
-        field
-        for name, field in layout.gridded.items()
-        if quantity.lower() in (name.lower(), text_attribute(field.template, "standard_name"))
-    ]
-    if not matches and (component := _COMPONENTS.get(quantity.lower())):
-        matches = [field for field in layout.gridded.values() if field.component == component]
-    return matches[0] if quantity and len(matches) == 1 else None
-
-
-def _paired_field(layout: Layout, quantity: str, others: Collection[str]) -> Field:
-    if field := field_named(layout, quantity):
-        return field
-    if len(layout.gridded) == 1 and len(others) == 1:
-        return next(iter(layout.fields.values()))
-    fields = listing(layout.fields, 30)
-    if not quantity:
-        raise InputError(f"Give the observations a variable: the state has the fields {fields}.")
-    raise InputError(
-        f"The state has no field {quantity!r}; it has {fields}. Select or rename the "
-        "observations' variable, or give it a function in operators=."
-    )
 
 
 class Network:
@@ -70,10 +37,14 @@ class Network:
         In the units of what the row's operator gives.
     quantity, field
         The name that the row goes by, and the field that it is interpolated from, if any.
+    fields_of
+        For each quantity but those of the user's functions, the fields that H reads.
     gap
         Kilometres to the nearest grid point.
     stencils
         For each stack of the layout, or None if no row is interpolated from it.
+    profiles
+        What takes the place of stencils for the rows that are columns.
     """
 
     def __init__(
@@ -86,6 +57,7 @@ class Network:
     ) -> None:
         """`column` gives further variables of the rows, and `positive` their levels' direction."""
         self.table, self.positive = table, positive
+        column = column or (lambda _: None)
         self.placed = np.zeros(len(table), np.int8)
         add_flag(
             self.placed, ~is_possible(table, layout.stacks[0].grid.lon), Flag.IMPOSSIBLE_POSITION
@@ -101,6 +73,9 @@ class Network:
         if len(table) and not table.quantity.any():
             known = operators if len(operators) == 1 else layout.gridded
             self.quantity = np.full(len(table), next(iter(known)) if len(known) == 1 else "")
+        kind = kinds_of_column(table, column)
+        if kind.any() and not set(operators) & set(self.quantity[kind > 0].tolist()):
+            self.quantity = with_columns_apart(self.quantity, kind)
         self.rows_of = dict(groups(self.quantity))
         sums = {name: one._sum for name, one in operators.items() if isinstance(one, WeightedSum)}
         if "los_wind" not in {*layout.fields, *operators}:
@@ -109,6 +84,9 @@ class Network:
         self.constant = np.zeros(len(table))
         self.reads_more = False  # whether the weights depend on more than the table
         self.located: dict[tuple[str, Grid], tuple[Field, np.ndarray, Weights]] = {}
+        self.fields_of: dict[str, list[str]] = {}
+        self.profiles: list[retrieval.ProfileSums] = []
+        self._take_known_levels(layout, column, {*operators} - {*sums})
         sites = [Sites.none()]
         stencils: dict[Grid, list[Stencil]] = {}
         for quantity, rows in self.rows_of.items():
@@ -119,13 +97,17 @@ class Network:
                 self._locate(layout, field, quantity)
                 continue
             else:
-                field = _paired_field(layout, quantity, interpolated)
+                field = paired_field(layout, quantity, interpolated)
+                if kind[rows].all() and retrieval.is_profile(field):
+                    self._sum_columns(layout, field, quantity, kind, column)
+                    continue
                 self.field[rows] = field.name
                 vertical.refuse_directions(quantity or field.name, table, rows)
                 label = quantity if quantity == field.name else f"{quantity} ({field.name})"
                 self._convert(rows, field.stated_units, label, field.names)
                 terms = [Term(field, np.ones(len(rows)))]
             terms = along_grid(layout, terms, _Observed(self, layout, quantity, column).turn)
+            self.fields_of[quantity] = [term.field.name for term in terms]
             for field, weights, is_by_mass in terms:
                 own = self._interpolate(layout, field, quantity, all_levels=weights.ndim > 1)
                 level = (own.layer - field.first_layer) % field.level_count
@@ -139,11 +121,60 @@ class Network:
                 )
                 stencils.setdefault(field.grid, []).append(stencil)
                 sites.append(dataclasses.replace(own, weight=own.weight * factor))
-        self.sites = Sites.joined(sites)
+        self.point_sites = Sites.joined(sites)
         self.stencils = [
             Stencil.joined(stencils[stack.grid]).by_point() if stack.grid in stencils else None
             for stack in layout.stacks
         ]
+
+    @cached_property
+    def sites(self) -> Sites:
+        """Those of all rows. A swath's take much memory, so they are made only if asked for."""
+        more = [sums.sites() for sums in self.profiles]
+        return Sites.joined([self.point_sites, *more]) if more else self.point_sites
+
+    def _take_known_levels(
+        self, layout: Layout, column: Callable[[str], Any], functions: Collection[str]
+    ) -> None:
+        """Where an observation has both a pressure and a height, take what its field knows."""
+        others = {name: column(name) for name in columns.OTHER_LEVELS}
+        if not (others := {name: one for name, one in others.items() if one is not None}):
+            return
+        with_levels = next((f for f in layout.fields.values() if f.levels), None)
+        for quantity, rows in self.rows_of.items():
+            field = field_named(layout, "u" if quantity == "los_wind" else quantity) or with_levels
+            if field is not None and quantity not in functions:
+                table, unplaced = columns.at_known_levels(field, self.table, rows, others)
+                self.table, self.reads_more = table, self.reads_more or table is not self.table
+                add_flag(self.placed, unplaced, Flag.OUTSIDE_LEVELS)
+
+    def _sum_columns(
+        self,
+        layout: Layout,
+        field: Field,
+        quantity: str,
+        kind: np.ndarray,
+        column: Callable[[str], Any],
+    ) -> None:
+        """Columns stay in their own units."""
+        table, self.reads_more, self.fields_of[quantity] = self.table, True, [field.name]
+        units = str(table.units[self.rows_of[quantity][0]]) or "mol m-2"
+        self._convert(self.rows_of[quantity], units, quantity, field.names)
+        rows, across = self._locate(layout, field, quantity, True)
+        assert across is not None
+        times = vertical.weights_in_time(field, table, rows)
+        add_flag(self.placed, rows[~times.inside], Flag.OUTSIDE_TIMES)
+        for own, of_kind in groups(kind[rows]):
+            at = np.zeros(len(rows), bool)
+            at[of_kind] = (across.inside & times.inside)[of_kind]
+            places = retrieval.Places(rows[at], _some(across, at), _some(times, at))
+            kernels = Retrievals(column) if own > 1 else None
+            weights, constant = retrieval.weights_of(field, quantity, places, kernels, units)
+            self.constant[places.row] = constant
+            add_flag(self.placed, places.row[np.isnan(constant)], Flag.MISSING_VALUE)
+            position = table.lat[places.row], table.lon[places.row]
+            sums = retrieval.ProfileSums(field, places.row, *position, *places[1:], weights)
+            self.profiles.append(sums)
 
     def _terms(
         self,
@@ -187,7 +218,8 @@ class Network:
     def without_weights(self) -> "Network":
         """The rows alone, which is all that travels to a cluster's workers with them."""
         other = copy.copy(self)
-        other.sites, other.stencils, other.located = Sites.none(), [], {}
+        other.sites = other.point_sites = Sites.none()
+        other.stencils, other.profiles, other.located = [], [], {}
         return other
 
     @property
@@ -211,6 +243,22 @@ class Network:
                     found = columns.level_of(field, kind, sites, len(self.table))
                     other.level[kind] = np.where(np.isnan(found), other.level[kind], found)
         return other
+
+    def cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each row, its nearest grid point, and the first of the two levels that it is between.
+
+        The level is -1 for a row that is not placed among levels.
+        """
+        point, level = np.full((2, len(self.table)), -1)
+        for field, rows, across in self.located.values():
+            point[rows] = across.index[np.arange(len(rows)), across.weight.argmax(axis=1)]
+            known = np.isfinite(self.level["value"][rows]) & (self.placed[rows] == Flag.USED)
+            if field.vertical is not None and known.any():
+                sites, _ = self._at_own_levels(field, rows[known], _some(across, known))
+                number = (sites.layer - field.first_layer) % field.level_count
+                mean = np.bincount(sites.row, sites.weight * number, len(level))
+                level[sites.row] = np.floor(mean[sites.row] + 1e-9)
+        return point, level
 
     def prepared_for(self, rows: np.ndarray) -> dict[Any, Any] | None:
         if self.prepared is None:

@@ -19,6 +19,7 @@ from geoassim.grids.levels import positive_of
 from geoassim.observations.table import Table
 from geoassim.operators.interpolation import Gather, Stencil, partial_sums, total
 from geoassim.operators.locating import Network
+from geoassim.operators.retrieval import profile_sums
 from geoassim.operators.sums import WeightedSum
 
 _MOST_IN_DOUBLE = 2**24
@@ -103,6 +104,10 @@ class ObservationOperator:
             )
             if stencil is not None
         ]
+        for sums in self.network.profiles:
+            number = [stack.grid for stack in self.layout.stacks].index(sums.field.grid)
+            first = self.layout.stacks[number].layers.start
+            parts.append(collect_blocks(profile_sums, columns[number], sums, first, dtype))
         functions = {} if state is None else self.functions
         results = {quantity: self.call(quantity, state) for quantity in functions}
         rows = [rows for _, rows in functions.values()]

@@ -19,7 +19,7 @@ from geoassim.grids.times import Time, matching, nearest, on_one_scale, show_ran
 from geoassim.grids.winds import turn_of
 from geoassim.observations.table import Table
 from geoassim.operators.columns import nearest_levels
-from geoassim.operators.locating import field_named
+from geoassim.operators.pairing import field_named
 from geoassim.plot.labels import name_of, pretty_units
 from geoassim.plot.projections import own_projection
 from geoassim.plot.region import Region

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoassim.errors import InputError, option, positive_number, warn
+from geoassim.errors import InputError, listing, option, positive_number, warn
 from geoassim.files import PathLike, existing, expanded
 from geoassim.grids.times import Time
 from geoassim.observations import retrievals
@@ -22,7 +22,7 @@ from geoassim.observations.readers.formats import kind_of
 from geoassim.observations.readers.loading import recognised
 from geoassim.observations.readers.measures import in_one_spelling
 from geoassim.observations.readers.of_instruments import read_instrument
-from geoassim.observations.readers.quantities import of_quantity
+from geoassim.observations.readers.quantities import called, of_quantity
 from geoassim.observations.readers.request import NoValuesError, Request, Where, conditions_of
 from geoassim.observations.readers.sites import StationList, is_igra_list
 from geoassim.observations.readers.tabular import Sheet, read_table
@@ -33,9 +33,9 @@ from geoassim.units import conversion
 def read_observations(
     path: PathLike | Sequence[PathLike] | pd.DataFrame,
     *,
-    variable: str | None = None,
+    variable: str | Sequence[str] | None = None,
     time: Time | None = None,
-    error: float | None = None,
+    error: float | Mapping[str, float] | None = None,
     units: str | None = None,
     columns: Mapping[str, str] | None = None,
     level: float | str | None = None,
@@ -48,21 +48,22 @@ def read_observations(
     timezone: str | None = None,
     source_flags: bool = True,
 ) -> xr.Dataset:
-    """Read text, Excel, Parquet, netCDF, IODA or DART's obs_seq, told apart by their content.
+    """Read the files of stations, sondes, lidars and satellites, told apart by their content.
 
     Parameters
     ----------
     path : str, Path, a sequence of them, or DataFrame
         A file, several files, a pattern such as "*.csv", or a pandas DataFrame.
-    variable : str, optional
-        The quantity to keep: a column's name, or a value of the column `variable`. Common ones also
-        go by their plain names, such as "ozone" for O3. By default all.
+    variable : str or sequence of str, optional
+        The quantities to keep: a column's name, or a value of the column `variable`. Common ones
+        also go by their plain names, such as "ozone" for O3. By default all, or the main ones of
+        an instrument's product.
     time : str or datetime64, optional
         Keep the observations at this time. A date keeps its whole day, and "START/END" a range with
         both its ends.
-    error : float, optional
+    error : float or dict of str to float, optional
         The error standard deviation in the units of the values, for the observations that have
-        none.
+        none. A dict has one for each quantity.
     units : str, optional
         The units of the values and of `error`. Values whose file gives other units are converted.
     columns : dict of str to str, optional
@@ -97,7 +98,7 @@ def read_observations(
     -------
     Dataset
         Along `obs`: `value`, `error`, `lat` and `lon`, and as far as the file has them `variable`,
-        `time` (UTC), `level`, `station` and `qc`.
+        `time` (UTC), `level`, `station` and `qc`. An instrument adds what its operator needs.
 
     Examples
     --------
@@ -109,8 +110,11 @@ def read_observations(
     """
     sources: list[Any] = [path] if isinstance(path, pd.DataFrame) else expanded(path)
     codes = [missing] if isinstance(missing, str) or not isinstance(missing, Iterable) else missing
+    wanted = [variable] if isinstance(variable, str) else list(dict.fromkeys(variable or ()))
+    if units is not None and len(wanted) > 1 and set(wanted) != {"u", "v"}:
+        raise InputError(f"{option('units')} cannot serve {listing(wanted)}. Leave it out.")
     request = Request(
-        variable,
+        None,
         columns or {},
         day_first,
         sheet,
@@ -122,23 +126,13 @@ def read_observations(
     )
     sites = None if stations is None else StationList(existing(stations), request.columns)
     notes = Notes()
-    parts, problems = [], []
-    for source in sources:
-        try:
-            tables = _tables_of(source, request, sites, notes)
-        except NoValuesError as problem:
-            problems.append(problem)
-            continue
-        for table in tables:
-            if units is not None:
-                _express_in(table, units, variable or "")
-            profiles = retrievals.labelled(table)
-            plain = {name: column for name, column in table.items() if name not in profiles}
-            parts.append(with_flags(table_of(plain, copy=False)).assign(profiles))
-    if not parts:
-        raise problems[0]
-    for skipped in problems:
-        warn(f"A file is left out. {skipped}")
+    parts = []
+    for name, table in _chosen_tables(sources, wanted, request, sites, notes):
+        if units is not None:
+            _express_in(table, units, name or "".join(table.get("variable", [""])[:1]))
+        profiles = retrievals.labelled(table)
+        plain = {name: column for name, column in table.items() if name not in profiles}
+        parts.append(with_flags(table_of(plain, copy=False)).assign(profiles))
     obs = parts[0] if len(parts) == 1 else _joined(parts)
     if not obs.sizes["obs"]:
         raise InputError(f"{name_of_sources(sources)} has no observations.")
@@ -148,14 +142,64 @@ def read_observations(
     }
     obs = selected(without_stations(obs, exclude), time, level)
     if error is not None:
-        lacking = obs["error"].isnull().values
-        obs["error"].values[lacking] = positive_number(error, "error")
-        if not lacking.any():
-            warn(
-                f"{name_of_sources(sources)} has an error for every observation, so the error "
-                f"{error:g} is not used."
-            )
+        _fill_errors(obs, error, name_of_sources(sources))
     return obs
+
+
+def _chosen_tables(
+    sources: list[Any], wanted: list[str], request: Request, sites: StationList | None, notes: Notes
+) -> list[tuple[str | None, Columns]]:
+    """Each quantity must be in some file, and each file should have some quantity."""
+    found: list[tuple[str | None, Columns]] = []
+    absent: dict[str | None, NoValuesError] = {}
+    names: Sequence[str | None] = wanted or [None]
+    idle, profiles = [], 0
+    for source in sources:
+        before, problems = len(found), {}
+        for name in names:
+            try:
+                tables = _tables_of(source, replace(request, variable=name), sites, notes)
+            except NoValuesError as problem:
+                problems[name] = problem
+                continue
+            if len(wanted) > 1 and "variable" not in tables[0]:
+                raise InputError(
+                    f"{name_of_sources([source])} does not say what its values are of, so they "
+                    f"cannot be chosen among {listing(wanted)}. Name their column so."
+                )
+            found += [(name, table) for table in tables]
+        # Each file numbers its profiles from 0.
+        if own := [table for _, table in found[before:] if len(table.get("profile", ()))]:
+            for table in own:
+                table["profile"] = table["profile"] + profiles
+            profiles = 1 + max(int(np.nanmax(table["profile"])) for table in own)
+        absent = problems | absent
+        idle += list(problems.values())[:1] * (len(found) == before)
+    for name in absent.keys() - {name for name, _ in found}:
+        raise absent[name]
+    for skipped in idle:
+        warn(f"A file is left out. {skipped}")
+    return found
+
+
+def _fill_errors(obs: xr.Dataset, error: float | Mapping[str, float], source: str) -> None:
+    lacking = obs["error"].isnull().values
+    quantity = Table.of(obs).quantity if isinstance(error, Mapping) else np.zeros(0)
+    for name, one in error.items() if isinstance(error, Mapping) else [(None, error)]:
+        rows = lacking
+        if name is not None:
+            names = np.unique(quantity).tolist()
+            if not (
+                own := called(names, name) or [n for n in "uv" if name == "wind" and n in names]
+            ):
+                raise InputError(f"An error is given for {name!r}, but there are {listing(names)}.")
+            rows = lacking & np.isin(quantity, own)
+        obs["error"].values[rows] = positive_number(one, "error")
+        if not rows.any():
+            warn(
+                f"{source} has an error for every observation{f' of {name}' * bool(name)}, so the "
+                f"error {one:g} is not used."
+            )
 
 
 def _tables_of(
@@ -207,7 +251,11 @@ def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
     """The tables of several files, which may spell the same units in several ways."""
     obs = with_flags(join_observations(parts))
     places = (part[["lat", "lon"]].to_dataframe().dropna().drop_duplicates() for part in parts)
-    is_one_thing = not {"time", "level"} & set(obs) and len(set(Table.of(obs).quantity)) == 1
+    table = Table.of(obs)
+    if "variable" in obs:
+        kind = retrievals.kinds_of_column(table, obs.get)
+        obs["variable"] = "obs", retrievals.with_columns_apart(table.quantity, kind)
+    is_one_thing = not {"time", "level"} & set(obs) and len(set(table.quantity)) == 1
     if is_one_thing and pd.concat(places).duplicated().mean() > 0.3:
         warn(
             "The files have the same stations and no times, so their values count as simultaneous. "

@@ -111,4 +111,6 @@ class Request:
         return self.error is not None
 
     def has_error_for(self, quantity: str) -> bool:
-        return quantity in self.error if isinstance(self.error, Mapping) else self.has_error
+        if not isinstance(self.error, Mapping):
+            return self.has_error
+        return quantity in self.error or (quantity in ("u", "v") and "wind" in self.error)

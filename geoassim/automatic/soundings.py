@@ -1,0 +1,112 @@
+"""What sondes, lidars and retrievals need before an analysis on a model's grid."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geoassim.automatic.choices import Notes
+from geoassim.covariance.fitting.fit import CovarianceFit
+from geoassim.errors import InputError, ignoring_warnings, option
+from geoassim.grids.blocks import computed
+from geoassim.grids.horizontal import horizontal_weights
+from geoassim.grids.layout import Layout, State
+from geoassim.observations.averaging import superobs
+from geoassim.observations.flags import Flag, count_reasons
+from geoassim.observations.joining import join_observations
+from geoassim.observations.retrievals import has_kernel, kinds_of_column
+from geoassim.observations.table import Table, groups, own_flags
+from geoassim.operators.fine_profiles import averaged_to_levels
+from geoassim.operators.observation_operator import ObservationOperator
+
+# Of the errors of the pixels in a box, as Miyazaki and others (2012) take it.
+_CORRELATION = 0.15
+# OI solves among all the levels of all columns, at a cost that is their number squared.
+_MOST_FOR_OI = 4000
+_FEWEST_PROFILES = 10
+_WHOLE_PROFILE = "1000 scale heights"
+
+
+def as_coarse_as(obs: xr.Dataset, background: State, is_one_time: bool) -> tuple[xr.Dataset, Notes]:
+    """With profiles averaged to the background's levels, and retrievals to its cells."""
+    layout, notes = Layout(background), Notes()
+    if (is_pixel := has_kernel(obs.get)) is not None:
+        obs, notes = _in_boxes(obs, is_pixel, layout)
+    means = averaged_to_levels(obs, layout, None, is_one_time and layout.has_one_time)
+    if means is not obs:
+        is_mean = (means["count"] > 1) & means["profile"].notnull()
+        for quantity, rows in groups(Table.of(means).quantity[is_mean]):
+            count = int(means["count"][is_mean][rows].sum())
+            text = f"{quantity}: {count:,} values into {len(rows):,} means between the levels"
+            notes.append(("Averaged", text))
+    return means, notes
+
+
+def _in_boxes(obs: xr.Dataset, is_pixel: np.ndarray, layout: Layout) -> tuple[xr.Dataset, Notes]:
+    table, grid = Table.of(obs), layout.stacks[0].grid
+    qc, size = own_flags(table), grid.spacing
+    if not (is_used := is_pixel & (qc == Flag.USED)).any() or not (table.error[is_used] > 0).all():
+        return obs, []
+    # A swath is far larger than a regional grid, and no box should reach across its edge.
+    is_inside = horizontal_weights(grid, table.lat[is_used], table.lon[is_used]).inside
+    qc[is_used] = np.where(is_inside, Flag.USED, Flag.OUTSIDE_GRID)
+    if not (is_used := is_pixel & (qc == Flag.USED)).any():
+        return obs, []
+    with ignoring_warnings():
+        means = superobs(obs.isel(obs=is_used), size, correlation=_CORRELATION)
+    if (count := int(means["count"].sum())) < 2 * means.sizes["obs"]:
+        return obs, []
+    qc[np.flatnonzero(is_used)[count:]] = Flag.MISSING_VALUE  # only their number matters
+    text = f"{count:,} pixels into {means.sizes['obs']:,} superobservations, {size:.3g} km across"
+    notes = [
+        ("Averaged", text),
+        *[("  not used", count_reasons(qc[is_pixel]))] * bool(qc[is_pixel].any()),
+    ]
+    joined = means if is_pixel.all() else join_observations([obs.isel(obs=~is_pixel), means])
+    joined.encoding = obs.encoding
+    return joined, notes
+
+
+def are_too_many_for_oi(obs: xr.Dataset, background: State) -> bool:
+    table = Table.of(obs)
+    columns = kinds_of_column(table, obs.get)[own_flags(table) == Flag.USED]
+    levels = max(field.level_count for field in Layout(background).fields.values())
+    return levels > 1 and int(np.count_nonzero(columns)) * levels > _MOST_FOR_OI
+
+
+def of_profile(
+    fit: CovarianceFit, H: ObservationOperator, background: Any, rows: np.ndarray, name: str
+) -> tuple[CovarianceFit, float]:
+    """A fit to columns as one to their field, whose error is the same share of it at all levels."""
+    Hx, network = H.of_state(background)
+    seen = (computed(Hx).mean(axis=1) - network.constant)[network.usable(rows)]
+    share = float(fit.covariance.std) / float(np.sqrt(np.nanmean(seen**2)))
+    std = share_of(H.layout, name, share)
+    return replace(fit, covariance=replace(fit.covariance, std=std, vertical=_WHOLE_PROFILE)), share
+
+
+def share_of(layout: Layout, name: str, share: float) -> xr.DataArray:
+    """An error that is in proportion to a field."""
+    field = layout.fields[name].template
+    field = field.mean([layout.member_dim]) if layout.member_dim in field.dims else field
+    return (share * abs(field)).drop_attrs(deep=False)
+
+
+def refuse_few_profiles(obs: xr.Dataset) -> None:
+    """The drift of a sonde, or the reach of a lidar, would be taken for a length scale."""
+    table = Table.of(obs)
+    if (
+        "profile" not in obs
+        or not np.isfinite(profile := obs["profile"].values.astype(float)).all()
+    ):
+        return
+    has_station = table.station != ""
+    count = len(set(table.station[has_station].tolist())) + len(np.unique(profile[~has_station]))
+    if count < _FEWEST_PROFILES:
+        raise InputError(
+            f"No errors can be fitted to the profiles of {count} place{'s' * (count > 1)}. Give "
+            f"the background's, such as {option('std', '20%')} {option('length', '300km')} "
+            f"{option('vertical', '1km')}, or an ensemble; and the observations' with "
+            f"{option('error')}, if they have none."
+        )
