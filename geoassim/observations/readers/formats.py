@@ -40,6 +40,8 @@ def kind_of(path: Path) -> str:
         start = file.read(1024)
     if start.startswith((b"CDF", b"\x89HDF")) and b"\0" in start:
         return "netCDF"
+    if start.startswith(b"\x0e\x03\x13\x01"):
+        return "HDF4"
     if start.startswith(b"PAR1") and b"\0" in start:
         return "Parquet"
     if start.startswith(b"\xd0\xcf\x11\xe0") or (
