@@ -280,8 +280,8 @@ def test_woudc():
     obs = read(text + "#DAILY\nDate,WLCode,ColumnO3,nObs\n2015-03-01,9,310.5\n", variable="ozone")
     assert [obs[name].item() for name in ("value", "lat", "station")] == [310.5, 40, "099"]
     assert units_of(obs) == "DU"
-    with pytest.raises(ga.InputError, match="WOUDC file of the category OzoneSonde"):
-        read(text.replace("TotalOzone", "OzoneSonde"))
+    with pytest.raises(ga.InputError, match="WOUDC file of the category Lidar"):
+        read(text.replace("TotalOzone", "Lidar"))
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ def _quantities(source: Source) -> list[Quantity]:
     swaths = [name.rpartition("/") for name in source.groups]
     names = [name for parent, _, name in swaths if parent == _SWATHS]
     # The others are priors and columns.
-    names = [name for name in names if name in _SCREENINGS] or names[:1]
+    names = [name for name in names if name in _SCREENINGS] or sorted(names)[:1]
     return [
         Quantity(_PLAIN.get(name, name), partial(_swath, source, name), (name, "L2gpValue"))
         for name in names

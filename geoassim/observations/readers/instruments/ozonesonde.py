@@ -39,7 +39,8 @@ def cut_off(source: Source, reason: str) -> InputError:
 
 
 def after(start: np.datetime64, seconds: np.ndarray) -> np.ndarray:
-    """The times, to a millisecond, and NaT for NaN."""
+    """The times, to a millisecond, and NaT for NaN and for what is over a century away."""
+    seconds = np.where(np.abs(seconds) < 4e9, seconds, np.nan)
     return start + np.round(seconds * 1e3).astype("timedelta64[ms]")
 
 
