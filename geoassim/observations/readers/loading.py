@@ -32,6 +32,8 @@ def load(
         return recognised(
             _any_table(lambda test: read_sheet(path, request.sheet, test), request, names_stations)
         )
+    if kind == "HDF4":
+        raise InputError(f"{path} is HDF4, and no table. Give it without a list of stations.")
     text, encoding = utf8_of(path)
     if nested := re.match(rb'\s*(?:(<[?!\w])|\[?\s*\{\s*")', text[:1000]):
         raise InputError(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.constants import Boltzmann
 
-from geoassim.errors import InputError
+from geoassim.errors import InputError, option
 from geoassim.observations.flags import Flag
 from geoassim.observations.readers.instruments.base import Instrument, Quantity, Source
 from geoassim.observations.readers.instruments.geoms_file import GeomsFile
@@ -59,6 +59,8 @@ def _quantities(source: Source) -> list[Quantity]:
             f"{source.path} is an HDF4 file, of which only GEOMS ozone lidars and sondes are read. "
             "Convert it to netCDF, as with the HDF Group's h4tonccf."
         )
+    if any(source.request.columns.values()):
+        raise InputError(f"{source.path} is HDF4, which is read only without {option('columns')}.")
     source.version = file.attribute("DATA_TEMPLATE")
     kind = source.version or file.attribute("DATA_SOURCE")
     if re.match(r"(GEOMS-TE-)?LIDAR[-.]O3", kind):

@@ -8,6 +8,7 @@ import numpy as np
 
 from geoassim.observations.readers.instruments.base import Instrument, Quantity, Source
 from geoassim.observations.readers.instruments.ozonesonde import Ascent, cut_off, numbers, site_of
+from geoassim.observations.readers.products.shadoz import OPENING
 from geoassim.units import conversion
 
 _VERSIONS = ("05", "06")
@@ -28,7 +29,7 @@ _COLUMNS = {
 
 
 def _recognises(source: Source) -> bool:
-    return bool(re.match(r"(.*\n){0,9}?(NASA/GSFC/)?SHADOZ (Archive|Version) *:", source.start))
+    return bool(re.match(OPENING, source.start))
 
 
 def _quantities(source: Source) -> list[Quantity]:

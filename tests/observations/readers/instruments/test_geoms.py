@@ -152,3 +152,8 @@ def test_hdf4_without_its_package(monkeypatch):
     Path("lidar.hdf").write_bytes(b"\x0e\x03\x13\x01" + bytes(100))
     with pytest.raises(ga.InputError, match=r"HDF4 file, .* 'geoassim\[hdf4\]'"):
         ga.read_observations("lidar.hdf")
+
+
+def test_hdf4_has_no_columns_to_name():
+    with pytest.raises(ga.InputError, match="is HDF4, which is read only without"):
+        ga.read_observations(write(lidar(), form="HDF4"), columns={"value": "ALTITUDE"})

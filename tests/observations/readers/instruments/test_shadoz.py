@@ -139,3 +139,10 @@ def test_an_added_comment_does_no_harm():
 def test_bad_files(bad, message):
     with pytest.raises(ga.InputError, match=message):
         read(bad)
+
+
+def test_named_columns_still_have_their_missing_values():
+    rows = levels()
+    rows[3, 6] = 9000
+    obs = read(text(rows=rows), columns={"value": "O3_ppmv", "level": "Press", "time": ""})
+    assert_allclose(obs["value"], [*rows[:3, 6], np.nan], atol=1e-9)
