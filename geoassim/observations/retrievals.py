@@ -18,6 +18,7 @@ from geoassim.errors import InputError
 from geoassim.grids.sphere import GRAVITY
 from geoassim.observations.table import Table, groups
 from geoassim.units import AIR_KG_PER_MOLE, are_alike, conversion, stated_units
+from geoassim.units.gases import molar_mass
 
 EDGES, KERNEL, PRIOR, AIR, OFFSET = "pressure_edges", "kernel", "prior", "air", "kernel_offset"
 # Only the edges and the kernel are needed. Layers run either way, and NaN edges mark idle ones.
@@ -57,9 +58,11 @@ def kinds_of_column(table: Table, variable: Lookup) -> np.ndarray:
     """For each row, 2 if it is a column with a kernel, 1 if it is total ozone, and otherwise 0."""
     kind = np.zeros(len(table), np.int8)
     for units, rows in groups(table.units):
-        # Other units may be those of a partial column.
+        # Other gases and units may be those of a partial column.
         if re.fullmatch(r"du|dobson.*", units.lower()) and are_alike(units, "DU"):
-            kind[rows] = np.isnan(table.level[rows])
+            for quantity, at in groups(table.quantity[rows]):
+                is_ozone = molar_mass(quantity or "ozone") == molar_mass("ozone")
+                kind[rows[at]] = np.isnan(table.level[rows[at]]) & is_ozone
     return kind if (found := has_kernel(variable)) is None else np.where(found, np.int8(2), kind)
 
 
