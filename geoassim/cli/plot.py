@@ -8,16 +8,22 @@ import typer
 from geoassim.cli import options, summary
 from geoassim.cli.outputs import check_outputs, plots, save, save_report
 from geoassim.errors import InputError
+from geoassim.files import existing
+from geoassim.grids.formats import engine_of, open_dataset
+from geoassim.observations.readers import read_observations
 from geoassim.result import Analysis, open_analysis
 
+_KINDS = ("swath", "curtain", "profile")
 _SHOWN = ("field", "increment", "variance")
 
 
 def plot(
-    analysis: Annotated[Path, typer.Argument(metavar="OUT.nc", help="A saved analysis.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A saved analysis, or a file of observations.")
+    ],
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="OUT.png", help="Default: beside OUT.nc."),
+        typer.Option("--output", "-o", metavar="OUT.png", help="Default: beside FILE."),
     ] = None,
     report: options.Report = None,
     variable: options.Variable = None,
@@ -38,16 +44,54 @@ def plot(
         str | None,
         typer.Option(metavar="D", help="How near their observations are."),
     ] = None,
+    observations: Annotated[
+        str | None,
+        typer.Option(
+            metavar="KIND", help="Draw the observations as a swath, a curtain or a profile."
+        ),
+    ] = None,
+    where: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CONDITION", help="Keep the observations with such as channel=mie."),
+    ] = None,
+    source_flags: Annotated[
+        bool, typer.Option(help="Draw in grey what a file of observations calls invalid.")
+    ] = True,
 ) -> None:
-    """Draw the maps, sections or profiles of a saved analysis."""
+    """Draw the maps, sections or profiles of a saved analysis, or a file of observations."""
+    if observations not in (None, *_KINDS):
+        raise InputError(f"--observations takes swath, curtain or profile, not {observations!r}.")
+    file = existing(file)
+    # A name such as sgpdlppiC1.b1.20191015 has no ending to replace.
+    ending = file.suffix if file.suffix[1:2].isalpha() else ""
+    output = output or file.with_name(file.name.removesuffix(ending) + ".png")
+    is_analysis = _is_analysis(file)
+    if is_analysis and (where or not source_flags):
+        raise InputError("--where and --no-source-flags go with a file of observations.")
+    if observations or not is_analysis:
+        if (section, report) != (None, None) or (is_analysis and level is not None):
+            raise InputError(
+                "--section, --report and an analysis's --level go with the fields of an analysis "
+                "that geoassim wrote, not with observations."
+            )
+        check_outputs([file], figure=output)
+        place = None if profile is None else _places(profile, "--profile", "40,-105")[0]
+        source: Any = open_analysis(file) if is_analysis else None
+        if not is_analysis:
+            reading: dict[str, Any] = {"where": where, "source_flags": source_flags}
+            source = read_observations(file, variable=variable, time=time, level=level, **reading)
+            summary.show(source.encoding["notes"])
+            variable = time = None
+        choice = {"time": time, "top": top, "within": within}
+        save(_observations(source, observations, variable, place, choice), output)
+        return
     is_map = section is None and profile is None
     if is_map and (top, within) != (None, None):
         raise InputError("--top and --within go with --section or --profile.")
     if sum(one is not None for one in (level, section, profile)) > 1:
         raise InputError("Give only one of --level, --section and --profile.")
-    result = open_analysis(analysis)
-    output = output or analysis.with_suffix(".png")
-    check_outputs([analysis], figure=output, report=report)
+    result = open_analysis(file)
+    check_outputs([file], figure=output, report=report)
     choice = {"variable": variable, "time": time, "top": top, "within": within}
     if section is not None:
         figure = _sections(result, _places(section, "--section", "40,-105:42,-88"), choice)
@@ -58,6 +102,30 @@ def plot(
     save(figure, output)
     if report is not None:
         save_report(result, report, summary.of_analysis(result, []))
+
+
+def _is_analysis(path: Path) -> bool:
+    if path.is_dir():
+        return True
+    return engine_of(path) == "netcdf4" and "geoassim_format" in open_dataset(path).attrs
+
+
+def _observations(
+    source: Any,
+    kind: str | None,
+    variable: str | None,
+    place: tuple[float, float] | None,
+    choice: dict[str, Any],
+) -> Any:
+    from geoassim.plot.overview import kind_for, overview
+
+    kind = kind or ("profile" if place else kind_for(source))
+    if kind != "profile" and (place or choice["within"]):
+        raise InputError(f"--profile and --within go with a profile, not with a {kind}.")
+    if kind == "swath" and choice["top"]:
+        raise InputError("--top goes with a curtain or a profile; choose one with --observations.")
+    choice |= dict(zip(("lat", "lon"), place or (), strict=False))
+    return overview(source, kind, variable, {k: v for k, v in choice.items() if v is not None})
 
 
 def _places(text: str, name: str, example: str) -> list[tuple[float, float]]:

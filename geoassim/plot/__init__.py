@@ -1,4 +1,4 @@
-"""Maps, sections and profiles of fields, analyses and observations.
+"""Maps, sections, curtains and profiles of fields, analyses and observations.
 
 A single map takes `ax=`, a cartopy or a plain matplotlib axes, and returns the axes that it drew
 on. Without one it makes a figure whose projection and extent follow from the data. `variable`,
@@ -10,6 +10,7 @@ colour bands, in the units shown, and `stations=False` leaves the observations o
 from geoassim.plot.charts import animate, errors, hemispheres, series
 from geoassim.plot.diagnostics import diagnostic, fit
 from geoassim.plot.figures import panels, summary
+from geoassim.plot.instruments import curtain, swath
 from geoassim.plot.maps import field, increment, members, probability, variance, wind
 from geoassim.plot.networks import coverage, stations
 from geoassim.plot.page import report
@@ -18,6 +19,7 @@ from geoassim.plot.sections import profile, section
 __all__ = [
     "animate",
     "coverage",
+    "curtain",
     "diagnostic",
     "errors",
     "field",
@@ -33,6 +35,7 @@ __all__ = [
     "series",
     "stations",
     "summary",
+    "swath",
     "variance",
     "wind",
 ]

@@ -42,6 +42,12 @@ def chart_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
     return ax or plt.figure(figsize=size, dpi=150, layout="constrained").add_subplot()
 
 
+def plain_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    if ax is not None and (not isinstance(ax, Axes) or hasattr(ax, "projection")):
+        raise InputError(f"ax must be one plain matplotlib axes, not a {type(ax).__name__}.")
+    return chart_axes(ax, size)
+
+
 def time_axis(ax: Axes, values: np.ndarray) -> bool:
     """Label the x axis with dates, if that is what the values are."""
     if is_dated := values.dtype.kind == "M":

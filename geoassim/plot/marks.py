@@ -8,17 +8,19 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.colors import Colormap
 from matplotlib.contour import ContourSet
+from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from geoassim.grids.sphere import degrees_of_vectors
 from geoassim.observations.flags import Flag
+from geoassim.plot import pixels
 from geoassim.plot.canvas import Canvas
 from geoassim.plot.scales import Scale
 
 Laid = tuple[np.ndarray, np.ndarray, Any]
 FIELD = "geoassim-field "  # with its units, the id of a filled field
 # More dots than this would hide the map.
-_MOST_POSITIONS = 5000
+_MOST_POSITIONS, _MOST_CROSSES = 5000, 200
 _MOST_LABELS = 24
 
 
@@ -36,24 +38,42 @@ def _xy(canvas: Canvas, obs: xr.Dataset) -> np.ndarray:
     return canvas.xy(*np.where((np.abs(lat) <= 90) & (np.abs(lon) <= 720), [lat, lon], np.nan))
 
 
+def dot_size(count: int) -> float:
+    return float(np.clip(3500 / max(count, 1), 1, 26))
+
+
 def values(
     canvas: Canvas, obs: xr.Dataset, shown: np.ndarray, cmap: Colormap, norm: Any
 ) -> PathCollection:
-    """Used observations as dots in their values' colours, and rejected ones as crosses."""
+    """Used observations as dots in their values' colours, and rejected ones as crosses.
+
+    Of so many that they would hide the map, an evenly spread sample is drawn.
+    """
     xy, used = _xy(canvas, obs), is_used(obs)
-    size = float(np.clip(3500 / max(used.sum(), 1), 1, 26))
+    in_view = np.zeros(len(used), bool)
+    in_view[pixels.cells(canvas.ax, xy, 1)[0]] = True
+    rows, size = np.flatnonzero(used), dot_size(used.sum())
+    keys: dict[str, Any] = {}
+    if len(rows) > _MOST_POSITIONS:
+        rows = np.flatnonzero(used & in_view)
+        size = dot_size(len(rows))
+    if is_sample := len(rows) > _MOST_POSITIONS:
+        rows, size = pixels.spaced(canvas.ax, xy, used, 45), 5
     style: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.5 * (size > 4), "zorder": 4}
-    dots = Axes.scatter(
-        canvas.ax, xy[0, used], xy[1, used], size, shown[used], cmap=cmap, norm=norm, **style
-    )
-    left, right = sorted(canvas.ax.get_xlim())
-    bottom, top = sorted(canvas.ax.get_ylim())
-    in_view = (xy[0] >= left) & (xy[0] <= right) & (xy[1] >= bottom) & (xy[1] <= top)
-    if (rejected := ~used & np.isfinite(shown) & in_view).any():
-        crosses = Axes.scatter(
-            canvas.ax, xy[0, rejected], xy[1, rejected], 22, "red", marker="x", zorder=5
-        )
-        canvas.ax.legend([crosses], ["not used"], loc="lower left", fontsize="small")
+    dots = Axes.scatter(canvas.ax, *xy[:, rows], size, shown[rows], cmap=cmap, norm=norm, **style)
+    if is_sample:
+        dots.set_linewidth(0.3)
+        key = Line2D([], [], color="0.4", marker=".", linestyle="")
+        keys[f"{len(rows):,} of {np.count_nonzero(used & in_view):,} used"] = key
+    if count := (rejected := ~used & np.isfinite(shown) & in_view).sum():
+        rows, size, label, width = np.flatnonzero(rejected), 22, "not used", None
+        if count > _MOST_CROSSES:
+            rows, size, width = pixels.spaced(canvas.ax, xy, rejected, 25), 6, 0.5
+            label = f"{len(rows):,} of {count:,} not used"
+        style = {"marker": "x", "linewidths": width, "zorder": 5}
+        keys[label] = Axes.scatter(canvas.ax, *xy[:, rows], size, "red", **style)
+    if keys:
+        canvas.ax.legend(keys.values(), keys, loc="lower left", fontsize="small").set_zorder(6)
     return dots
 
 

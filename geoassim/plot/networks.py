@@ -12,13 +12,15 @@ from geoassim.grids.times import show_range, show_time
 from geoassim.observations.choosing import one_quantity
 from geoassim.observations.table import Table
 from geoassim.operators.vertical import refuse_many_times
-from geoassim.plot import marks
+from geoassim.plot import marks, pixels
 from geoassim.plot.canvas import Canvas, colour_bar
 from geoassim.plot.labels import with_units
 from geoassim.plot.region import Region
 from geoassim.plot.scales import scale_for
 from geoassim.result import Analysis
 from geoassim.units import conversion
+
+_MOST_DOTS = 100_000
 
 
 def stations(
@@ -30,6 +32,8 @@ def stations(
     cmap: str | Colormap = "viridis",
 ) -> Axes:
     """Map observations as coloured dots. Those that an analysis did not use are crosses.
+
+    Of more than 5,000, an evenly spread sample is drawn. `swath` draws them all.
 
     Parameters
     ----------
@@ -64,7 +68,7 @@ def stations(
     if table.time is not None:
         refuse_many_times(table.time)
     possible = np.abs(table.lon) <= 360
-    canvas = Canvas(Region.around(table.lat[possible], table.lon[possible], margin=0.05), ax)
+    canvas = Canvas(Region.of_observations(table.lat[possible], table.lon[possible]), ax)
     name, units = str(table.quantity[0]) or "value", str(table.units[0])
     below = next(
         (c for c in canvas.ax.collections if str(c.get_gid()).startswith(marks.FIELD)), None
@@ -112,8 +116,11 @@ def coverage(obs: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     >>> plt.close(ax.figure)
     """
     table = Table.of(obs)
-    canvas = Canvas(Region.around(table.lat, table.lon, margin=0.05), ax)
-    x, y = canvas.xy(table.lat, table.lon)
+    canvas = Canvas(Region.of_observations(table.lat, table.lon), ax)
+    xy, rows = canvas.xy(table.lat, table.lon), np.arange(len(table))
+    if len(table) > _MOST_DOTS:
+        rows = pixels.spaced(canvas.ax, xy, rows >= 0, 600)
+    x, y = xy[:, rows]
     style: dict[str, Any] = {
         "s": np.clip(4000 / len(table), 0.5, 12),
         "linewidths": 0,
@@ -126,6 +133,6 @@ def coverage(obs: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         first, is_dated = np.nanmin(table.time), table.time.dtype.kind == "M"
         when = (table.time - first) / np.timedelta64(1, "h") if is_dated else table.time
         label = f"hours after {show_time(first).replace('T', ' ')}" if is_dated else "time"
-        colour_bar(canvas.ax, Axes.scatter(canvas.ax, x, y, c=when, **style), label)
+        colour_bar(canvas.ax, Axes.scatter(canvas.ax, x, y, c=when[rows], **style), label)
     canvas.title(f"{len(table):,} observations")
     return canvas.ax

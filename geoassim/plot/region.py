@@ -43,6 +43,18 @@ class Region:
         lat, lon = lat[known], lon[known]
         return cls(lat, lon, *longitude_span(lon), lat.min(), lat.max(), margin)
 
+    @classmethod
+    def of_observations(cls, lat: np.ndarray, lon: np.ndarray) -> "Region":
+        """With a margin. Of very many positions, one in each of some small boxes is enough."""
+        known = (np.abs(lat) <= 90) & np.isfinite(lon)
+        if known.sum() > _MOST_POINTS / 10:
+            lat, lon = lat[known], lon[known]
+            row, column = (((x - x.min()) / (np.ptp(x) or 1) * 299).astype(int) for x in (lat, lon))
+            some = np.full(300**2, -1)
+            some[300 * row + column] = np.arange(len(lat))
+            lat, lon = lat[some[some >= 0]], lon[some[some >= 0]]
+        return cls.around(lat, lon, margin=0.05)
+
     @property
     def is_polar(self) -> bool:
         nearest, farthest = sorted((abs(self.south), abs(self.north)), reverse=True)

@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from geoassim.errors import InputError
+from geoassim.grids.layout import Layout
 from geoassim.grids.sphere import (
     EARTH_RADIUS_KM,
     Distance,
@@ -18,17 +19,21 @@ from geoassim.grids.sphere import (
     unit_vectors,
 )
 from geoassim.grids.times import Time
-from geoassim.observations.table import Table
-from geoassim.plot import marks
-from geoassim.plot.canvas import chart_axes, colour_bar
-from geoassim.plot.curtain import Curtain
+from geoassim.observations.table import Table, groups
+from geoassim.operators.locating import field_named
+from geoassim.plot import marks, soundings
+from geoassim.plot.canvas import colour_bar, plain_axes
+from geoassim.plot.columns import Columns
+from geoassim.plot.heights import stated_levels
 from geoassim.plot.labels import place_name, with_units
+from geoassim.plot.observed import Observed, is_table
 from geoassim.plot.scales import centred_ticks, light_part, scale_for
-from geoassim.result import Source
+from geoassim.plot.selection import Choice
+from geoassim.result import Analysis, Source
 from geoassim.units import of_difference, squared
 
 Show = Literal["field", "increment", "variance"]
-_PLACES = 600
+_PLACES, _MOST_DOTS = 600, 500
 _GROUND = "0.45"
 
 
@@ -101,7 +106,7 @@ def section(
     x = np.linspace(0, length, _PLACES)
     angle = x[:, None] / EARTH_RADIUS_KM
     lat, lon = degrees_of_vectors(np.cos(angle) * first + np.sin(angle) * sideways)
-    chosen = Curtain(source, variable, time, lat, lon, top)
+    chosen = Columns(source, variable, time, lat, lon, top)
     if not chosen.across.inside.any():
         raise _outside(f"The path from {place_name(*start)} to {place_name(*end)}", chosen)
     values, subject, label = _shown(chosen, show)
@@ -128,7 +133,7 @@ def section(
     colours = {"field": "viridis", "increment": "RdBu_r", "variance": light_part("YlOrBr")}
     shown = np.append(values[in_view], seen)
     scale = scale_for(shown, cmap or colours[show], levels, centred=show == "increment")  # type: ignore[arg-type]
-    ax = _plain_axes(ax, (8, 4))
+    ax = plain_axes(ax, (8, 4))
     # Contours need a place even for what is masked.
     known = np.where(np.isnan(y), bottom, y) / chosen.unit
     masked = np.ma.masked_invalid(np.where(np.isnan(y), np.nan, values))
@@ -139,6 +144,10 @@ def section(
     )
     _draw_ground(ax, chosen, x, bottom)
     if obs is not None:
+        if len(obs_x) > _MOST_DOTS:
+            rows = _spaced(obs_x / length, chosen.upward(obs_y), marks.is_used(obs))
+            obs, obs_x, obs_y = obs.isel(obs=rows), obs_x[rows], obs_y[rows]
+            seen = marks.used_values(obs) if len(seen) else seen
         used = marks.is_used(obs)
         style: dict[str, Any] = {"zorder": 4, "clip_on": False}
         dots: dict[str, Any] = {"s": 7, "c": "black", "linewidths": 0}
@@ -163,8 +172,8 @@ def section(
 
 def profile(
     source: Source,
-    lat: float,
-    lon: float,
+    lat: float | None = None,
+    lon: float | None = None,
     *,
     show: Show = "field",
     variable: str | None = None,
@@ -175,27 +184,33 @@ def profile(
 ) -> Axes:
     """Chart the background, the analysis, its error and the observations above a place.
 
-    The levels are drawn at the column's own pressures or heights, or else by their labels.
+    The levels are drawn at the column's own pressures or heights, or else by their labels. A sonde
+    that comes near the place is drawn whole. If it drifts away, the background and the analysis
+    along its path are drawn too. Observations that measure no one field, such as a lidar's
+    `los_wind`, are drawn with those alone.
 
     Parameters
     ----------
     source : Analysis, DataArray or Dataset
-        An analysis, a field, or an ensemble, with several levels.
-    lat, lon : float
-        The place, in degrees north and east.
+        An analysis, a field or an ensemble with several levels, or a table of observations.
+    lat, lon : float, optional
+        The place, in degrees north and east. For an analysis it is by default that of the lowest
+        observation of the station that has most. Of a table, all rows are drawn by default.
     show : {"field", "increment", "variance"}, default "field"
         The estimate with a band of one standard error, the analysis less the background with the
         observations' innovations, or the error variance.
     variable : str, optional
-        The field to draw. By default it is one with levels that was observed, or else the first.
+        The field or the observed quantity to draw. By default it is a field with levels that was
+        observed, or else the first.
     time : str, datetime64 or float, optional
-        The time. By default it is the one that the analysis changed most, or else the first.
+        The time. By default it is the one that the analysis changed most, or else the first. Of a
+        table, all times are drawn by default.
     top : str, optional
         Where the axis ends, such as "200 hPa" or "12 km", which also makes it one of pressure or of
         height. By default all levels are shown, and model levels by their pressure.
     within : str or float, optional
         How far from the place observations are shown, such as "50 km". By default it is the grid's
-        spacing.
+        spacing, or 50 km for a table.
     ax : Axes, optional
         Plain axes to draw on. By default a new figure is made.
 
@@ -217,8 +232,17 @@ def profile(
     ['± standard error', 'background', 'analysis', 'observed within 10 km']
     >>> plt.close(ax.figure)
     """
-    place = _place((lat, lon), "The place")
-    chosen = Curtain(source, variable, time, place[:1], place[1:], top)
+    place = None if lat is None and lon is None else _place((lat, lon), "The place")
+    if is_table(source) or _names_no_field(source, variable, place is None):
+        if show not in ("field", "increment"):
+            raise InputError(
+                f'For observations, show must be "field" or "increment", not {show!r}.'
+            )
+        observed = Observed(source, variable, time, "value" if show == "field" else "innovation")  # type: ignore[arg-type]
+        return soundings.observed_profile(observed, place, within, top, ax)
+    place = _best_observed(source, variable, time) if place is None else place
+    lat, lon = place.tolist()
+    chosen = Columns(source, variable, time, place[:1], place[1:], top)
     if not chosen.across.inside[0]:
         raise _outside(place_name(lat, lon), chosen)
     values, subject, label = _shown(chosen, show)
@@ -226,7 +250,7 @@ def profile(
         raise InputError(f"{chosen.field.name} has no values at {place_name(lat, lon)}.")
     bottom, ceiling = _with_room(chosen, *chosen.limits(chosen.ground))
     rows = chosen.order[_in_view(chosen, chosen.y[chosen.order], ceiling)[:, 0]]
-    y, values, ax = chosen.y[rows, 0] / chosen.unit, values[rows, 0], _plain_axes(ax, (4.2, 5.2))
+    y, values, ax = chosen.y[rows, 0] / chosen.unit, values[rows, 0], plain_axes(ax, (4.2, 5.2))
     line: dict[str, Any] = {"color": "tab:blue", "linewidth": 1.3, "marker": ".", "markersize": 3}
     if show == "field":
         if chosen.variance is not None:
@@ -244,9 +268,7 @@ def profile(
     if show == "variance":
         ax.set_xlim(left=0)
     elif chosen.is_as_observed and (obs := chosen.observed()) is not None:
-        table, reach = Table.of(obs), _reach(chosen, within, 1)
-        apart = great_circle(unit_vectors(table.lat, table.lon), unit_vectors(*place))
-        _draw_sounding(ax, chosen, obs.isel(obs=apart <= reach), show, reach, (bottom, ceiling))
+        _draw_sounding(ax, chosen, obs, show, place, _reach(chosen, within, 1), (bottom, ceiling))
     if chosen.ground is not None and np.isfinite(chosen.ground[0]):
         ax.axhspan(bottom / chosen.unit, chosen.ground[0] / chosen.unit, color=_GROUND, zorder=2.5)
     chosen.draw_axis(ax, bottom, ceiling)
@@ -259,28 +281,63 @@ def profile(
     return ax
 
 
+def _names_no_field(source: Source, variable: str | None, may_choose: bool) -> bool:
+    """Whether an analysis's observations are meant, and they are of none of its fields."""
+    if not isinstance(source, Analysis) or not (variable or may_choose):
+        return False
+    layout = Layout(source.mean)
+    names = [name for name, _ in groups(Table.of(source.observations).quantity)]
+    if variable is not None:
+        return variable in names and field_named(layout, variable) is None
+    return len(layout.fields) > 1 and not any(field_named(layout, name) for name in names)
+
+
+def _best_observed(source: Source, variable: str | None, time: Time | None) -> np.ndarray:
+    """The foot of the profile of the station, or else the place, that has the most used values."""
+    obs = None
+    if isinstance(source, Analysis):
+        obs = Choice(source, variable, None, time, True).observations(True, any_level=True)
+    if obs is None or not (used := marks.is_used(obs)).any():
+        raise InputError("Give the profile's lat and lon: there are no observations to go by.")
+    table = Table.of(obs := obs.isel(obs=used))
+    labels = table.station if (table.station != "").all() else table.lat + 1j * table.lon
+    rows = max((rows for _, rows in groups(labels)), key=len)
+    pressure = stated_levels(table).get("pressure")
+    height = table.level if pressure is None else -pressure
+    foot = rows[np.nan_to_num(height[rows], nan=np.inf).argmin()]
+    return np.array([table.lat[foot], table.lon[foot]])
+
+
 def _draw_sounding(
-    ax: Axes, chosen: Curtain, obs: Any, show: Show, reach: float, limits: tuple[float, float]
+    ax: Axes,
+    chosen: Columns,
+    obs: Any,
+    show: Show,
+    place: np.ndarray,
+    reach: float,
+    limits: tuple[float, float],
 ) -> None:
-    y = chosen.y_of(obs)
+    y = chosen.y_of(obs := obs.isel(obs=soundings.near(obs, place, reach)))
     obs, y = obs.isel(obs=(fits := _between(chosen, y, *limits))), y[fits] / chosen.unit
-    x, used = obs["value"].values, marks.is_used(obs)
-    x = x if show == "field" else x - obs["background"].values
-    if used.any():
-        label = f"{'observed' if show == 'field' else 'innovation'} within {reach:g} km"
-        style: dict[str, Any] = {"color": "tab:red", "markersize": 3, "elinewidth": 0.6}
-        error = Table.of(obs).error[used]
-        ax.errorbar(x[used], y[used], xerr=error, fmt="o", label=label, zorder=3, **style)
-    # A gross value would squeeze the profile into a line, so it is drawn at the frame.
-    left, right = ax.set_xlim(ax.get_xlim())
-    for marker, rows, label in (
-        ("x", (x >= left) & (x <= right), "not used"),
-        ("<", x < left, "not used, off the scale"),
-        (">", x > right, "not used, off the scale"),
-    ):
-        if (rows := rows & ~used).any():
-            at = x[rows].clip(left, right)
-            ax.plot(at, y[rows], f"k{marker}", markersize=5, label=label, clip_on=False, zorder=3)
+    table, used = Table.of(obs), marks.is_used(obs)
+    background, analysis = obs["background"].values, obs["analysis"].values
+    drift = great_circle(unit_vectors(table.lat, table.lon), unit_vectors(*place))[used]
+    label = f"{'observed' if show == 'field' else 'innovation'} within "
+    label += f"{max(reach, np.ceil(drift.max()) if (drift > reach).any() else 0):g} km"
+    is_profile = "profile" in obs or (drift > reach).any()
+    if is_profile and (drift > chosen.grid.spacing / 2).any():
+        along = {"analysis along the path": analysis, "background along the path": background}
+        along = along if show == "field" else {"increment along the path": analysis - background}
+        soundings.draw_equivalents(ax, obs, y, used, along)
+    x = table.value if show == "field" else table.value - background
+    soundings.draw_observed(ax, obs, np.array([x, y]), table.error, used, label)
+
+
+def _spaced(share: np.ndarray, up: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """One row for each spot of a section that a dot covers, a used one if there is any."""
+    spot = np.round(60 * share) + 1j * np.round(30 * (up - up.min()) / (np.ptp(up) or 1))
+    order = np.argsort(~used, kind="stable")
+    return order[np.unique(spot[order], return_index=True)[1]]
 
 
 def _place(given: Any, name: str) -> np.ndarray:
@@ -305,7 +362,7 @@ def _path(start: Any, end: Any) -> tuple[np.ndarray, np.ndarray, float]:
     return first, sideways / size, float(great_circle(first, last))
 
 
-def _outside(what: str, chosen: Curtain) -> InputError:
+def _outside(what: str, chosen: Columns) -> InputError:
     lat, lon = chosen.grid.lat, chosen.grid.lon
     return InputError(
         f"{what} is outside the grid, which has the latitudes {np.nanmin(lat):.4g} to "
@@ -313,13 +370,7 @@ def _outside(what: str, chosen: Curtain) -> InputError:
     )
 
 
-def _plain_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
-    if ax is not None and (not isinstance(ax, Axes) or hasattr(ax, "projection")):
-        raise InputError(f"ax must be one plain matplotlib axes, not a {type(ax).__name__}.")
-    return chart_axes(ax, size)
-
-
-def _shown(chosen: Curtain, show: Show) -> tuple[np.ndarray, str, str]:
+def _shown(chosen: Columns, show: Show) -> tuple[np.ndarray, str, str]:
     """The values, their title and their label."""
     name, units, analysis = chosen.name, chosen.field.units, chosen.analysis
     if show == "field":
@@ -337,18 +388,18 @@ def _shown(chosen: Curtain, show: Show) -> tuple[np.ndarray, str, str]:
     return chosen.variance, "Analysis error variance" if analysis else "Variance", label
 
 
-def _reach(chosen: Curtain, within: Distance | None, steps: int) -> float:
+def _reach(chosen: Columns, within: Distance | None, steps: int) -> float:
     if within is not None:
         return kilometres(within, "within")
     return float(f"{steps * max(chosen.grid.spacing, 0.1):.2g}")
 
 
-def _between(chosen: Curtain, y: np.ndarray, bottom: float, top: float) -> np.ndarray:
+def _between(chosen: Columns, y: np.ndarray, bottom: float, top: float) -> np.ndarray:
     up = chosen.upward(y)
     return (up >= chosen.upward(bottom) - 1e-6) & (up <= chosen.upward(top) + 1e-6)
 
 
-def _with_room(chosen: Curtain, bottom: float, top: float) -> tuple[float, float]:
+def _with_room(chosen: Columns, bottom: float, top: float) -> tuple[float, float]:
     """Limits with a strip for the ground, where that is at the very bottom."""
     if chosen.ground is None or not (chosen.ground == bottom).any():
         return bottom, top
@@ -357,13 +408,13 @@ def _with_room(chosen: Curtain, bottom: float, top: float) -> tuple[float, float
     return bottom - 0.015 * (top - bottom), top
 
 
-def _in_view(chosen: Curtain, y: np.ndarray, top: float) -> np.ndarray:
+def _in_view(chosen: Columns, y: np.ndarray, top: float) -> np.ndarray:
     """Of rising levels, those up to the first beyond the top."""
     below = chosen.upward(y) < chosen.upward(top)
     return below | np.vstack([below[:1], below[:-1]])
 
 
-def _down_to_ground(chosen: Curtain, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _down_to_ground(chosen: Columns, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rising levels. A model's lowest also stands for the air beneath it, if that is thin."""
     y, values = chosen.y[chosen.order], values[chosen.order]
     if chosen.ground is None or not chosen.levels.is_of_model:
@@ -373,7 +424,7 @@ def _down_to_ground(chosen: Curtain, values: np.ndarray) -> tuple[np.ndarray, np
     return np.vstack([np.where(is_thin, chosen.ground, y[0]), y]), np.vstack([values[0], values])
 
 
-def _draw_ground(ax: Axes, chosen: Curtain, x: np.ndarray, bottom: float) -> None:
+def _draw_ground(ax: Axes, chosen: Columns, x: np.ndarray, bottom: float) -> None:
     ground, style = chosen.ground, {"color": _GROUND, "label": ""}
     if ground is None:
         ground, style = chosen.y[chosen.order[0]], {"color": "0.7", "label": "below the levels"}

@@ -17,9 +17,10 @@ from geoassim.grids.layout import Field, Layout, State
 from geoassim.grids.levels import positive_of
 from geoassim.grids.times import Time, matching, nearest, on_one_scale, show_range, show_time
 from geoassim.grids.winds import turn_of
-from geoassim.observations.table import Table
+from geoassim.observations.table import Table, groups
 from geoassim.operators.columns import nearest_levels
 from geoassim.operators.locating import field_named
+from geoassim.plot.heights import further_levels, stated_levels
 from geoassim.plot.labels import name_of, pretty_units
 from geoassim.plot.projections import own_projection
 from geoassim.plot.region import Region
@@ -54,7 +55,9 @@ class Choice:
             observed: Any = (
                 [] if self.analysis is None else Table.of(self.analysis.observations).quantity
             )
-            fields = (field_named(self.layout, name) for name in np.unique(observed).tolist())
+            fields = (
+                field_named(self.layout, name) for name, _ in groups(np.asarray(observed, str))
+            )
             ranked = [*filter(None, fields), *self.layout.gridded.values()]
             return next((f for f in ranked if f.vertical or not needs_levels), ranked[0])
         if field := field_named(self.layout, variable):
@@ -182,10 +185,11 @@ class Choice:
         if self.analysis is None:
             return None
         obs = self.analysis.observations
+        obs = _at_known_levels(obs.drop_dims(set(obs.dims) - {"obs"}), self.field)
         table, field = Table.of(obs), self.field
         keep = np.ones(len(table), bool)
         if same_quantity:
-            names = np.unique(table.quantity).tolist()
+            names = [name for name, _ in groups(table.quantity)]
             is_paired = len(names) == len(self.layout.fields) == 1
             if not is_paired or "operators" in self.analysis.attrs:
                 own = [name for name in names if field_named(self.layout, name) is field]
@@ -233,12 +237,7 @@ class Selection(Choice):
             self.region = dataclasses.replace(self.region, own=own)
         self.in_view = np.ones(self.grid.shape, bool)
         if extent is not None:
-            if np.shape(extent) != (4,):
-                raise InputError(f"extent must be (west, east, south, north), not {extent!r}.")
-            box = Grid.of(
-                make_grid(extent[2:], extent[:2], max(abs(extent[3] - extent[2]), 1e-3) / 60)
-            )
-            self.region = dataclasses.replace(Region.around(box.lat, box.lon), is_close_up=True)
+            box, self.region = box_of(extent)
             index, _, inside = horizontal_weights(self.grid, box.lat.ravel(), box.lon.ravel())
             self.in_view = (
                 self.grid.lon - self.region.west
@@ -247,6 +246,34 @@ class Selection(Choice):
                 self.grid.lat <= self.region.north
             )
             self.in_view.flat[index[inside]] = True
+
+
+def box_of(extent: Any) -> tuple[Grid, Region]:
+    """A fine grid over a close-up, and its region."""
+    if np.shape(extent) != (4,):
+        raise InputError(f"extent must be (west, east, south, north), not {extent!r}.")
+    box = Grid.of(make_grid(extent[2:], extent[:2], max(abs(extent[3] - extent[2]), 1e-3) / 60))
+    return box, dataclasses.replace(Region.around(box.lat, box.lon), is_close_up=True)
+
+
+def _at_known_levels(obs: xr.Dataset, field: Field) -> xr.Dataset:
+    """With the column `pressure` or `altitude` for each level that a field cannot place."""
+    if field.vertical is None or not (further := further_levels(obs)):
+        return obs
+    levels, table = field.vertical.levels, Table.of(obs)
+    known = {*field.vertical.varying, "" if levels.is_of_model else levels.kind}
+    known |= {ABOVE_GROUND} if HEIGHT in known and not levels.is_above_sea else set()
+    if (kind := next((kind for kind in further if kind in known), None)) is None:
+        return obs
+    rows = np.zeros(len(table), bool)
+    for own, values in stated_levels(table).items():
+        rows |= np.isfinite(values) & (own not in known)
+    if not rows.any():
+        return obs
+    return obs.assign(
+        level=("obs", np.where(rows, further[kind], table.level)),
+        level_units=("obs", np.where(rows, "Pa" if kind == PRESSURE else "m", table.level_units)),
+    )
 
 
 def _times(field: Field, time: Time | None) -> np.ndarray:

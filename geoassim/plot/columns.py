@@ -6,29 +6,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator
 
 from geoassim.errors import InputError, option
 from geoassim.grids.formulas import ABOVE_GROUND, HEIGHT, PRESSURE
 from geoassim.grids.horizontal import Weights, horizontal_weights
 from geoassim.grids.layout import State
-from geoassim.grids.levels import SURFACE, measure_of, positive_of
-from geoassim.grids.sphere import split_amount
+from geoassim.grids.levels import SURFACE, positive_of
 from geoassim.grids.times import Time
 from geoassim.observations.table import Table
 from geoassim.operators.columns import targets_of
 from geoassim.operators.vertical import plain_levels, what_to_supply
+from geoassim.plot.heights import LOW, OWN, pressure_ticks, top_of
 from geoassim.plot.labels import with_units
 from geoassim.plot.selection import Choice
 from geoassim.plot.surface import blended
 from geoassim.result import Source
 
-_OWN = "levels"  # the axis of levels whose pressure and height are both unknown
-# Metres. A higher axis is labelled in kilometres.
-_LOW = 4000
 
-
-class Curtain(Choice):
+class Columns(Choice):
     """One field at one time. Arrays are (level, place), interpolated along the field's levels.
 
     `kind` is what the axis measures, and `y` is that in pascals or metres, or the levels' labels.
@@ -58,17 +54,8 @@ class Curtain(Choice):
         fixed = [] if self.levels.is_of_model or self.levels.kind == "other" else [self.levels.kind]
         known = fixed + [k for k in (PRESSURE, HEIGHT, ABOVE_GROUND) if k in self.vertical.varying]
         if top is None:
-            return next(iter(known), _OWN), None
-        try:
-            split_amount(top, "top")
-            kind, size, is_bare = measure_of(top)
-        except InputError:
-            is_bare = True
-        if is_bare:
-            raise InputError(
-                f"The top must be a pressure or a height with its units, as in "
-                f"{option('top', '200 hPa')} or {option('top', '12 km')}, not {top!r}."
-            )
+            return next(iter(known), OWN), None
+        kind, size = top_of(top)
         kind = ABOVE_GROUND if kind == HEIGHT and HEIGHT not in known else kind
         if kind not in known:
             kind = PRESSURE if kind == PRESSURE else HEIGHT
@@ -83,7 +70,7 @@ class Curtain(Choice):
         if kind in self.vertical.varying:
             columns = self.vertical.columns(kind, self.time_index)
             return blended(columns[:, across.index].astype(float), across)
-        own = self.levels.values if kind == _OWN else self.levels.plain(self.levels.values)["value"]
+        own = self.levels.values if kind == OWN else self.levels.plain(self.levels.values)["value"]
         return np.repeat(own[:, None], len(across.inside), axis=1)
 
     def _at_places(self, variable: xr.Variable) -> np.ndarray:
@@ -128,7 +115,7 @@ class Curtain(Choice):
 
     @cached_property
     def _counts_down(self) -> bool:
-        if self.kind != _OWN:
+        if self.kind != OWN:
             return self.kind not in self.vertical.varying and self.levels.positive == "down"
         try:
             return self.vertical.lowest() == self.levels.values.argmax()
@@ -145,7 +132,7 @@ class Curtain(Choice):
     def ground(self) -> np.ndarray | None:
         """Where the ground is on the axis, if the state says so."""
         formulas, varying = self.vertical.formulas, self.vertical.varying
-        if self.kind == _OWN or self._counts_down:
+        if self.kind == OWN or self._counts_down:
             return None
         surface = formulas._surface_pressure() if self.kind == PRESSURE else None
         if surface is None and ABOVE_GROUND in varying:
@@ -185,13 +172,14 @@ class Curtain(Choice):
         if (at_surface := table.level_units == SURFACE).any():
             own[at_surface] = labels[self.vertical.lowest()]
         value, y = np.where(kinds == "", own, value), np.full(len(table), np.nan)
-        for kind in np.unique(kinds).tolist():
+        is_fixed = self.kind != OWN and self.kind not in self.vertical.varying
+        is_on_axis = (kinds == self.kind) | (is_fixed & (kinds == ""))
+        for kind in np.unique(kinds[~is_on_axis]).tolist():
             given = self._coordinate(kind, across) if kind else labels[:, None] + 0 * axis
             by_log = (kind or self.levels.kind) == PRESSURE, self.kind == PRESSURE
             for row in np.flatnonzero((kinds == kind) & np.isfinite(value)):
                 y[row] = _carried(value[row], given[:, row], axis[:, row], *by_log)
-        is_fixed = self.kind != _OWN and self.kind not in self.vertical.varying
-        return np.where((kinds == self.kind) | (is_fixed & (kinds == "")), value, y)
+        return np.where(is_on_axis, value, y)
 
     def limits(self, *more: np.ndarray | None) -> tuple[float, float]:
         """The bottom and the top of the axis, whose bottom takes in `more` too."""
@@ -209,21 +197,14 @@ class Curtain(Choice):
     @cached_property
     def unit(self) -> float:
         """The pascals or metres in a unit of the drawn axis."""
-        if self.kind in (PRESSURE, _OWN):
+        if self.kind in (PRESSURE, OWN):
             return 100 if self.kind == PRESSURE else 1
-        return 1000 if np.abs(self.limits()).max() > _LOW else 1
+        return 1000 if np.abs(self.limits()).max() > LOW else 1
 
     def draw_axis(self, ax: Axes, bottom: float, top: float) -> None:
         if self.kind == PRESSURE:
-            ax.set_yscale("log")
-            steps = (1, 1.5, 2, 3, 4, 5, 7, 8.5) if bottom < 15 * top else (1, 2, 5)
-            by_decade = LogLocator(subs=steps if bottom < 2000 * top else (1,), numticks=30)
-            is_shallow = bottom < 3 * top
-            ax.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5]) if is_shallow else by_decade)
-            ax.yaxis.set_minor_locator(NullLocator())
-            ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-            label = "pressure (hPa)"
-        elif self.kind == _OWN:
+            label = pressure_ticks(ax, bottom, top)
+        elif self.kind == OWN:
             if not (self.levels.values % 1).any():
                 ax.yaxis.set_major_locator(MaxNLocator(integer=True))
             label = with_units(self.level_word, self.levels.units)
