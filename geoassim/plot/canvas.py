@@ -154,10 +154,15 @@ class Canvas:
         style = {"color": "0.4", "linewidth": 0.3, "alpha": 0.5, "linestyle": ":"}
         is_own = self.projection == self.region.own
         encircled = (self.region.is_polar or is_own) and self.region.east - self.region.west > 200
+        region = self.region
+        # The map of a line of observations is wider than they are.
+        longest = max(region.east - region.west, region.north - region.south)
+        least = longest / 2 if region.margin else 0
+        meridians = _round_values(region.west, region.east, least)
         lines = self.ax.gridlines(
             draw_labels={"bottom": "x", "left": "x"} if encircled else {"bottom": "x", "left": "y"},
-            xlocs=np.unique((_round_values(self.region.west, self.region.east) + 180) % 360 - 180),
-            ylocs=[y for y in _round_values(self.region.south, self.region.north) if abs(y) < 90],
+            xlocs=np.unique((meridians + 180) % 360 - 180),
+            ylocs=[y for y in _round_values(region.south, region.north, least) if abs(y) < 90],
             x_inline=False,
             y_inline=encircled,
             rotate_labels=False,
@@ -172,8 +177,10 @@ class Canvas:
             lines.geo_labels = True
 
 
-def _round_values(low: float, high: float) -> np.ndarray:
+def _round_values(low: float, high: float, least: float) -> np.ndarray:
     """Round degrees, which reach beyond a region as far as its map's corners may."""
+    more = max(least - (high - low), 0) / 2
+    low, high = low - more, high + more
     step = next((s for s in _GRATICULE_STEPS if (high - low) / s <= 6), 60)
     step = step if high > low else 1
     return step * np.arange(np.floor(low / step) - 3, np.ceil(high / step) + 4)

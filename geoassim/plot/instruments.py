@@ -179,8 +179,14 @@ def curtain(
     x = _on_axis(ax, table.time)
     if (profile := profiles_of(chosen.obs)) is not None:
         # A sonde's values each have a time of their own.
-        x = pd.Series(x).groupby(profile).transform("min").to_numpy()
+        of_used, of_all = (
+            pd.Series(one).groupby(profile).transform("median")
+            for one in (np.where(chosen.used, x, np.nan), x)
+        )
+        x = of_used.fillna(of_all).to_numpy()
     row = np.floor((heights.up - bottom) / (ceiling - bottom) * _ROWS)
+    if len(np.unique(x[has_value := chosen.used | chosen.flagged])) == 1:
+        x = np.where(has_value, x, np.nan)
     rows = np.flatnonzero(np.isfinite(x) & (row >= -_ROWS) & (row < 2 * _ROWS))
     if not len(rows):
         raise InputError("No observation has both a time and a level.")
@@ -191,7 +197,7 @@ def curtain(
     column, centres = _columns(x, row if profile is None else None)
     cells, cell = np.unique(column * 3 * _ROWS + row + _ROWS, return_inverse=True)
     mean = pixels.means(cell, len(cells), values, used)
-    has_value = np.bincount(cell, used | chosen.flagged[rows]) > 0
+    has_value = np.bincount(cell, has_value[rows]) > 0
     # Every second column of the picture is the gap, if any, between two profiles.
     shown = np.full((_ROWS, 2 * len(centres) - 1), -1)
     for number, own in groups(cells // (3 * _ROWS)):
@@ -210,7 +216,7 @@ def curtain(
     place = _draw_track(ax, centres, table.lat[lowest], table.lon[lowest])
     title = chosen.heading(str(stations[0]) or place)
     if above := np.count_nonzero(chosen.used & (heights.up > ceiling)):
-        title = title.replace("\n", f", {above:,} of them above the top\n", 1)
+        title += f"; {above:,} are above the top"
     ax.set_title(title, loc="left", fontsize="medium", parse_math=False)
     return ax
 
@@ -224,7 +230,8 @@ def _coloured(
 ) -> Scale:
     """The colour scale of some values, whose bar is drawn."""
     is_signed = bool(chosen.less) or chosen.name in ("u", "v", "w", "los_wind")
-    scale = scale_for(values, cmap or ("RdBu_r" if is_signed else "viridis"), levels, is_signed)
+    # White for zero could not be told from a gap.
+    scale = scale_for(values, cmap or ("RdYlBu_r" if is_signed else "viridis"), levels, is_signed)
     if levels is None and len(values) > 200:
         # Among so many values, the extremes say little of the rest.
         bulk = np.percentile(values, [1, 99])
@@ -262,7 +269,12 @@ def _columns(x: np.ndarray, row: np.ndarray | None) -> tuple[np.ndarray, np.ndar
         order = np.lexsort((x, row))
         steps = np.diff(x[order])[np.diff(row[order]) == 0]
         step = np.median(steps[steps > 0]) if (steps > 0).any() else 2 * np.ptp(times)
-        width = max(width, step * (np.median(np.diff(times)) < step / 2))
+        if np.median(np.diff(times)) < step / 2 and width < step:
+            group = np.append(0, np.cumsum(np.diff(times) > step / 4))
+            grouped = pd.Series(times).groupby(group)
+            if (grouped.max() - grouped.min()).max() < 2 * step:
+                return group[column], grouped.mean().to_numpy()
+            width = step
     if not width:
         return column, times
     bins, column = np.unique(np.round((x - times[0]) / width), return_inverse=True)

@@ -87,7 +87,7 @@ def field(
     obs = chosen.observations(True) if stations else None
     shown = values[chosen.in_view]
     if obs is not None and extent is None and chosen.is_as_observed:
-        shown = np.append(shown, marks.used_values(obs))
+        shown = np.append(shown, marks.range_of(obs))
     canvas, scale = Canvas(chosen.region, ax), scale_for(shown, cmap, levels)
     filled = marks.filled(canvas.ax, Surface(canvas, chosen.grid)(values), scale)
     filled.set_gid(marks.FIELD + chosen.field.units)

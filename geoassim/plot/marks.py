@@ -20,7 +20,7 @@ from geoassim.plot.scales import Scale
 Laid = tuple[np.ndarray, np.ndarray, Any]
 FIELD = "geoassim-field "  # with its units, the id of a filled field
 # More dots than this would hide the map.
-_MOST_POSITIONS, _MOST_CROSSES = 5000, 200
+MOST_DOTS, _MOST_CROSSES = 5000, 200
 _MOST_LABELS = 24
 
 
@@ -31,6 +31,12 @@ def is_used(obs: xr.Dataset) -> np.ndarray:
 
 def used_values(obs: xr.Dataset) -> np.ndarray:
     return obs["value"].values[is_used(obs)]
+
+
+def range_of(obs: xr.Dataset) -> np.ndarray:
+    """Values that a field's colours should cover too. Very many would outweigh the field's own."""
+    used = used_values(obs)
+    return np.percentile(used, [1, 99]) if len(used) > MOST_DOTS else used
 
 
 def _xy(canvas: Canvas, obs: xr.Dataset) -> np.ndarray:
@@ -54,22 +60,22 @@ def values(
     in_view[pixels.cells(canvas.ax, xy, 1)[0]] = True
     rows, size = np.flatnonzero(used), dot_size(used.sum())
     keys: dict[str, Any] = {}
-    if len(rows) > _MOST_POSITIONS:
+    if len(rows) > MOST_DOTS:
         rows = np.flatnonzero(used & in_view)
         size = dot_size(len(rows))
-    if is_sample := len(rows) > _MOST_POSITIONS:
+    if is_sample := len(rows) > MOST_DOTS:
         rows, size = pixels.spaced(canvas.ax, xy, used, 45), 5
     style: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.5 * (size > 4), "zorder": 4}
     dots = Axes.scatter(canvas.ax, *xy[:, rows], size, shown[rows], cmap=cmap, norm=norm, **style)
     if is_sample:
         dots.set_linewidth(0.3)
         key = Line2D([], [], color="0.4", marker=".", linestyle="")
-        keys[f"{len(rows):,} of {np.count_nonzero(used & in_view):,} used"] = key
+        keys[f"a sample of the {np.count_nonzero(used & in_view):,} used"] = key
     if count := (rejected := ~used & np.isfinite(shown) & in_view).sum():
         rows, size, label, width = np.flatnonzero(rejected), 22, "not used", None
         if count > _MOST_CROSSES:
             rows, size, width = pixels.spaced(canvas.ax, xy, rejected, 25), 6, 0.5
-            label = f"{len(rows):,} of {count:,} not used"
+            label = f"a sample of the {count:,} not used"
         style = {"marker": "x", "linewidths": width, "zorder": 5}
         keys[label] = Axes.scatter(canvas.ax, *xy[:, rows], size, "red", **style)
     if keys:
@@ -79,7 +85,7 @@ def values(
 
 def positions(canvas: Canvas, obs: xr.Dataset | None) -> None:
     """Mark where the used observations are."""
-    if obs is not None and 0 < (used := is_used(obs)).sum() <= _MOST_POSITIONS:
+    if obs is not None and 0 < (used := is_used(obs)).sum() <= MOST_DOTS:
         size = float(np.clip(800 / used.sum(), 0.5, 5))
         x, y = _xy(canvas, obs)[:, used]
         Axes.scatter(canvas.ax, x, y, size, "black", linewidths=0, zorder=4)

@@ -14,6 +14,7 @@ from geoassim.observations.table import Table
 from geoassim.operators.vertical import refuse_many_times
 from geoassim.plot import marks, pixels
 from geoassim.plot.canvas import Canvas, colour_bar
+from geoassim.plot.instruments import swath
 from geoassim.plot.labels import with_units
 from geoassim.plot.region import Region
 from geoassim.plot.scales import scale_for
@@ -33,7 +34,7 @@ def stations(
 ) -> Axes:
     """Map observations as coloured dots. Those that an analysis did not use are crosses.
 
-    Of more than 5,000, an evenly spread sample is drawn. `swath` draws them all.
+    Of more than 5,000, a field gets an evenly spread sample, and an empty map a `swath`.
 
     Parameters
     ----------
@@ -79,6 +80,8 @@ def stations(
             canvas, obs, table.value * change.scale + change.offset, below.cmap, below.norm
         )
         return canvas.ax
+    if len(table) > marks.MOST_DOTS:
+        return swath(obs, ax=canvas.ax, levels=levels, cmap=cmap)
     scale = scale_for(marks.used_values(obs), cmap, levels)
     colour_bar(
         canvas.ax,

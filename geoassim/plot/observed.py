@@ -72,7 +72,12 @@ class Observed:
             return ""
         if times.dtype.kind != "M":
             return f"time {show_range(times)}"
-        first, _, last = show_range(times.astype("M8[m]")).partition(" to ")
+        if not len(known := times[~np.isnat(times)]):
+            return ""
+        if (known == known.astype("M8[D]")).all():
+            return show_range(known)
+        first, last = (np.datetime_as_string(one, "m") for one in (known.min(), known.max()))
+        last = "" if last == first else last
         last = last[11:] if last[:10] == first[:10] else last
         return " to ".join(filter(None, (first, last))).replace("T", " ")
 
@@ -80,6 +85,8 @@ class Observed:
         used, flagged = self.used.sum(), self.flagged.sum()
         count = f"{used:,}" + f" of {used + flagged:,}" * bool(flagged)
         subject = f"{count} observation{'s' * bool(used + flagged != 1)}"
+        if "count" in self.obs and (more := np.nansum(self.obs["count"].values[self.used])) > used:
+            subject = f"{used:,} means of {more:,.0f} observations"
         subject += f", less the {self.less}" * bool(self.less)
         return "\n".join(filter(None, (subject, ", ".join(filter(None, (place, self.when))))))
 

@@ -4,10 +4,12 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
 from geoassim.errors import InputError, listing, option
+from geoassim.grids.sphere import great_circle, unit_vectors
 from geoassim.observations.table import Table, groups, is_possible
 from geoassim.plot.canvas import new_figure
 from geoassim.plot.instruments import curtain, swath
@@ -31,15 +33,24 @@ def kind_for(obs: xr.Dataset) -> str:
         if number[-1] + 1 < _FEWEST_FOR_CURTAIN:
             return "profile"
         return "curtain" if is_one_station and is_timed else "profile"
-    if is_timed and is_one_station and table.quantity[0] == "los_wind":
+    if not is_one_station or table.time is None:
+        return "profile" if is_one_station and _is_one_place(table) else "swath"
+    # A sonde has a time for each level. A tower or a limb sounder has several levels at one place.
+    times, places = (
+        len(pd.DataFrame(columns).drop_duplicates())
+        for columns in ({"time": table.time}, {"time": table.time, "at": table.lat + table.lon})
+    )
+    if (_FEWEST_FOR_CURTAIN <= times == places <= len(table) / 2) or (
+        is_timed and "channel" in obs
+    ):
         return "curtain"
-    if not (np.nanmax([np.ptp(table.lat), np.ptp(table.lon)]) < 3 or table.station[0]):
-        return "swath"
-    if not is_one_station:
-        return "swath"
-    # A sonde has a time for each level, and a tower or a lidar has all its levels at each.
-    count = len(np.unique(table.time)) if table.time is not None else 1
-    return "curtain" if _FEWEST_FOR_CURTAIN <= count <= len(table) / 2 else "profile"
+    return "profile" if _is_one_place(table) else "swath"
+
+
+def _is_one_place(table: Table) -> bool:
+    """Whether all are as near each other as the values of one drifting sonde."""
+    position = unit_vectors(table.lat, table.lon)[is_possible(table, None)]
+    return bool((great_circle(position, position[:1]) < 300).all())
 
 
 def overview(
@@ -57,9 +68,8 @@ def overview(
         )
     panels = [(name, show) for name in names for show in shows]
     if kind == "swath":
-        region = Region.of_observations(
-            *(x[is_possible(table, None)] for x in (table.lat, table.lon))
-        )
+        rows = is_possible(table, None)
+        region = Region.of_observations(table.lat[rows], table.lon[rows])
         shape = (len(names), len(shows)) if is_result else (-(-len(names) // 2), min(len(names), 2))
         shape = shape[::-1] if region.aspect > 1.5 else shape
         figure, style = new_figure(region, *shape), {"projection": region.projection}

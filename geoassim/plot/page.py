@@ -25,6 +25,8 @@ from geoassim.observations.table import Table, groups
 from geoassim.plot.charts import errors
 from geoassim.plot.diagnostics import diagnostic, fit
 from geoassim.plot.figures import summary
+from geoassim.plot.instruments import swath
+from geoassim.plot.marks import MOST_DOTS
 from geoassim.result import Analysis
 
 _MOST_FIELDS, _MOST_ROWS = 8, 200
@@ -121,6 +123,9 @@ def _of_analysis(result: Analysis) -> Iterator[str]:
         if (qc[at] == Flag.USED).any():
             yield f"<h2>The background against the observed {escape(quantity or 'values')}</h2>"
             yield _chart(diagnostics.innovations(result).sel(variable=quantity or "value"))
+            if len(at) > MOST_DOTS and not is_run:
+                draw = partial(swath, result, variable=quantity or None, show="innovation")
+                yield _attempt(draw, "Where the observations differ from the background")
             if is_linear(result):
                 yield _chart(diagnostics.desroziers(result).sel(variable=quantity or "value"))
             # The departures of one time share their large scales, and so are few cases of a spread.

@@ -235,9 +235,7 @@ def profile(
     place = None if lat is None and lon is None else _place((lat, lon), "The place")
     if is_table(source) or _names_no_field(source, variable, place is None):
         if show not in ("field", "increment"):
-            raise InputError(
-                f'For observations, show must be "field" or "increment", not {show!r}.'
-            )
+            raise InputError(f'For observations, show is "field" or "increment", not {show!r}.')
         observed = Observed(source, variable, time, "value" if show == "field" else "innovation")  # type: ignore[arg-type]
         return soundings.observed_profile(observed, place, within, top, ax)
     place = _best_observed(source, variable, time) if place is None else place
@@ -273,7 +271,7 @@ def profile(
         ax.axhspan(bottom / chosen.unit, chosen.ground[0] / chosen.unit, color=_GROUND, zorder=2.5)
     chosen.draw_axis(ax, bottom, ceiling)
     ax.set_xlabel(label, parse_math=False)
-    ax.locator_params(axis="x", nbins=5)
+    soundings.value_ticks(ax)
     title = f"{subject}\n{chosen.heading(place_name(lat, lon), False)}"
     ax.set_title(title, fontsize="medium", parse_math=False)
     if len(ax.get_legend_handles_labels()[0]) > 1:

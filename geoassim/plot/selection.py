@@ -25,7 +25,7 @@ from geoassim.plot.labels import name_of, pretty_units
 from geoassim.plot.projections import own_projection
 from geoassim.plot.region import Region
 from geoassim.result import Analysis, Source
-from geoassim.units import conversion
+from geoassim.units import are_alike, conversion
 
 _SHOWN_AS = {PRESSURE: ("hPa", 100), ABOVE_GROUND: ("m above ground", 1), HEIGHT: ("m", 1)}
 
@@ -52,12 +52,9 @@ class Choice:
 
     def _field(self, variable: str | None, needs_levels: bool) -> Field:
         if variable is None:
-            observed: Any = (
-                [] if self.analysis is None else Table.of(self.analysis.observations).quantity
-            )
-            fields = (
-                field_named(self.layout, name) for name, _ in groups(np.asarray(observed, str))
-            )
+            table = None if self.analysis is None else Table.of(self.analysis.observations)
+            observed = groups(table.quantity) if table else ()
+            fields = (field_named(self.layout, name) for name, _ in observed)
             ranked = [*filter(None, fields), *self.layout.gridded.values()]
             return next((f for f in ranked if f.vertical or not needs_levels), ranked[0])
         if field := field_named(self.layout, variable):
@@ -194,8 +191,14 @@ class Choice:
             if not is_paired or "operators" in self.analysis.attrs:
                 own = [name for name in names if field_named(self.layout, name) is field]
                 keep = np.isin(table.quantity, own)
+            for units, rows in groups(table.units):
+                # A total column is no value of the field.
+                is_column = any(are_alike(units, one) for one in ("mol m-2", "kg m-2"))
+                keep[rows] &= not (
+                    is_column and field.vertical and not are_alike(units, field.units)
+                )
         if field.levels is not None and field.level_count > 1 and not any_level:
-            keep &= (
+            keep &= (np.isnan(table.level) & (not same_quantity)) | (
                 nearest_levels(field, table, positive_of(obs.get("level", obs["lat"])))
                 == self.level_index
             )

@@ -38,6 +38,11 @@ def draw_observed(
     x, y = xy
     if "count" in obs and (count := int(np.nansum(obs["count"].values[used]))) > used.sum():
         label += f",\nmeans of {count:,} values"
+    # A sonde has hundreds of times as much ozone at its top as in the troposphere.
+    if used.sum() > 10 and x[used].min() > 0 and not label.startswith("innovation"):
+        low, high = np.percentile(x[used], [5, 95])
+        if high > 100 * low:
+            ax.set_xscale("log")
     if used.sum() > _MOST_BARS:
         lines = _lines(obs, xy, used)
         for rows in lines if len(lines) <= _MOST_BANDS else ():
@@ -58,8 +63,14 @@ def draw_observed(
         (">", x > right, "not used, off the scale"),
     ):
         if (rows := rows & ~used).any():
+            name = "" if name in ax.get_legend_handles_labels()[1] else name
             at = x[rows].clip(left, right)
             ax.plot(at, y[rows], marker, label=name, clip_on=False, **style)
+
+
+def value_ticks(ax: Axes) -> None:
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", nbins=5)
 
 
 def draw_values(
@@ -131,8 +142,8 @@ def observed_profile(
     xy, error = np.array([chosen.values[rows], y]), chosen.column("error")[rows]
     draw_observed(ax, obs, xy, error, used, "innovation" if chosen.less else "observed")
     ax.set_xlabel(chosen.label, parse_math=False)
-    ax.locator_params(axis="x", nbins=5)
+    value_ticks(ax)
     ax.set_title(chosen.heading(where), fontsize="medium", parse_math=False)
-    if len(ax.get_legend_handles_labels()[0]) > 1 or "count" in obs:
+    if len(ax.get_legend_handles_labels()[0]) > 1:
         ax.legend(fontsize="small")
     return ax

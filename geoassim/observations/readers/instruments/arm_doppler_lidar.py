@@ -18,6 +18,8 @@ from geoassim.units import conversion, stated_units
 _LEAST_INTENSITY = 1.008
 # Degrees from the zenith. Within the first, a ray sees less than a tenth of the horizontal wind.
 _STEEP, _VERTICAL = 5, 0.5
+# Metres. A file may have gates out to 120 km, but an echo hardly comes from further than this.
+_REACH = 12000
 
 
 def _recognises(source: Source) -> bool:
@@ -47,10 +49,8 @@ def _along_beam(source: Source) -> dict[str, Any]:
             + " They are flagged." * source.request.source_flags
             + cure * bool((from_zenith <= _VERTICAL).any())
         )
-    if (
-        "north"
-        not in (meaning := source.variable("azimuth").attrs.get("long_name", "north")).lower()
-    ):
+    meaning = str(source.variable("azimuth").attrs.get("long_name", "north"))
+    if "north" not in meaning.lower():
         warn(f"The azimuth of {source.path} is taken from true north, but is called {meaning!r}.")
     if source.request.source_flags and not steep:
         _warn_of_blind_range(source, table, len(from_zenith))
@@ -69,7 +69,7 @@ def _warn_of_blind_range(source: Source, table: dict[str, Any], rays: int) -> No
     is_alike = (swing < 0.3 * np.nanmedian(swing)) & (distance < 1000)
     if (count := int(is_alike.argmin())) < 2:
         return
-    first = distance[count]
+    first = round(distance[count - 1 : count + 1].mean())
     if not any(one.column == "range" and ">" in one.relation for one in source.request.where):
         warn(
             f"In {source.path}, the gates nearer than {first:g} m have one velocity in all "
@@ -111,6 +111,10 @@ def _gates(source: Source) -> dict[str, Any]:
         further["intensity"] = column("intensity")
         is_bad = ~(further["intensity"] >= _LEAST_INTENSITY)
         source.notes.append(("  noise", f"gates with an intensity under {_LEAST_INTENSITY}"))
+        if far := np.count_nonzero(~is_bad & (distance > _REACH)):
+            cure = option("where", f"range<{_REACH}")
+            text = f"{far:,} gates beyond {_REACH} m pass, probably by chance; {cure} drops them"
+            source.notes.append(("  far gates", text))
     for name in filter(source.has, ("qc_radial_velocity", "qc_azimuth", "qc_elevation")):
         is_bad |= spread(_fails(source, name))
     return {
