@@ -66,7 +66,8 @@ def values(
     if is_sample := len(rows) > MOST_DOTS:
         rows, size = pixels.spaced(canvas.ax, xy, used, 45), 5
     style: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.5 * (size > 4), "zorder": 4}
-    dots = Axes.scatter(canvas.ax, *xy[:, rows], size, shown[rows], cmap=cmap, norm=norm, **style)
+    x, y = xy[:, rows]
+    dots = Axes.scatter(canvas.ax, x, y, size, shown[rows], cmap=cmap, norm=norm, **style)
     if is_sample:
         dots.set_linewidth(0.3)
         key = Line2D([], [], color="0.4", marker=".", linestyle="")
@@ -77,7 +78,7 @@ def values(
             rows, size, width = pixels.spaced(canvas.ax, xy, rejected, 25), 6, 0.5
             label = f"a sample of the {count:,} not used"
         style = {"marker": "x", "linewidths": width, "zorder": 5}
-        keys[label] = Axes.scatter(canvas.ax, *xy[:, rows], size, "red", **style)
+        keys[label] = Axes.scatter(canvas.ax, xy[0, rows], xy[1, rows], size, "red", **style)
     if keys:
         canvas.ax.legend(keys.values(), keys, loc="lower left", fontsize="small").set_zorder(6)
     return dots

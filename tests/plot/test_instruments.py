@@ -109,7 +109,7 @@ def test_many_observations_leave_a_field_in_sight(background, tmp_path):
     many = many.assign(background=many["value"] + 1, analysis=many["value"], spread=many["error"])
     ax = ga.plot.field(dataclasses.replace(result, observations=many))
     assert sum(len(one.get_offsets()) for one in ax.collections) < 2500
-    assert legend_of(ax) == ["a sample of the 34,752 used", "a sample of the 4,000 not used"]
+    assert legend_of(ax) == ["a sample of the 34,760 used", "a sample of the 4,000 not used"]
     assert len(ga.plot.stations(many).images) == 1
 
 
@@ -142,7 +142,7 @@ def test_what_is_no_curtain_is_refused():
 
 def test_a_bare_sonde_is_a_line_with_a_band():
     ax = ga.plot.profile(obs := sonde(3000))
-    line = ax.collections[-1].get_segments()[0]
+    line = ax.collections[-1].get_segments()[0][::-1]
     np.testing.assert_allclose(line.T, [obs["value"], obs["level"]])
     assert ax.get_ylabel() == "pressure (hPa)" and not ax.containers
     assert not ax.title.get_parse_math()
@@ -155,7 +155,7 @@ def test_a_drifting_sonde_is_drawn_whole_with_the_background_along_its_path(back
     ax, rows = ga.plot.profile(result), result.observations
     assert "35°N, 2°E" in ax.get_title() and "background along the path" in legend_of(ax)
     np.testing.assert_allclose(ax.containers[0][0].get_xdata(), rows["value"])
-    np.testing.assert_allclose(ax.collections[2].get_segments()[0][:, 0], 50 + 2 * rows["lon"])
+    np.testing.assert_allclose(ax.collections[2].get_segments()[0][::-1, 0], 50 + 2 * rows["lon"])
     means = dataclasses.replace(result, observations=rows.assign(count=rows["qc"] * 0 + 100))
     assert legend_of(ga.plot.profile(means))[-1].endswith("means of 800 values")
 

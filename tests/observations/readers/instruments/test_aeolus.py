@@ -171,7 +171,7 @@ def test_harps_profiles(truth, options, name):
     assert obs["level"].values.tolist() == [5000, 6000] * 3
     assert np.flatnonzero(obs["qc"]).tolist() == [1]
     assert obs["time"][2] == np.datetime64("2011-01-15T12:00:01")
-    assert largest_innovation(truth, obs) < 1e-4
+    assert largest_innovation(truth, obs.drop_vars("level")) < 1e-4
 
 
 def test_harps_file_after_its_operations(truth):

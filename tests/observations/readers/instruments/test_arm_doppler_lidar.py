@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 
 import geoassim as ga
+from geoassim.observations.flags import Flag
 
 RANGE = np.arange(15.0, 3000, 30)
 PPI = np.arange(0.0, 360, 45), np.full(8, 60.0)
@@ -85,7 +86,7 @@ def test_each_gate_has_its_place_and_no_innovation(beams):
 def test_noise_and_failed_tests_are_flagged():
     given = scan(*PPI)
     given["qc_radial_velocity"][0, 1:4] = [2, 8, 12]
-    flagged = read(given)["qc"].values.reshape(8, -1) == ga.Flag.SOURCE_FLAG
+    flagged = read(given)["qc"].values.reshape(8, -1) == Flag.SOURCE_FLAG
     assert np.flatnonzero(flagged[0, :90]).tolist() == [1, 3] and flagged[:, 90:].all()
     assert "qc" not in read(given, source_flags=False)
 
@@ -95,7 +96,7 @@ def test_a_vertical_stare_sees_no_horizontal_wind():
     with pytest.warns(
         ga.GeoassimWarning, match="3 of 3 rays point straight up.*no horizontal wind"
     ):
-        assert (read(given)["qc"] == ga.Flag.SOURCE_FLAG).all()
+        assert (read(given)["qc"] == Flag.SOURCE_FLAG).all()
     upward = read(given, variable="w")
     np.testing.assert_allclose(upward["value"], 0.5)
     np.testing.assert_allclose(upward["level"][:100], 300 + RANGE)
