@@ -102,7 +102,9 @@ def swath(
         grey, good = in_view[~used[in_view]], in_view[used[in_view]]
         Axes.scatter(canvas.ax, *xy[:, grey], color=pixels.GREY, zorder=3, **style)
         style |= {"cmap": scale.cmap, "norm": scale.norm, "edgecolors": "0.3", "linewidths": 0.2}
-        Axes.scatter(canvas.ax, xy[0, good], xy[1, good], c=values[good], zorder=4, **style)
+        spot, places = pd.factorize(xy[0, good] + 1j * xy[1, good])
+        mean = pixels.means(spot, len(places), values[good], used[good])
+        Axes.scatter(canvas.ax, places.real, places.imag, c=mean, zorder=4, **style)
     if not used[in_view].all():
         pixels.grey_key(canvas.ax, loc="lower left")
     canvas.title(chosen.heading())

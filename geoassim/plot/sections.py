@@ -195,7 +195,8 @@ def profile(
         An analysis, a field or an ensemble with several levels, or a table of observations.
     lat, lon : float, optional
         The place, in degrees north and east. For an analysis it is by default that of the lowest
-        observation of the station that has most. Of a table, all rows are drawn by default.
+        observation of the station that has most, and the axis then ends two levels above its
+        highest. Of a table, all rows are drawn by default.
     show : {"field", "increment", "variance"}, default "field"
         The estimate with a band of one standard error, the analysis less the background with the
         observations' innovations, or the error variance.
@@ -238,6 +239,7 @@ def profile(
             raise InputError(f'For observations, show is "field" or "increment", not {show!r}.')
         observed = Observed(source, variable, time, "value" if show == "field" else "innovation")  # type: ignore[arg-type]
         return soundings.observed_profile(observed, place, within, top, ax)
+    fits_observed = place is None and top is None
     place = _best_observed(source, variable, time) if place is None else place
     lat, lon = place.tolist()
     chosen = Columns(source, variable, time, place[:1], place[1:], top)
@@ -247,6 +249,11 @@ def profile(
     if np.isnan(values + chosen.y).all():
         raise InputError(f"{chosen.field.name} has no values at {place_name(lat, lon)}.")
     bottom, ceiling = _with_room(chosen, *chosen.limits(chosen.ground))
+    reach = _reach(chosen, within, 1)
+    if (obs := chosen.observed()) is not None:
+        obs = obs.isel(obs=soundings.near(obs, place, reach))
+        if fits_observed:
+            ceiling = _level_above(chosen, chosen.y_of(obs)[marks.is_used(obs)], ceiling)
     rows = chosen.order[_in_view(chosen, chosen.y[chosen.order], ceiling)[:, 0]]
     y, values, ax = chosen.y[rows, 0] / chosen.unit, values[rows, 0], plain_axes(ax, (4.2, 5.2))
     line: dict[str, Any] = {"color": "tab:blue", "linewidth": 1.3, "marker": ".", "markersize": 3}
@@ -265,8 +272,8 @@ def profile(
     ax.plot(values, y, **line)
     if show == "variance":
         ax.set_xlim(left=0)
-    elif chosen.is_as_observed and (obs := chosen.observed()) is not None:
-        _draw_sounding(ax, chosen, obs, show, place, _reach(chosen, within, 1), (bottom, ceiling))
+    elif chosen.is_as_observed and obs is not None:
+        _draw_sounding(ax, chosen, obs, show, place, reach, (bottom, ceiling))
     if chosen.ground is not None and np.isfinite(chosen.ground[0]):
         ax.axhspan(bottom / chosen.unit, chosen.ground[0] / chosen.unit, color=_GROUND, zorder=2.5)
     chosen.draw_axis(ax, bottom, ceiling)
@@ -306,6 +313,13 @@ def _best_observed(source: Source, variable: str | None, time: Time | None) -> n
     return np.array([table.lat[foot], table.lon[foot]])
 
 
+def _level_above(chosen: Columns, observed: np.ndarray, top: float) -> float:
+    """The second level above some observations, or else the top."""
+    levels = chosen.y[chosen.order, 0]
+    above = levels[chosen.upward(levels) > np.fmax.reduce(chosen.upward(observed), initial=-np.inf)]
+    return above[1] if len(above) > 1 and np.isfinite(observed).any() else top
+
+
 def _draw_sounding(
     ax: Axes,
     chosen: Columns,
@@ -315,7 +329,7 @@ def _draw_sounding(
     reach: float,
     limits: tuple[float, float],
 ) -> None:
-    y = chosen.y_of(obs := obs.isel(obs=soundings.near(obs, place, reach)))
+    y = chosen.y_of(obs)
     obs, y = obs.isel(obs=(fits := _between(chosen, y, *limits))), y[fits] / chosen.unit
     table, used = Table.of(obs), marks.is_used(obs)
     background, analysis = obs["background"].values, obs["analysis"].values

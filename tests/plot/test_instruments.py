@@ -192,9 +192,9 @@ def test_the_command_draws_observations(geoassim, background, tmp_path):
     assert "go with a file of observations" in geoassim("plot out.nc --where a=1").err
 
 
-def test_units_of_several_files_are_drawn_as_one():
+def test_values_at_one_place_are_averaged_in_one_unit():
     parts = [ga.make_observations(v, 35, 5, units=u) for v, u in ((50, "ppb"), (0.06, "ppm"))]
     ax = ga.plot.swath(ga.join_observations(parts))
-    np.testing.assert_allclose(ax.collections[-1].get_array(), [50, 60])
+    np.testing.assert_allclose(ax.collections[-1].get_array(), [55])
     with pytest.raises(ga.InputError, match="Dataset"):
         ga.plot.swath(xr.DataArray([1]))
