@@ -18,7 +18,7 @@ _SHOWN = ("field", "increment", "variance")
 
 
 def plot(
-    file: Annotated[
+    analysis: Annotated[
         Path, typer.Argument(metavar="FILE", help="A saved analysis, or a file of observations.")
     ],
     output: Annotated[
@@ -61,10 +61,8 @@ def plot(
     """Draw the maps, sections or profiles of a saved analysis, or a file of observations."""
     if observations not in (None, *_KINDS):
         raise InputError(f"--observations takes swath, curtain or profile, not {observations!r}.")
-    file = existing(file)
-    # A name such as sgpdlppiC1.b1.20191015 has no ending to replace.
-    ending = file.suffix if file.suffix[1:2].isalpha() else ""
-    output = output or file.with_name(file.name.removesuffix(ending) + ".png")
+    file = existing(analysis)
+    output = output or file.with_suffix(".png")
     is_analysis = _is_analysis(file)
     if is_analysis and (where or not source_flags):
         raise InputError("--where and --no-source-flags go with a file of observations.")

@@ -80,9 +80,10 @@ def swath(
     >>> import matplotlib.pyplot as plt
     >>> import geoassim as ga
     >>> shots = ga.lidar.conical_scan(ga.lidar.Orbit("400 km"), 0, 3000, error=2)
-    >>> ax = ga.plot.swath(shots.assign(value=shots["lat"] / 10))
+    >>> truth = ga.datasets.gfs().isel(time=0, drop=True)
+    >>> ax = ga.plot.swath(ga.simulate_observations(truth, shots.drop_vars("time"), seed=0))
     >>> ax.get_title().splitlines()[0], ax.figure.axes[-1].get_ylabel()
-    ('6,000 observations', 'los_wind')
+    ('6,000 observations', 'los_wind (m s⁻¹)')
     >>> plt.close(ax.figure)
     """
     chosen = Observed(source, variable, time, show)

@@ -80,7 +80,7 @@ def test_an_ensemble_drawn_from_the_fit(geoassim):
         (f"analyze {DAY} -o o.nc --members", "no members"),
         (f"analyze {DAY} -o o.nc --cutoff 500", "--method letkf"),
         (f"analyze {DAY} -o o.nc --background stations.csv", "not a netCDF"),
-        ("plot stations.csv", "not a netCDF"),
+        ("plot stations.csv --report a.html", "an analysis that geoassim wrote"),
         ("demo nothing", "ozone"),
     ],
 )
