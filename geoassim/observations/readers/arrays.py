@@ -160,7 +160,7 @@ def _flattened(
         ]
         senses = directions.senses_in(dataset, by_dims[dims])
         turned = [name for name in (*kept, *by_dims[dims]) if _is_turned(dataset[name], columns)]
-        senses |= dict.fromkeys(map(str, turned), "from")
+        senses |= dict.fromkeys(map(str, turned), "turned")
         frame = {str(name): _values(dataset[name], sizes) for name in (*kept, *by_dims[dims])}
         frame |= {str(n): _from_direction(frame[str(n)], dataset[n]) for n in turned}
         units = [

@@ -51,7 +51,9 @@ def is_where_it_goes(
     if product.directions_come_from:
         return False
     stated = next((s for own, s in cells.senses.items() if name_words(own) == name_words(name)), "")
-    if stated in _SENSES:
+    if stated == "turned":
+        notes.append(("Wind", f"{name} is stored as where the wind goes, and is turned round"))
+    if stated in (*_SENSES, "turned"):
         return stated == "to"
     own = re.sub(_NORTH, "", name_words(name))
     if re.search(r"\b(to|towards?)\b", own):

@@ -43,6 +43,17 @@ def seen(obs):
     return column * IN_A_MOLE[obs["value"].attrs["units"]]
 
 
+def innovations(obs, name):
+    """Against a model that has that gas on fine levels, as parts of the values."""
+    level = np.arange(0.5, 1020)
+    coords = {"level": ("level", level, {"units": "hPa"}), "lat": [25, 55], "lon": [-105, -75]}
+    ppb = np.broadcast_to((level / 1000)[:, None, None], (len(level), 2, 2))
+    truth = xr.DataArray(ppb, coords, ("level", "lat", "lon"), name, {"units": "ppb"})
+    obs["error"][:] = obs["value"] / 100
+    used = ga.analyze(truth, obs, ga.OI(ga.Exponential(1, 300))).observations
+    return (used["value"] - used["background"]) / used["value"]
+
+
 def swath():
     since = {"units": "seconds since 1980-01-06T00:00:00Z"}
     return {
@@ -103,6 +114,7 @@ def test_the_arrays_see_what_the_product_sees(name, make):
     assert obs["kernel"].dtype == obs["pressure_edges"].dtype == np.float32
     np.testing.assert_allclose(seen(obs), obs["value"], rtol=3e-6)
     assert obs["time"].values[2] == np.datetime64("2024-06-01T21:22:57")
+    np.testing.assert_allclose(innovations(obs, name), 0, atol=1e-4)
 
 
 def test_the_real_subset(real):

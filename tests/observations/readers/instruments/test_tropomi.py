@@ -65,6 +65,17 @@ def seen(obs):
     return 1e9 * column / air.sum(axis=1) if obs["value"].attrs["units"] == "ppb" else column
 
 
+def innovations(obs, name):
+    """Against a model that has that gas on fine levels, as parts of the values."""
+    level = np.arange(0.5, 1020)
+    coords = {"level": ("level", level, {"units": "hPa"}), "lat": [25, 55], "lon": [-5, 25]}
+    ppb = np.broadcast_to((2000 - level)[:, None, None], (len(level), 2, 2))
+    truth = xr.DataArray(ppb, coords, ("level", "lat", "lon"), name, {"units": "ppb"})
+    obs["error"][:] = obs["value"] / 100
+    used = ga.analyze(truth, obs, ga.OI(ga.Exponential(1, 300))).observations
+    return (used["value"] - used["background"]) / used["value"]
+
+
 def ozone(layers=14, old=False):
     grid = uniform(9e4, 1e5)[..., None] * np.linspace(1, 0.001, layers + 1, dtype="f4") ** 2
     kernel, prior = uniform(0.3, 1.2, layers), uniform(0.005, 0.02, layers)
@@ -183,6 +194,7 @@ def test_the_arrays_see_what_the_product_sees(name, make, version):
     assert np.isfinite(obs["kernel"]).all()
     np.testing.assert_allclose(seen(obs), obs["value"], rtol=3e-6)
     np.testing.assert_allclose(obs["error"], obs["value"] / 100)
+    np.testing.assert_allclose(innovations(obs, name), 0, atol=1e-4)
 
 
 def test_the_real_methane(real):
