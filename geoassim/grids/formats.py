@@ -2,6 +2,7 @@
 
 import importlib.util
 import mmap
+import re
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -18,6 +19,12 @@ _OPTIONAL_ENGINES = ("zarr", "cfgrib")
 _MOST_COPIED_BYTES = 2**22
 
 
+def is_bufr(start: bytes) -> bool:
+    """Whether a file's first message is BUFR. The heading of a GTS bulletin may come before it."""
+    first = re.search(rb"(BUFR|GRIB)...[\x00-\x08]", start, re.DOTALL)
+    return first is not None and first[1] == b"BUFR"
+
+
 def engine_of(path: Path) -> str | None:
     """xarray's name for the file's format, by its content."""
     if path.is_dir():
@@ -31,7 +38,7 @@ def engine_of(path: Path) -> str | None:
         return None
     if start.startswith(b"CDF") or b"\x89HDF" in start:
         return "netcdf4"
-    return "cfgrib" if b"GRIB" in start else None
+    return "cfgrib" if b"GRIB" in start and not is_bufr(start) else None
 
 
 def _handle(path: Path) -> Any:

@@ -15,12 +15,12 @@ from typing import IO, Any
 import numpy as np
 
 from geoassim.errors import InputError, either, listing
+from geoassim.grids.formats import is_bufr
 from geoassim.limits import LIMITS, require_table, within_limit
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _FOREIGN = {
     b"GRIB": "a GRIB file",
-    b"BUFR": "a BUFR file",
     b"%PDF": "a PDF document",
 }
 _MARKS = {
@@ -33,7 +33,7 @@ _DELIMITERS = b",;\t|"
 
 
 def kind_of(path: Path) -> str:
-    """One of netCDF, Parquet, Excel, DART and text."""
+    """One of netCDF, Parquet, Excel, BUFR, DART and text."""
     if path.is_dir():
         raise InputError(f"{path} is a folder, not a file of observations.")
     with _opened(path) as file:
@@ -46,6 +46,8 @@ def kind_of(path: Path) -> str:
         start.startswith(b"PK") and "xl/workbook.xml" in _archive(path).namelist()
     ):
         return "Excel"
+    if is_bufr(bytes_of(path, 1024) if start.startswith(tuple(_COMPRESSED)) else start):
+        return "BUFR"
     for signature, kind in _FOREIGN.items():
         if start.startswith(signature):
             hint = either("Pass a DataFrame of them.", "Convert them to CSV or netCDF.")
@@ -106,6 +108,18 @@ def _stream(path: Path) -> IO[bytes]:
                 f"{path} is a zip archive of {listing(names)}. Unpack it, and give the files."
             )
         return archive.open(names[0])
+
+
+def bytes_of(path: Path, count: int | None = None) -> bytes:
+    """A binary file's bytes, or its first, unpacked."""
+    pieces, size = [], 0
+    with _unpacking(path), _stream(path) as file:
+        if count is not None:
+            return file.read(count)
+        while piece := file.read(_PIECE):
+            within_limit(size := size + len(piece), "bytes of text", path)
+            pieces.append(piece)
+    return b"".join(pieces)
 
 
 def _unpacked(path: Path) -> bytes:

@@ -28,6 +28,8 @@ def load(
     """`names_stations` tells a header that is enough beside a list of stations."""
     if (kind := kind_of(path)) == "Parquet":
         return recognised(read_parquet(path))
+    if kind == "BUFR":
+        raise InputError(f"{path} is BUFR, which has its own positions. Give it with no list.")
     if kind == "Excel":
         return recognised(
             _any_table(lambda test: read_sheet(path, request.sheet, test), request, names_stations)
