@@ -64,6 +64,11 @@ def selected(obs: xr.Dataset, time: Time | None, level: float | str | None) -> x
                 f"{source} has no observations at the level {level}. It has {present}."
             )
         obs = obs.isel(obs=chosen)
+        if "level_units" in obs and len(kinds := np.unique(obs["level_units"])) > 1:
+            raise InputError(
+                f"{source} has the level {level} in {listing(kinds)}. Choose one, as with "
+                f"{option('where', f'level_units={kinds[0]}')}."
+            )
     return obs
 
 

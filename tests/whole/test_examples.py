@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.wind_files import swath
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
@@ -174,3 +176,31 @@ def test_primitive_equations(example):
     printed, _ = example("primitive_equations")
     free, analysed = np.array(re.findall(r"free run (.*), analysis (.*),", printed), float).T
     assert (analysed / free < [0.7] * 3 + [0.4] * 3).all()
+
+
+def ascat_scores(printed):
+    """The rms errors and the coverages, as (single cells or blocks, way of predicting)."""
+    errors, covered = (re.findall(text, printed) for text in (r"rms error (\S+)", r"(\d+)% in the"))
+    return np.array(errors, float).reshape(2, 4), np.array(covered, float).reshape(2, 2)
+
+
+def test_ascat_winds(example, real):
+    path = real / "instruments/ascat_l2_25km.nc"
+    printed, figures = example("ascat_winds", str(path), "--cells", "300")
+    errors, covered = ascat_scores(printed)
+    assert (figures, "Drawn: free to diverge" in printed) == (2, True)
+    assert (errors[:, 1] < 0.8 * errors[:, 2]).all()
+    assert (np.abs(covered[:, 1] - 90) < 9).all()
+
+
+def test_ascat_winds_of_a_vortex(example, tmp_path):
+    def vortex(lat, lon):
+        x, y = 0.8 * (lon - 17.5), lat - 38
+        return np.array([-y, x]) * 9 * np.exp(-(x**2 + y**2) / 8)
+
+    swath(vortex, rows=28, cells=20).to_netcdf(tmp_path / "swath.nc")
+    options = "--cells", "150", "--block", "100"
+    printed, figures = example("ascat_winds", str(tmp_path / "swath.nc"), *options)
+    errors, _ = ascat_scores(printed)
+    assert figures == 2
+    assert (errors[:, :2].max(axis=1) < errors[:, 2]).all()

@@ -7,10 +7,18 @@ import numpy as np
 import pandas as pd
 
 from geoassim.errors import option
+from geoassim.observations.flags import Flag
 from geoassim.observations.readers.instruments.base import Quantity, Source
 from geoassim.observations.readers.instruments.vectors import Rows, component, only, u_and_v
 
 _PLACE = ("lat", "lon", "time", "station", "profile", "nominal_time")
+
+
+def flags_of(columns: Mapping[str, np.ndarray], *names: str) -> Rows:
+    """The `qc` of values that are made of some columns, each with or without NAME_is_doubted."""
+    doubts = [columns[key] == 1 for name in names if (key := f"{name}_is_doubted") in columns]
+    is_doubted = np.any(doubts, axis=0)
+    return {"qc": np.where(is_doubted, Flag.SOURCE_FLAG, Flag.USED)} if is_doubted.any() else {}
 
 
 def quantities_of_ascents(
@@ -24,9 +32,9 @@ def quantities_of_ascents(
     """
     place = _place(source, levels)
 
-    def rows(value: np.ndarray, units: str, is_height: bool = False) -> Rows:
-        own = place | {"value": value, "units": units}
-        if is_height:
+    def rows(value: np.ndarray, units: str, *made_of: str) -> Rows:
+        own = place | {"value": value, "units": units} | flags_of(levels, "pressure", *made_of)
+        if "height" in made_of:
             # A height that places its own row says nothing about the model.
             own["value"] = np.where(levels["pressure"] > 0, value, np.nan)
             del own["altitude"]
@@ -35,19 +43,20 @@ def quantities_of_ascents(
         return _without_repeats(source, only(own, np.isfinite(own["value"] + own["level"])))
 
     def wind(name: str) -> Rows:
-        return rows(component(name, levels["speed"], levels["direction"]), "m s-1")
+        value = component(name, levels["speed"], levels["direction"])
+        return rows(value, "m s-1", "speed", "direction")
 
     def has(name: str) -> bool:
         return keeps_gaps or bool(np.isfinite(levels[name] + place["level"]).any())
 
     scalars = {"temperature": degrees, "dewpoint": degrees, "humidity": "%"}
-    found = [Quantity(n, partial(rows, levels[n], units)) for n, units in scalars.items() if has(n)]
+    found = [Quantity(n, partial(rows, levels[n], u, n)) for n, u in scalars.items() if has(n)]
     if has("height") and has("pressure"):
-        height = partial(rows, levels["height"], "m", is_height=True)
+        height = partial(rows, levels["height"], "m", "height")
         found.append(Quantity("height", height, ("geopotential_height",)))
     if has("speed"):
-        speed = Quantity("wind_speed", partial(rows, levels["speed"], "m s-1"), is_main=False)
-        found += [*u_and_v(wind), speed]
+        speed = partial(rows, levels["speed"], "m s-1", "speed")
+        found += [*u_and_v(wind), Quantity("wind_speed", speed, is_main=False)]
     return found
 
 
@@ -87,6 +96,7 @@ def _pressure(source: Source, levels: Mapping[str, np.ndarray]) -> np.ndarray:
 def _without_repeats(source: Source, rows: Rows) -> Rows:
     """An ascent is sent in parts that overlap, and often more than once."""
     keys = pd.DataFrame({name: rows[name] for name in ("profile", "level", "value")})
+    keys["is_pressure"] = rows["level_units"] == "hPa"
     if not source.request.source_flags or not (is_repeat := keys.duplicated().to_numpy()).any():
         return rows
     source.notes.append(("Left out", "values that an ascent repeats at the same level"))

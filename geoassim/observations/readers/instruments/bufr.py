@@ -10,16 +10,16 @@ import pandas as pd
 from geoassim.errors import warn
 from geoassim.grids.levels import SURFACE
 from geoassim.observations.readers.instruments import bufr_messages
-from geoassim.observations.readers.instruments.ascents import quantities_of_ascents
+from geoassim.observations.readers.instruments.ascents import flags_of, quantities_of_ascents
 from geoassim.observations.readers.instruments.base import Instrument, Quantity, Source
-from geoassim.observations.readers.instruments.bufr_messages import Report
+from geoassim.observations.readers.instruments.bufr_messages import CONFIDENCE, Report
 from geoassim.observations.readers.instruments.vectors import Rows, component, u_and_v, with_a_value
 from geoassim.observations.readers.request import NoValuesError
 
 _LAND, _SEA, _SOUNDING = 0, 1, 2
 _OTHERS = {
-    _LAND: "other data from land",
-    _SEA: "other data from the sea",
+    _LAND: "data from land with no wind, temperature or pressure",
+    _SEA: "data from the sea with no wind, temperature or pressure",
     _SOUNDING: "soundings that are no radiosonde's",
     3: "satellite soundings",
     4: "aircraft or other single levels aloft",
@@ -39,18 +39,21 @@ _NAMES = (
     "marineObservingPlatformIdentifier",
     "buoyOrPlatformIdentifier",
     "wigosLocalIdentifierCharacter",
+    "icaoLocationIndicator",
     "aircraftFlightNumber",
     "shortStationName",
     "stationOrSiteName",
     "longStationName",
 )
+_WIGOS = ("wigosIdentifierSeries", "wigosIssuerOfIdentifier", "wigosIssueNumber")
+_BUOY = ("regionNumber", "wmoRegionSubArea")
 _GROUND = ("heightOfStationGroundAboveMeanSeaLevel", "heightOfStation")
 _SIGNIFICANCE = ("extendedVerticalSoundingSignificance", "verticalSoundingSignificance")
 _REPLICATIONS = ("delayedDescriptorReplicationFactor", "extendedDelayedDescriptorReplicationFactor")
 _SENSOR = "heightOfSensorAboveLocalGroundOrDeckOfMarinePlatform"
 _ALOFT = {
     "pressure": ("pressure",),
-    "height": ("nonCoordinateGeopotentialHeight", "geopotentialHeight"),
+    "height": ("nonCoordinateGeopotentialHeight", "geopotentialHeight", "height"),
     "geopotential": ("nonCoordinateGeopotential", "geopotential"),
     "temperature": ("airTemperature",),
     "dewpoint": ("dewpointTemperature",),
@@ -77,25 +80,33 @@ _UNITS = {
     "surface_pressure": "Pa",
     "sea_level_pressure": "Pa",
 }
+_MEASURED = tuple(name for names in (*_ALOFT.values(), *_AT_SURFACE.values()) for name in names)
 _WANTED = frozenset(
     ("latitude", "longitude", "blockNumber", "stationNumber", _SENSOR)
     + ("firstOrderStatistics", "timeSignificance", "ensembleMemberNumber")
     + (_DATE + _NAMES + _GROUND + _SIGNIFICANCE + _REPLICATIONS)
-    + tuple(name for names in (*_ALOFT.values(), *_AT_SURFACE.values()) for name in names)
+    + (_WIGOS + _BUOY + _MEASURED + tuple(name + CONFIDENCE for name in _MEASURED))
 )
 # The time significances of a forecast, an ensemble's forecast, an analysis and a first guess.
 _FORECASTS = (4, 5, 6, 7, 12, 13, 14, 15, 16, 27)
 # A thermometer lower than this, in metres, is over the grass and not in the screen.
 _LOWEST_SCREEN = 1.0
+# ECMWF's checks start each value at a confidence of 70%, and lower it for each that fails.
+_LEAST_CONFIDENCE = 50
 
 
 def _station(report: Report) -> str:
     block, number = report.first("blockNumber"), report.first("stationNumber")
     if np.isfinite(block + number):
         return f"{block:02.0f}{number:03.0f}"
-    for name in map(report.first, _NAMES):
-        if name and name == name:
-            return str(name) if isinstance(name, str) else f"{name:.0f}"
+    for element in _NAMES:
+        if isinstance(name := report.first(element), str) and name:
+            issuer = [report.first(part) for part in _WIGOS if element.startswith("wigos")]
+            return "".join(f"{part:.0f}-" for part in issuer if np.isfinite(part)) + name
+        if isinstance(name, float) and np.isfinite(name):
+            region, area = map(report.first, _BUOY)
+            is_part = name < 1000 and np.isfinite(region + area)
+            return f"{region:.0f}{area:.0f}{name:03.0f}" if is_part else f"{name:.0f}"
     return ""
 
 
@@ -129,6 +140,8 @@ def _levels(report: Report) -> Rows | None:
         first = np.searchsorted(places, starts)
         is_within = np.append(places, np.inf)[first] < ends
         levels[name] = np.where(is_within, np.append(values, np.nan)[first], np.nan)
+        confidence = np.append(report.confidence(*elements), np.nan)[first]
+        levels[f"{name}_is_doubted"] = is_within & (confidence < _LEAST_CONFIDENCE)
     return levels
 
 
@@ -136,12 +149,17 @@ def _at_surface(report: Report) -> Rows | None:
     """The first of each element, but no monthly mean or other statistic."""
     found = {}
     for name, elements in _AT_SURFACE.items():
-        for place, value in zip(*report.all(*elements), strict=True):
+        confidences = report.confidence(*elements)
+        for place, value, confidence in zip(*report.all(*elements), confidences, strict=True):
             is_low = _UNITS.get(name) == "K" and report.in_force(_SENSOR, place) < _LOWEST_SCREEN
             if not is_low and np.isnan(report.in_force("firstOrderStatistics", place)):
                 found[name] = value
+                if np.isfinite(value):
+                    found[f"{name}_is_doubted"] = float(confidence < _LEAST_CONFIDENCE)
                 break
-    return dict.fromkeys(_AT_SURFACE, np.nan) | found if found else None
+    if np.isnan(list(found.values())).all():
+        return None
+    return {name + end: np.nan for name in _AT_SURFACE for end in ("", "_is_doubted")} | found
 
 
 def _is_forecast(report: Report) -> bool:
@@ -180,16 +198,17 @@ def _of_ascents(source: Source, ascents: list[tuple[Rows, Rows]]) -> list[Quanti
     keys = [sites["station"], sites["time"], unnamed["lat"], unnamed["lon"]]
     sites["profile"] = sites.groupby(keys, sort=False, dropna=False).ngroup()
     counts = [len(own["pressure"]) for _, own in ascents]
-    levels = {name: np.concatenate([own[name] for _, own in ascents]) for name in _ALOFT}
+    levels = {name: np.concatenate([own[name] for _, own in ascents]) for name in ascents[0][1]}
     levels |= {name: np.repeat(column, counts) for name, column in _columns(sites).items()}
     levels["pressure"] /= 100
     by_geopotential = levels["geopotential"] / _GRAVITY
     levels["height"] = np.where(np.isnan(levels["height"]), by_geopotential, levels["height"])
+    levels["height_is_doubted"] |= levels["geopotential_is_doubted"]
     levels["time"] = levels["time"] + np.nan_to_num(levels["elapsed"]).astype("m8[s]")
     levels["lat"] = np.round(levels["lat"] + np.nan_to_num(levels["north"]), 8)
     levels["lon"] = np.round(levels["lon"] + np.nan_to_num(levels["east"]), 8)
     drift = ", with the balloon's drift" * bool(np.isfinite(levels["north"]).any())
-    source.notes.append(("Radiosondes", f"{sites['profile'].nunique():,} ascents{drift}"))
+    source.notes.append(("Radiosondes", f"{sites['profile'].nunique():,}{drift}"))
     return quantities_of_ascents(source, levels, "K")
 
 
@@ -205,27 +224,30 @@ def _of_surface(source: Source, reports: list[Rows]) -> list[Quantity]:
         keys = ["station", "time", "lat", "lon"]
         table = table.groupby(keys, sort=False, dropna=False, as_index=False).last()
     repeats = f", and {len(reports) - len(table):,} repeats" * (len(table) < len(reports))
-    source.notes.append(("Surface", f"{len(table):,} reports{repeats}"))
+    source.notes.append(("Surface reports", f"{len(table):,}{repeats}"))
     columns = _columns(table)
     place = {name: columns[name] for name in ("lat", "lon", "time", "station", "elev")}
     speed = columns["speed"]
     # North is 360, and 0 with a speed is a variable wind.
     direction = np.where(columns["direction"] == 0, np.nan, columns["direction"])
 
-    def rows(value: np.ndarray, units: str) -> Rows:
+    def rows(value: np.ndarray, units: str, *made_of: str) -> Rows:
         own = {"value": value, "units": units, "level": 0.0, "level_units": SURFACE}
-        return with_a_value(place | own)
+        return with_a_value(place | own | flags_of(columns, *made_of))
+
+    def wind(name: str) -> Rows:
+        return rows(component(name, speed, direction), "m s-1", "speed", "direction")
 
     found = [
-        Quantity(name, partial(rows, columns[name], units))
+        Quantity(name, partial(rows, columns[name], units, name))
         for name, units in _UNITS.items()
         if np.isfinite(columns[name]).any()
     ]
     if np.isfinite(speed).any():
         if variable := np.count_nonzero((speed > 0) & np.isnan(direction)):
             source.notes.append(("Wind", f"{variable:,} with no steady direction give no u and v"))
-        found += u_and_v(lambda name: rows(component(name, speed, direction), "m s-1"))
-        found.append(Quantity("wind_speed", partial(rows, speed, "m s-1"), is_main=False))
+        found += u_and_v(wind)
+        found.append(Quantity("wind_speed", partial(rows, speed, "m s-1", "speed"), is_main=False))
     return found
 
 

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,8 @@ from geoassim.observations.readers.instruments.base import Source
 _EDITIONS = (2, 3, 4)
 _START = re.compile(rb"BUFR(...)([\x00-\x08])", re.DOTALL)
 _NO_VALUES = np.empty(0)
+# What ecCodes adds to an element's name for its per cent confidence.
+CONFIDENCE = "->percentConfidence"
 
 
 class UndecodableError(Exception):
@@ -37,6 +39,14 @@ class Report:
     def first(self, *names: str) -> Any:
         values = self.all(*names)[1]
         return values[0] if len(values) else np.nan
+
+    def confidence(self, *names: str) -> np.ndarray:
+        """In per cent for each of `all`, and NaN where none is given."""
+        name = next((name for name in names if name in self.values), "")
+        (places, _), (judged, per_cent) = self.all(name), self.all(name + CONFIDENCE)
+        found = np.full(len(places), np.nan)
+        found[np.searchsorted(places, judged)] = per_cent
+        return found
 
     def in_force(self, name: str, place: int) -> float:
         """An element such as a sensor's height holds for all that follow it, until the next."""
@@ -105,17 +115,31 @@ def _array(eccodes: Any, handle: Any, key: str) -> np.ndarray:
     if eccodes.codes_get_native_type(handle, key) is str:
         texts = eccodes.codes_get_string_array(handle, key)
         return np.array([text.strip() if text.isprintable() else "" for text in texts])
-    values = eccodes.codes_get_double_array(handle, key)
+    return _numbers(eccodes, eccodes.codes_get_double_array(handle, key))
+
+
+def _numbers(eccodes: Any, values: np.ndarray) -> np.ndarray:
     is_missing = (values == eccodes.CODES_MISSING_DOUBLE) | (values == eccodes.CODES_MISSING_LONG)
     # Decoding leaves noise in the last digit, and no element has more decimals than this.
     return np.round(np.where(is_missing, np.nan, values), 8)
+
+
+def _all(eccodes: Any, handle: Any, name: str, keys: list[str]) -> np.ndarray:
+    """One call gives all of an element's values, but not always all of an attribute's."""
+    with suppress(eccodes.KeyValueNotFoundError):
+        if len(values := _array(eccodes, handle, name)) == len(keys):
+            return values
+    return _numbers(eccodes, np.array([eccodes.codes_get_double(handle, key) for key in keys]))
 
 
 def reports_of(eccodes: Any, message: bytes, wanted: Collection[str]) -> list[Report]:
     with _unpacked(eccodes, message) as handle:
         count = eccodes.codes_get(handle, "numberOfSubsets")
         starts, keys, places = [], defaultdict(list), defaultdict(list)
-        for place, key in enumerate(_keys(eccodes, handle)):
+        place = 0
+        for key in _keys(eccodes, handle):
+            # An attribute follows its element, and counts as standing in the same place.
+            place += "->" not in key
             if key == "subsetNumber":
                 starts.append(place)
             elif key.startswith("#") and (name := key.rpartition("#")[2]) in wanted:
@@ -129,7 +153,7 @@ def reports_of(eccodes: Any, message: bytes, wanted: Collection[str]) -> list[Re
                 for name, own in keys.items()
             }
             return [Report({n: t[:, i] for n, t in tables.items()}, at) for i in range(count)]
-        values = {name: _array(eccodes, handle, name) for name in keys}
+        values = {name: _all(eccodes, handle, name, own) for name, own in keys.items()}
     if len(starts) != count or any(len(values[name]) != len(at[name]) for name in at):
         raise UndecodableError
     reports = [Report({}, {}) for _ in starts]

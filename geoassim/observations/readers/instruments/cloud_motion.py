@@ -31,8 +31,8 @@ def _table(source: Source) -> pd.DataFrame:
             )
     if absent := [name for name in _NEEDED if name not in header]:
         raise source.lacking(f"the column {absent[0]}")
-    table = pd.DataFrame([cells for _, cells in rows]).reindex(columns=range(len(header)))
-    return table.set_axis(header, axis=1)
+    names = header[:-1] if header[-1] == "int" else header
+    return pd.DataFrame([cells[: len(names)] for _, cells in rows], columns=names)
 
 
 def _east(source: Source, table: pd.DataFrame) -> np.ndarray:

@@ -63,7 +63,7 @@ def _of_csv(source: Source) -> list[Quantity]:
             )
     # Joined files repeat the header.
     text = "\n".join([header.strip(), *(line for line in lines if line != header)])
-    table = pd.read_csv(io.StringIO(text), skipinitialspace=True, float_precision="round_trip")
+    table = pd.read_csv(io.StringIO(text), skipinitialspace=True)
     if table.empty:
         return []
     names = {"longitude": "lon", "latitude": "lat", "pressure_hPa": "pressure"} | _IN_CSV
