@@ -62,7 +62,7 @@ def recognised(cells: Cells, product: Product | None = None) -> tuple[Cells, Pro
 
 
 def _is_first(header: list[str]) -> bool:
-    return len(header) > 3 and "station" in header
+    return len(header) > 3 and ("station" in header or "lat" in header)
 
 
 def _any_table(

@@ -33,7 +33,9 @@ def quantities_of_ascents(
     place = _place(source, levels)
 
     def rows(value: np.ndarray, units: str, *made_of: str) -> Rows:
-        own = place | {"value": value, "units": units} | flags_of(levels, "pressure", *made_of)
+        own: Rows = (
+            place | {"value": value, "units": units} | flags_of(levels, "pressure", *made_of)
+        )
         if "height" in made_of:
             # A height that places its own row says nothing about the model.
             own["value"] = np.where(levels["pressure"] > 0, value, np.nan)

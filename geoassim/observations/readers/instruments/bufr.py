@@ -170,7 +170,9 @@ def _is_forecast(report: Report) -> bool:
 def _sorted(source: Source) -> tuple[list[tuple[Rows, Rows]], list[Rows], Counter[str]]:
     """The ascents with their sites, the surface reports, and the messages that are neither."""
     eccodes = bufr_messages.library(source)
-    ascents, surface, others = [], [], Counter[str]()
+    ascents: list[tuple[Rows, Rows]] = []
+    surface: list[Rows] = []
+    others = Counter[str]()
     for message in bufr_messages.messages_of(source):
         category, before = bufr_messages.category_of(message), len(ascents) + len(surface)
         kind = _OTHERS.get(category, f"data category {category}")
@@ -263,6 +265,8 @@ def _quantities(source: Source) -> list[Quantity]:
         )
     if others:
         source.notes.append(("  not read", unread))
+    # Any bulletin of surface reports has some of rain or snow alone.
+    if set(others) - {_OTHERS[_LAND], _OTHERS[_SEA]}:
         warn(f"Only the radiosondes and surface reports of {source.path} are read, not {unread}.")
     found = _of_ascents(source, ascents) if ascents else []
     return found + (_of_surface(source, surface) if surface else [])

@@ -9,6 +9,7 @@ from geoassim.errors import InputError
 from geoassim.observations.flags import Flag
 from geoassim.observations.readers.instruments.base import Instrument, Quantity, Source
 from geoassim.observations.readers.instruments.vectors import Rows, component, u_and_v, with_a_value
+from geoassim.observations.readers.quantities import called
 
 # The first of the four digits of the wind processor's version.
 _VERSIONS = (1, 2, 3, 4)
@@ -24,6 +25,9 @@ _REQUIRED_ACCURACY = 2.0
 
 def _recognises(source: Source) -> bool:
     root = source.group()
+    # The general reader takes its other variables, however the user spells them.
+    if set(called(map(str, root.data_vars), source.request.variable or "")) - {"wind_speed"}:
+        return False
     is_knmi = "KNMI" in str(root.attrs.get("institution"))
     return "NUMCELLS" in root.dims and (is_knmi or (source.has(_FLAGS) and source.has("wind_dir")))
 

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from geoassim.errors import InputError, warn
+from geoassim.observations.readers.columns import words
 from geoassim.observations.readers.instruments.ascents import quantities_of_ascents
 from geoassim.observations.readers.instruments.base import Instrument, Quantity, Source
 from geoassim.observations.readers.instruments.vectors import Rows
+from geoassim.observations.readers.quantities import called
 
 _PLACE = ["time", "longitude", "latitude", "pressure_hPa"]
 _IN_CSV = {
@@ -48,9 +50,17 @@ _MONTHS = "JanFebMarAprMayJunJulAugSepOctNovDec"
 
 
 def _is_csv(source: Source) -> bool:
-    """A table to which the user has added columns is left to the general reader."""
+    """The general reader takes a table with further columns, and a choice by part of a name."""
     header = source.start.partition("\n")[0].strip().split(",")
-    return header[:4] == _PLACE and len(header) > 4 and set(header[4:]) <= {*_IN_CSV, *_DERIVED}
+    if header[:4] != _PLACE or not header[4:] or not set(header[4:]) <= {*_IN_CSV, *_DERIVED}:
+        return False
+    wanted = source.request.variable
+    if source.request.columns or wanted is None:
+        return not source.request.columns
+    own = [name for name in header[4:] if _IN_CSV.get(name) != "direction"]
+    names = ["wind", "height", *own, *(name.partition("_")[0] for name in own)]
+    is_part = any(f" {words(wanted)} " in f" {words(name)} " for name in header)
+    return bool(called(names, wanted)) or not is_part
 
 
 def _of_csv(source: Source) -> list[Quantity]:
@@ -130,12 +140,12 @@ def _rows(header: str, text: str) -> Iterator[list[float]]:
             if line.strip():
                 return
             continue
-        words = {word.end(): word[0] for word in re.finditer(r"\S+", line)}
-        if not set(words) <= set(ends):
-            if len(words) != len(ends):
+        found = {word.end(): word[0] for word in re.finditer(r"\S+", line)}
+        if not set(found) <= set(ends):
+            if len(found) != len(ends):
                 raise ValueError(f"the values {line.strip()!r} are not under the columns' names")
-            words = dict(zip(ends, words.values(), strict=True))
-        yield [np.nan if "*" in (word := words.get(end, "*")) else float(word) for end in ends]
+            found = dict(zip(ends, found.values(), strict=True))
+        yield [np.nan if "*" in (word := found.get(end, "*")) else float(word) for end in ends]
 
 
 def _ascent(source: Source, title: re.Match[str], text: str) -> pd.DataFrame:

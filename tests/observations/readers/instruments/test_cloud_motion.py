@@ -42,6 +42,12 @@ def test_joined_files_and_choices():
     assert read(text, variable="spd")["value"].item(0) == 10
 
 
+def test_named_columns_keep_the_conventions():
+    obs = read(HEADER + ROW, columns={"value": "spd"})
+    assert [obs[name].item() for name in ("lon", "level", "value")] == [-82.25, 300, 10]
+    assert obs["time"][0] == np.datetime64("2021-08-01T03:30")
+
+
 def test_longitudes_that_were_turned_already_stay():
     assert read(HEADER + ROW.replace("82.25", "-82.25"))["lon"].item(0) == -82.25
 

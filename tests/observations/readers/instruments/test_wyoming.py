@@ -58,6 +58,10 @@ def test_a_page_of_two_ascents():
     assert obs["time"][-1] == np.datetime64("2020-05-04T12")
 
 
+def test_a_column_can_be_chosen_by_part_of_its_name():
+    assert read(CSV, variable="speed")["value"].item(0) == pytest.approx(WINDS[850][0])
+
+
 def test_joined_csv_files():
     obs = read(CSV + CSV.replace("05-03 23", "05-04 11"), variable="u")
     assert obs["profile"].values.tolist() == [0, 0, 1, 1]
