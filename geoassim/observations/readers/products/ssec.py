@@ -49,7 +49,8 @@ def _plain_table(text: bytes, path: object) -> bytes:
     table = cells_in(text.decode(), path)
     if "lon" in table and counts_westward(table):
         table["lon"] = ("-" + table["lon"].str.lstrip("+")).str.removeprefix("--")
-    return table.assign(day=times_in(table)).drop(columns="hms").to_csv(index=False).encode()
+    table = table.assign(day=times_in(table)).drop(columns="hms")
+    return table.rename(columns={"pre": "pre (hPa)"}).to_csv(index=False).encode()
 
 
 # For a file whose columns the user names.
@@ -58,5 +59,5 @@ CLOUD_MOTION = Product(
     opening=OPENING.encode(),
     as_table=_plain_table,
     roles={"time": "day", "level": "pre"},
-    units={"pre": "hPa", "spd": "m s-1"},
+    units={"spd": "m s-1"},
 )

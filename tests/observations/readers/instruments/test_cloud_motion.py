@@ -46,6 +46,7 @@ def test_named_columns_keep_the_conventions():
     obs = read(HEADER + ROW, columns={"value": "spd"})
     assert [obs[name].item() for name in ("lon", "level", "value")] == [-82.25, 300, 10]
     assert obs["time"][0] == np.datetime64("2021-08-01T03:30")
+    assert obs["level"].attrs["units"] == "hPa"
 
 
 def test_longitudes_that_were_turned_already_stay():
