@@ -205,7 +205,7 @@ def _fill_errors(obs: xr.Dataset, error: float | Mapping[str, float], source: st
 def _tables_of(
     source: Any, request: Request, sites: StationList | None, notes: Notes
 ) -> list[Columns]:
-    if not isinstance(source, pd.DataFrame) and sites is None:
+    if not isinstance(source, pd.DataFrame):
         tables = read_instrument(source, kind_of(source), request, notes)
         if tables is not None:
             return tables

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geoassim.errors import InputError, listing, option
+from geoassim.errors import InputError, listing, option, warn
 from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers.cells import Cells, Columns, Notes, some_rows
 from geoassim.observations.readers.instruments import INSTRUMENTS
@@ -29,8 +29,15 @@ def read_instrument(path: Path, kind: str, request: Request, notes: Notes) -> li
     Those take a known product too, if the user names its columns or another of its variables.
     """
     source = Source(path, kind, request)
-    names_columns = kind in ("text", "netCDF") and any(request.columns.values())
-    if names_columns or (instrument := instrument_of(source)) is None:
+    if (instrument := instrument_of(source)) is None:
+        return None
+    if kind in ("text", "netCDF") and any(request.columns.values()):
+        if kind == "netCDF":
+            warn(
+                f"{path} is {instrument.name}, but with {option('columns')} it is read as any "
+                "other file, without that product's rules of quality, signs and kernels. Leave "
+                "that option out to have them."
+            )
         return None
     source.product = instrument.name
     try:

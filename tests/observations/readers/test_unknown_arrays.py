@@ -102,7 +102,8 @@ def test_values_that_fit_two_sets_of_positions_or_none():
 
 def test_a_real_profile_of_unnamed_dimensions(real):
     columns = {"value": "O3/Data Fields/L2gpValue"}
-    obs = ga.read_observations(real / "instruments/mls_o3_l2.he5", columns=columns)
+    with pytest.warns(ga.GeoassimWarning, match="is Aura MLS level 2, but with columns"):
+        obs = ga.read_observations(real / "instruments/mls_o3_l2.he5", columns=columns)
     row = obs.isel(obs=np.flatnonzero(np.isclose(obs["level"], 10))[0])
     assert [row["lat"], row["value"]] == pytest.approx([7.42276, 9.82044e-6], rel=1e-5)
 
@@ -237,7 +238,8 @@ def test_a_scatterometer_that_states_no_sense():
 def test_the_real_scatterometer_through_columns(real):
     path = real / "instruments/ascat_l2_25km.nc"
     columns = {"speed": "wind_speed", "direction": "wind_dir"}
-    obs = ga.read_observations(path, variable="u", columns=columns)
+    with pytest.warns(ga.GeoassimWarning, match="without that product's rules"):
+        obs = ga.read_observations(path, variable="u", columns=columns)
     assert obs["value"].item(0) == pytest.approx(-2.4603, abs=1e-4)
     assert len(rejected(obs)) == 302
 

@@ -5,17 +5,17 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from geoassim.errors import InputError, listing
 from geoassim.observations.flags import Flag
 from geoassim.observations.readers.instruments.base import Instrument, Quantity, Source
 from geoassim.observations.readers.instruments.ozonesonde import after
+from geoassim.observations.readers.offsets import without_leap_seconds
 from geoassim.units import conversion
 
 _ATTRIBUTES, _SWATHS = "/HDFEOS/ADDITIONAL/FILE_ATTRIBUTES", "/HDFEOS/SWATHS"
 _EPOCH = np.datetime64("1993-01-01", "s")
-# The months since then that began after a leap second.
-_LEAPS = "1993-07 1994-07 1996-01 1997-07 1999-01 2006-01 2009-01 2012-07 2015-07 2017-01"
 
 
 class _Screening(NamedTuple):
@@ -72,9 +72,7 @@ def _screening(source: Source, swath: str) -> _Screening:
 
 def _utc(tai93: np.ndarray) -> np.ndarray:
     """TAI93 counts the leap seconds, and datetime64 does not."""
-    months = np.array(_LEAPS.split(), "datetime64[s]")
-    leaps = (months - _EPOCH).astype(float) + np.arange(len(months))
-    return after(_EPOCH, tai93 - np.searchsorted(leaps, tai93, side="right"))
+    return without_leap_seconds(xr.Variable("time", after(_EPOCH, tai93)), _EPOCH).values
 
 
 def _swath(source: Source, swath: str) -> dict[str, Any]:

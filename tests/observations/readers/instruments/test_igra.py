@@ -96,3 +96,9 @@ def test_what_cannot_be_read():
         read(text[:36] + "-99999" * 20 + "\n")
     with pytest.raises(ga.InputError, match=r"IGRA.*no 'humidity'"):
         read(text, variable="humidity")
+
+
+def test_a_list_of_stations_for_other_files_does_no_harm():
+    Path("sites.csv").write_text("station,lat,lon\nA,1,2\n")
+    text = ascent(level(85000))
+    assert read(text, stations="sites.csv").equals(read(text))
