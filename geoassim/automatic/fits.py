@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from geoassim.automatic.choices import (
     Notes,
     number_or_word,
 )
-from geoassim.automatic.soundings import of_profile, refuse_few_profiles, share_of
+from geoassim.automatic.soundings import of_profile, refuse_few_profiles, share_of, steep_profile
 from geoassim.checks import BuddyCheck
 from geoassim.covariance.fitting.departures import Departures
 from geoassim.covariance.fitting.fit import CovarianceFit, GivenErrors, SharedFit
@@ -171,7 +171,7 @@ class Fitter:
                 fit = CovarianceFit(Exponential(std, choices.length), np.nan, mean=mean)
             elif (self.needs_covariance and not fits.keys() >= {*one.fields}) or given != "total":
                 try:
-                    fit, own, gross[rows] = self._fit(obs.isel(obs=rows), one, given)
+                    fit, own, gross[rows], size = self._fit(obs.isel(obs=rows), one, given)
                 except InputError as problem:
                     if len(observed) == 1:
                         raise
@@ -182,9 +182,14 @@ class Fitter:
                         raise problems[name] from problem
                     continue
                 to_state = 1.0 if H is None else H.network.error_scale[rows]
-                error[rows] = errors_after(fit, given, table.take(rows), to_state)
+                to_fit = to_state if size is None else to_state / size
+                error[rows] = errors_after(fit, given, table.take(rows), to_fit)
                 label = name if one.is_direct else one.quantity
+                label += " as shares of the background" * (size is not None)
                 trend, notes = trend or own, [*notes, *self._described(fit, label, given, own)]
+                if size is not None and H is not None:
+                    std = share_of(H.layout, name, float(fit.covariance.std))
+                    fit = replace(fit, covariance=replace(fit.covariance, std=std))
                 if one.is_column and H is not None and self.needs_covariance and name not in fits:
                     fit, share = of_profile(fit, H, self.background, rows, name)
                     notes.append(("  in the profile", f"{share:.1%} of {name}, at every level"))
@@ -221,8 +226,8 @@ class Fitter:
 
     def _fit(
         self, obs: xr.Dataset, field: _Observed, given: GivenErrors
-    ) -> tuple[CovarianceFit, TrendKind, np.ndarray]:
-        """The fit, the trend that it took, and the rows that it left out."""
+    ) -> tuple[CovarianceFit, TrendKind, np.ndarray, np.ndarray | None]:
+        """The fit, the trend that it took, the rows that it left out, and what it is a share of."""
         refuse_few_profiles(obs)
         # Only OI and Var3D can use a scale that is finer than the grid.
         family = self.choices.family or (
@@ -232,8 +237,14 @@ class Fitter:
             # Means look smoother than their field, and a smooth fit would understate its error.
             family = "exponential"
         found = self._departures(obs, field)
+        may_be_share = self.background is not None and field.is_direct and not self.choices.trend
+        if (size := steep_profile(found) if may_be_share else None) is not None:
+            found = found.as_shares(size)
         table, kept = found.table, screened(found, self.choices)
         gross, shared = found.usable & ~kept.usable, None
+        if size is not None:
+            fitted = SharedFit(kept, family, None, given)
+            return fitted.overall(), None, gross, size
         if self.history is not None and table.time is not None:
             by_day = self.is_one_time and spans_hours(table.time)
             key = str(table.quantity[0]), given, by_day
@@ -242,7 +253,7 @@ class Fitter:
                 self.shared[key] = self._shared(others, field, family, given) if others else None
             shared = self.shared[key]
         if shared is not None:
-            return shared.at(kept), shared.trend, gross
+            return shared.at(kept), shared.trend, gross, None
         try:
             shared = self._shared(kept, field, family, given)
         except InputError as problem:
@@ -250,7 +261,7 @@ class Fitter:
                 raise
             values = listing(f"{value:g}" for value in np.unique(table.value[gross]))
             raise InputError(f"Gross values ({values}) are left out. {problem}") from problem
-        return shared.overall(), shared.trend, gross
+        return shared.overall(), shared.trend, gross, None
 
     def _shared(
         self,

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from geoassim.automatic.choices import Notes
+from geoassim.covariance.fitting.departures import Departures
 from geoassim.covariance.fitting.fit import CovarianceFit
 from geoassim.errors import InputError, ignoring_warnings, option
 from geoassim.grids.blocks import computed
@@ -19,12 +20,15 @@ from geoassim.observations.retrievals import has_kernel, kinds_of_column
 from geoassim.observations.table import Table, groups, own_flags
 from geoassim.operators.fine_profiles import averaged_to_levels
 from geoassim.operators.observation_operator import ObservationOperator
+from geoassim.units import are_alike
 
 # Of the errors of the pixels in a box, as Miyazaki and others (2012) take it.
 _CORRELATION = 0.15
 # OI solves among all the levels of all columns, at a cost that is their number squared.
 _MOST_FOR_OI = 4000
 _FEWEST_PROFILES = 10
+_OF_GASES = ("1", "kg m-3", "mol m-3", "m-3")
+_STEEP = 5
 _WHOLE_PROFILE = "1000 scale heights"
 
 
@@ -84,6 +88,23 @@ def of_profile(
     share = float(fit.covariance.std) / float(np.sqrt(np.nanmean(seen**2)))
     std = share_of(H.layout, name, share)
     return replace(fit, covariance=replace(fit.covariance, std=std, vertical=_WHOLE_PROFILE)), share
+
+
+def steep_profile(departures: Departures) -> np.ndarray | None:
+    """The background at each row, if it is of a gas whose levels differ too much for one error."""
+    usable, level, units = departures.usable, departures.table.level, departures.units
+    background = departures.observed - departures.value
+    is_gas = bool(units) and any(are_alike(units, other) for other in _OF_GASES)
+    if not (is_gas and usable.any() and np.isfinite(level[usable]).all()):
+        return None
+    if (background[usable] <= 0).any() or units in ("%", "percent"):
+        return None
+    # The medians of some layers with as many values each, so that a plume does not count.
+    layers = np.array_split(background[usable][np.argsort(level[usable])], min(usable.sum(), 10))
+    medians = [np.median(layer) for layer in layers]
+    if len(np.unique(level[usable])) < 2 or max(medians) < _STEEP * min(medians):
+        return None
+    return np.where(usable, background, np.median(medians))
 
 
 def share_of(layout: Layout, name: str, share: float) -> xr.DataArray:

@@ -10,6 +10,7 @@ import xarray as xr
 from geoassim.errors import warn
 from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Field, Layout
+from geoassim.grids.levels import SURFACE
 from geoassim.grids.times import show_range, show_time
 from geoassim.observations.flags import Flag, count_reasons, is_rejected
 from geoassim.observations.suspects import suspect_stations
@@ -45,13 +46,20 @@ def inputs_of(result: Analysis) -> Iterator[Line]:
     for quantity, rows in groups(table.quantity):
         when = "" if table.time is None else f", {show_range(table.time[rows])}"
         used = np.count_nonzero(qc[rows] == Flag.USED)
-        yield "Observations", f"{quantity or 'values'}{when}: {used:,} of {len(rows):,} used"
+        text = f"{quantity or 'values'}{when}: {used:,} of {len(rows):,} used"
+        if "count" in result.observations and used:
+            counts = result.observations["count"].values[rows[qc[rows] == Flag.USED]]
+            if counts.dtype.kind in "iuf" and (total := int(np.fmax(counts, 1).sum())) > used:
+                text += f", which are means of {total:,} values"
+        yield "Observations", text
         if used < len(rows):
             yield "  not used", count_reasons(qc[rows])
     rejected = np.flatnonzero(is_rejected(qc))
     for row in rejected[:_MOST_LISTED]:
         when = "" if table.time is None else f", {show_time(table.time[row])}"
         place = f"{table.station[row]} at {table.lat[row]:g}, {table.lon[row]:g}".strip()
+        if np.isfinite(table.level[row]) and table.level_units[row] != SURFACE:
+            place += f", {table.level[row]:.5g} {table.level_units[row]}".rstrip()
         yield (
             "  rejected",
             f"{place}{when}: {table.value[row]:.6g} ({Flag(qc[row]).words})",

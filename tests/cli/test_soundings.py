@@ -100,3 +100,22 @@ def test_one_sonde_fixes_no_length_scale_and_the_cure_works():
     result, _ = analyze_automatically(obs, None, state.to_dataset(), choices)
     change = (result.increment["O3"] / state).sel(lat=32, lon=84, method="nearest")
     assert not result.observations["qc"].any() and abs(change - 0.1).max() < 0.04
+
+
+@pytest.mark.parametrize("has_errors", [True, False])
+def test_the_error_of_a_steep_profile_is_fitted_as_a_share(has_errors):
+    state, _ = smooth_ozone()
+    grid, random = state.isel(level=0, drop=True), np.random.default_rng(0)
+    factor = 1 + ga.Exponential(0.1, "300 km").sample(grid, state.sizes["level"], seed=1)
+    truth = state * factor.rename(member="level").assign_coords(level=state["level"])
+    lat, lon = random.uniform(30, 38, (60, 1)), random.uniform(80, 90, (60, 1))
+    lat, lon, level = (a.ravel() for a in np.broadcast_arrays(lat, lon, state["level"].values))
+    obs = ga.make_observations(0 * lat, lat, lon, 1, level=level, level_units="hPa", units="ppb")
+    exact = H(truth.assign_attrs(units="ppb"), obs)
+    obs["value"][:] = exact * random.normal(1, 0.04, len(lat))
+    obs["error"][:] = 0.04 * exact if has_errors else np.nan
+    result, setup = analyze_automatically(obs, None, state.to_dataset(), Choices())
+    assert "as shares of the background" in str(setup.notes)
+    assert np.median(result.observations["error"] / exact) == pytest.approx(0.04, rel=0.3)
+    ratio = ((result.mean["O3"] - truth) ** 2 / result.variance["O3"]).mean(["lat", "lon"])
+    assert ratio.min() > 0.5 and ratio.max() < 2 and result.mean["O3"].min() > 0

@@ -92,6 +92,15 @@ class Departures:
     def without(self, rows: np.ndarray) -> "Departures":
         return replace(self, value=np.where(rows, np.nan, self.value))
 
+    def as_shares(self, of: np.ndarray) -> "Departures":
+        return replace(
+            self,
+            value=self.value / of,
+            observed=self.observed / of,
+            error=self.error / of,
+            units="",
+        )
+
     def only(self, rows: np.ndarray) -> "Departures":
         times = [at[rows[at]] for at in self.times if rows[at].any()]
         return replace(self.without(~rows), times=times)
