@@ -228,7 +228,7 @@ class Fitter:
         self, obs: xr.Dataset, field: _Observed, given: GivenErrors
     ) -> tuple[CovarianceFit, TrendKind, np.ndarray, np.ndarray | None]:
         """The fit, the trend that it took, the rows that it left out, and what it is a share of."""
-        refuse_few_profiles(obs)
+        refuse_few_profiles(obs, self.layout)
         # Only OI and Var3D can use a scale that is finer than the grid.
         family = self.choices.family or (
             tuple(ONE_SCALE) if self.method._has_members or self.method._is_dense else None

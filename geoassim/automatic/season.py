@@ -10,8 +10,9 @@ import xarray as xr
 from geoassim.automatic.choices import Choices, Notes
 from geoassim.automatic.fits import described, with_representativeness
 from geoassim.automatic.grid import grid_around
-from geoassim.automatic.season_fit import SeasonFit, fit_season, subgrid_error
+from geoassim.automatic.season_fit import SeasonFit, fit_season, subgrid_error, unfitted
 from geoassim.automatic.setup import drawn_around
+from geoassim.automatic.soundings import few_profiles
 from geoassim.covariance import models
 from geoassim.covariance.inflation import RTPS
 from geoassim.covariance.localization import GaspariCohn
@@ -19,7 +20,7 @@ from geoassim.covariance.models import WithOffset
 from geoassim.cycling.archive import Store
 from geoassim.cycling.loop import cycle
 from geoassim.cycling.schedule import at_one_time
-from geoassim.errors import InputError, one_of, option
+from geoassim.errors import InputError, either, listing, one_of, option
 from geoassim.estimates.labelling import sources_of
 from geoassim.files import PathLike
 from geoassim.grids.axes import find_time
@@ -30,8 +31,10 @@ from geoassim.methods import LETKF
 from geoassim.methods.base import Method
 from geoassim.models.persistence import DampedPersistence
 from geoassim.observations.flags import Flag
+from geoassim.observations.retrievals import kinds_of_column
 from geoassim.observations.table import Table, own_flags
 from geoassim.operators.pairing import field_named
+from geoassim.operators.retrieval import is_profile
 from geoassim.result import Analysis
 
 # Up to here a cycle of the exact filter takes about a second.
@@ -67,12 +70,19 @@ def cycle_automatically(
     if choices.vertical:
         raise InputError(f"Persistence takes no {option('vertical')}. Leave it out.")
     series = None if background is None else _observed_field(background, table)
+    has_levels = series is not None and any(map(is_profile, Layout(series).fields.values()))
+    if has_levels and kinds_of_column(table, obs.get).any():
+        raise InputError(
+            "Persistence cannot spread a column's correction over the levels. Analyse each "
+            f"time with {either('analyze', 'geoassim analyze')}, or cycle an ensemble with "
+            f"{option('model')}."
+        )
     times = cycle_times(table, series, every)
     obs = with_representativeness(obs, choices)
     kept = None if store is None else Store(store).manifest.get("fit")
     number = np.round((table.time - times[0]) / np.diff(times).min())
     number[own_flags(table) != Flag.USED] = np.nan
-    fit = SeasonFit(**kept) if kept else fit_season(obs, series, number, choices)
+    fit = SeasonFit(**kept) if kept else _fitted(obs, series, number, choices, timescale)
 
     local, offset = fit.covariance, fit.offset
     if choices.std is not None and choices.length is not None:
@@ -112,7 +122,12 @@ def cycle_automatically(
     lines: list[tuple[str, Any]] = [
         ("Cycles", f"{len(times):,}, every {step / hour:g} h from {show_time(times[0])}"),
         ("Model", f"persistence, fading towards {towards} over {memory / hour:.3g} h"),
-        ("Fit", "as kept in the store" if kept else "to all cycles, by likelihood"),
+        (
+            "Fit",
+            "as kept in the store"
+            if kept
+            else "to all cycles, by likelihood" * (fit.cutoff is not None),
+        ),
         ("  covariance", described(local, "")),
         ("  offset", offset and f"{offset:.4g}, the std of a mean that changes with time"),
         ("  observation error", f"{_rms(error):.4g}, in the observations' units"),
@@ -120,6 +135,30 @@ def cycle_automatically(
     ]
     notes = [(topic, text) for topic, text in lines if text]
     return dataclasses.replace(result, _sources=sources), notes
+
+
+def _fitted(
+    obs: xr.Dataset,
+    series: xr.DataArray | None,
+    number: np.ndarray,
+    choices: Choices,
+    timescale: str | None,
+) -> SeasonFit:
+    """One lidar or one Brewer allows no fit, and needs none if all settings are given."""
+    try:
+        if reason := few_profiles(obs):
+            raise InputError(reason)
+        return fit_season(obs, series, number, choices)
+    except InputError as problem:
+        has_errors = bool(obs["error"].notnull().any())
+        if choices.std and timescale and has_errors:
+            return unfitted(obs, series, choices)
+        if not (reason or choices.std):
+            raise
+        wanted = [option("std"), option("length")] * (not choices.std)
+        wanted += [option("error")] * (not has_errors) + [option("timescale", "12h")]
+        reason = reason or str(problem).partition(" Give ")[0]
+        raise InputError(f"{reason} Give {listing(wanted)} yourself.") from problem
 
 
 def _localized(method: Any, fit: SeasonFit, grid: Grid, choices: Choices) -> Method:

@@ -88,6 +88,23 @@ def fit_season(
     )
 
 
+def unfitted(obs: xr.Dataset, series: xr.DataArray | None, choices: Choices) -> SeasonFit:
+    """What a run needs besides the covariance, the errors and the timescale that are given."""
+    found = Departures.of(obs, series)
+    lat, lon = found.table.lat[found.usable], found.table.lon[found.usable]
+    model = models.Exponential(choices.std * found.scale, str(choices.length))
+    return SeasonFit(
+        np.linspace(lat.min(), lat.max(), 9).tolist(),
+        np.linspace(*longitude_span(lon), 9).tolist(),
+        found.mean if series is None else 0.0,
+        type(model).__name__,
+        dataclasses.asdict(model),
+        0.0,
+        found.scale,
+        float(np.exp(-1)),
+    )
+
+
 def _cutoff(departures: Departures, covariance: models.Covariance) -> float:
     """One that holds few stations but spans the voids, and ends where the correlation does."""
     table, rows = departures.table, max(departures.times, key=len)

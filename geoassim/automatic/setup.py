@@ -9,6 +9,7 @@ from geoassim.automatic.choices import Choices, Notes
 from geoassim.automatic.fits import Fitted, Fitter, turned_partner
 from geoassim.automatic.grid import grid_around, spanning
 from geoassim.automatic.overshoot import bounds_in_voids
+from geoassim.automatic.soundings import vertical_example
 from geoassim.covariance.fitting.fit import CovarianceFit
 from geoassim.covariance.models import Covariance
 from geoassim.errors import InputError, either, listing, option, warn
@@ -16,7 +17,7 @@ from geoassim.grids.layout import Layout, State, ensemble_mean
 from geoassim.grids.times import show_range
 from geoassim.methods.base import Method
 from geoassim.observations.flags import Flag
-from geoassim.observations.table import Table, groups, own_flags
+from geoassim.observations.table import Table, groups, has_profiles, own_flags
 from geoassim.observations.time_bins import example_time, has_repeats
 from geoassim.operators.pairing import field_named
 from geoassim.operators.vertical import refuse_many_times
@@ -65,8 +66,12 @@ class Preparer:
         if table.time is not None and self.fitter.is_one_time:
             # A background's fields may each have a day of their own, but a new grid has one time.
             by_field = table.quantity if self.background is not None else np.zeros(len(table))
+            # A station's profiles are taken together.
+            is_single = obs["profile"].isnull().values if has_profiles(obs) else usable
             for _, rows in groups(by_field):
-                _check_one_time(table, rows[usable[rows]])
+                _check_one_time(table, rows[usable[rows]], is_single)
+            if self.has_members:
+                _warn_of_days_apart(table.time[usable])
         fitted, grid = self.fitter(obs), None
         if self.background is None:
             grid = self._grid(table, usable, fitted.gross)
@@ -86,7 +91,7 @@ class Preparer:
             for name, model in models.items()
             if name in layout.fields
         ):
-            hint = f"to spread the correction, give {option('vertical', '1km')} or the like"
+            hint = f"to spread the correction, give {vertical_example(layout)} or the like"
             notes.append(("Levels", f"their errors are taken as uncorrelated; {hint}"))
         # An observed wind is made of both components along the grid.
         models = {turned_partner(layout, n) or n: model for n, model in models.items()} | models
@@ -148,7 +153,17 @@ class Preparer:
         return grid.assign_coords(time=times.min() + (times.max() - times.min()) / 2)
 
 
-def _check_one_time(table: Table, rows: np.ndarray) -> None:
+def _warn_of_days_apart(times: np.ndarray) -> None:
+    try:
+        refuse_many_times(times)
+    except InputError:
+        warn(
+            f"The quantities are observed from {show_range(times)}, and update one ensemble as if "
+            f"at one time. Choose one with {option('time')}."
+        )
+
+
+def _check_one_time(table: Table, rows: np.ndarray, is_single: np.ndarray) -> None:
     def example() -> str:
         return option("time", example_time(table, rows))
 
@@ -161,6 +176,7 @@ def _check_one_time(table: Table, rows: np.ndarray) -> None:
             f"Choose it, as with {example()}, or give a background that has these times, or use "
             f"{either('cycle', 'geoassim cycle')}."
         ) from None
+    rows = rows[is_single[rows]]
     if any(has_repeats(table, rows[at]) for _, at in groups(table.quantity[rows])):
         warn(
             "Stations report at several times, which one analysis takes as simultaneous. Choose "

@@ -11,13 +11,14 @@ from geoassim.covariance.fitting.departures import Departures
 from geoassim.covariance.fitting.fit import CovarianceFit
 from geoassim.errors import InputError, ignoring_warnings, option
 from geoassim.grids.blocks import computed
+from geoassim.grids.formulas import PRESSURE
 from geoassim.grids.horizontal import horizontal_weights
 from geoassim.grids.layout import Layout, State
 from geoassim.observations.averaging import superobs
 from geoassim.observations.flags import Flag, count_reasons
 from geoassim.observations.joining import join_observations
 from geoassim.observations.retrievals import has_kernel, kinds_of_column
-from geoassim.observations.table import Table, groups, own_flags
+from geoassim.observations.table import Table, groups, has_profiles, own_flags
 from geoassim.operators.fine_profiles import averaged_to_levels
 from geoassim.operators.observation_operator import ObservationOperator
 from geoassim.units import are_alike
@@ -114,20 +115,30 @@ def share_of(layout: Layout, name: str, share: float) -> xr.DataArray:
     return (share * abs(field)).drop_attrs(deep=False)
 
 
-def refuse_few_profiles(obs: xr.Dataset) -> None:
-    """The drift of a sonde, or the reach of a lidar, would be taken for a length scale."""
-    table = Table.of(obs)
-    if (
-        "profile" not in obs
-        or not np.isfinite(profile := obs["profile"].values.astype(float)).all()
-    ):
-        return
-    has_station = table.station != ""
-    count = len(set(table.station[has_station].tolist())) + len(np.unique(profile[~has_station]))
-    if count < _FEWEST_PROFILES:
+def few_profiles(obs: xr.Dataset) -> str:
+    """Why no fit is possible, if the drift of a sonde would be taken for a length scale."""
+    if not has_profiles(obs) or obs["profile"].isnull().any():
+        return ""
+    station = Table.of(obs).station
+    count = len(set(station.tolist()) - {""}) + len(np.unique(obs["profile"].values[station == ""]))
+    reason = f"No errors can be fitted to the profiles of {count} place{'s' * (count > 1)}."
+    return reason * (count < _FEWEST_PROFILES)
+
+
+def vertical_example(layout: Layout | None) -> str:
+    """An option for a vertical length scale that the levels can measure."""
+    fields = [] if layout is None else layout.fields.values()
+    has_pressure = any(
+        f.levels and f.vertical and (f.levels.kind == "pressure" or PRESSURE in f.vertical.varying)
+        for f in fields
+    )
+    return option("vertical", "0.2 scale heights" if has_pressure else "1km")
+
+
+def refuse_few_profiles(obs: xr.Dataset, layout: Layout | None) -> None:
+    if reason := few_profiles(obs):
         raise InputError(
-            f"No errors can be fitted to the profiles of {count} place{'s' * (count > 1)}. Give "
-            f"the background's, such as {option('std', '20%')} {option('length', '300km')} "
-            f"{option('vertical', '1km')}, or an ensemble; and the observations' with "
-            f"{option('error')}, if they have none."
+            f"{reason} Give the background's, such as {option('std', '20%')} "
+            f"{option('length', '300km')} {vertical_example(layout)}, or an ensemble; and the "
+            f"observations' with {option('error')}, if they have none."
         )

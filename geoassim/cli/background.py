@@ -16,9 +16,10 @@ from geoassim.files import expanded
 from geoassim.grids import axes, grib_choice
 from geoassim.grids.layout import Field, Layout, gridded_fields
 from geoassim.grids.opening import open_state
-from geoassim.grids.winds import EASTWARD, find_winds, is_named_as_direction
+from geoassim.grids.winds import find_winds, is_named_as_direction
 from geoassim.observations.retrievals import COLUMN
 from geoassim.operators.pairing import field_named, names_of
+from geoassim.operators.sums import winds_aloft
 
 # A file with more fields is taken for a model's whole output, not for a choice of its user's.
 _FEW_FIELDS = 10
@@ -74,6 +75,7 @@ def open_background(
     field: str | None,
     geometry: Path | None,
     keep: Keep = "updated",
+    is_near_ground: bool = False,
     time: str | None = None,
 ) -> tuple[xr.Dataset, list[Line]]:
     """The observed fields, and as a rule those that an ensemble can update with them."""
@@ -84,7 +86,15 @@ def open_background(
     if field is not None and field not in fields:
         grib_choice.refuse_unclear(whole, field, "field")
         raise InputError(f"The background has no field {field!r}; it has {listing(fields, 30)}.")
-    observed = _observed(whole, fields, quantities if field is None else [field])
+    wanted = list(quantities) if field is None else [field]
+    if field is not None and "los_wind" in quantities:
+        if not (partner := find_winds(fields).get(field, (0, None))[1]):
+            raise InputError(f"A wind along beams needs both components, and {field} has no other.")
+        wanted.append(partner)
+    elif field is None and is_near_ground:
+        at_10_m = {name[0].lower(): name for name in fields if re.fullmatch("[uvUV]10[mM]?", name)}
+        wanted = [at_10_m.get(name, name) for name in wanted]
+    observed = _observed(whole, fields, wanted)
     if keep == "all":
         return open_model(paths, **options), list(unread(whole))
     first = next(iter(Layout(only(whole, observed, fields)).fields.values()))
@@ -146,8 +156,7 @@ def _observed(
         if layout and (field := field_named(layout, quantity)):
             found += [field.name, *([field.partner] if _needs_partner(field) else [])]
         elif layout and quantity == "los_wind":
-            pairs = [f for f in layout.fields.values() if f.component == EASTWARD and f.partner]
-            found += [name for f in pairs for name in (f.name, f.partner)] or names
+            found += [name for pair in winds_aloft(layout) for name in pair] or names
         else:
             unknown.append(quantity)
     if unknown:

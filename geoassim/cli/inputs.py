@@ -96,12 +96,17 @@ def open_inputs(
         except MixtureWarning as mixture:
             raise InputError(str(mixture)) from None
     suspects, background = [*summary.as_read(obs), *summary.suspects_in(obs)], None
+    if isinstance(field, Mapping) and "los_wind" in field:
+        if len(_quantities(obs)) > 1:
+            raise InputError("--field names the wind of los_wind only if that is the one quantity.")
+        field = field["los_wind"]
     if isinstance(field, Mapping):
         obs, field = _renamed(obs, field), None
     is_shared, series = time is not None, None
     if backgrounds:
         state: Any
-        wanted = backgrounds, _quantities(_at(obs, time, level)), field, geometry, keep
+        chosen = _at(obs, time, level)
+        wanted = backgrounds, _quantities(chosen), field, geometry, keep, _is_near_ground(chosen)
         try:
             state, notes = open_background(*wanted)
         except InputError as problem:
@@ -135,7 +140,7 @@ def _only_time(obs: xr.Dataset) -> str | None:
 
 
 def _named(obs: xr.Dataset, field: str | None) -> xr.Dataset:
-    if field is None:
+    if field is None or _quantities(obs) == ["los_wind"]:
         return obs
     quantities = list(dict.fromkeys(name.removesuffix(COLUMN) for name in _quantities(obs)))
     if len(quantities) > 1:
@@ -159,6 +164,14 @@ def _at(obs: xr.Dataset, time: str | None, level: float | str | None) -> xr.Data
     """The rows that count, where a time or a level that they lack is the background's."""
     is_ours = level == SURFACE or "level" in obs
     return selected(obs, time if "time" in obs else None, level if is_ours else None)
+
+
+def _is_near_ground(obs: xr.Dataset) -> bool:
+    """Whether all winds are said to be at the surface, or at most 10 m above it."""
+    table = Table.of(obs)
+    rows = np.isin(table.quantity, ("u", "v"))
+    is_low = np.isin(table.level_units, (SURFACE, "m above ground")) & (table.level <= 10)
+    return bool(is_low[rows].all())
 
 
 def _quantities(obs: xr.Dataset) -> list[str]:

@@ -19,7 +19,7 @@ from geoassim.operators.pairing import field_named
 from geoassim.result import Analysis
 
 Line = tuple[str, str]
-_MOST_LISTED = 20
+_MOST_LISTED, _FAR_BEYOND = 20, 4
 
 
 def show(lines: Iterable[Line]) -> None:
@@ -133,6 +133,17 @@ def findings_of(result: Analysis) -> Iterator[Line]:
         if len(quantities) > 1 or len(names) > 1 or table.units[rows[0]] != field.units:
             where += f" of {quantity or 'the column'} ({table.units[rows[0]] or 'no units'})"
         before, after = (np.sqrt(np.mean(misfit**2)) for misfit in misfits)
+        error = np.sqrt(np.mean(table.error[rows] ** 2))
+        if (
+            after > _FAR_BEYOND * error
+            and len(np.unique(table.level[rows])) > field.level_count > 1
+        ):
+            warn(
+                f"The analysis misses {quantity or 'the values'} by {after:.3g}, and the "
+                f"observations' error is only {error:.3g}, so its own error is understated. They "
+                "vary more between the model's levels than that allows. Give a larger --error, or "
+                "add --representativeness."
+            )
         yield "  rms misfit", f"{before:.4g} before, {after:.4g} after, {where}"
         yield "  mean misfit", f"{misfits[0].mean():+.4g} before, {misfits[1].mean():+.4g} after"
 

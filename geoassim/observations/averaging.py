@@ -24,7 +24,14 @@ from geoassim.grids.times import on_one_scale, period
 from geoassim.grids.winds import beam_of, is_named_as_wind
 from geoassim.observations import retrievals
 from geoassim.observations.flags import Flag, add_flag, count_reasons
-from geoassim.observations.table import Table, groups, moment_name, own_flags, refuse_bad_errors
+from geoassim.observations.table import (
+    Table,
+    groups,
+    has_profiles,
+    moment_name,
+    own_flags,
+    refuse_bad_errors,
+)
 from geoassim.units import are_alike
 
 _ELEVATION_STEP, _WIDEST_TURN = 5.0, 10.0
@@ -40,7 +47,8 @@ def superobs(
 ) -> xr.Dataset:
     """Average the observations in each box into one superobservation.
 
-    The weights w go as 1 / error², and sum to 1 in a box. With the correlation c, the mean has the
+    The weights w go as 1 / error², or are equal for retrievals with kernels, and sum to 1 in a box.
+    With the correlation c, the mean has the
     error variance (1 - c) Σ w² error² + c (Σ w error)².
 
     Quantities, levels, time bins and beam directions stay apart. A mean of beams gets the azimuth
@@ -86,14 +94,24 @@ def superobs(
         re.search("direction|wdir", name, re.IGNORECASE) for name in set(table.quantity.tolist())
     ):
         raise InputError("Directions cannot be averaged as numbers. Give the wind as u and v.")
-    result = box_means(obs, table, box, correlation)
-    return result.drop_vars(["station", "profile"], errors="ignore")
+    result = box_means(obs, table, box, correlation, retrievals.has_kernel(obs.get))
+    return result.drop_vars(["station", *["profile"] * has_profiles(obs)], errors="ignore")
 
 
-def box_means(obs: xr.Dataset, table: Table, box: np.ndarray, correlation: float) -> xr.Dataset:
-    """One observation for each box, as `superobs` describes it. Without errors all count alike."""
+def box_means(
+    obs: xr.Dataset,
+    table: Table,
+    box: np.ndarray,
+    correlation: float,
+    is_even: np.ndarray | bool | None,
+) -> xr.Dataset:
+    """One observation for each box, as `superobs` describes it.
+
+    Rows count alike if they have no error, or where `is_even`. The error of a retrieval or a sonde
+    grows with its value, so weights by the error would bias their mean low.
+    """
     _, first, count = np.unique(box, return_index=True, return_counts=True)
-    share = np.nan_to_num(table.error**-2, nan=1.0)
+    share = np.where(np.asarray(is_even, bool), 1.0, np.nan_to_num(table.error**-2, nan=1.0))
     share /= np.bincount(box, share)[box]
     kernels = {}
     if retrievals.has_kernel(obs.get) is not None:

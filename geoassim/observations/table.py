@@ -18,6 +18,7 @@ from geoassim.squareroot import as_covariance
 from geoassim.units import stated_units
 
 _REQUIRED = ("value", "lat", "lon", "error")
+PROFILE_ROLE = "profile_id"
 _NUMERIC = (*_REQUIRED, "level", "azimuth", "elevation")
 _TEXT = ("variable", "station", "units", "level_units")
 CORRELATION, _COLUMN = "error_correlation", "error_column"
@@ -297,6 +298,12 @@ class Table:
         names = [f"{row} ({self.station[row]})" if self.station[row] else row for row in rows[:8]]
         more = f" and {len(rows) - 8:,} more" * (len(rows) > 8)
         return f"row{'s' * (len(rows) > 1)} {listing(names)}{more}"
+
+
+def has_profiles(obs: xr.Dataset) -> bool:
+    """Whether the column `profile` numbers ascents or rays, and is not just called so."""
+    own = obs.variables.get("profile")
+    return own is not None and own.dims == ("obs",) and own.attrs.get("cf_role") == PROFILE_ROLE
 
 
 def own_flags(table: Table) -> np.ndarray:

@@ -11,7 +11,7 @@ from geoassim.errors import ignoring_warnings
 from geoassim.grids.layout import Layout
 from geoassim.observations.averaging import box_means
 from geoassim.observations.flags import Flag
-from geoassim.observations.table import Table, groups
+from geoassim.observations.table import Table, groups, has_profiles
 from geoassim.operators.observation_operator import ObservationOperator, Operator
 from geoassim.units import are_alike
 
@@ -28,9 +28,9 @@ def averaged_to_levels(
     error, since neighbouring values share theirs, and that of the model's coarseness too. If the
     analysis `is_one_time`, all the profiles of a station are taken together.
     """
-    if not isinstance(obs, xr.Dataset) or "profile" not in obs or "level" not in obs:
+    if not isinstance(obs, xr.Dataset) or not has_profiles(obs) or "level" not in obs:
         return obs
-    if (table := Table.of(obs)).correlation is not None or obs["profile"].dims != ("obs",):
+    if (table := Table.of(obs)).correlation is not None:
         return obs
     timeless = obs.drop_vars("time", errors="ignore") if layout.has_one_time else obs
     with ignoring_warnings():
@@ -82,14 +82,15 @@ def _means(obs: xr.Dataset, table: Table, box: np.ndarray) -> xr.Dataset:
     is_pressure = np.zeros(len(table), bool)
     for units, rows in groups(table.level_units):
         is_pressure[rows] = are_alike(units, "Pa")
+    has_pressure = "pressure" in obs and obs["pressure"].dtype.kind == "f"
     with np.errstate(all="ignore"):
         level = np.where(is_pressure, np.log(table.level), table.level)
         more: dict[str, Any] = {"mean level": ("obs", level)}
-        more |= {"mean pressure": np.log(obs["pressure"].variable)} if "pressure" in obs else {}
-        means = box_means(obs.assign(more), table, box, correlation=1)
+        more |= {"mean pressure": np.log(obs["pressure"].variable)} if has_pressure else {}
+        means = box_means(obs.assign(more), table, box, 1, is_even=True)
         level = means["mean level"].values
         level = np.where(np.bincount(box, is_pressure) > 0, np.exp(level), level)
     means["level"] = means["level"].copy(data=level)
-    if "pressure" in obs:
+    if has_pressure:
         means["pressure"] = means["pressure"].copy(data=np.exp(means["mean pressure"].values))
     return means

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, either, listing
 from geoassim.grids.layout import Field, Layout
 from geoassim.grids.winds import EASTWARD, beam_of, greatest_turn
 from geoassim.settings import Settings
@@ -42,18 +42,26 @@ class WeightedSum(Settings, ABC):
     def _sum(self, layout: Layout, count: int, column: Columns) -> Sum: ...
 
 
+def winds_aloft(layout: Layout) -> list[tuple[str, Any]]:
+    """The names of each wind's components; only of those on levels, if there are such."""
+    eastward = [f for f in layout.fields.values() if f.component == EASTWARD and f.partner]
+    return [(f.name, f.partner) for f in [f for f in eastward if f.level_count > 1] or eastward]
+
+
 def along_beam(
     layout: Layout, count: int, column: Columns, names: tuple[str, str] = ("u", "v")
 ) -> Sum:
     """The sum of `LineOfSight`, which the quantity `los_wind` gets unasked."""
-    fields = layout.fields.values()
-    pairs = [(f.name, f.partner) for f in fields if f.component == EASTWARD and f.partner]
+    pairs = winds_aloft(layout)
     found = pairs[0] if names == ("u", "v") and len(pairs) == 1 else names
     if not set(found) <= set(layout.fields):
         raise InputError(
             f"A line-of-sight wind needs the fields {names[0]} and {names[1]}, and the state has "
-            f"{listing(layout.fields, 30)}. Name them with LineOfSight(u=..., v=...), or pass "
-            "a model's own operators."
+            f"{listing(layout.fields, 30)}. "
+            + either(
+                "Name them with LineOfSight(u=..., v=...), or pass a model's own operators.",
+                "Name the eastward one with --field.",
+            )
         )
     u, v = (layout.fields[name] for name in found)
     eastward, northward = beam_of(column.variable("azimuth"), column.variable("elevation"))

@@ -52,9 +52,9 @@ def test_one_file_a_member(geoassim, words):
 @pytest.mark.parametrize("members", [None, 8])
 def test_a_background_in_other_units_with_nothing_else_given(geoassim, members):
     state = (6e-3 * cases.noise(cases.region(), members)).assign_attrs(units="ppm")
-    xr.Dataset({"o3": state, "other": state}).to_netcdf("b.nc")
+    xr.Dataset({"tracer": state, "other": state}).to_netcdf("b.nc")
     assert "--field" in geoassim(f"analyze {DAY} --background b.nc -o o.nc").err
-    done = geoassim(f"analyze {DAY} --background b.nc --field o3 --units ppb -o o.nc")
+    done = geoassim(f"analyze {DAY} --background b.nc --field tracer --units ppb -o o.nc")
     assert done.code == 0
     assert ("LETKF" if members else "OI") in done.out
     rows = ga.open_analysis("o.nc").observations

@@ -7,6 +7,7 @@ import xarray as xr
 
 import geoassim as ga
 from geoassim.automatic.choices import Choices
+from geoassim.automatic.season import cycle_automatically
 from geoassim.automatic.single import analyze_automatically
 from tests import swaths
 from tests.operators.test_fine_profiles import sonde
@@ -119,3 +120,66 @@ def test_the_error_of_a_steep_profile_is_fitted_as_a_share(has_errors):
     assert np.median(result.observations["error"] / exact) == pytest.approx(0.04, rel=0.3)
     ratio = ((result.mean["O3"] - truth) ** 2 / result.variance["O3"]).mean(["lat", "lon"])
     assert ratio.min() > 0.5 and ratio.max() < 2 and result.mean["O3"].min() > 0
+
+
+def test_superobservations_are_unbiased_where_the_error_grows_with_the_value():
+    obs = swaths.pixels(4000)
+    obs["value"][:] = np.random.default_rng(0).lognormal(-2, 0.6, 4000)
+    obs["error"][:] = 0.25 * obs["value"]
+    means = ga.superobs(obs, "300 km")
+    assert means["value"].weighted(means["count"]).mean() == pytest.approx(obs["value"].mean())
+
+
+def test_a_column_that_is_only_called_profile_changes_nothing():
+    state, _ = smooth_ozone()
+    obs, method = sonde(90, state, units="ppb"), ga.OI(ga.Exponential(10, 300))
+    obs["profile"].attrs.clear()
+    assert ga.analyze(state, obs, method).observations.sizes["obs"] == 90
+
+
+def test_persistence_refuses_columns_against_levels():
+    obs = swaths.pixels(50).assign(time=("obs", np.arange(50).astype("M8[D]").astype("M8[s]")))
+    with pytest.raises(ga.InputError, match="cannot spread a column's correction"):
+        settings = {"every": "24h", "timescale": None, "smooth": False, "store": None}
+        cycle_automatically(obs, smooth_ozone()[0].to_dataset(), Choices(), **settings)
+
+
+def test_one_station_cycles_with_given_settings(geoassim, files):
+    times = pd.date_range("2020-07-01", periods=6, freq="D")
+    pd.DataFrame({"lat": 31, "lon": 85, "time": times, "ozone": 60}).to_csv("one.csv", index=False)
+    command = "cycle one.csv --background b.nc --every 24h --std 10 --length 300 --error 10 -o c.nc"
+    assert "Give --timescale 12h yourself" in geoassim(command).err
+    assert geoassim(f"{command} --timescale 1h").code == 0
+    assert ga.open_analysis("c.nc").mean.sel(lat=31, lon=85).values == pytest.approx([55] * 6)
+
+
+@pytest.mark.parametrize(
+    ("row", "options", "changed"),
+    [
+        ({"variable": "los_wind", "azimuth": 45, "level (hPa)": 850}, "", {"U", "V"}),
+        ({"variable": "los_wind", "azimuth": 45, "level (hPa)": 850}, "--field U", {"U", "V"}),
+        ({"variable": "u"}, "--level surface", {"U10"}),
+    ],
+)
+def test_a_wind_finds_the_fields_at_its_height(geoassim, row, options, changed):
+    ground = ga.make_grid(lat=(30, 38), lon=(80, 90)).assign_attrs(units="m s-1")
+    level = xr.DataArray([1000, 500], dims="level", attrs={"units": "hPa"})
+    aloft = ground.expand_dims(level=2).assign_coords(level=level)
+    xr.Dataset({"U": aloft, "V": aloft, "U10": ground, "V10": ground}).to_netcdf("b.nc")
+    pd.DataFrame([{"lat": 31, "lon": 85, "value": 4, **row}]).to_csv("w.csv", index=False)
+    done = geoassim(
+        f"analyze w.csv --background b.nc --std 3 --length 99 --error 1 -o a.nc {options}"
+    )
+    assert done.code == 0
+    increment = ga.open_analysis("a.nc").increment
+    assert {name for name in increment if increment[name].max() > 0.5} == changed
+
+
+def test_an_error_too_small_for_the_levels_is_named(geoassim):
+    smooth_ozone()[0].coarsen(lat=5, lon=5, boundary="trim").mean().to_netcdf("b.nc")
+    level = np.linspace(710, 840, 20)
+    rows = {"lat": 33, "lon": 85, "level (hPa)": level, "ozone": 42 + 5 * (-1) ** np.arange(20)}
+    pd.DataFrame(rows).to_csv("o.csv", index=False)
+    command = "analyze o.csv --background b.nc --std 9 --length 99 --no-checks -o a.nc --error"
+    assert "its own error is understated" in geoassim(f"{command} 0.1").err
+    assert "understated" not in geoassim(f"{command} 5").err

@@ -134,6 +134,7 @@ def test_a_cure_works_when_it_is_followed(geoassim, frame, given, option):
     command = f"analyze {saved(frame)} --step 1 -o c.nc {given}"
     refused = geoassim(command)
     assert refused.code == 2 and not re.search(r"\b(variable|time|columns|missing)=", refused.err)
+    command = command.removesuffix(given) if option in given else command
     assert geoassim(command, *cure_in(refused.err, option)).code == 0
 
 

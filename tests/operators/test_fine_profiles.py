@@ -13,6 +13,7 @@ OI = ga.OI(ga.Exponential(10, "300 km"))
 def sonde(count, state, top=1.0, bottom=1000.0, **more):
     level = {"level": np.geomspace(bottom, top, count), "level_units": "hPa"}
     obs = ga.make_observations(0, 32, 84, 5, variable="ozone", **{"profile": 0, **level, **more})
+    obs["profile"].attrs["cf_role"] = "profile_id"
     return obs.assign(value=("obs", H(state, obs)))
 
 
@@ -64,6 +65,7 @@ def test_beams_of_other_directions_stay_apart():
             for a in (0, 90, 200)
         ]
     )
+    obs["profile"].attrs["cf_role"] = "profile_id"
     result = ga.analyze(wind, obs.assign(value=("obs", H(wind, obs))), OI)
     assert_allclose(np.unique(result.observations["azimuth"].round(6) % 360), [0, 90, 200])
     assert abs(result.increment["u"]).max() < 1e-9 and result.observations.sizes["obs"] < 13

@@ -26,7 +26,14 @@ from geoassim.observations.readers.quantities import called, of_quantity
 from geoassim.observations.readers.request import NoValuesError, Request, Where, conditions_of
 from geoassim.observations.readers.sites import StationList, is_igra_list
 from geoassim.observations.readers.tabular import Sheet, read_table
-from geoassim.observations.table import Table, groups, table_of, with_flags, with_units
+from geoassim.observations.table import (
+    PROFILE_ROLE,
+    Table,
+    groups,
+    table_of,
+    with_flags,
+    with_units,
+)
 from geoassim.units import conversion
 
 
@@ -134,6 +141,8 @@ def read_observations(
         plain = {name: column for name, column in table.items() if name not in profiles}
         parts.append(with_flags(table_of(plain, copy=False)).assign(profiles))
     obs = parts[0] if len(parts) == 1 else _joined(parts)
+    if "profile" in obs:
+        obs["profile"].attrs["cf_role"] = PROFILE_ROLE
     if not obs.sizes["obs"]:
         raise InputError(f"{name_of_sources(sources)} has no observations.")
     obs.encoding = {
