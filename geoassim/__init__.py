@@ -12,7 +12,10 @@ from typing import TYPE_CHECKING
 from geoassim import diagnostics, kalman, lidar, models, sampling_error
 from geoassim._version import __version__
 from geoassim.analysis import analyze
+from geoassim.answers.answer import Answer
+from geoassim.automatic.one_call import auto_analyze
 from geoassim.checks import BackgroundCheck, BuddyCheck, RangeCheck
+from geoassim.covariance.anisotropy import Anisotropic
 from geoassim.covariance.dense import Modes
 from geoassim.covariance.fitting.fit import CovarianceFit, fit_covariance
 from geoassim.covariance.inflation import RTPP, RTPS, AdaptiveInflation
@@ -57,6 +60,8 @@ __all__ = [
     "UKF",
     "AdaptiveInflation",
     "Analysis",
+    "Anisotropic",
+    "Answer",
     "BackgroundCheck",
     "BuddyCheck",
     "Column",
@@ -82,6 +87,7 @@ __all__ = [
     "__version__",
     "analyze",
     "area_mean",
+    "auto_analyze",
     "best_sites",
     "bred_vectors",
     "cross_validate",

@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Mapping
+from dataclasses import replace
 
 import xarray as xr
 
@@ -92,4 +93,5 @@ def analyze(
     feedback = Feedback.of(as_table(posterior.feedback, len(H.network.table)))
     attrs = settings_of(method, screening.checks, H.given, layout)
     measured, sources = Measured.of(posterior.network), sources_of(background, obs)
-    return labelled_analysis(posterior.estimate, states, obs, measured, feedback, attrs, sources)
+    result = labelled_analysis(posterior.estimate, states, obs, measured, feedback, attrs, sources)
+    return replace(result, method=method, _errors=posterior.errors)

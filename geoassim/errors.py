@@ -15,7 +15,7 @@ _PACKAGE = str(Path(__file__).parent)
 
 _AT_COMMAND_LINE = ContextVar("at_command_line", default=False)
 # Options that are named otherwise than their keyword.
-_OPTIONS = {"columns": "column"}
+_OPTIONS = {"columns": "column", "covariates": "covariate"}
 
 
 class InputError(ValueError):
@@ -120,8 +120,8 @@ def option(keyword: str, value: object = None) -> str:
     ('--error', "--column 'value=O3 max'")
     """
     flag = f"--{_OPTIONS.get(keyword, keyword.replace('_', '-'))}"
-    if value is None:
-        return either(f"{keyword}=", flag)
+    if value is None or value is True:
+        return either(f"{keyword}={value or ''}", flag)
     texts = [f"{k}={v}" for k, v in value.items()] if isinstance(value, Mapping) else [str(value)]
     literal = json.dumps(value, ensure_ascii=False) if isinstance(value, str | dict) else value
     return either(f"{keyword}={literal}", " ".join(f"{flag} {shlex.quote(t)}" for t in texts))

@@ -11,6 +11,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geoassim.answers import asking
+from geoassim.answers.answer import Answer, interval_of
+from geoassim.answers.base import Errors
+from geoassim.answers.members import RootErrors
 from geoassim.errors import InputError, listing
 from geoassim.files import PathLike, existing, written_together
 from geoassim.grids.layout import State, gridded_fields
@@ -47,6 +51,9 @@ class Analysis:
         The method and its settings.
     inflation : DataArray or None
         The factor that `AdaptiveInflation` has reached at each grid point by the last time.
+    method : Method or None
+        The method object of a single analysis, with all that `auto_analyze` fitted. A file does
+        not keep it.
 
     Examples
     --------
@@ -76,6 +83,8 @@ class Analysis:
     _root: np.ndarray | None = None
     _gain: Callable[[], np.ndarray] | None = None
     _origin: Origin | None = None  # for `write_back`
+    _errors: Errors | None = None  # if neither `ensemble` nor `_root` describes them
+    method: Any = None
 
     @property
     def covariance(self) -> np.ndarray | None:
@@ -95,6 +104,153 @@ class Analysis:
         """
         return None if self._gain is None else self._gain()
 
+    def at(self, lat: Any, lon: Any, **covariates: Any) -> Answer:
+        """The estimate and its error at any places.
+
+        OI is solved for the places themselves, so it does not depend on the grid's spacing. An
+        ensemble's members are interpolated. A saved file without members has only its mean and
+        variance to interpolate, and a warning says so.
+
+        Parameters
+        ----------
+        lat, lon : float, array_like or DataArray
+            In degrees. Lists give the dimension `point`, and DataArrays keep their own.
+        **covariates : float, array_like or DataArray
+            A covariate's values there, such as `elev=[1610, 2400]`. By default its field's.
+
+        Returns
+        -------
+        Answer
+            Its `mean` and `variance` have every time and level. They are NaN outside the grid.
+
+        Examples
+        --------
+        >>> import geoassim as ga
+        >>> obs = ga.make_observations(value=10, lat=41.5, lon=1.5, error=2)
+        >>> grid = ga.make_grid(lat=(40, 42), lon=(0, 2))
+        >>> result = ga.analyze(grid, obs, ga.OI(ga.Exponential(2, "100 km")))
+        >>> result.at(lat=[41.5, 40.2], lon=[1.5, 0.3]).mean.values.round(2).tolist()
+        [5.0, 0.86]
+        """
+        known = str(self.attrs.get("covariates", "")).split(", ")
+        if unknown := [name for name in covariates if name not in known]:
+            raise InputError(f"{listing(unknown)} is no covariate of this analysis.")
+        errors = self._known_errors()
+        if covariates and errors is None:
+            raise InputError("A saved file or a cycle keeps no slopes to use covariates with.")
+        found = asking.at(self.mean, self.variance, errors, lat, lon, covariates)
+        return Answer(*found, self.attrs)
+
+    def average(self, weights: xr.DataArray) -> Answer:
+        """A weighted mean over regions or times, and its error, which counts the covariances.
+
+        Errors at different times are taken as independent, with a warning. A run of `cycle` keeps
+        its errors' correlations only at its last time, and they stand for those of the others.
+
+        Parameters
+        ----------
+        weights : DataArray
+            On the grid, such as a mask times area or population. They are used as given, and scaled
+            to sum to 1 over the points that have an analysis. A further dimension holds several
+            regions. Weights along the times or the levels average over those too.
+
+        Returns
+        -------
+        Answer
+            Its `mean` and `variance` lie along the regions, and any other times and levels.
+
+        Raises
+        ------
+        InputError
+            If the analysis lacks the covariances, as a saved file without members does.
+
+        Examples
+        --------
+        The error of the mean of nine points is less than that of the best of them, which is 2.
+
+        >>> import geoassim as ga
+        >>> obs = ga.make_observations(value=10, lat=41, lon=1, error=2)
+        >>> grid = ga.make_grid(lat=(40, 42), lon=(0, 2))
+        >>> result = ga.analyze(grid, obs, ga.OI(ga.Exponential(2, "100 km")))
+        >>> round(result.average(grid + 1).variance.item(), 2)
+        1.0
+        """
+        found = asking.average(self.mean, self.variance, self._known_errors(), weights)
+        return Answer(*found, self.attrs)
+
+    def sample(
+        self, members: int = 100, seed: int | None = None, *, timescale: str | None = None
+    ) -> Any:
+        """Draw fields that the truth could be, to find the error of anything derived from it.
+
+        The draws have the analysis's mean and error covariance. Those of an ensemble are Gaussian
+        mixtures of its members. Without a `timescale`, each time is drawn independently.
+
+        Parameters
+        ----------
+        members : int, default 100
+            How many fields to draw.
+        seed : int, optional
+            The same seed and `members` give the same draws.
+        timescale : str, optional
+            How long errors last, such as "6h". Those a time Δt apart then have the correlation
+            exp(-Δt / timescale). After a transform, only their mean and variance stay exact.
+
+        Returns
+        -------
+        DataArray or Dataset
+            Like `mean`, with a new first dimension `member`.
+
+        Examples
+        --------
+        The chance that some point exceeds 6:
+
+        >>> import geoassim as ga
+        >>> obs = ga.make_observations(value=10, lat=41, lon=1, error=2)
+        >>> grid = ga.make_grid(lat=(40, 42), lon=(0, 2))
+        >>> result = ga.analyze(grid, obs, ga.OI(ga.Exponential(2, "100 km")))
+        >>> draws = result.sample(members=4000, seed=0)
+        >>> round(float((draws.max(["lat", "lon"]) > 6).mean()), 1)
+        0.3
+        """
+        return asking.sample(
+            self.mean, self.variance, self._known_errors(), members, seed, timescale
+        )
+
+    def interval(self, probability: float = 0.9) -> tuple[Any, Any]:
+        """The ends of the central interval that holds the truth with some probability.
+
+        The errors are taken as Gaussian, after the analysis's transform if it has one.
+
+        Parameters
+        ----------
+        probability : float, default 0.9
+            Between 0 and 1.
+
+        Returns
+        -------
+        low, high : DataArray or Dataset
+            Like `mean`.
+
+        Examples
+        --------
+        >>> import geoassim as ga
+        >>> obs = ga.make_observations(value=10, lat=41, lon=1, error=2)
+        >>> grid = ga.make_grid(lat=(40, 42), lon=(0, 2))
+        >>> result = ga.analyze(grid, obs, ga.OI(ga.Exponential(2, "100 km")))
+        >>> [round(end.sel(lat=41, lon=1).item(), 2) for end in result.interval(0.9)]
+        [2.67, 7.33]
+        """
+        return interval_of(self.mean, self.variance, None, self.attrs, probability)
+
+    def _known_errors(self) -> Errors | None:
+        if self.ensemble is not None:
+            return RootErrors.of_ensemble(self.ensemble, self.variance)
+        if self._root is not None:
+            is_run = self.method is None
+            return RootErrors.of_root(self._root, self.variance, is_run)
+        return self._errors
+
     def _summary(self) -> dict[str, Any]:
         """What can be said without computing anything."""
         names = self.mean.data_vars if isinstance(self.mean, xr.Dataset) else [self.mean.name]
@@ -110,6 +266,7 @@ class Analysis:
 
     def __repr__(self) -> str:
         lines = [f"  {topic}: {text}" for topic, text in self._summary().items()]
+        lines = [line.replace("\n", "\n    ") for line in lines]
         parts = ", ".join(f".{name}" for name in _PARTS if getattr(self, name) is not None)
         return "\n".join([f"<geoassim.Analysis> with {parts}", *lines])
 

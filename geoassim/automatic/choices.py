@@ -1,7 +1,7 @@
 """The user's choices, and the method that they name."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from geoassim.checks import BackgroundCheck, BuddyCheck
@@ -13,8 +13,10 @@ from geoassim.estimates.screening import Checks
 from geoassim.methods import METHODS
 from geoassim.methods.base import Method
 from geoassim.robust import StudentT
+from geoassim.transforms import IDENTITY, transform_of
 
 Notes = list[tuple[str, str]]  # a topic and a text for each thing that was chosen or fitted
+_FITTED = ("slope", "anisotropy", "local_variance")
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,26 @@ class Choices:
     checks: bool = True
     step: float | None = None
     vertical: str | None = None
+    covariates: Mapping[str, Any] = field(default_factory=dict)  # each one's field, or None
+    slope: bool | None = None
+    transform: str | None = None
+    anisotropy: bool | tuple[float, float] | None = None
+    local_variance: bool | None = None
+    keep_suspects: bool = False
+
+    def __post_init__(self) -> None:
+        transform_of(self.transform)
+        if isinstance(way := self.anisotropy, tuple) and not (len(way) == 2 and way[0] >= 1):
+            raise InputError(f"{option('anisotropy')} takes a ratio of at least 1 and an azimuth.")
+
+    @property
+    def of_fusion(self) -> list[str]:
+        """The options that are set, and that only OI of one quantity at stations has."""
+        is_transformed = transform_of(self.transform) is not IDENTITY
+        own = {name: getattr(self, name) for name in ("covariates", *_FITTED)}
+        return [
+            option(name) for name, is_set in (own | {"transform": is_transformed}).items() if is_set
+        ]
 
     @property
     def quality_control(self) -> Checks:
@@ -67,6 +89,15 @@ class Choices:
             ),
             f"{family} and {option('representativeness', 'auto')} need a fit: leave out {std} and "
             f"{length}.": is_given and (self.family or self.representativeness == "auto"),
+            f"{listing(self.of_fusion)} can be used only with {option('method', 'oi')}.": (
+                self.of_fusion and not method._takes("covariates")
+            ),
+            f"{listing(map(option, _FITTED))} need a fit: leave out {std} and {length}.": (
+                is_given and any(getattr(self, name) for name in _FITTED)
+            ),
+            f"{option('slope')} is that of a {option('background')}: give one.": (
+                self.slope and not has_grid
+            ),
             f"{option('trend')} belongs to {option('method', 'oi')}.": self.trend
             and not method._takes("trend"),
             f"{option('method', name)} needs an ensemble as {option('background')}.": (
@@ -87,13 +118,14 @@ class Choices:
     def across_levels(self, covariance: Covariance) -> Covariance:
         return replace(covariance, vertical=self.vertical) if self.vertical else covariance
 
-    def make(self, method: type[Method], covariance: Any, trend: Any = None) -> Method:
+    def make(self, method: type[Method], covariance: Any, trend: Any = None, **more: Any) -> Method:
         """The method, with those of the choices that it takes."""
         bounds, inflation = (self.lower_bound, self.upper_bound), self.inflation
         settings: dict[str, Any] = {
             "covariance": covariance,
             "trend": self.trend or trend,
             "seed": 0,
+            **more,
         }
         settings["bounds"] = None if bounds == (None, None) else bounds
         settings["taper"] = (

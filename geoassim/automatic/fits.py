@@ -1,8 +1,7 @@
 """The covariance and the observation error of each observed field."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +12,15 @@ from geoassim.automatic.choices import (
     Notes,
     number_or_word,
 )
+from geoassim.automatic.fusion import Fuser, Fusion, shared_fit
 from geoassim.automatic.soundings import of_profile, refuse_few_profiles, share_of, steep_profile
+from geoassim.automatic.wording import of_covariance, of_fusion
 from geoassim.checks import BuddyCheck
 from geoassim.covariance.fitting.departures import Departures
 from geoassim.covariance.fitting.fit import CovarianceFit, GivenErrors, SharedFit
 from geoassim.covariance.fitting.likelihood import ONE_SCALE
-from geoassim.covariance.models import Covariance, Exponential, TwoScales
+from geoassim.covariance.fitting.replicates import layers_of
+from geoassim.covariance.models import Exponential, TwoScales
 from geoassim.covariance.trend import TrendKind
 from geoassim.errors import InputError, ignoring_warnings, listing, option
 from geoassim.grids.axes import find_time
@@ -30,6 +32,7 @@ from geoassim.methods.base import Method
 from geoassim.observations.table import Table, groups
 from geoassim.observations.time_bins import spans_hours
 from geoassim.operators.observation_operator import ObservationOperator
+from geoassim.transforms import IDENTITY, transform_of
 
 # Stations whose spread is under this share of the grid's say nothing of the whole field's mean.
 _COVERED = 1 / 3
@@ -41,6 +44,15 @@ class Fitted(NamedTuple):
     trend: TrendKind  # that a fit took, and the analysis must take too
     gross: np.ndarray  # whether each row was kept from the fit
     notes: Notes
+    fusion: Fusion | None  # of one quantity at stations
+
+
+class _Fit(NamedTuple):
+    fit: CovarianceFit
+    fusion: Fusion
+    departures: Departures
+    gross: np.ndarray
+    size: np.ndarray | None = None  # what the fit is a share of
 
 
 def screened(departures: Departures, choices: Choices, by_neighbours: bool = True) -> Departures:
@@ -51,22 +63,6 @@ def screened(departures: Departures, choices: Choices, by_neighbours: bool = Tru
     if by_neighbours:
         return departures.without(departures.failing(BuddyCheck()._among))
     return departures
-
-
-def shared_fit(
-    departures: Departures,
-    family: str | Sequence[str] | None,
-    trend: TrendKind,
-    given: GivenErrors,
-    may_be_biased: bool,
-) -> SharedFit:
-    """If the background `may_be_biased`, each time gets a mean where the data show a need."""
-    if trend is None and may_be_biased and 1 < len(departures.times) >= len(departures.replicates):
-        # Departures that are constant at each time leave only the fit about zero.
-        with suppress(InputError):
-            if (fit := SharedFit(departures, family, "constant", given)).has_bias():
-                return fit
-    return SharedFit(departures, family, trend, given)
 
 
 def covers(departures: Departures, background: State) -> bool:
@@ -127,9 +123,10 @@ class Fitter:
         has_members = self.layout is not None and self.layout.members > 1
         self.needs_covariance = not has_members or method._takes("covariance")
         self.is_one_time = self.layout is None or self.layout.has_one_time
-        self.shared: dict[object, SharedFit | None] = {}
+        self.shared: dict[object, Fusion | None] = {}
 
-    def __call__(self, obs: xr.Dataset) -> Fitted:
+    def __call__(self, obs: xr.Dataset, spacing: float = 0.0) -> Fitted:
+        """`spacing` is the grid's, in kilometres."""
         choices, obs = self.choices, with_representativeness(obs, self.choices)
         table = Table.of(obs)
         with ignoring_warnings():
@@ -140,6 +137,12 @@ class Fitter:
         problems: dict[str, InputError] = {}
         observed = [_Observed.of(*one, H) for one in groups(table.quantity)]
         self._refuse_one_number(observed)
+        is_plain, fusion = self._are_plain(observed, table), None
+        if choices.of_fusion and not is_plain:
+            raise InputError(
+                f"{listing(choices.of_fusion)} can be used only for one quantity at one level, "
+                f"measured directly. Choose a {option('variable')} or a {option('level')}."
+            )
         # A field's own observations say the most of its error.
         for one in sorted(observed, key=lambda one: not one.is_direct):
             rows, name = one.rows, one.fields[0]
@@ -166,12 +169,12 @@ class Fitter:
                     found = self._departures(obs.isel(obs=rows), one)
                     kept = screened(found, choices, by_neighbours=False)
                     mean, gross[rows] = kept.mean, found.usable & ~kept.usable
-                elif not one.is_column:
+                elif not one.is_column and transform_of(choices.transform) is IDENTITY:
                     std *= float(H.network.scale[rows[0]])
                 fit = CovarianceFit(Exponential(std, choices.length), np.nan, mean=mean)
             elif (self.needs_covariance and not fits.keys() >= {*one.fields}) or given != "total":
                 try:
-                    fit, own, gross[rows], size = self._fit(obs.isel(obs=rows), one, given)
+                    made = self._fit(obs.isel(obs=rows), one, given, spacing if is_plain else None)
                 except InputError as problem:
                     if len(observed) == 1:
                         raise
@@ -181,12 +184,26 @@ class Fitter:
                     if given != "total":
                         raise problems[name] from problem
                     continue
+                fit, own, gross[rows], size = (
+                    made.fit,
+                    made.fusion.shared.trend,
+                    made.gross,
+                    made.size,
+                )
                 to_state = 1.0 if H is None else H.network.error_scale[rows]
                 to_fit = to_state if size is None else to_state / size
                 error[rows] = errors_after(fit, given, table.take(rows), to_fit)
+                if is_plain:
+                    fusion = made.fusion
+                    error[rows] = fusion.errors(fit, made.departures) / to_state
+                    if H is None:
+                        fit = replace(fit, mean=made.departures.without(made.gross).mean)
                 label = name if one.is_direct else one.quantity
                 label += " as shares of the background" * (size is not None)
-                trend, notes = trend or own, [*notes, *self._described(fit, label, given, own)]
+                trend, notes = (
+                    trend or own,
+                    [*notes, *self._described(fit, label, given, made.fusion)],
+                )
                 if size is not None and H is not None:
                     std = share_of(H.layout, name, float(fit.covariance.std))
                     fit = replace(fit, covariance=replace(fit.covariance, std=std))
@@ -198,7 +215,21 @@ class Fitter:
             fits |= {field: fit for field in one.fields if field not in fits}
         for name in problems.keys() - fits.keys():
             raise problems[name]
-        return Fitted(obs.assign(error=obs["error"].copy(data=error)), fits, trend, gross, notes)
+        return Fitted(
+            obs.assign(error=obs["error"].copy(data=error)), fits, trend, gross, notes, fusion
+        )
+
+    def _are_plain(self, observed: list["_Observed"], table: Table) -> bool:
+        """Whether OI maps one quantity at one level from its own observations."""
+        if len(observed) != 1 or not observed[0].is_direct or not self.method._takes("covariates"):
+            return False
+        if self.layout is None:
+            return (
+                not np.isfinite(table.level).any()
+                or len(layers_of(table.level, observed[0].rows, 5)) == 1
+            )
+        field = self.layout.fields[observed[0].fields[0]]
+        return field.level_count == 1 and field.x_axis is None
 
     def _refuse_one_number(self, observed: list["_Observed"]) -> None:
         """Winds, or a gas and its column, may share a background error."""
@@ -221,13 +252,16 @@ class Fitter:
 
     def _departures(self, obs: xr.Dataset, field: _Observed) -> Departures:
         """Rows that are analysed as one time are one replicate."""
-        found = Departures.of(obs, _field_of(self.background, field))
+        found = Departures.of(
+            obs, _field_of(self.background, field), False, self.choices.covariates
+        )
         return found.binned(np.zeros(len(found.table))) if self.is_one_time else found
 
     def _fit(
-        self, obs: xr.Dataset, field: _Observed, given: GivenErrors
-    ) -> tuple[CovarianceFit, TrendKind, np.ndarray, np.ndarray | None]:
-        """The fit, the trend that it took, the rows that it left out, and what it is a share of."""
+        self, obs: xr.Dataset, field: _Observed, given: GivenErrors, spacing: float | None
+    ) -> _Fit:
+        """With a grid's `spacing`, it is the wider fit of plain stations."""
+        is_plain = spacing is not None
         refuse_few_profiles(obs, self.layout)
         # Only OI and Var3D can use a scale that is finer than the grid.
         family = self.choices.family or (
@@ -244,24 +278,26 @@ class Fitter:
         gross, shared = found.usable & ~kept.usable, None
         if size is not None:
             fitted = SharedFit(kept, family, None, given)
-            return fitted.overall(), None, gross, size
+            return _Fit(fitted.overall(), Fusion(fitted, kept), found, gross, size)
         if self.history is not None and table.time is not None:
             by_day = self.is_one_time and spans_hours(table.time)
             key = str(table.quantity[0]), given, by_day
             if key not in self.shared:
                 others = self._history(table, field, given, by_day)
-                self.shared[key] = self._shared(others, field, family, given) if others else None
+                self.shared[key] = (
+                    self._shared(others, field, family, given, is_plain) if others else None
+                )
             shared = self.shared[key]
         if shared is not None:
-            return shared.at(kept), shared.trend, gross, None
+            return _Fit(shared.fit(kept, spacing or 0), shared, found, gross)
         try:
-            shared = self._shared(kept, field, family, given)
+            shared = self._shared(kept, field, family, given, is_plain)
         except InputError as problem:
             if not gross.any():
                 raise
             values = listing(f"{value:g}" for value in np.unique(table.value[gross]))
             raise InputError(f"Gross values ({values}) are left out. {problem}") from problem
-        return shared.overall(), shared.trend, gross, None
+        return _Fit(shared.fit(None, spacing or 0), shared, found, gross)
 
     def _shared(
         self,
@@ -269,13 +305,16 @@ class Fitter:
         field: _Observed,
         family: str | Sequence[str] | None,
         given: GivenErrors,
-    ) -> SharedFit:
+        is_plain: bool,
+    ) -> Fusion:
         background, trend = _field_of(self.background, field), self.choices.trend
-        if background is None:
-            return shared_fit(departures, family, trend or "constant", given, False)
         takes_trend = self.method._takes("trend") and field.is_direct
-        may_be_biased = takes_trend and covers(departures, background)
-        return shared_fit(departures, family, trend, given, may_be_biased)
+        may_be_biased = background is not None and takes_trend and covers(departures, background)
+        if is_plain:
+            may_have_slope = background is not None and self.is_one_time
+            return Fuser(departures, self.choices, family, given, may_be_biased, may_have_slope)()
+        kind: TrendKind = trend or ("constant" if background is None else None)
+        return Fusion(shared_fit(departures, family, kind, given, may_be_biased), departures)
 
     def _history(
         self, table: Table, field: _Observed, given: GivenErrors, by_day: bool
@@ -290,29 +329,35 @@ class Fitter:
         series = _field_of(self.series, field)
         if series is not None and (background := around(series, table.time)) is None:
             return None
-        found = Departures.of(history.isel(obs=alike), background, by_day)
+        found = Departures.of(history.isel(obs=alike), background, by_day, self.choices.covariates)
         # What the neighbours alone would find is tamed in the fit, and costs a fit for each time.
         return screened(found, self.choices, by_neighbours=False)
 
     def _described(
-        self, fit: CovarianceFit, name: str, given: GivenErrors, trend: TrendKind
+        self, fit: CovarianceFit, name: str, given: GivenErrors, fusion: Fusion
     ) -> Notes:
-        units = fit.empirical.attrs["units"]
+        units, trend = fit.empirical.attrs["units"], fusion.shared.trend
+        width = fusion.shared.search.widest if trend else None
+        of_values = self.background is None and fusion.transform is IDENTITY
         lines = {
             "Fit": f"{name}, to {fit.count:,} values by likelihood",
-            "  mean": self.background is None and f"{fit.mean:.4g} {units}",
+            "  mean": self.background is None and f"{fit.mean:.4g} {units * of_values}",
             "  bias": self.background is not None
             and trend
             and f"each time has its own; the observations are {fit.mean:+.4g} {units} off",
-            "  covariance": self.needs_covariance and described(fit.covariance, units),
-            "  observation error": f"{fit.error:.4g} {units}" + " (given)" * (given == "total"),
+            "  covariance": self.needs_covariance and of_covariance(fit.covariance, units, width),
+            "  observation error": f"{fit.error:.4g} {units}"
+            + " (given)" * (given == "total" and not fit.representativeness)
+            + ", with what varies within a cell of the grid"
+            * (given != "instrument" and bool(fit.representativeness)),
             "  local variation": isinstance(model := fit.covariance, TwoScales)
             and self.needs_covariance
             and f"{model.std * model.local_share**0.5:.4g} {units} (hard to tell from that error)",
             "  representativeness": given == "instrument"
             and f"{fit.representativeness:.4g} {units}",
         }
-        return [(topic, " ".join(text.split())) for topic, text in lines.items() if text]
+        own = [(topic, " ".join(text.split())) for topic, text in lines.items() if text]
+        return [(topic, text.replace(" ,", ",")) for topic, text in own] + of_fusion(fusion)
 
 
 def _field_of(state: State | None, observed: _Observed) -> Any:
@@ -358,16 +403,6 @@ def errors_after(
     return np.where(
         table.error > 0, np.hypot(table.error, (fit.representativeness or 0) * scale), table.error
     )
-
-
-def described(covariance: Covariance, units: str) -> str:
-    parts = [type(covariance).__name__]
-    for field in fields(covariance):
-        if (value := getattr(covariance, field.name)) is not None:
-            own = "km" if "length" in field.name else units * (field.name == "std")
-            amount = value if isinstance(value, str) else f"{float(f'{value:.4g}'):,g} {own}"
-            parts.append(f"{field.name.replace('_', ' ')} {amount}".strip())
-    return ", ".join(parts)
 
 
 def around(series: xr.DataArray, times: np.ndarray) -> xr.DataArray | None:

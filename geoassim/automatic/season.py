@@ -8,11 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from geoassim.automatic.choices import Choices, Notes
-from geoassim.automatic.fits import described, with_representativeness
+from geoassim.automatic.fits import with_representativeness
 from geoassim.automatic.grid import grid_around
 from geoassim.automatic.season_fit import SeasonFit, fit_season, subgrid_error, unfitted
 from geoassim.automatic.setup import drawn_around
 from geoassim.automatic.soundings import few_profiles
+from geoassim.automatic.wording import described
 from geoassim.covariance import models
 from geoassim.covariance.inflation import RTPS
 from geoassim.covariance.localization import GaspariCohn

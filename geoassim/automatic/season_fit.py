@@ -10,7 +10,8 @@ import xarray as xr
 from scipy.spatial import cKDTree
 
 from geoassim.automatic.choices import Choices
-from geoassim.automatic.fits import covers, errors_given, screened, shared_fit
+from geoassim.automatic.fits import covers, errors_given, screened
+from geoassim.automatic.fusion import shared_fit
 from geoassim.automatic.grid import grid_around, spanning
 from geoassim.covariance import models
 from geoassim.covariance.fitting.departures import Departures

@@ -1,21 +1,22 @@
 """One analysis, and its skill."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
 from geoassim.analysis import analyze
 from geoassim.automatic.choices import Choices, Notes
-from geoassim.automatic.grid import grid_around
+from geoassim.automatic.inputs import Inputs
+from geoassim.automatic.series import Series, is_series
 from geoassim.automatic.setup import Preparer, Setup
 from geoassim.automatic.soundings import are_too_many_for_oi, as_coarse_as
 from geoassim.covariance.fitting.departures import Departures
-from geoassim.diagnostics.scores import summary_scores
-from geoassim.diagnostics.validation import Prepare, validated
+from geoassim.diagnostics.validation import Prepare, scores_of, validated
 from geoassim.errors import either, listing, warn
 from geoassim.estimates.labelling import sources_of
-from geoassim.grids.layout import State
+from geoassim.grids.layout import Layout, State
 from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table, own_flags
 from geoassim.observations.time_bins import has_repeats, one_report_each, spans_hours
@@ -30,24 +31,44 @@ def analyze_automatically(
     background: State | None,
     choices: Choices,
     series: State | None = None,
+    *,
+    grid: xr.DataArray | None = None,
+    is_range: bool = True,
+    notes: Sequence[tuple[str, str]] = (),
 ) -> tuple[Analysis, Setup]:
     """If `obs` is one of several times, `history` has all their rows.
 
     `series` is then the background at all times, if it has times.
     """
+    inputs = Inputs(obs, history, background, [], series, is_range)
+    if is_series(inputs, choices):
+        result, setup = Series(inputs, choices, grid).result()
+    else:
+        result, setup = _at_one_time(inputs, choices, grid)
+    fields = [one for one in choices.covariates.values() if one is not None]
+    sources = sources_of(obs, *([] if background is None else [background]), *fields)
+    said = "\n".join(
+        f"{topic}: {text}" if topic else text for topic, text in (*notes, *setup.notes)
+    )
+    attrs = result.attrs | ({"notes": said} if said else {})
+    return dataclasses.replace(result, attrs=attrs, _sources=sources), setup
+
+
+def _at_one_time(
+    inputs: Inputs, choices: Choices, grid: xr.DataArray | None
+) -> tuple[Analysis, Setup]:
+    obs, history, background, _, series, _ = inputs
     averaged: Notes = []
     if background is not None:
         obs, averaged = as_coarse_as(obs, background, is_one_time=True)
         history = None if averaged else history
         if choices.method is None and are_too_many_for_oi(obs, background):
             choices = dataclasses.replace(choices, method="letkf")
-    prepare = Preparer(choices, background, history, series=series)
+    prepare = Preparer(choices, background, history, grid, series)
     obs, notes = _once_an_hour(obs) if prepare.fitter.is_one_time else (obs, [])
     setup = prepare(obs)
     setup.notes[:0] = [*averaged, *notes]
-    result = analyze(*setup[:3], checks=choices.quality_control)
-    sources = sources_of(obs, *([] if background is None else [background]))
-    return dataclasses.replace(result, _sources=sources), setup
+    return analyze(*setup[:3], checks=choices.quality_control), setup
 
 
 def _once_an_hour(obs: xr.Dataset) -> tuple[xr.Dataset, Notes]:
@@ -77,15 +98,15 @@ def validate_automatically(
     if background is not None:
         obs, averaged = as_coarse_as(obs, background := background.compute(), is_one_time=False)
         history = None if averaged else history
-    table, grid = Table.of(obs), None
-    if background is None and (usable := own_flags(table) == Flag.USED).any():
-        # The grid must hold the withheld stations too. OI's predictions do not depend on its step.
-        method = choices.method_type("oi", has_grid=False, has_members=False)
-        across = 60 if method._has_members or method._is_dense else 10
-        grid = grid_around(table.lat[usable], table.lon[usable], choices.step, across)
+    inputs = Inputs(obs, history, background, [], series)
+    has_times = background is not None and not Layout(background).has_one_time
 
     def train(training: xr.Dataset | None) -> Prepare:
-        prepare = Preparer(choices, background, training, grid, series)
+        if has_times and training is not None and is_series(inputs, choices):
+            times = Series(inputs._replace(history=training), choices)
+            return lambda rows: times.setup(times.number_of(rows), rows)[:3]
+        prepare = Preparer(choices, background, training, None, series)
+        prepare.is_for_points = background is None
         return lambda rows: prepare(rows)[:3]
 
     rows = validated(obs, history, train, folds, None, choices.quality_control)
@@ -102,6 +123,4 @@ def _without_gross(rows: xr.Dataset) -> xr.Dataset:
         f"{either('checks=False', '--no-checks')} keeps all."
     )
     rows = rows.assign({name: rows[name].where(~gross) for name in ("predicted", "predicted_std")})
-    miss, std = (rows["value"] - rows["predicted"]).values, rows["predicted_std"].values
-    scored = np.isfinite(miss + std)
-    return rows.assign_attrs(summary_scores(miss[scored], std[scored]))
+    return rows.assign_attrs(scores_of(rows))

@@ -14,6 +14,7 @@ from geoassim.cli.summary import Line
 from geoassim.errors import InputError, listing
 from geoassim.files import expanded
 from geoassim.grids import axes, grib_choice
+from geoassim.grids.blocks import KEPT_BYTES
 from geoassim.grids.layout import Field, Layout, gridded_fields
 from geoassim.grids.opening import open_state
 from geoassim.grids.winds import find_winds, is_named_as_direction
@@ -134,6 +135,22 @@ def open_background(
         state = only(state, kept(), [name for name in fields if name in state])
     notes = [("Left out", f"{listing(names)}, {why}") for why, names in left_out.items() if names]
     return grib_choice.tidied(state, kept()), [*unread(whole), *notes]
+
+
+def open_covariate(name: str, path: Path) -> xr.DataArray:
+    """A file's only field, or that of the covariate's name."""
+    state = open_model([path])
+    fields = gridded_fields(state)
+    found = (
+        list(fields) if len(fields) == 1 else [name] if name in fields else names_of(fields, name)
+    )
+    if len(found) != 1:
+        raise InputError(
+            f"{path} has no field {name!r}; it has {listing(fields, 30)}. Call the covariate "
+            "by one of those names."
+        )
+    field = fields[found[0]]
+    return field if field.nbytes > KEPT_BYTES / 8 else field.compute()
 
 
 def _observed(

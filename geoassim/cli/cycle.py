@@ -10,12 +10,14 @@ from typing import Annotated
 import typer
 
 from geoassim.automatic.choices import Choices
+from geoassim.automatic.inputs import Inputs
 from geoassim.automatic.own_model import cycle_with_model
 from geoassim.automatic.season import cycle_automatically
 from geoassim.cli import options, outputs, summary
+from geoassim.cli.answers import Questions
 from geoassim.cli.background import Keep
 from geoassim.cli.cluster import Cluster, running_on
-from geoassim.cli.inputs import Inputs, Reading, open_inputs
+from geoassim.cli.inputs import Reading, open_inputs
 from geoassim.cycling.archive import Store
 from geoassim.errors import InputError
 from geoassim.methods import KF, METHODS
@@ -84,11 +86,13 @@ def cycle(
     ] = None,
     reading: Reading,
     choices: Choices,
+    questions: Questions,
     cluster: Cluster,
 ) -> None:
     """Analyse every time of a file, each starting from the one before."""
     given = [*obs, *(background or ()), reading.stations, geometry]
     outputs.check_outputs(given, output, plot, report, animate, members, store)
+    asker = questions.prepared(output, given)
     in_chunks = bool(cluster.workers or cluster.scheduler)
     external = _external(model, retries, timeout, jobs, model_folder)
     if external and not background:
@@ -141,8 +145,9 @@ def cycle(
                 in_chunks=in_chunks,
             )
             saved = stack.enter_context(outputs.written(result, output, members))
-        lines = summary.of_analysis(saved, [*inputs.suspects, *notes])
+        lines = summary.of_analysis(saved, [*inputs.notes, *notes])
         summary.show([*lines, ("Wrote", str(output))])
+        asker.write(result, saved)
         if plot is not None:
             outputs.save(outputs.charts_of(saved), plot)
         if report is not None:

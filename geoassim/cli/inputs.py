@@ -2,24 +2,21 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from geoassim.automatic.choices import Choices
+from geoassim.automatic.inputs import Inputs, chosen, quantities_of, renamed, without_suspects
 from geoassim.cli import summary
-from geoassim.cli.background import Keep, open_background
-from geoassim.errors import InputError, MixtureWarning, listing, option
-from geoassim.grids.axes import find_time
-from geoassim.grids.grib_choice import at_own_times, has_own_times
-from geoassim.grids.layout import Layout
+from geoassim.cli.background import Keep, open_background, open_covariate
+from geoassim.errors import InputError, MixtureWarning
 from geoassim.grids.levels import SURFACE
-from geoassim.grids.opening import at_time
 from geoassim.observations.choosing import selected
 from geoassim.observations.readers import read_observations
-from geoassim.observations.retrievals import COLUMN
 from geoassim.observations.table import Table
 
 
@@ -48,7 +45,7 @@ class Reading:
         except ValueError:
             raise InputError(f"--level takes a number or {SURFACE}, not {self.level!r}.") from None
 
-    def read(self, paths: Sequence[Path]) -> xr.Dataset:
+    def read(self, paths: Sequence[Path], covariates: Sequence[str] = ()) -> xr.Dataset:
         if wrong := [text for text in self.column or () if "=" not in text]:
             raise InputError(f"--column takes ROLE=NAME, such as lat=Y, not {wrong[0]!r}.")
         return read_observations(
@@ -65,15 +62,8 @@ class Reading:
             missing=self.missing or (),
             timezone=self.timezone,
             source_flags=self.source_flags,
+            covariates=covariates,
         )
-
-
-class Inputs(NamedTuple):
-    obs: xr.Dataset  # at the chosen time
-    history: xr.Dataset | None  # at all times, if one was chosen and the background has others
-    background: xr.Dataset | None
-    suspects: list[summary.Line]  # and how the files were read
-    series: xr.Dataset | None  # the background at all times, if `background` is only some
 
 
 def open_inputs(
@@ -84,80 +74,93 @@ def open_inputs(
     reading: Reading,
     geometry: Path | None = None,
     keep: Keep = "updated",
+    choices: Choices | None = None,
 ) -> Inputs:
-    """`field` is a name, or a dict of names by quantity."""
+    """`field` is a name, or a dict of names by quantity. Without `choices` all stations stay."""
     if field is not None and not backgrounds:
         raise InputError("--field names a field of the background: give a --background.")
     if geometry is not None and not backgrounds:
         raise InputError("--geometry places the background's points: give a --background.")
     with warnings.catch_warnings(action="error", category=MixtureWarning):
         try:
-            obs, level = reading.read(paths), reading.chosen_level
+            obs, level = (
+                reading.read(paths, list(choices.covariates if choices else ())),
+                reading.chosen_level,
+            )
         except MixtureWarning as mixture:
             raise InputError(str(mixture)) from None
-    suspects, background = [*summary.as_read(obs), *summary.suspects_in(obs)], None
+    notes, state = summary.as_read(obs), None
+    obs, suspects = without_suspects(obs, choices)
+    notes += suspects
     if isinstance(field, Mapping) and "los_wind" in field:
-        if len(_quantities(obs)) > 1:
+        if len(quantities_of(obs)) > 1:
             raise InputError("--field names the wind of los_wind only if that is the one quantity.")
         field = field["los_wind"]
     if isinstance(field, Mapping):
-        obs, field = _renamed(obs, field), None
-    is_shared, series = time is not None, None
+        obs, field = renamed(obs, field), None
+    is_shared = time is not None
     if backgrounds:
-        state: Any
-        chosen = _at(obs, time, level)
-        wanted = backgrounds, _quantities(chosen), field, geometry, keep, _is_near_ground(chosen)
+        own = _at(obs, time, level)
+        wanted = backgrounds, quantities_of(own), field, geometry, keep, _is_near_ground(own)
         try:
-            state, notes = open_background(*wanted)
+            state, more = open_background(*wanted)
         except InputError as problem:
             time = _only_time(obs) if time is None else time
             if time is None or "grid moves" not in str(problem):
                 raise
             # A moving nest is a grid only at one time.
-            state, notes = open_background(*wanted, time)
+            state, more = open_background(*wanted, time)
             time = time if "time" in obs else None
-        suspects += notes
-        # Observations that have no time or no level are taken to be at the chosen one.
-        if isinstance(level, float) and "level" not in obs:
-            state, level = _at_level(state, level), None
-        axis = find_time(state)
-        if time is not None and axis is not None and state[axis].size > 1:
-            series = state if "time" in obs else None
-            choose = at_own_times if has_own_times(state) else at_time
-            state, time = choose(state, time, str(backgrounds[0])), time if "time" in obs else None
-        is_shared &= axis is None or series is not None
-        background = state
-    tables = [selected(obs, time, level), *([selected(obs, None, level)] if is_shared else [])]
-    if background is not None:
-        tables = [_named(table, field) for table in tables]
-    return Inputs(tables[0], tables[1] if is_shared else None, background, suspects, series)
+        notes += more
+    source = str(backgrounds[0]) if backgrounds else ""
+    return chosen(obs, state, field, time, level, notes, source, is_shared)
+
+
+@dataclass(frozen=True)
+class Fusing:
+    """The options that `analyze` and `validate` have, and `cycle` lacks."""
+
+    covariate: Sequence[str] | None = None
+    slope: bool | None = None
+    transform: str | None = None
+    anisotropy: str | None = None
+    local_variance: bool | None = None
+
+    @property
+    def files(self) -> list[Path]:
+        return [Path(text.split("=", 1)[1]) for text in self.covariate or () if "=" in text]
+
+    def added_to(self, choices: Choices) -> Choices:
+        pairs = (text.partition("=") for text in self.covariate or ())
+        return replace(
+            choices,
+            covariates={
+                name: open_covariate(name, Path(file)) if file else None for name, _, file in pairs
+            },
+            slope=self.slope,
+            transform=self.transform,
+            anisotropy=self._anisotropy(),
+            local_variance=self.local_variance,
+        )
+
+    def _anisotropy(self) -> Any:
+        words = {None: None, "yes": True, "no": False}
+        if self.anisotropy in words:
+            return words[self.anisotropy]
+        try:
+            ratio, azimuth = map(float, str(self.anisotropy).split(","))
+        except ValueError:
+            raise InputError(
+                f"--anisotropy takes yes, no, or a ratio and an azimuth as 2,45; "
+                f"not {self.anisotropy!r}."
+            ) from None
+        return ratio, azimuth
 
 
 def _only_time(obs: xr.Dataset) -> str | None:
     times = np.unique(obs["time"].values) if "time" in obs else np.zeros(0)
     is_one = len(times) == 1 and times.dtype.kind == "M" and not np.isnat(times[0])
     return str(times[0].astype("M8[s]")) if is_one else None
-
-
-def _named(obs: xr.Dataset, field: str | None) -> xr.Dataset:
-    if field is None or _quantities(obs) == ["los_wind"]:
-        return obs
-    quantities = list(dict.fromkeys(name.removesuffix(COLUMN) for name in _quantities(obs)))
-    if len(quantities) > 1:
-        raise InputError(
-            f"--field pairs one quantity: choose a --variable of {listing(quantities)}, or give "
-            f"such as {option('field', {quantities[0]: field})} for each."
-        )
-    return _renamed(obs, dict.fromkeys(quantities, field))
-
-
-def _renamed(obs: xr.Dataset, fields: Mapping[str, str]) -> xr.Dataset:
-    names, which = np.unique(Table.of(obs).quantity, return_inverse=True)
-    plain = [name.removesuffix(COLUMN) for name in names.tolist()]
-    if unknown := [repr(name) for name in fields if name not in plain]:
-        raise InputError(f"--field pairs {listing(unknown)}, but there are {listing(plain)}.")
-    new = [fields.get(own, own) + name[len(own) :] for own, name in zip(plain, names, strict=True)]
-    return obs.assign(variable=("obs", np.array(new)[which]))
 
 
 def _at(obs: xr.Dataset, time: str | None, level: float | str | None) -> xr.Dataset:
@@ -172,24 +175,3 @@ def _is_near_ground(obs: xr.Dataset) -> bool:
     rows = np.isin(table.quantity, ("u", "v"))
     is_low = np.isin(table.level_units, (SURFACE, "m above ground")) & (table.level <= 10)
     return bool(is_low[rows].all())
-
-
-def _quantities(obs: xr.Dataset) -> list[str]:
-    return sorted(set(Table.of(obs).quantity.tolist()))
-
-
-def _at_level(state: xr.Dataset, level: float) -> xr.Dataset:
-    axes = {f.levels.dim: f.levels.values for f in Layout(state).fields.values() if f.levels}
-    found = {
-        dim: np.flatnonzero(np.isclose(values, level, rtol=1e-3, atol=0))
-        for dim, values in axes.items()
-    }
-    if not any(map(len, found.values())):
-        known = listing((f"{value:g}" for values in axes.values() for value in values), 40)
-        raise InputError(
-            f"Neither input has the level {level:g}. The background's levels: {known}."
-        )
-    found = {dim: at for dim, at in found.items() if dim is not None and len(at)}
-    return state.isel(
-        {dim: at[np.abs(axes[dim][at] - level).argmin()] for dim, at in found.items()}
-    )

@@ -8,6 +8,8 @@ import numpy as np
 import typer
 import xarray as xr
 
+from geoassim.automatic.choices import Choices
+from geoassim.automatic.inputs import without_suspects
 from geoassim.cli import options, summary
 from geoassim.cli.inputs import Reading
 from geoassim.cli.model_summary import as_model, of_model, span
@@ -41,7 +43,7 @@ def inspect(
         )
     else:
         obs = selected(reading.read([path]), time, reading.chosen_level)
-        summary.show([*obs.encoding["notes"], *_of_observations(obs), *summary.suspects_in(obs)])
+        summary.show([*obs.encoding["notes"], *_of_observations(obs), *_suspects(obs)])
 
 
 def _of_observations(obs: xr.Dataset) -> Iterator[summary.Line]:
@@ -77,3 +79,7 @@ def _of_observations(obs: xr.Dataset) -> Iterator[summary.Line]:
                 "Quantity",
                 f"{quantity or 'value'}: {len(at):,} values, {values}; {error}{unplaced}",
             )
+
+
+def _suspects(obs: xr.Dataset) -> list[summary.Line]:
+    return without_suspects(obs, Choices())[1]

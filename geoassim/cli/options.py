@@ -6,8 +6,9 @@ from typing import Annotated, Any
 import typer
 
 from geoassim.automatic.choices import Choices
+from geoassim.cli.answers import Questions
 from geoassim.cli.cluster import Cluster
-from geoassim.cli.inputs import Reading
+from geoassim.cli.inputs import Fusing, Reading
 from geoassim.covariance.fitting.likelihood import FAMILIES
 from geoassim.methods import METHODS
 
@@ -117,6 +118,32 @@ GROUPS: dict[type, dict[str, Any]] = {
             ),
         ],
         "step": _value(float, "DEG", "The grid's spacing, if there is no background."),
+    },
+    Fusing: {
+        "covariate": _value(
+            list[str], "NAME[=FILE]", "A column that explains part of the values, and its field."
+        ),
+        "slope": Annotated[
+            bool | None,
+            typer.Option(
+                "--slope/--no-slope", help="Fit a slope on the background. Default: if needed."
+            ),
+        ],
+        "transform": _value(str, "KIND", "none, sqrt or log. Default: what predicts best."),
+        "anisotropy": _value(
+            str, "A", "yes, no, or RATIO,AZIMUTH. Default: if it predicts better."
+        ),
+        "local_variance": Annotated[
+            bool | None,
+            typer.Option(
+                "--local-variance/--no-local-variance",
+                help="Let the variance vary in space. Default: if that predicts better.",
+            ),
+        ],
+    },
+    Questions: {
+        "at": _value(Path, "POINTS", "Also write OUT_points.csv, for a table of positions."),
+        "regions": _value(Path, "FILE.geojson", "Also write OUT_regions.csv, with area means."),
     },
     Cluster: {
         "workers": _value(int, "N", "Run on so many local processes."),

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from geoassim.automatic.choices import Choices
+from geoassim.automatic.inputs import Inputs
 from geoassim.cli import summary
-from geoassim.cli.inputs import Inputs
 from geoassim.errors import InputError
 from geoassim.files import check_output, expanded, scratch_beside, writing, written_whole
 from geoassim.grids.layout import Layout

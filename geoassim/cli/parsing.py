@@ -53,9 +53,8 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
             parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
             continue
         for part in inspect.signature(groups[name]).parameters.values():
-            parameters.append(
-                part.replace(kind=part.KEYWORD_ONLY, annotation=GROUPS[groups[name]][part.name])
-            )
+            if (annotation := GROUPS[groups[name]].get(part.name)) is not None:
+                parameters.append(part.replace(kind=part.KEYWORD_ONLY, annotation=annotation))
 
     @functools.wraps(command)
     def run(**values: Any) -> None:

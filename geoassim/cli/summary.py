@@ -13,7 +13,6 @@ from geoassim.grids.layout import Field, Layout
 from geoassim.grids.levels import SURFACE
 from geoassim.grids.times import show_range, show_time
 from geoassim.observations.flags import Flag, count_reasons, is_rejected
-from geoassim.observations.suspects import suspect_stations
 from geoassim.observations.table import Table, groups
 from geoassim.operators.pairing import field_named
 from geoassim.result import Analysis
@@ -94,18 +93,11 @@ def as_read(obs: xr.Dataset) -> list[Line]:
     return notes[:_MOST_LISTED]
 
 
-def suspects_in(obs: xr.Dataset) -> Iterator[Line]:
-    suspects = list(suspect_stations(obs).items())
-    for station, reason in suspects[:_MOST_LISTED]:
-        yield "Suspect station", f"{station}: {reason}"
-    if suspects:
-        yield "", f"{len(suspects):,} in all. They are used unless you name them with --exclude."
-
-
 def findings_of(result: Analysis) -> Iterator[Line]:
-    settings = [
-        f"{key} {value}" for key, value in result.attrs.items() if key not in ("method", "cutoff")
-    ]
+    said = ["method", "cutoff", "notes"]
+    if "  covariance: " in result.attrs.get("notes", ""):
+        said += ["covariance", "slopes", "transform"]
+    settings = [f"{key} {value}" for key, value in result.attrs.items() if key not in said]
     yield "Method", "; ".join([result.attrs["method"], *settings])
     layout, obs = Layout(result.mean), result.observations
     table = Table.of(obs)
@@ -145,7 +137,8 @@ def findings_of(result: Analysis) -> Iterator[Line]:
                 "add --representativeness."
             )
         yield "  rms misfit", f"{before:.4g} before, {after:.4g} after, {where}"
-        yield "  mean misfit", f"{misfits[0].mean():+.4g} before, {misfits[1].mean():+.4g} after"
+        means = [one.mean() if abs(one.mean()) > 1e-9 * before else 0 for one in misfits]
+        yield "  mean misfit", f"{means[0]:+.4g} before, {means[1]:+.4g} after"
 
 
 def _of_field(result: Analysis, field: Field) -> Iterator[Line]:

@@ -1,6 +1,7 @@
 """`geoassim validate`"""
 
 import json
+from dataclasses import replace
 from typing import Annotated
 
 import typer
@@ -8,7 +9,7 @@ import typer
 from geoassim.automatic.choices import Choices
 from geoassim.automatic.single import validate_automatically
 from geoassim.cli import options, outputs, summary
-from geoassim.cli.inputs import Reading, open_inputs
+from geoassim.cli.inputs import Fusing, Reading, open_inputs
 from geoassim.observations.table import Table
 
 
@@ -28,13 +29,16 @@ def validate(
     time: options.Time = None,
     reading: Reading,
     choices: Choices,
+    fusing: Fusing,
 ) -> None:
     """Score `analyze` at stations that are withheld from it.
 
     Every time is scored, unless one is chosen.
     """
     outputs.check_outputs([*obs, *(background or ()), reading.stations], report=report)
-    inputs = open_inputs(obs, background, field, time, reading, geometry, keep="observed")
+    # Every station is scored, also one that looks faulty.
+    choices = replace(fusing.added_to(choices), keep_suspects=True)
+    inputs = open_inputs(obs, background, field, time, reading, geometry, "observed", choices)
     count = int(folds) if folds.isdecimal() else folds
     rows = validate_automatically(*inputs[:3], choices, count, inputs.series)
     scores = {name: rows.attrs[name] for name in ("rmse", "crps", "coverage_90", "count")}
@@ -44,7 +48,7 @@ def validate(
             "Withheld",
             f"{scores['count']:,} values, in {int(rows['fold'].max()) + 1} folds of stations",
         ),
-        *inputs.suspects,
+        *inputs.notes,
         ("RMS error", f"{scores['rmse']:.4g} {units}".strip()),
         ("CRPS", f"{scores['crps']:.4g} {units}".strip()),
         ("In the 90% interval", f"{scores['coverage_90']:.1%}"),

@@ -125,6 +125,11 @@ class Covariance(Settings, ABC):
         return self.length_km
 
     @property
+    def _stretch(self) -> np.ndarray | None:
+        """The matrix that unit vectors are multiplied by, if the correlation has a direction."""
+        return None
+
+    @property
     def _kind(self) -> tuple[object, ...]:
         """What two models share if they differ only in std."""
         others = (value for name, value in vars(self).items() if name not in ("std", "length"))
@@ -383,6 +388,10 @@ class WithOffset(Covariance):
     @property
     def _shortest_km(self) -> float:
         return self.local._shortest_km
+
+    @property
+    def _stretch(self) -> np.ndarray | None:
+        return self.local._stretch
 
     def _between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return self.share + (1 - self.share) * self.local._between(a, b)

@@ -10,7 +10,7 @@ wave has a vertical wavenumber too, so that the correlation goes by the true ver
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from scipy.optimize import nnls
 
 from geoassim.covariance.static import (
     Model,
+    StaticCovariance,
     correlation_of_layers,
     heights_of,
     layers_under,
@@ -31,6 +32,7 @@ from geoassim.grids.layout import Layers, Layout, State, with_members
 from geoassim.grids.sphere import EARTH_RADIUS_KM, chord_of_arc
 from geoassim.grids.winds import SCALAR, across_component, error_directions, turn_of
 from geoassim.limits import require
+from geoassim.operators.interpolation import Sites
 
 # One set of waves has the correlation to about 0.02, well within its members' noise.
 _WAVES = 2048
@@ -76,6 +78,36 @@ def draw_columns(
         )
         for stack, columns, std in zip(layout.stacks, like, stds, strict=True)
     ]
+
+
+def draw_at(
+    B: StaticCovariance, layout: Layout, sites: Sites, members: int, entropy: object
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The same fields of unit variance on each stack's grid, and at sites (site, member)."""
+    mixtures = {name: _Mixture.fitted_to(model) for name, model in B.by_field.items()}
+
+    def drawn(layers: Layers, own: slice, grid: Grid) -> np.ndarray:
+        count, size = own.stop - own.start, grid.lat.size
+        sampler = _Sampler(B.by_field, mixtures, layers, own, grid, members, entropy)
+        return sampler(np.zeros((count, 1, size)), np.arange(size), np.ones((count, 1)))
+
+    on_grid, at_sites = [], np.zeros((len(sites.row), members))
+    for stack in layout.stacks:
+        own, grid = stack.layers, stack.grid
+        on_grid.append(drawn(B.layers, own, grid).reshape(-1, members, *grid.shape))
+        if not len(at := np.flatnonzero((sites.layer >= own.start) & (sites.layer < own.stop))):
+            continue
+        # What varies by column is taken from the nearest grid point.
+        node = sites.nodes[at, sites.node_weights[at].argmax(axis=1)]
+
+        def near(arrays: Any, node: np.ndarray = node, size: int = grid.lat.size) -> list[Any]:
+            return [a[node] if a is not None and len(a) == size else a for a in arrays]
+
+        columns = {kind: near(arrays) for kind, arrays in B.layers.columns.items()}
+        layers = replace(B.layers, x_axis=near(B.layers.x_axis), columns=columns)
+        values = drawn(layers, own, Grid(("site",), sites.lat[at], sites.lon[at]))
+        at_sites[at] = values[sites.layer[at] - own.start, :, np.arange(len(at))]
+    return on_grid, at_sites
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,6 +232,7 @@ class _Sampler:
             ]
         else:
             vectors, phase, amplitude = self.mixtures[name].waves(random)
+            vectors = vectors if model._stretch is None else model._stretch @ vectors
         upward = _vertical_wavenumbers(model, random) if any(heights) else None
         for start in range(0, len(points), _POINTS_AT_ONCE):
             run = slice(start, start + _POINTS_AT_ONCE)

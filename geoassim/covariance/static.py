@@ -1,13 +1,14 @@
 """B between any places in a state: covariance models laid over its fields, levels and times."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
 
+from geoassim.covariance.covariates import Covariates
 from geoassim.errors import InputError, listing
 from geoassim.grids.axes import find_horizontal, text_attribute
 from geoassim.grids.blocks import Array
@@ -36,6 +37,8 @@ class Model(Protocol):
     @property
     def _shortest_km(self) -> float: ...
     @property
+    def _stretch(self) -> np.ndarray | None: ...
+    @property
     def _is_built_in(self) -> bool: ...
     @property
     def _kind(self) -> tuple[object, ...]: ...
@@ -54,6 +57,7 @@ class Places:
     lon: np.ndarray
     height: np.ndarray  # in vertical length scales, where that differs by column; else 0
     turn: np.ndarray  # of the grid, for a wind along its axes
+    covariates: np.ndarray  # (place, covariate)
 
     def __len__(self) -> int:
         return len(self.layer)
@@ -68,8 +72,14 @@ class StaticCovariance:
     Fields are uncorrelated, except for the two components of a wind near a pole, or nondivergent.
     """
 
-    def __init__(self, models: Mapping[str, Model], layers: Layers, std: list[np.ndarray]) -> None:
-        self.layers, self.std = layers, std
+    def __init__(
+        self,
+        models: Mapping[str, Model],
+        layers: Layers,
+        std: list[np.ndarray],
+        covariates: Covariates | None = None,
+    ) -> None:
+        self.layers, self.std, self.covariates, self.by_field = layers, std, covariates, models
         self.models: list[Model] = []
         self.family = np.zeros(len(layers.field), int)
         self.across = np.zeros((len(layers.field),) * 2)
@@ -104,12 +114,15 @@ class StaticCovariance:
                 height[at] = (np.nan_to_num(values) * known).sum(axis=1) / total
             if (axis := self.x_axes.get(number)) is not None:
                 turn[at] = turn_between(axis, nodes[at], weights[at], lat[at], lon[at])
-        return Places(layer, lat, lon, height, turn)
+        return Places(layer, lat, lon, height, turn, np.zeros((len(layer), 0)))
 
     def on_grid(
         self, layer: np.ndarray, lat: np.ndarray, lon: np.ndarray, point: np.ndarray
     ) -> Places:
-        return self.places(layer, lat, lon, point[:, None], np.ones((len(point), 1)))
+        places = self.places(layer, lat, lon, point[:, None], np.ones((len(point), 1)))
+        if self.covariates is None:
+            return places
+        return replace(places, covariates=self.covariates.on_grid(layer, point))
 
     def of_values(self, vectors: Vectors) -> Places:
         """The place of every value of a state."""
@@ -159,7 +172,7 @@ class StaticCovariance:
         keys = keys[:, order := np.lexsort(keys)]
         is_new = np.diff(keys, prepend=np.inf).any(axis=0)
         first, which = order[is_new], (np.cumsum(is_new) - 1)[np.argsort(order)]
-        entries = sites.weight * self._std_at(sites), (np.searchsorted(rows, sites.row), which)
+        entries = sites.weight * self.std_at(sites), (np.searchsorted(rows, sites.row), which)
         return places.take(first), csr_array(entries, shape=(len(rows), len(first)))
 
     def observed(self, sites: Sites, rows: np.ndarray) -> np.ndarray:
@@ -171,7 +184,7 @@ class StaticCovariance:
         """The diagonal of that."""
         own = sites.take(np.isin(sites.row, rows))
         if np.array_equal(np.sort(own.row), rows):
-            return ((own.weight * self._std_at(own)) ** 2)[np.argsort(own.row)]
+            return ((own.weight * self.std_at(own)) ** 2)[np.argsort(own.row)]
         places, loadings = self.loadings(own, rows)
         variance = np.zeros(len(rows))
         for start in range(0, len(rows), 256):
@@ -182,7 +195,7 @@ class StaticCovariance:
                 variance[start : start + 256] = product.sum(axis=1)
         return variance
 
-    def _std_at(self, sites: Sites) -> np.ndarray:
+    def std_at(self, sites: Sites) -> np.ndarray:
         values, first = np.zeros(sites.nodes.shape), 0
         for std in self.std:
             here = (sites.layer >= first) & (sites.layer < first + len(std))

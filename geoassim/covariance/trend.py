@@ -1,12 +1,12 @@
-"""An unknown mean: a constant, or a slope across the stations."""
+"""An unknown mean: a constant, a slope across the stations, and slopes on covariates."""
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from geoassim.covariance.static import Places
+from geoassim.covariance.covariates import Regression
 from geoassim.errors import InputError
 from geoassim.grids.layout import Layers
 from geoassim.grids.sphere import degrees_of_vectors, unit_vectors
@@ -80,8 +80,10 @@ class Means:
     not tell the two apart. A time that is nearest to none shares the mean of the next that is.
     """
 
-    def __init__(self, layers: Layers, sites: Sites, kind: TrendKind) -> None:
-        self.layers = layers
+    def __init__(
+        self, layers: Layers, sites: Sites, kind: TrendKind, regression: Regression | None = None
+    ) -> None:
+        self.layers, self.regression = layers, regression
         self.trends: dict[tuple[str, int], Trend] = {}
         self.owner = np.full(len(layers.field), -1)  # for each layer, the number of its trend
         field, time = layers.field[sites.layer], nearest_times(layers, sites)
@@ -103,12 +105,22 @@ class Means:
     def fields(self) -> list[str]:
         return sorted({name for name, _ in self.trends})
 
-    def at(self, places: Places | Sites, owner: np.ndarray | None = None) -> np.ndarray:
-        """The design matrix (place, term)."""
+    def at(self, places: Any, owner: np.ndarray | None = None) -> np.ndarray:
+        """The design matrix (place, term), at `Places` or `Sites`."""
         owner = self.owner[places.layer] if owner is None else owner
         position = unit_vectors(places.lat, places.lon)
-        trends = enumerate(self.trends.values())
-        return np.hstack([(owner == n)[:, None] * trend(position) for n, trend in trends])
+        more = position[:, :0] if self.regression is None else self.regression(places.covariates)
+        terms = (np.hstack([trend(position), more]) for trend in self.trends.values())
+        return np.hstack([np.where((owner == n)[:, None], one, 0) for n, one in enumerate(terms)])
+
+    def prior(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each term's mean and precision, and the precision that it gets if nothing fixes it."""
+        slopes, own = np.zeros((3, 0)), self.regression
+        if own is not None:
+            slopes = np.array([own.mean, own.std**-2.0, np.full(len(own.mean), own.vague**-2)])
+        parts = [np.pad(slopes, ((0, 0), (1 + t.axes.shape[1], 0))) for t in self.trends.values()]
+        mean, precision, vague = np.hstack(parts)
+        return mean, precision, vague
 
     def observed(self, sites: Sites, rows: np.ndarray) -> np.ndarray:
         """H times that (obs, term)."""

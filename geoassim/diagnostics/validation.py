@@ -7,8 +7,9 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtri
 
-from geoassim.diagnostics.scores import summary_scores
+from geoassim.diagnostics.scores import gaussian_crps, summary_scores
 from geoassim.errors import GeoassimWarning, InputError, listing, warn, whole_number
 from geoassim.estimates.base import Estimate, Posterior
 from geoassim.estimates.screening import Checks, Screening, checked
@@ -19,10 +20,12 @@ from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table, own_flags
 from geoassim.observations.time_bins import by_time_bin
 from geoassim.operators.observation_operator import ObservationOperator, Operator
+from geoassim.transforms import IDENTITY
 
 # From rows whose withheld values are NaN: the background, the rows with errors, and the method.
 Prepare = Callable[[xr.Dataset], tuple[State, xr.Dataset, Method]]
 Operators = Mapping[str, Operator] | None
+_SKEWED = ("predicted_low_90", "predicted_high_90", "crps")
 
 
 def cross_validate(
@@ -63,7 +66,8 @@ def cross_validate(
     Dataset
         The observations with their `fold`, and in their own units `predicted` and `predicted_std`,
         which includes their error. The attributes `rmse`, `crps`, `coverage_90` (the share within
-        the 90% interval) and `count` sum them up.
+        the 90% interval) and `count` sum them up. After a transform the predictions are skewed, so
+        `predicted_low_90`, `predicted_high_90` and `crps` are given too.
 
     References
     ----------
@@ -84,6 +88,7 @@ def cross_validate(
     start(method, background)  # refuses what does not suit
     background = background.compute()
     is_plain = not (checks or operators or method.bounds) and table.correlation is None
+    is_plain &= method._scale is IDENTITY
     if not (folds == "all" and method._leaves_one_out and is_plain):
         return validated(
             obs, None, lambda _: lambda rows: (background, rows, method), folds, operators, checks
@@ -110,7 +115,7 @@ def validated(
 ) -> xr.Dataset:
     """`train` gets a fold's training rows of all times, if `history` or `obs` has several."""
     table = Table.of(obs)
-    fold, found = _folds(table, folds), np.full((2, len(table)), np.nan)
+    fold, found = _folds(table, folds), np.full((5, len(table)), np.nan)
     times = by_time_bin(table, np.flatnonzero(fold >= 0))
     history = obs if history is None and len(times) > 1 else history
     with warnings.catch_warnings(record=True) as caught:
@@ -140,21 +145,37 @@ def validated(
 
 
 def _scored(
-    obs: xr.Dataset, fold: np.ndarray, predicted: np.ndarray, std: np.ndarray
+    obs: xr.Dataset, fold: np.ndarray, predicted: np.ndarray, std: np.ndarray, *skewed: np.ndarray
 ) -> xr.Dataset:
     if not (scored := np.isfinite(predicted + std)).any():
         raise InputError("No observation can be scored: none has a value on the background's grid.")
-    if not scored.all():
+    if lacking := np.count_nonzero(~scored):
         warn(
-            f"{np.count_nonzero(~scored):,} of {len(scored):,} observations have no value or no "
-            "background at their place, and are not scored."
+            f"{lacking:,} of {len(scored):,} observations have no value, or no background or "
+            "covariate at their place, and are not scored."
         )
     result = obs.assign(
         fold=("obs", fold), predicted=("obs", predicted), predicted_std=("obs", std)
     )
-    return result.assign_attrs(
-        summary_scores((obs["value"].values - predicted)[scored], std[scored])
+    if skewed and np.isfinite(skewed[0]).any():
+        result = result.assign({n: ("obs", v) for n, v in zip(_SKEWED, skewed, strict=True)})
+    return result.assign_attrs(scores_of(result))
+
+
+def scores_of(rows: xr.Dataset) -> dict[str, float]:
+    miss, std = (rows["value"] - rows["predicted"]).values, rows["predicted_std"].values
+    scored = np.isfinite(miss + std)
+    scores = summary_scores(miss[scored], std[scored])
+    if _SKEWED[0] not in rows:
+        return scores
+    value, (low, high, crps) = (
+        rows["value"].values[scored],
+        (rows[n].values[scored] for n in _SKEWED),
     )
+    miss, reach, is_normal = miss[scored], ndtri(0.95) * std[scored], np.isnan(crps)
+    crps = np.where(is_normal, gaussian_crps(miss, std[scored]), crps)
+    inside = np.where(is_normal, np.abs(miss) <= reach, (low <= value) & (value <= high))
+    return scores | {"crps": float(crps.mean()), "coverage_90": float(inside.mean())}
 
 
 def _stations(table: Table) -> pd.MultiIndex:
@@ -183,7 +204,7 @@ def _predicted(
     prepare: Prepare,
     operators: Operators,
     checks: Checks,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> np.ndarray:
     background, rows, method = prepare(obs.assign(value=obs["value"].where(~withheld)))
     rows = rows.assign(value=obs["value"])
     estimate = start(method, background)
@@ -192,7 +213,12 @@ def _predicted(
     H.network.check_errors()
     mean, variance, network = posterior.predict(H)
     std = np.sqrt(variance + network.error**2)
-    return (mean - network.offset) / network.scale, std / network.scale
+    skewed = np.full((3, len(mean)), np.nan)
+    if (g := method._scale) is not IDENTITY:
+        m, own = g.normal_of(mean, std**2)
+        ends = (g.inverse(m + ndtri(level) * own) - network.offset for level in (0.05, 0.95))
+        skewed[:] = *ends, g.crps(network.value, m, own)
+    return np.array([mean - network.offset, std, *skewed]) / network.scale
 
 
 def _analysed(

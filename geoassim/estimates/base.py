@@ -76,6 +76,7 @@ class Posterior:
     # For smoothers: the same update of an earlier ensemble, or the way back to the last analysis.
     carry_back: Callable[[list[Array]], list[Array]] = list  # by default unchanged
     link: Link | None = None
+    errors: Any = None  # the `answers.base.Errors` of a method that has no members and no root
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

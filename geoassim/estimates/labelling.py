@@ -71,6 +71,8 @@ def settings_of(
         value = getattr(method, field.name)
         if isinstance(value, np.ndarray | list | xr.DataArray | xr.Dataset):
             settings[field.name] = "given as an array"
+        elif field.name == "covariates" and value:
+            settings[field.name] = ", ".join(value)
         elif value is not None and value is not False:
             settings[field.name] = value if type(value) in (int, float) else str(value)
     lists = {"checks": checks, "operators": operators, "parameters": layout.parameters}

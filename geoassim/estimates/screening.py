@@ -65,10 +65,12 @@ class Screening:
         variance_of: OfObservations,
         covariance_of: OfObservations,
         has_trend: bool = False,
+        explained: np.ndarray | None = None,
     ) -> Feedback:
         """From H(x) (obs, member), and the diagonal and the whole of H B Hᵀ.
 
-        `has_trend` means that the diagonal leaves out the error of an unknown mean.
+        `has_trend` means that the diagonal leaves out the error of an unknown mean. The checks
+        judge the innovations less what covariates have `explained`.
         """
         qc = network.qc
         add_flag(qc, ~np.isfinite(Hx).all(axis=1), Flag.MASKED)
@@ -79,6 +81,8 @@ class Screening:
         variance[rows] = variance_of(rows)
         if self.warn_of_units:
             warn_of_other_units(network, Hx, qc, variance)
+        mean, later = Hx.mean(axis=1, dtype=float), np.broadcast_to(np.nan, len(qc))
+        Hx = Hx if explained is None else Hx + explained[:, None]
         for check in self.checks:
             if len(rows) and isinstance(check, Check):
                 innovations = Innovations.of(network, Hx, rows)
@@ -92,7 +96,6 @@ class Screening:
         for check in self.checks:
             if len(rows) and isinstance(check, StudentT):
                 weight[rows] = check._weights(Innovations.of(network, Hx, rows), covariance_of)
-        mean, later = Hx.mean(axis=1, dtype=float), np.broadcast_to(np.nan, len(qc))
         return Feedback(mean, np.sqrt(variance), later, qc, weight, later, later, later)
 
 
@@ -118,6 +121,7 @@ def warn_of_idle_operators(operators: Mapping[str, object], quantities: Collecti
 
 
 def warn_of_unusable(qc: np.ndarray, looks_swapped: bool) -> None:
+    qc = np.where(qc == Flag.SUSPECT_STATION, Flag.USED, qc)  # which are named where they are found
     hint = " Are lat and lon swapped?" * looks_swapped
     if not len(qc):
         warn("There are no observations, so the result is the background.")

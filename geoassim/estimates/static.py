@@ -7,18 +7,22 @@ from typing import Self
 
 import numpy as np
 
+from geoassim.covariance.covariates import Covariates, SitesWithCovariates, explained
 from geoassim.covariance.dense import MatrixCovariance
 from geoassim.covariance.static import StaticCovariance
 from geoassim.covariance.trend import Trend, TrendKind, nearest_times
-from geoassim.errors import InputError
+from geoassim.errors import InputError, warn
 from geoassim.estimates import base
 from geoassim.estimates.base import INCREMENT, MEAN, SUMMARIES, Arrays, Key, Solution, Update
 from geoassim.estimates.bounds import clipped
 from geoassim.estimates.forecast import Forecast
+from geoassim.estimates.kriging_errors import KrigingErrors
 from geoassim.estimates.screening import Feedback, Screening
 from geoassim.grids.blocks import Array, defer, is_lazy, read_again
 from geoassim.grids.vectors import Vectors
+from geoassim.observations.flags import Flag, add_flag
 from geoassim.observations.table import groups
+from geoassim.observations.time_bins import time_bins
 from geoassim.operators.innovations import Innovations
 from geoassim.operators.interpolation import Sites
 from geoassim.operators.jacobian import interpolation_on_nodes, linearised
@@ -35,6 +39,7 @@ class Static(base.Estimate):
     B: StaticCovariance
     solve: Callable[[Innovations, StaticCovariance, Sites, "Linearisation | None"], Solution]
     trend: TrendKind = None
+    covariates: Covariates | None = None
     reports: tuple[str, ...] = ("residual",)
 
     @property
@@ -44,6 +49,15 @@ class Static(base.Estimate):
     def analyse(self, H: ObservationOperator, screening: Screening, key: Key) -> base.Posterior:
         Hx, network = H(self.columns)
         (sites, functions), observed = self._linearised(H), network.without_weights()
+        if isinstance(sites, SitesWithCovariates):
+            observed.placed = observed.placed.copy()
+            lacking = sites.row[np.isnan(sites.covariates).any(axis=1)]
+            add_flag(observed.placed, lacking, Flag.NO_COVARIATE)
+            if screening.warn_of_rows:
+                self._warn_of_gaps()
+            screening = replace(
+                screening, already_warned=not len(lacking) and screening.already_warned
+            )
         feedback = defer(_screen, screening, self.trend, observed, Hx, self.B, sites)
         used = defer(Feedback.used, feedback, observed, Hx)
         solution = defer(self.solve, used, self.B, sites, functions)
@@ -54,12 +68,39 @@ class Static(base.Estimate):
         after = replace(self, columns=[array[:, MEAN : MEAN + 1] for array in analysed])
         feedback = defer(_completed, feedback, used, H(after.columns)[0], solution)
         predict = partial(self._predict, solution, after)
-        return base.Posterior(after, analysed, feedback, network, predict, solution)
+        solved = self.B, used, solution
+        errors = KrigingErrors(self.layout, self.columns, analysed, self.limits, solved, sites)
+        return base.Posterior(
+            after,
+            analysed,
+            feedback,
+            network,
+            predict,
+            solution,
+            errors=None if functions is not None else errors,
+        )
+
+    def _warn_of_gaps(self) -> None:
+        assert self.covariates is not None
+        worst: dict[str, int] = {}
+        for (stack, number, _), values in self.covariates.gridded.items():
+            if (gaps := np.isnan(values)).any():
+                own = self.columns[stack]
+                gaps &= True if is_lazy(own) else np.isfinite(own[:, 0]).any(axis=0).ravel()
+                name = self.covariates.names[number]
+                worst[name] = max(worst.get(name, 0), int(gaps.sum()))
+        for name, count in worst.items():
+            if count:
+                warn(f"The covariate {name} is missing at {count:,} grid points, which are masked.")
 
     def _linearised(self, H: ObservationOperator) -> tuple[Sites, "Linearisation | None"]:
         """The derivative of H at the background; and at any other state, if H has functions."""
         on_nodes = isinstance(self.B, MatrixCovariance)
         sites = interpolation_on_nodes(H, self.vectors) if on_nodes else H.network.sites
+        if self.covariates is not None:
+            if H.functions:
+                raise InputError("covariates cannot be used with a function in operators.")
+            sites = self.covariates.with_sites(sites, H.column)
         if not H.functions:
             return sites, None
         functions = defer(Linearisation, sites, H, self.vectors, self.columns, self.B)
@@ -113,7 +154,27 @@ def _screen(
             covariance[np.ix_(at, at)] += _VAGUE * np.mean(d**2) * design @ design.T
         return covariance
 
-    return screening(network, Hx, partial(B.observed_variance, sites), covariance_of, bool(trend))
+    variance_of, of_covariates = partial(B.observed_variance, sites), None
+    if isinstance(sites, SitesWithCovariates):
+        of_covariates = _explained(network, Hx, B, sites)
+    return screening(network, Hx, variance_of, covariance_of, bool(trend), of_covariates)
+
+
+def _explained(
+    network: Network, Hx: np.ndarray, B: StaticCovariance, sites: SitesWithCovariates
+) -> np.ndarray:
+    """The part of each innovation that the covariates explain, so that a summit is not rejected."""
+    assert B.covariates is not None
+    values = np.zeros((len(Hx), sites.covariates.shape[1]))
+    np.add.at(values, sites.row, sites.weight[:, None] * sites.covariates)
+    departure, found = network.value - Hx[:, 0], np.zeros(len(Hx))
+    rows = np.flatnonzero((network.qc == Flag.USED) & np.isfinite(departure))
+    for of_time in time_bins(network.table, rows):
+        for _, some in groups(network.quantity[rows[of_time]]):
+            at = rows[of_time[some]]
+            known = (values[at] - values[at].mean(axis=0)) @ B.covariates.mean
+            found[at] = known + explained(departure[at] - known, values[at])
+    return found
 
 
 def _completed(feedback: Feedback, used: Innovations, Hx: Array, solution: Solution) -> Feedback:

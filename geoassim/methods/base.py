@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import xarray as xr
 
+from geoassim.covariance.covariates import Covariates
 from geoassim.covariance.cutoff import CutoffChooser
 from geoassim.covariance.dense import (
     MatrixCovariance,
@@ -38,6 +39,7 @@ from geoassim.operators.innovations import Innovations
 from geoassim.operators.interpolation import Sites
 from geoassim.operators.locating import Network
 from geoassim.settings import Settings
+from geoassim.transforms import IDENTITY, Transform
 
 
 class Method(Settings, ABC):
@@ -53,6 +55,11 @@ class Method(Settings, ABC):
     @classmethod
     def _takes(cls: Any, setting: str) -> bool:
         return any(field.name == setting for field in fields(cls))
+
+    @property
+    def _scale(self) -> Transform:
+        """That on which its errors are Gaussian."""
+        return IDENTITY
 
     def _with(self: Any, **settings: Any) -> Any:
         return replace(self, **settings)
@@ -104,8 +111,12 @@ class StaticMethod(FieldMethod):
     ) -> Solution:
         """Solve for whatever all blocks share. H is linearised about the background."""
 
+    def _covariates(self, layout: Layout) -> Covariates | None:
+        return None
+
     def _start(self, vectors: Vectors, limits: np.ndarray | None) -> Static:
         layout = vectors.layout
+        covariates = self._covariates(layout)
         if is_whole(self.covariance):
             B: StaticCovariance = MatrixCovariance(self.covariance, vectors)
         else:
@@ -116,9 +127,16 @@ class StaticMethod(FieldMethod):
                     f"for {listing(lacking)}. Give one, or leave that out of the background."
                 )
             layers = layers_under(models, layout)
-            B = defer(StaticCovariance, models, layers, std_columns(models, layout))
+            B = defer(StaticCovariance, models, layers, std_columns(models, layout), covariates)
         columns = list(map(whole_columns, layout.columns(layout.template)))
-        return Static(vectors=vectors, limits=limits, columns=columns, B=B, solve=self._update)
+        return Static(
+            vectors=vectors,
+            limits=limits,
+            columns=columns,
+            B=B,
+            solve=self._update,
+            covariates=covariates,
+        )
 
 
 @dataclass(frozen=True)

@@ -8,17 +8,23 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg.blas import dtrmm
 
+from geoassim.covariance.covariates import Covariates, Fields, Regression, Slopes, check_covariates
+from geoassim.covariance.dense import is_whole
 from geoassim.covariance.static import Places, StaticCovariance
 from geoassim.covariance.trend import Means, TrendKind, check_trend
-from geoassim.errors import InputError, listing
+from geoassim.errors import InputError, either, listing
 from geoassim.estimates.base import Pair, Solution
 from geoassim.estimates.static import Linearisation, Static
+from geoassim.estimates.transformed import Transformed
+from geoassim.grids.layout import Layout
 from geoassim.grids.vectors import Vectors
 from geoassim.methods.base import StaticMethod
 from geoassim.methods.solvers.dense import solve
 from geoassim.operators.innovations import Innovations
 from geoassim.operators.interpolation import Sites
+from geoassim.operators.locating import Network
 from geoassim.squareroot import inverse_root
+from geoassim.transforms import IDENTITY, Transform, transform_of
 
 _MOST_OBSERVATIONS = 20_000
 # Correlations are made in pieces of about this many values, which stay in the cache.
@@ -48,6 +54,18 @@ class OI(StaticMethod):
     tiles : bool, optional
         Solve by overlapping tiles, each with some 500 observations, which is nearly exact. By
         default that is done above 5,000 correlated observations.
+    covariates : dict of str to DataArray, optional
+        Fields in the mean, such as {"elev": terrain}, each on any grid. Beside an unknown constant,
+        each gets an unknown slope (kriging with external drift), whose uncertainty counts in the
+        variance. At an observation a covariate is the table's column of that name, or else its
+        field interpolated. For `cross_validate` the field may be None.
+    slopes : dict of str to float or tuple, optional
+        What is known of a covariate's slope: a number, or a mean and a standard deviation.
+    transform : {None, "sqrt", "log"}
+        Analyse the square root or the logarithm of an amount; "log+0.5" is that of the amount plus
+        0.5. `covariance` and `slopes` are then those of the transformed field. The observations,
+        their errors and the results stay in the state's units. The mean is the amount's mean, and
+        not its median.
 
     References
     ----------
@@ -69,34 +87,74 @@ class OI(StaticMethod):
     _: KW_ONLY
     trend: TrendKind = None
     tiles: bool | None = None
+    covariates: Fields | None = None
+    slopes: Slopes | None = None
+    transform: str | None = None
 
     _leaves_one_out = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_trend(self.trend)
+        check_covariates(self.covariates, self.slopes)
+        transform_of(self.transform)
+        if self.covariates and is_whole(self.covariance):
+            raise InputError('covariates need a covariance such as Exponential(20, "500 km").')
+
+    @property
+    def _trend(self) -> TrendKind:
+        return self.trend or ("constant" if self.covariates else None)
+
+    @property
+    def _scale(self) -> Transform:
+        return transform_of(self.transform)
+
+    def _check_against(self, network: Network) -> None:
+        super()._check_against(network)
+        for name in (name for name, field in (self.covariates or {}).items() if field is None):
+            raise InputError(
+                f"A map needs the covariate {name} on a grid. Give its field, as in "
+                + either(f'covariates={{"{name}": field}}.', f"--covariate {name}=FILE.")
+            )
+
+    def _covariates(self, layout: Layout) -> Covariates | None:
+        return Covariates(self.covariates, self.slopes or {}, layout) if self.covariates else None
 
     def _update(
         self, used: Innovations, B: StaticCovariance, H: Sites, functions: Linearisation | None
     ) -> Solution:
-        equations = partial(System, B, used, self.trend)
-        return solve(equations, used, B, H, self.trend is not None, self.tiles)
+        regression = None
+        if B.covariates is not None and len(used.rows):
+            sites: Any = H.take(np.isin(H.row, used.rows))
+            regression = Regression.of(B.covariates, sites.covariates, used.departure)
+        equations = partial(System, B, used, self._trend, regression=regression)
+        return solve(equations, used, B, H, self._trend is not None, self.tiles)
 
     def _start(self, vectors: Vectors, limits: np.ndarray | None) -> Static:
-        return replace(super()._start(vectors, limits), trend=self.trend)
+        plain = replace(super()._start(vectors, limits), trend=self._trend)
+        return plain if self._scale is IDENTITY else Transformed.of(plain, self._scale)
 
     def _with_exact_gain(self) -> Self:
+        if self._scale is not IDENTITY:
+            raise InputError("With a transform the analysis has no gain. Leave that out for this.")
         return replace(self, tiles=False)
 
 
 class System:
     """OI's equations for the `chosen` observations, with H B Hᵀ + R = L Lᵀ.
 
-    A trend F β, with the design matrix F, is estimated by generalised least squares.
+    A trend F β, with the design matrix F, is estimated by generalised least squares, from what is
+    known beforehand of the slopes on covariates.
     """
 
     def __init__(
-        self, B: StaticCovariance, used: Innovations, trend: TrendKind, H: Sites, chosen: np.ndarray
+        self,
+        B: StaticCovariance,
+        used: Innovations,
+        trend: TrendKind,
+        H: Sites,
+        chosen: np.ndarray,
+        regression: Regression | None = None,
     ) -> None:
         rows = used.rows[chosen]
         self.B, self.chosen = B, chosen
@@ -125,23 +183,29 @@ class System:
 
         self.means: Means | None = None
         if trend is not None:
-            self._estimate_trends(H.take(np.isin(H.row, rows)), rows, trend)
+            self._estimate_trends(H.take(np.isin(H.row, rows)), rows, trend, regression)
         self.weights = self.residual @ self.L_inv
 
-    def _estimate_trends(self, H: Sites, rows: np.ndarray, kind: TrendKind) -> None:
-        self.means = Means(self.B.layers, H, kind)
+    def _estimate_trends(
+        self, H: Sites, rows: np.ndarray, kind: TrendKind, regression: Regression | None
+    ) -> None:
+        self.means = Means(self.B.layers, H, kind, regression)
         HF = self.means.observed(H, rows)
         self.design = self.L_inv @ HF
-        information = self.design.T @ self.design
-        blind = np.abs(HF).max(axis=0) <= 1e-6 * np.abs(H.weight).max()
-        scale = np.sqrt(information.diagonal())
-        if blind.any() or np.linalg.cond(information / np.outer(scale, scale)) > 1e12:
+        mean, precision, vague = self.means.prior()
+        information = self.design.T @ self.design + np.diag(precision)
+        if vague.any() and _is_singular(information):  # as in a tile of flat land
+            information += np.diag(vague)
+        blind = (np.abs(HF).max(axis=0) <= 1e-6 * np.abs(H.weight).max()) & (vague == 0)
+        if blind.any() or _is_singular(information):
             raise InputError(
                 f"These observations cannot fix the mean of {listing(self.means.fields)}. Leave "
                 "out the trend."
             )
-        self.beta_covariance = np.linalg.inv(information)
-        self.beta = self.beta_covariance @ (self.design.T @ self.residual)
+        scale = np.outer(*[np.sqrt(information.diagonal())] * 2)
+        self.beta_covariance = np.linalg.inv(information / scale) / scale
+        misfit = self.residual - self.design @ mean
+        self.beta = mean + self.beta_covariance @ (self.design.T @ misfit)
         self.residual -= self.design @ self.beta
 
     def gain(self, places: Places, std: np.ndarray) -> np.ndarray:
@@ -192,3 +256,8 @@ class System:
         step = max(_PIECE // len(self.places), _FEWEST_POINTS)
         for start in range(0, len(position), step):
             yield self, np.arange(start, min(start + step, len(position))), 1.0
+
+
+def _is_singular(information: np.ndarray) -> bool:
+    scale = np.sqrt(information.diagonal())
+    return not scale.all() or bool(np.linalg.cond(information / np.outer(scale, scale)) > 1e12)

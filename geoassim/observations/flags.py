@@ -22,6 +22,8 @@ class Flag(IntEnum):
     BUDDY_CHECK = 9
     SOURCE_FLAG = 10
     UNREADABLE_TIME = 11
+    NO_COVARIATE = 12
+    SUSPECT_STATION = 13
 
     @property
     def words(self) -> str:
@@ -40,6 +42,8 @@ _REASONS = {
     Flag.BUDDY_CHECK: "rejected by the buddy check",
     Flag.SOURCE_FLAG: "flagged as invalid by the source",
     Flag.UNREADABLE_TIME: "with a time that cannot be read",
+    Flag.NO_COVARIATE: "that lack a covariate",
+    Flag.SUSPECT_STATION: "of suspect stations",
 }
 # What tells a reader's `qc`, which is an input, from that of an earlier analysis.
 AS_READ = "why the observation is not to be used"
@@ -67,7 +71,7 @@ def flags_as_read(qc: np.ndarray, attrs: Mapping[Any, Any]) -> np.ndarray:
     """The flags that a reader set, which hold in any analysis. A foreign `qc` says nothing."""
     if qc.dtype.kind not in "iuf" or not np.isin(np.nan_to_num(qc), list(Flag)).all():
         return np.zeros(len(qc), np.int8)
-    is_read = np.isin(qc, (Flag.SOURCE_FLAG, Flag.UNREADABLE_TIME))
+    is_read = np.isin(qc, (Flag.SOURCE_FLAG, Flag.UNREADABLE_TIME, Flag.SUSPECT_STATION))
     # A table saved as text has lost its attributes. Unlike a score out of 10, it is mostly 0.
     is_own = Flag.SOURCE_FLAG.name.lower() in str(attrs.get("flag_meanings"))
     is_own |= bool(2 * np.count_nonzero(qc == Flag.USED) > np.count_nonzero(~is_read))

@@ -1,5 +1,7 @@
 """Stations whose whole records look faulty."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -32,16 +34,25 @@ def suspect_stations(obs: xr.Dataset) -> dict[str, str]:
     191530024 47% of its values are exactly 0
     191530058 24% of its values are exactly 0
     """
-    table = Table.of(obs)
+    return {station: one.reason for station, one in suspects_of(Table.of(obs)).items()}
+
+
+class Suspect(NamedTuple):
+    reason: str
+    is_stuck: bool
+    may_be_dry: bool  # its only oddity is its many zeros
+
+
+def suspects_of(table: Table) -> dict[str, Suspect]:
     names = ("station", "quantity", "units", "level", "value")
     rows = pd.DataFrame({name: getattr(table, name) for name in names})[
         np.isfinite(table.value) & ~table.invalid & (table.station != "")
     ]
-    suspects: dict[str, str] = {}
+    suspects: dict[str, Suspect] = {}
     if rows["level"].nunique() > len(rows) / 100:
         rows = rows[rows.groupby("station")["level"].transform("nunique") < 2].assign(level=0)
     for (quantity, units, _), own in rows.groupby(["quantity", "units", "level"], dropna=False):
-        records = own.groupby("station")["value"].agg(["size", "mean"]).query("size >= 10")
+        records = own.groupby("station")["value"].agg(["size", "mean", "std"]).query("size >= 10")
         if len(records) < 5:
             continue
         counts = (
@@ -53,14 +64,17 @@ def suspect_stations(obs: xr.Dataset) -> dict[str, str]:
         share = counts["count"].reindex(records.index) / records["size"]
         apart = (records["mean"] - records["mean"].median()).abs()
         is_stuck = (share > 0.2) & (share > 4 * share.median())
-        is_off = apart > 6 * 1.48 * apart.median()
-        for station in records.index[is_stuck | (is_off & (apart > own["value"].std()))]:
+        is_off = (apart > 6 * 1.48 * apart.median()) & (apart > own["value"].std())
+        # The mean of a short or a restless record may be off by chance.
+        is_off &= apart > 4 * records["std"] / np.sqrt(records["size"])
+        for station in records.index[is_stuck | is_off]:
             reason = (
                 f"{quantity} averages {records.at[station, 'mean']:.3g} {units}".strip()
                 + f" where most have {records['mean'].median():.3g}"
             )
+            value = counts.at[station, "value"]
             if is_stuck[station]:
-                value = counts.at[station, "value"]
                 reason += f", and {share[station]:.0%} of its values are exactly {value:g}"
-            suspects[station] = reason
+            may_be_dry = value == 0 and not is_off[station] and share[station] < 1
+            suspects[station] = Suspect(reason, bool(is_stuck[station]), bool(may_be_dry))
     return suspects

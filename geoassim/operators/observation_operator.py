@@ -48,10 +48,10 @@ class ObservationOperator:
         self.rows: np.ndarray | None = None if part is None else part[0]
         table = Table.of(obs) if part is None else part[1]
         positive = positive_of(obs["level"]) if "level" in obs.variables else ""
-        self.network = Network(layout, table, self.given, self._column, positive)
+        self.network = Network(layout, table, self.given, self.column, positive)
         self.gathers: dict[int, Gather] = {}
 
-    def _column(self, name: str) -> xr.DataArray | None:
+    def column(self, name: str) -> xr.DataArray | None:
         if name not in self.obs.variables:
             return None
         own = self.obs[name]

@@ -32,11 +32,9 @@ def write(source: Path, path: Path) -> None:
         }
         header = [*places, *(field.name for field in fields), *units]
         with path.open("w", encoding="utf-8", newline="") as file:
-            pd.DataFrame(columns=list(map(_as_text, header))).to_csv(file, index=False)
+            pd.DataFrame(columns=list(map(as_text, header))).to_csv(file, index=False)
             for table in tables:
-                own = {
-                    k: _as_text(v) for k, v in units.items() if k.removesuffix("_units") in table
-                }
+                own = {k: as_text(v) for k, v in units.items() if k.removesuffix("_units") in table}
                 for frame in _frames(table):
                     frame.assign(**own).reindex(columns=header).to_csv(
                         file, header=False, index=False
@@ -79,11 +77,11 @@ def _cells(variable: xr.Variable) -> xr.Variable:
     if values.dtype.kind == "M":
         is_whole = (values == values.astype("M8[s]")).all()
         return xr.Variable(variable.dims, np.datetime_as_string(values, "s" if is_whole else "us"))
-    texts = np.array([_as_text(value) for value in values.flat], object)
+    texts = np.array([as_text(value) for value in values.flat], object)
     return xr.Variable(variable.dims, texts.reshape(values.shape))
 
 
-def _as_text(value: Any) -> str:
+def as_text(value: Any) -> str:
     if hasattr(value, "calendar"):
         return value.isoformat()
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)

@@ -152,7 +152,7 @@ def test_the_time_that_a_message_offers_works(geoassim, hours, seconds, backgrou
         np.arange(80) // 20
     )
     write(case._replace(obs=case.obs.assign(time=case.obs["time"] + late.astype("m8[s]"))))
-    command = f"analyze a.csv {background} -o a.nc --error 3"
+    command = f"analyze a.csv {background} -o a.nc --error 3 --method var3d"
     offered = re.search(r"--time '?\d[^ ,]*[\d']", geoassim(command).err).group()
     done = geoassim(command, *shlex.split(offered))
     assert (done.code, done.err, "20 of 20 used" in done.out) == (0, "", True)

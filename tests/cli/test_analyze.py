@@ -71,7 +71,7 @@ def test_an_ensemble_drawn_from_the_fit(geoassim):
     ("words", "message"),
     [
         ("analyze absent.csv -o o.nc", "does not exist"),
-        ("analyze stations.csv -o o.nc", "1987-06-10 to 1987-06-19"),
+        ("analyze stations.csv -o o.nc --method letkf", "1987-06-10 to 1987-06-19"),
         (f"analyze {DAY} -o stations.csv", "one of the inputs"),
         (f"analyze {DAY} -o no/o.nc", "folder no does not exist"),
         (f"analyze {DAY} -o o.nc --plot o.doc", ".png"),
@@ -164,4 +164,8 @@ def test_a_day_of_hours_is_not_pooled_silently(geoassim):
         day.assign(time=day["time"] + pd.Timedelta(hours=h), value=day["value"] + h) for h in (0, 6)
     ]
     pd.concat(hours).to_csv("a.csv", index=False)
-    assert "takes as simultaneous" in geoassim("analyze a.csv --step 1 -o a.nc").err
+    assert geoassim("analyze a.csv --step 1 -o a.nc").err == ""
+    assert ga.open_analysis("a.nc").mean.sizes["time"] == 2
+    assert (
+        "takes as simultaneous" in geoassim("analyze a.csv --step 1 --time 1987-06-19 -o a.nc").err
+    )

@@ -120,7 +120,7 @@ def test_a_direction_is_not_analysed_as_a_number(geoassim):
     [
         (
             stacked({"day_of": "2023-01-15", "t": -VALUES}, {"day_of": "2023-07-15", "t": VALUES}),
-            "",
+            "--method var3d",
             "--time",
         ),
         (table(what="pm25", value=VALUES), "--variable ozone", "--variable"),

@@ -28,7 +28,7 @@ def public_objects(module=ga, prefix=""):
 
 
 def signature_of(one):
-    if one in (ga.Analysis, ga.CovarianceFit):
+    if one in (ga.Analysis, ga.Answer, ga.CovarianceFit):
         return ": " + ", ".join(f.name for f in dataclasses.fields(one) if f.name[0] != "_")
     if not callable(one) or (inspect.isclass(one) and issubclass(one, Exception)):
         return ""

@@ -21,7 +21,7 @@ METHODS = [
     name for name, one in CLASSES.items() if issubclass(one, Method) and not inspect.isabstract(one)
 ]
 # Nobody calls these classes, so their fields are attributes and not parameters.
-RESULTS = (ga.Analysis, ga.CovarianceFit)
+RESULTS = (ga.Analysis, ga.Answer, ga.CovarianceFit)
 
 
 def docstring(one):

@@ -32,6 +32,7 @@ def example(tmp_path, monkeypatch, capsys):
         "self_tuning --cycles 10",
         "self_tuning --model barotropic --cycles 2",
         "hybrid --cycles 12",
+        "daily_maximum --days 1 --members 20",
         "gauthier_1993 --truncation 8 --date 2011-10-11",
     ],
 )

@@ -1,12 +1,14 @@
 """What is fitted: one quantity's values less the background, replicate by replicate."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from geoassim.covariance.covariates import Covariate, Fields, explained
 from geoassim.covariance.fitting.gross import gross_values
 from geoassim.covariance.fitting.replicates import replicates_of, some_of
 from geoassim.errors import InputError, listing, option
@@ -18,12 +20,14 @@ from geoassim.observations.flags import Flag, count_reasons
 from geoassim.observations.table import Table, groups, own_flags
 from geoassim.observations.time_bins import by_time_bin
 from geoassim.operators.observation_operator import ObservationOperator
+from geoassim.transforms import IDENTITY, Transform
 
 # From a replicate's positions, departures, values and errors, which observations are wrong.
 Screen = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 # So that a calm day does not condemn what is usual, a gross value is also this many of the typical
 # replicate's standard deviations from its median.
 _USUAL = 8
+BACKGROUND = "the background"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +41,34 @@ class Departures:
     units: str
     scale: float  # from the units of the first observation
     times: list[np.ndarray]  # the usable observations of each time bin
+    background: np.ndarray | None = None  # H(x)
+    covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, obs: xr.Dataset, background: State | None, by_day: bool = False) -> "Departures":
+    def of(
+        cls,
+        obs: xr.Dataset,
+        background: State | None,
+        by_day: bool = False,
+        covariates: Fields | None = None,
+    ) -> "Departures":
+        found = cls._plain(obs, background, by_day)
+        table, values = found.table, {}
+        for name, given in (covariates or {}).items():
+            one = Covariate(name, given)
+            times = None if table.time is None else table.time[found.usable]
+            time = np.zeros(len(table), int)
+            time[found.usable] = one.time_numbers(times, int(found.usable.sum()))
+            values[name] = one.observed(obs.get(name), table.lat, table.lon, time)
+            if found.usable.any() and np.isnan(values[name][found.usable]).all():
+                raise InputError(
+                    f"No observation has a value of the covariate {name}. Does it cover them?"
+                )
+            found = found.without(np.isnan(values[name]))
+        return replace(found, covariates=values).only(found.usable) if values else found
+
+    @classmethod
+    def _plain(cls, obs: xr.Dataset, background: State | None, by_day: bool) -> "Departures":
         table = Table.of(obs)
         if len(quantities := np.unique(table.quantity)) > 1:
             raise InputError(
@@ -59,7 +88,7 @@ class Departures:
         timeless = obs.drop_vars("time", errors="ignore")
         H = ObservationOperator(layout, timeless if layout.has_one_time else obs)
         Hx, network = H.of_state(background)
-        background_Hx = computed(defer(partial(np.mean, axis=1, dtype=float), Hx))
+        background_Hx: Any = computed(defer(partial(np.mean, axis=1, dtype=float), Hx))
         if network.qc.all() and len(network.qc):
             raise InputError(
                 f"No observation is usable, so nothing can be fitted: {count_reasons(network.qc)}."
@@ -68,7 +97,9 @@ class Departures:
         axis = next((f.times for f in layout.fields.values() if f.time_count > 1), None)
         times, scale = _time_bins(table, value, axis, by_day), float(network.scale[:1].prod())
         units_seen = "".join(network.units[:1])
-        return cls(table, value, network.value, network.error, units_seen, scale, times)
+        return cls(
+            table, value, network.value, network.error, units_seen, scale, times, background_Hx
+        )
 
     @property
     def usable(self) -> np.ndarray:
@@ -91,6 +122,30 @@ class Departures:
 
     def without(self, rows: np.ndarray) -> "Departures":
         return replace(self, value=np.where(rows, np.nan, self.value))
+
+    def transformed(self, g: Transform) -> "Departures":
+        """Without the values that have no transform."""
+        if g is IDENTITY:
+            return self
+        z, background = g.forward(self.observed), self.background
+        background = None if background is None else g.forward(background)
+        value = np.where(self.usable, z - (0 if background is None else background), np.nan)
+        error = g.forward(np.maximum(self.observed, g.least) + self.error) - z
+        return replace(self, value=value, observed=z, error=error, units="", background=background)
+
+    def with_background(self) -> "Departures":
+        """With that as the last covariate, so that its slope here is its own less 1."""
+        assert self.background is not None
+        return replace(self, covariates={**self.covariates, BACKGROUND: self.background})
+
+    def covariates_of(self, rows: np.ndarray) -> np.ndarray:
+        """The values (row, covariate)."""
+        return np.array([one[rows] for one in self.covariates.values()]).reshape(-1, len(rows)).T
+
+    def _unexplained(self, rows: np.ndarray) -> np.ndarray:
+        """Some of a replicate's departures, less what the covariates explain."""
+        value = self.value[rows]
+        return value - explained(value, self.covariates_of(rows)) if self.covariates else value
 
     def as_shares(self, of: np.ndarray) -> "Departures":
         return replace(
@@ -126,7 +181,7 @@ class Departures:
         for rows in replicates:
             at = rows[usable[rows]]
             position = unit_vectors(self.table.lat[at], self.table.lon[at])
-            fails[at] = screen(position, self.value[at], self.observed[at], self.error[at])
+            fails[at] = screen(position, self._unexplained(at), self.observed[at], self.error[at])
         return fails
 
 

@@ -10,7 +10,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtrc
 
-from geoassim.covariance.fitting.departures import Departures
+from geoassim.covariance.covariates import Fields, check_covariates, refuse_useless
+from geoassim.covariance.fitting.departures import BACKGROUND, Departures
+from geoassim.covariance.fitting.left_out import LeftOut, Slope
 from geoassim.covariance.fitting.likelihood import (
     Family,
     Hyperparameters,
@@ -65,6 +67,8 @@ class CovarianceFit(Settings):
     empirical : Dataset
         Along `distance` in km: the `covariance` that pairs of values show, which is the fitted
         variance less their semivariance, and the number of `pairs`. `plot.fit` draws it.
+    slopes : dict of str to tuple, or None
+        For each covariate, its mean slope, and the standard deviation of one time's slope about it.
 
     See Also
     --------
@@ -90,6 +94,7 @@ class CovarianceFit(Settings):
     count: int = 0
     scores: dict[str, float] = field(default_factory=dict, repr=False)
     empirical: xr.Dataset = field(default_factory=xr.Dataset, repr=False)
+    slopes: dict[str, tuple[float, float]] | None = None
 
 
 def fit_covariance(
@@ -100,6 +105,7 @@ def fit_covariance(
     family: Family | Sequence[Family] | None = None,
     trend: TrendKind = None,
     given_errors: GivenErrors = "ignore",
+    covariates: Fields | None = None,
 ) -> CovarianceFit:
     """Fit the background's error covariance and the observation error to one quantity.
 
@@ -128,6 +134,8 @@ def fit_covariance(
     given_errors : {"ignore", "total", "instrument"}, default "ignore"
         What the `error` in `obs` is: something to ignore, the total error, or the instrument's
         error, to which a representativeness error is fitted.
+    covariates : dict of str to DataArray or None, optional
+        Further terms of each replicate's mean, as in `OI`. One that is a column needs no field.
 
     Returns
     -------
@@ -188,13 +196,14 @@ def fit_covariance(
     >>> type(model).__name__, round(model.std), round(model.length_km, -1)
     ('Cauchy', 29, 230.0)
     """
+    check_covariates(covariates, None)
     is_day = False
     if time is not None:
         if (times := Table.of(obs).time) is None or not (chosen := matching(times, time)).any():
             covered = "no time" if times is None else show_range(times)
             raise InputError(f"The observations have nothing at {time}. They cover {covered}.")
         is_day = spans_hours(times[chosen])
-    departures = Departures.of(obs, background, by_day=is_day)
+    departures = Departures.of(obs, background, is_day, covariates)
     if (gross := departures.gross()).any():
         values = listing((f"{value:g}" for value in np.unique(departures.table.value[gross])), 5)
         warn(
@@ -203,9 +212,11 @@ def fit_covariance(
             "checks=[BuddyCheck()]."
         )
     departures = departures.without(gross)
-    trend = trend or ("constant" if background is None else None)
+    trend = trend or ("constant" if background is None or covariates else None)
     shared = SharedFit(departures, family, trend, given_errors)
-    return shared.overall() if time is None else shared.at(departures.only(chosen))
+    fit = shared.overall() if time is None else shared.at(departures.only(chosen))
+    slopes = {n: (s.mean, float(np.hypot(s.error, s.scatter))) for n, s in shared.slopes().items()}
+    return dataclasses.replace(fit, slopes=slopes or None)
 
 
 class SharedFit:
@@ -217,7 +228,14 @@ class SharedFit:
         family: Family | Sequence[Family] | None,
         trend: TrendKind,
         given_errors: GivenErrors,
+        stretch: np.ndarray | None = None,
     ) -> None:
+        """With a `stretch`, the covariance is that of the places after it."""
+        self.stretch, self.covariates = stretch, list(departures.covariates)
+        own = [name for name in self.covariates if name != BACKGROUND]
+        refuse_useless(
+            own, departures.covariates_of(np.flatnonzero(departures.usable))[:, : len(own)]
+        )
         check_trend(trend)
         families = families_of(family)
         if given_errors not in ("ignore", "total", "instrument"):
@@ -234,6 +252,20 @@ class SharedFit:
 
     def overall(self) -> CovarianceFit:
         return self._scaled(self.replicates, self._likelihood(self.replicates).factor(self.theta))
+
+    @cached_property
+    def left_out(self) -> LeftOut:
+        return LeftOut(self.replicates, self.theta)
+
+    def like(self, departures: Departures) -> list[Replicate]:
+        """Its replicates, with other values and covariates in the same rows."""
+        return [self._replicate(departures, departures.value, r.rows) for r in self.replicates]
+
+    def slopes(self) -> dict[str, Slope]:
+        if not self.covariates:
+            return {}
+        found = self.left_out.slopes(self.replicates, len(self.covariates))
+        return dict(zip(self.covariates, found, strict=True))
 
     def means(self) -> tuple[np.ndarray, np.ndarray]:
         """Each replicate's mean, and the variance of its error."""
@@ -314,15 +346,25 @@ class SharedFit:
         if self.given_errors != "ignore":
             refuse_bad_errors(table, error, departures.usable)
         value = merged(table, departures.value)
-        position, replicates = unit_vectors(table.lat, table.lon), []
-        for at in replicates_to_fit(table, departures.replicates, np.isfinite(value)):
-            design_matrix = np.zeros((len(at), 0))
-            if self.trend is not None:
-                kind = self.trend if len(at) > 3 else "constant"
-                design_matrix = Trend.through(position[at], kind)(position[at])
-            known = None if self.given_errors == "ignore" else error[at] ** 2
-            replicates.append(Replicate(position[at], value[at], known, design_matrix))
-        return replicates
+        parts = replicates_to_fit(table, departures.replicates, np.isfinite(value))
+        return [self._replicate(departures, value, at) for at in parts]
+
+    def _replicate(self, departures: Departures, value: np.ndarray, at: np.ndarray) -> Replicate:
+        position = unit_vectors(departures.table.lat[at], departures.table.lon[at])
+        design_matrix, has_covariates = np.zeros((len(at), 0)), False
+        if trend := self.trend or ("constant" if departures.covariates else None):
+            kind = trend if len(at) > 3 else "constant"
+            design_matrix = Trend.through(position, kind)(position)
+        if departures.covariates and len(at):
+            apart = (values := departures.covariates_of(at)) - values.mean(axis=0)
+            wider = np.hstack([design_matrix, apart])
+            # A time with few stations cannot tell the slopes.
+            if len(at) > wider.shape[1] + 1 and (apart.std(0) > 1e-7 * abs(values).max(0)).all():
+                has_covariates = np.linalg.cond(wider / np.linalg.norm(wider, axis=0)) < 1e6
+            design_matrix = wider if has_covariates else design_matrix
+        known = None if self.given_errors == "ignore" else departures.error[at] ** 2
+        position = position if self.stretch is None else position @ self.stretch
+        return Replicate(position, value[at], known, design_matrix, at, bool(has_covariates))
 
 
 def fit_values(position: np.ndarray, value: np.ndarray) -> CovarianceFit:

@@ -5,8 +5,10 @@ variances. With none known, each replicate has a variance of its own, so that a 
 more than a calm one.
 """
 
+import copy
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -47,6 +49,8 @@ class Replicate:
     value: np.ndarray
     error_variance: np.ndarray | None  # as far as it is known
     design_matrix: np.ndarray  # (value, coefficient) of the trend
+    rows: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # in the table
+    has_covariates: bool = False  # as the design matrix's last columns
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -78,12 +82,18 @@ class Likelihood:
         # A network that reports day after day needs its correlations only once.
         self.indices: list[np.ndarray] | None = None
         if len(replicates) > 1 and len(sites) <= _MOST_SHARED_SITES:
-            self.chords = [chords(sites, sites)]
+            self.places = [sites]
             self.indices = np.split(
                 which.ravel(), np.cumsum([len(r.value) for r in replicates])[:-1]
             )
         else:
-            self.chords = [chords(r.position, r.position) for r in replicates]
+            self.places = [r.position for r in replicates]
+        self.chords = [chords(own, own) for own in self.places]
+
+    def stretched(self, stretch: np.ndarray) -> "Likelihood":
+        other = copy.copy(self)
+        other.chords = [chords(own @ stretch, own @ stretch) for own in self.places]
+        return other
 
     def _correlations(self, model: Covariance) -> Iterator[np.ndarray]:
         matrices = (model._of_chord(chord.copy()) for chord in self.chords)
@@ -166,7 +176,7 @@ class Search:
         self.likelihood, replicates = likelihood, likelihood.replicates
         self.models = ONE_SCALE | {name: model for name, model in families.items() if model}
         arcs = [arc_of_chord(chord) for chord in likelihood.chords]
-        widest = max(arc.max() for arc in arcs)
+        self.widest = widest = float(max(arc.max() for arc in arcs))
         nearest = np.concatenate([np.where(a > 0, a, widest).min(axis=1) for a in arcs])
         ranges = {"length": (float(np.median(nearest)) / 2, _MOST_WIDTHS * widest)}
         if likelihood.fits_error:
@@ -195,6 +205,15 @@ class Search:
                 "its correlation, or fit the observation error too."
             )
 
+    @cached_property
+    def penalty(self) -> float:
+        """Each further hyperparameter must earn the logarithm of the count (Schwarz 1978).
+
+        Correlated replicates overstate the evidence, so the penalty grows to match.
+        """
+        count = self.likelihood.degrees_of_freedom.sum()
+        return float(np.log(count)) * self.likelihood.redundancy()
+
     def _try(self, families: list[str]) -> None:
         # The likelihood can have several peaks, so each search starts from the best of a lattice.
         steps = 7 if len(self.bounds) < 3 else 5
@@ -208,11 +227,7 @@ class Search:
         if set(families).isdisjoint(FAMILIES):
             return
         rough = last = self._maximise("exponential", lattice)
-        # Each further hyperparameter must earn the logarithm of the count (Schwarz 1978).
-        # Correlated replicates overstate the evidence, so the penalty grows to match.
-        count = self.likelihood.degrees_of_freedom.sum()
-        penalty = float(np.log(count)) * self.likelihood.redundancy()
-        before = self.scores["exponential"]
+        before, penalty = self.scores["exponential"], self.penalty
         for name in (name for name in list(ONE_SCALE)[1:] if name in families):
             starts = [last | {"length": log} for log in np.linspace(*self.bounds["length"], 7)[:-1]]
             last = self._maximise(name, lattice if len(families) == 1 else starts)
@@ -249,13 +264,13 @@ class Search:
         return float(best.fun), dict(zip(start, best.x, strict=True))
 
     def _deviance(self, family: str, logs: Logs) -> float:
-        return self.likelihood.deviance(self._hyperparameters(family, logs))
+        return self.likelihood.deviance(self.hyperparameters(family, logs))
 
     def best(self) -> tuple[Hyperparameters, bool]:
         """The hyperparameters, and whether the nugget is only an upper bound."""
         logs = self.found[self.family]
         if self.likelihood.has_known_errors:
-            return self._hyperparameters(self.family, logs), False
+            return self.hyperparameters(self.family, logs), False
         least = self._deviance(self.family, logs)
         nuggets = np.linspace(*self.bounds["nugget ratio"], 80)
         is_bound = self._deviance(self.family, logs | {"nugget ratio": nuggets[0]}) < least + 1e-2
@@ -265,9 +280,9 @@ class Search:
                 if self._deviance(self.family, logs | {"nugget ratio": nugget}) > least + _ALLOWED:
                     break
                 logs = logs | {"nugget ratio": nugget}
-        return self._hyperparameters(self.family, logs), is_bound
+        return self.hyperparameters(self.family, logs), is_bound
 
-    def _hyperparameters(self, family: str, logs: Logs) -> Hyperparameters:
+    def hyperparameters(self, family: str, logs: Logs) -> Hyperparameters:
         values = {name: float(np.exp(log)) for name, log in logs.items()}
         if family == TWO_SCALES:
             share = values["local ratio"] / (1 + values["local ratio"])

@@ -78,6 +78,11 @@ def _independent_sets(
 def _fill_unobserved_times(B: StaticCovariance, H: Sites, systems: list[Any]) -> None:
     layers, is_empty = B.layers, np.array([system is None for system in systems])
     for name in np.intersect1d(layers.field[is_empty], layers.field[~is_empty]):
+        if B.covariates is not None:
+            raise InputError(
+                f"Some times of {name} have no observations to fix the covariates' slopes. Select "
+                "the others, or use auto_analyze, which shares the slopes among the times."
+            )
         own = np.flatnonzero((layers.field == name) & ~is_empty)
         # Amid the stations, a place that is correlated with nothing gets the trend alone.
         at = np.flatnonzero(layers.field[H.layer] == name)

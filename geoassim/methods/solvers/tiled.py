@@ -59,6 +59,13 @@ class Tiles:
             for _, some, _ in system.pieces(position[at]):
                 yield system, at[some], weight[some]
 
+    def total(self, position: np.ndarray) -> np.ndarray:
+        """The sum of the weights of each point's pieces."""
+        total = np.zeros(len(position))
+        for _, at, weight in self._covering(position):
+            total[at] += weight
+        return total
+
     def _covering(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each tile: its observations, the points that it covers, and its weight at each."""
         for axis in range(3):

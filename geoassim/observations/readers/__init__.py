@@ -25,7 +25,7 @@ from geoassim.observations.readers.of_instruments import read_instrument
 from geoassim.observations.readers.quantities import called, of_quantity
 from geoassim.observations.readers.request import NoValuesError, Request, Where, conditions_of
 from geoassim.observations.readers.sites import StationList, is_igra_list
-from geoassim.observations.readers.tabular import Sheet, read_table
+from geoassim.observations.readers.tabular import UNITS_OF, Sheet, read_table
 from geoassim.observations.table import (
     PROFILE_ROLE,
     Table,
@@ -35,6 +35,21 @@ from geoassim.observations.table import (
     with_units,
 )
 from geoassim.units import conversion
+
+_RESERVED = frozenset(
+    (
+        "value",
+        "error",
+        "time",
+        "level",
+        "station",
+        "variable",
+        "units",
+        "qc",
+        "background",
+        "analysis",
+    )
+)
 
 
 def read_observations(
@@ -54,6 +69,7 @@ def read_observations(
     missing: str | float | Iterable[str | float] = (),
     timezone: str | None = None,
     source_flags: bool = True,
+    covariates: str | Sequence[str] = (),
 ) -> xr.Dataset:
     """Read the files of stations, sondes, lidars and satellites, told apart by their content.
 
@@ -100,6 +116,8 @@ def read_observations(
     source_flags : bool, default True
         Whether observations that the file calls invalid get a `qc` that keeps them out of an
         analysis, and a network's duplicates of one measurement are dropped.
+    covariates : str or sequence of str, optional
+        Further columns of numbers to keep, such as "elev", from the table or from `stations`.
 
     Returns
     -------
@@ -130,7 +148,10 @@ def read_observations(
         timezone,
         source_flags,
         error,
+        (covariates,) if isinstance(covariates, str) else tuple(covariates),
     )
+    if taken := _RESERVED.intersection(request.covariates):
+        raise InputError(f"A covariate cannot be called {listing(taken)}. Rename it.")
     sites = None if stations is None else StationList(existing(stations), request.columns)
     notes = Notes()
     parts = []
@@ -141,6 +162,13 @@ def read_observations(
         plain = {name: column for name, column in table.items() if name not in profiles}
         parts.append(with_flags(table_of(plain, copy=False)).assign(profiles))
     obs = parts[0] if len(parts) == 1 else _joined(parts)
+    for name in request.covariates:
+        if (units_of := UNITS_OF + name) in obs:
+            own = {text for text in obs[units_of].values.tolist() if text}
+            if len(own) > 1:
+                raise InputError(f"The files have {name} in {listing(own)}. Convert one.")
+            obs = obs.drop_vars(units_of)
+            obs[name].attrs = {"units": own.pop()} if own else {}
     if "profile" in obs:
         obs["profile"].attrs["cf_role"] = PROFILE_ROLE
     if not obs.sizes["obs"]:

@@ -102,6 +102,7 @@ class Request:
     timezone: str | None = None
     source_flags: bool = True
     error: float | Mapping[str, float] | None = None
+    covariates: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         headers.check_roles(self.columns)

@@ -16,6 +16,8 @@ from geoassim.observations.readers import places
 from geoassim.observations.readers.cells import Cells, coded
 from geoassim.observations.readers.formats import kind_of, text_of
 from geoassim.observations.readers.loading import load
+from geoassim.observations.readers.measures import Measures
+from geoassim.observations.readers.products.base import Product
 from geoassim.observations.readers.request import (
     Condition,
     NoValuesError,
@@ -97,6 +99,12 @@ class StationList:
 
     def has(self, name: str) -> bool:
         return bool(name and headers.column_called(self.cells.header, name))
+
+    def numbers(self, name: str) -> tuple[np.ndarray, str]:
+        """A column's values, and its units."""
+        measures = Measures(self.cells, self.roles, Request(), Product(name=""), [])
+        at = headers.column_called(self.cells.header, name)[0]
+        return measures.numbers(at), measures.units(at)
 
     def best_match(self, names: Iterable[str]) -> tuple[int, int, Callable[[str], str]]:
         """How many of some names the list has, in which column, and in which spelling."""

@@ -34,6 +34,8 @@ from geoassim.observations.readers.validity import once_each, verdicts, warn_of_
 from geoassim.observations.table import groups
 
 _MOST_CHECKED = 10  # quantities
+UNITS_OF = "units of "  # a covariate
+_CODES = (-999, -999.9, -9999, -9999.9, -99999, -32768, 9999, 99999)
 
 
 def read_table(path: Path, request: Request, sites: StationList | None, notes: Notes) -> Columns:
@@ -72,7 +74,14 @@ class Sheet:
         self.named = headers.column_called(cells.header, variable) if variable else []
         self.named = [] if variable == "value" else self.named
         plain = {r: name for r, name in self.declared.items() if r not in headers.WIND_ROLES}
-        self.roles = headers.find_roles(cells.header, plain, self.named + verdicts(cells))
+        self.covariates = {
+            name: found[0]
+            for name in request.covariates
+            if name not in ("lat", "lon") and (found := headers.column_called(cells.header, name))
+        }
+        reserved = [*self.named, *verdicts(cells), *self.covariates.values()]
+        self.roles = headers.find_roles(cells.header, plain, reserved)
+        self.roles |= {f"covariate {name}": at for name, at in self.covariates.items()}
         if sites is not None:
             if "station" not in self.roles:
                 raise InputError(f"To take positions from {sites.path}, the rows need a station.")
@@ -186,7 +195,24 @@ class Sheet:
             table["level_units"] = np.full(
                 len(cells), levels.level_units(self.measures, roles["level"])
             )
-        return table | levels.beam_angles(self.measures, "elevation" in self.declared)
+        table |= levels.beam_angles(self.measures, "elevation" in self.declared)
+        return table | self._covariates()
+
+    def _covariates(self) -> Columns:
+        table: Columns = {}
+        for name in self.request.covariates:
+            if (at := self.covariates.get(name)) is not None:
+                own, units = self.measures.numbers(at), self.measures.units(at)
+            elif self.sites is not None and self.sites.has(name):
+                own, units = self.sites.numbers(name)
+                own = np.where(self.in_list >= 0, own[self.in_list], np.nan)
+            else:
+                continue
+            if (is_code := np.isin(own, _CODES)).any() and "none" not in self.request.missing:
+                warn(f"{self.cells.path}: {own[is_code][0]:g} in {name} is taken as missing.")
+                own = np.where(is_code, np.nan, own)
+            table |= {name: own, UNITS_OF + name: np.full(len(own), units)}
+        return table
 
     def _find_quantities(self, shared: Columns, where: np.ndarray) -> None:
         """Settle which column, if any, says what each row is of."""

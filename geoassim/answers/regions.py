@@ -1,0 +1,85 @@
+"""The polygons of a GeoJSON file, as weights on a grid."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from geoassim.errors import InputError
+from geoassim.grids.grid import Grid
+from geoassim.grids.horizontal import horizontal_weights
+
+# A polygon is sampled so many times along a cell, and along its own width at least and at most.
+_IN_A_CELL, _FEWEST, _MOST = 3, 50, 1500
+_KM_A_DEGREE = 111.2
+_NAMES = ("name", "namelsad", "id", "geoid")
+
+
+def read_regions(path: Path) -> list[tuple[str, Any]]:
+    """Each polygon's name and shape."""
+    import shapely
+    from shapely.geometry import shape
+
+    try:
+        found = json.loads(path.read_text("utf-8-sig"))
+        features = found["features"] if found["type"] == "FeatureCollection" else [found]
+        geometries = [one["geometry"] if one["type"] == "Feature" else one for one in features]
+        shapes = [one and shapely.make_valid(shape(one)) for one in geometries]
+    except (OSError, ValueError, LookupError, TypeError, shapely.errors.ShapelyError) as problem:
+        raise InputError(
+            f"Cannot read {path} as GeoJSON ({problem}). Convert other formats, as with: ogr2ogr "
+            "-t_srs EPSG:4326 regions.geojson FILE"
+        ) from problem
+    names = _names(features)
+    for name, one in zip(names, shapes, strict=True):
+        if not one or not one.area:
+            raise InputError(f"{name} in {path} is no polygon. For points, use --at.")
+        west, south, east, north = one.bounds
+        if max(abs(south), abs(north)) > 90 or max(abs(west), abs(east)) > 360:
+            raise InputError(
+                f"{path} is not in degrees of longitude and latitude. Convert it, as with: ogr2ogr "
+                f"-t_srs EPSG:4326 regions.geojson {path.name}"
+            )
+    if not names:
+        raise InputError(f"{path} has no polygons.")
+    return list(zip(names, shapes, strict=True))
+
+
+def _names(features: list[Any]) -> list[str]:
+    """A property that names them, with their numbers where that does not tell them apart."""
+    own = [
+        {"id": one.get("id")} | {k.lower(): v for k, v in (one.get("properties") or {}).items()}
+        for one in features
+    ]
+    keys = [
+        *_NAMES,
+        *(key for key in (own[0] if own else ()) if "name" in key),
+        *(own[0] if own else ()),
+    ]
+    key = next((key for key in keys if all(one.get(key) is not None for one in own)), None)
+    names = [f"region {n}" if key is None else str(one[key]) for n, one in enumerate(own, 1)]
+    return [name + f" ({n})" * (names.count(name) > 1) for n, name in enumerate(names, 1)]
+
+
+def weights_of(region: Any, grid: Grid) -> tuple[np.ndarray, float]:
+    """Those of the interpolated field's area mean, and the share that the grid holds."""
+    import shapely
+
+    weights = np.zeros(grid.lat.size)
+    samples = []
+    for part in (one for one in shapely.get_parts(region) if one.area):
+        west, south, east, north = part.bounds
+        width = max(east - west, north - south)
+        step = np.clip(grid.spacing / _KM_A_DEGREE / _IN_A_CELL, width / _MOST, width / _FEWEST)
+        lat, lon = np.mgrid[
+            south + step / 2 : north + step : step, west + step / 2 : east + step : step
+        ]
+        inside = shapely.contains_xy(part, lon, lat)
+        point = part.representative_point()
+        lat, lon = (lat[inside], lon[inside]) if inside.any() else np.array([[point.y], [point.x]])
+        samples.append([lat, lon, np.cos(np.radians(lat)) * part.area / len(lat)])
+    lat, lon, area = np.hstack(samples)
+    index, weight, inside = horizontal_weights(grid, lat, lon)
+    np.add.at(weights, index[inside], weight[inside] * area[inside, None])
+    return weights.reshape(grid.shape), float(weights.sum() / area.sum())
