@@ -29,6 +29,7 @@ benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.terrain
 	$(BIN)/python -m benchmarks.swath
+	$(BIN)/python -m benchmarks.series
 	$(BIN)/python -m benchmarks.cycling
 	$(BIN)/python -m benchmarks.workers
 	$(BIN)/python -m benchmarks.reading
