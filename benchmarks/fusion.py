@@ -77,7 +77,10 @@ def gstools(given, asked, covariate):
     if covariate:
         rest = rest - np.polyval(np.polyfit(given[covariate], rest, 1), given[covariate].values)
     model = gs.Exponential(latlon=True, geo_scale=gs.KM_SCALE)
-    model.fit_variogram(*gs.vario_estimate(here, rest, latlon=True, geo_scale=gs.KM_SCALE))
+    # Its fit converges only for values of about 1.
+    scale = rest.std()
+    model.fit_variogram(*gs.vario_estimate(here, rest / scale, latlon=True, geo_scale=gs.KM_SCALE))
+    model.var, model.nugget = model.var * scale**2, model.nugget * scale**2
     drift = [one[covariate].values if covariate else None for one in (given, asked)]
     kriging = gs.Krige(model, here, given["value"].values, ext_drift=drift[0], unbiased=True)
     return kriging(there, ext_drift=drift[1])

@@ -194,7 +194,7 @@ class Analysis:
             The same seed and `members` give the same draws.
         timescale : str, optional
             How long errors last, such as "6h". Those a time Δt apart then have the correlation
-            exp(-Δt / timescale). After a transform, only their mean and variance stay exact.
+            exp(-Δt / timescale).
 
         Returns
         -------
@@ -214,7 +214,7 @@ class Analysis:
         0.3
         """
         return asking.sample(
-            self.mean, self.variance, self._known_errors(), members, seed, timescale
+            self.mean, self.variance, self._known_errors(), members, seed, timescale, self.attrs
         )
 
     def interval(self, probability: float = 0.9) -> tuple[Any, Any]:

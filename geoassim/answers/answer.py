@@ -1,8 +1,11 @@
 """An estimate with its error, for places or regions."""
 
+import ast
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from geoassim.errors import InputError
@@ -63,6 +66,18 @@ class Answer:
         return interval_of(self.mean, self.variance, names, self.attrs, probability)
 
 
+def limits_of(attrs: dict[str, Any], name: object) -> tuple[float, float]:
+    """A field's bounds, from the text in which an analysis records them."""
+    try:
+        bounds = ast.literal_eval(
+            re.sub(r"np\.float\d+|-?\binf\b", lambda m: "None" * ("inf" in m[0]), attrs["bounds"])
+        )
+    except (KeyError, ValueError, SyntaxError):
+        bounds = None
+    low, high = (bounds.get(name) if isinstance(bounds, dict) else bounds) or (None, None)
+    return -np.inf if low is None else low, np.inf if high is None else high
+
+
 def interval_of(
     mean: Any, variance: Any, names: list[Any] | None, attrs: dict[str, Any], probability: float
 ) -> tuple[Any, Any]:
@@ -77,6 +92,6 @@ def interval_of(
             return mean.assign({name: end(mean[name], variance[name], level) for name in own})
         options: Any = {"dask": "parallelized", "output_dtypes": [float], "keep_attrs": False}
         found = xr.apply_ufunc(quantile, mean.variable, variance.variable, level, **options)
-        return mean.copy(data=found.data)
+        return mean.copy(data=found.clip(*limits_of(attrs, mean.name)).data)
 
     return end(mean, variance, (1 - probability) / 2), end(mean, variance, (1 + probability) / 2)

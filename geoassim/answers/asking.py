@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geoassim.answers.answer import limits_of
 from geoassim.answers.base import Errors, Labelled
 from geoassim.answers.points import POINT, Points, without_grid
 from geoassim.errors import InputError, listing, warn, whole_number
@@ -14,6 +15,7 @@ from geoassim.grids.grid import SAME_PLACE
 from geoassim.grids.layout import Field, Layout, State, gridded_fields
 from geoassim.grids.times import on_one_scale, period
 from geoassim.limits import require
+from geoassim.transforms import transform_of
 
 _KEPT = ("units", "long_name", "standard_name")
 
@@ -177,6 +179,7 @@ def sample(
     members: int,
     seed: int | None,
     timescale: str | None,
+    attrs: dict[str, Any],
 ) -> State:
     members = whole_number(members, "members", 1)
     random = np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0))
@@ -197,22 +200,24 @@ def sample(
     drawn = drawn.compute().copy(deep=True)
     for field in (field for field in layout.gridded.values() if field.time_count > 1):
         own = drawn if isinstance(drawn, xr.DataArray) else drawn[field.template.name]
-        _make_last(own.variable, gridded_fields(variance)[field.name], field, lasts)
+        _make_last(own.variable, gridded_fields(variance)[field.name], field, lasts, attrs)
     return drawn
 
 
-def _make_last(drawn: xr.Variable, variance: xr.DataArray, field: Field, seconds: float) -> None:
+def _make_last(
+    drawn: xr.Variable, variance: xr.DataArray, field: Field, seconds: float, attrs: dict[str, Any]
+) -> None:
     """Turn independent errors into an autoregression, in place. Each keeps its own variance."""
     assert field.times is not None
-    dim = field.template[find_time(field.template)].dims[0]
-    values = np.moveaxis(drawn.values, drawn.get_axis_num(dim), 0)
-    mean = np.moveaxis(field.template.values, field.template.get_axis_num(dim), 0)
-    own = np.moveaxis(variance.values, variance.get_axis_num(dim), 0) ** 0.5
+    g, dim = transform_of(attrs.get("transform")), field.template[find_time(field.template)].dims[0]
+    values, mean, own = (
+        np.moveaxis(one.values, one.get_axis_num(dim), 0)
+        for one in (drawn, field.template, variance)
+    )
     kept = np.exp(-np.abs(np.diff(on_one_scale(field.times, field.times)[0])) / seconds)
-    for time, share in enumerate(kept, 1):
-        with np.errstate(divide="ignore", invalid="ignore"):
-            before = np.nan_to_num(
-                (values[time - 1] - mean[time - 1]) / own[time - 1], False, 0, 0, 0
-            )
-        fresh = (1 - share**2) ** 0.5 * (values[time] - mean[time])
-        values[time] = mean[time] + share * own[time] * before + fresh
+    miss = np.zeros(())
+    for time, share in enumerate([0, *kept]):
+        m, std = g.normal_of(mean[time], own[time])
+        fresh = np.nan_to_num((g.forward(values[time]) - m) / np.where(std > 0, std, np.nan))
+        miss = share * miss + (1 - share**2) ** 0.5 * fresh
+        values[time] = np.clip(g.inverse(m + std * miss), *limits_of(attrs, field.name))

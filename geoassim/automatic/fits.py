@@ -311,8 +311,7 @@ class Fitter:
         takes_trend = self.method._takes("trend") and field.is_direct
         may_be_biased = background is not None and takes_trend and covers(departures, background)
         if is_plain:
-            may_have_slope = background is not None and self.is_one_time
-            return Fuser(departures, self.choices, family, given, may_be_biased, may_have_slope)()
+            return Fuser(departures, self.choices, family, given, may_be_biased, self.is_one_time)()
         kind: TrendKind = trend or ("constant" if background is None else None)
         return Fusion(shared_fit(departures, family, kind, given, may_be_biased), departures)
 

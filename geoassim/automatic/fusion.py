@@ -3,6 +3,7 @@
 Each is taken only where it earns its place among the stations that are fitted.
 """
 
+import copy
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -32,6 +33,7 @@ from geoassim.transforms import IDENTITY, Log, SquareRoot, Transform, transform_
 _GAIN, _SURE = 0.01, 1.645
 _FEWEST_STATIONS, _FEWEST_FOR_SLOPE, _FEWEST_TIMES = 30, 10, 4
 _SLOPE_STD = 0.5  # how far a model's slope is thought to be from 1, before the data speak
+_MOST_ZEROS = 1 / 3
 _PLAINLY = 2  # standard errors
 
 
@@ -49,6 +51,10 @@ def shared_fit(
             if (fit := SharedFit(departures, family, "constant", given)).has_bias():
                 return fit
     return SharedFit(departures, family, trend, given)
+
+
+def _rounded(mean: float, std: float) -> tuple[float, float]:
+    return float(f"{mean:.5g}"), float(f"{std:.3g}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,14 +75,16 @@ class Fusion:
     @property
     def priors(self) -> dict[str, tuple[float, float]]:
         """What each time knows of its slopes before its own stations speak."""
-        if len(self.departures.times) < _FEWEST_TIMES:
-            return {BACKGROUND: (0.0, _SLOPE_STD)} if BACKGROUND in self.slopes else {}
+        if (count := len(self.departures.times)) < _FEWEST_TIMES:
+            # So weak that it counts only at a time with next to no stations.
+            weak = {n: (s.mean, 3 * np.hypot(s.mean, s.error)) for n, s in self.slopes.items()}
+            weak = {n: _rounded(*p) for n, p in weak.items() if count > 1 and np.isfinite(p[1])}
+            return weak | ({BACKGROUND: (0.0, _SLOPE_STD)} if BACKGROUND in self.slopes else {})
         priors = {}
         for name, (mean, error, scatter) in self.slopes.items():
             kept = 1 / (1 + (error / _SLOPE_STD) ** 2) if name == BACKGROUND else 1
             if np.isfinite(error):
-                pair = kept * mean, np.hypot(kept**0.5 * error, scatter)
-                priors[name] = float(f"{pair[0]:.5g}"), float(f"{pair[1]:.3g}")
+                priors[name] = _rounded(kept * mean, np.hypot(kept**0.5 * error, scatter))
         return priors
 
     def seen(self, departures: Departures) -> Departures:
@@ -86,9 +94,14 @@ class Fusion:
 
     def fit(self, departures: Departures | None, spacing: float) -> CovarianceFit:
         """At one time, or else overall, for a grid whose points are some kilometres apart."""
-        fit = self.shared.overall() if departures is None else self.shared.at(self.seen(departures))
-        model = fit.covariance
-        if isinstance(model, TwoScales) and kilometres(model.local_length) < spacing:
+        shared, scales = copy.copy(self.shared), self.shared.theta.correlation
+        shared._variogram = self.shared._variogram
+        is_finer = isinstance(scales, TwoScales) and kilometres(scales.local_length) < spacing
+        shared.is_bound &= not is_finer  # since the sum of the two is what counts
+        # A borrowed variance would turn into rain on a dry day.
+        shared.trusts_constant = self.transform is not IDENTITY
+        fit = shared.overall() if departures is None else shared.at(self.seen(departures))
+        if isinstance(model := fit.covariance, TwoScales) and is_finer:
             # What varies within a cell cannot be mapped, and is the stations' representativeness.
             local = model.std * model.local_share**0.5
             model = Exponential(model.std * (1 - model.local_share) ** 0.5, model.length)
@@ -131,10 +144,11 @@ class Fuser:
         family: str | Sequence[str] | None,
         given: GivenErrors,
         covers: bool,
-        may_have_slope: bool,
+        is_one_time: bool,
     ) -> None:
         self.departures, self.choices, self.family, self.given = departures, choices, family, given
-        self.covers, self.may_have_slope = covers, may_have_slope and choices.slope is not False
+        self.covers, self.is_one_time = covers, is_one_time
+        self.may_have_slope = departures.background is not None and choices.slope is not False
         table, usable = departures.table, departures.usable
         self.position = unit_vectors(table.lat, table.lon)
         self.station = np.full(len(table), -1)
@@ -144,7 +158,13 @@ class Fuser:
     def __call__(self) -> Fusion:
         choices, is_enough = self.choices, len(self.places) >= _FEWEST_STATIONS
         fusion = self._fitted(self._given_transform())
-        if choices.transform is None and is_enough and self.given == "ignore":
+        zeros = np.mean(self.departures.observed[self.departures.usable] == 0)
+        if zeros > _MOST_ZEROS:
+            warn(
+                f"{zeros:.0%} of the values are 0, which no Gaussian field has. The stated errors "
+                "are too small where it is wet, and those of regional means most of all."
+            )
+        elif choices.transform is None and is_enough and self.given == "ignore":
             fusion = self._with_transform(fusion)
         if choices.anisotropy or (choices.anisotropy is None and is_enough):
             fusion = self._with_direction(fusion)
@@ -165,7 +185,8 @@ class Fuser:
         slope = shared.left_out.slopes(shared.like(wider), len(wider.covariates))[-1]
         if not np.isfinite(slope.error):  # The background is flat at the stations.
             return fusion
-        if not (self.choices.slope or (self.covers and abs(slope.mean) > _PLAINLY * slope.error)):
+        is_needed = self.covers and abs(slope.mean) > _PLAINLY * slope.error
+        if not (self.is_one_time and (self.choices.slope or is_needed)):
             return replace(fusion, model_slope=slope)
         shared = SharedFit(wider, self.family, trend or "constant", self.given)
         return Fusion(shared, wider, transform, model_slope=shared.slopes()[BACKGROUND])
@@ -177,8 +198,7 @@ class Fuser:
             cure = (
                 "The map leans on the stations instead."
                 if BACKGROUND in fusion.departures.covariates
-                else "They cover too little of it to correct that. Leave the background out, or "
-                f"give {option('slope', True)}."
+                else f"That is not corrected here. Leave it out, or give {option('slope', True)}."
             )
             warn(
                 "The model adds nothing: the stations do not follow its pattern (a slope of "

@@ -18,6 +18,8 @@ from geoassim.answers.points import Points
 from geoassim.automatic.choices import Choices, Notes
 from geoassim.automatic.inputs import Inputs
 from geoassim.automatic.setup import Preparer, Setup
+from geoassim.covariance.covariates import Covariate
+from geoassim.covariance.fitting.departures import BACKGROUND
 from geoassim.covariance.models import WithOffset
 from geoassim.errors import (
     GeoassimWarning,
@@ -42,8 +44,8 @@ from geoassim.storage.write_back import Origin
 
 _PARTS = ("mean", "variance", "increment")
 _FITTED_TIMES = 150
-# Observations between a background's times are interpolated, if it has no more than so many.
-_MOST_AT_ONCE = 48
+# For observations more seconds than this from its times, a background of so many is interpolated.
+_NEAR, _MOST_AT_ONCE = 1800, 48
 _BLOCK_BYTES, _MOST_IN_BLOCK, _EAGER_BYTES = 2**24, 64, 2**27
 _MOST_WARNINGS = 5
 # Python's filters of warnings are shared among threads.
@@ -73,13 +75,10 @@ def is_series(inputs: Inputs, choices: Choices) -> bool:
     if next(iter(layout.fields.values())).level_count > 1 or len(set(table.quantity.tolist())) > 1:
         return False
     inside = (table.time[rows] >= axes[0].min()) & (table.time[rows] <= axes[0].max())
-    are_own = np.isin(table.time[rows][inside], axes[0]).all()
-    return bool(
-        inside.any()
-        and (
-            len(axes[0]) > _MOST_AT_ONCE or bool(choices.of_fusion) or (are_own and not choices.std)
-        )
-    )
+    own, wanted = on_one_scale(axes[0], table.time[rows][inside])
+    are_own = inside.any() and np.abs(own[nearest(own, wanted)] - wanted).max() <= _NEAR
+    is_long = len(axes[0]) > _MOST_AT_ONCE
+    return bool(inside.any() and (is_long or choices.of_fusion or (are_own and not choices.std)))
 
 
 class Series(Errors):
@@ -106,6 +105,7 @@ class Series(Errors):
             series = self.whole if inputs.series is None else inputs.series
             history, series = _for_the_fit(history, series, series[axis])
         self.preparer = Preparer(choices, self._background(0), history, grid, series)
+        self.said: set[str] = set()  # the warnings of the shared fit
         self.usual: Setup | None = None  # that of the time with the most observations
         if self.whole is None:
             self.preparer.fix_grid(self.obs)
@@ -159,7 +159,7 @@ class Series(Errors):
                 (key,) = gridded_fields(result.mean)
                 fields["increment", key][-1] = fields["mean", key][-1] - before.values
             feedback.append(np.column_stack([result.observations[name] for name in columns]))
-            messages += said
+            messages += [message for message in said if message not in self.said]
         rows = np.concatenate([self.rows[number] for number in numbers])
         stacked = {key: np.stack(own) for key, own in fields.items()}
         return stacked, (rows, np.concatenate(feedback), _distinct(messages))
@@ -170,7 +170,12 @@ class Series(Errors):
         import dask.array
 
         richest = int(np.argmax([len(rows) for rows in self.rows]))
-        self.usual = setup = self.setup(richest)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", GeoassimWarning)
+            self.usual = setup = self.setup(richest)
+        self.said = {str(one.message) for one in caught}
+        for message in sorted(self.said):
+            warn(message)
         with ignoring_warnings():
             first = analyze(*setup[:3])
         columns = ["value", "error", "background", "spread", "analysis", "qc", "residual"]
@@ -335,20 +340,27 @@ def _unobserved(usual: Setup, preparer: Preparer, obs: xr.Dataset) -> Setup:
     method = method._with(covariates=None, slopes=None, trend=None)
     if fusion is None:
         return Setup(state, obs, method, [], [])
-    g, (means, variances) = fusion.transform, fusion.shared.means()
-    model = fusion.fit(None, Layout(state).stacks[0].grid.spacing).covariance
-    seen = fusion.departures
-    missed = sum(
-        s.mean**2 * np.var(seen.covariates[n][seen.usable]) for n, s in fusion.slopes.items()
-    )
-    model = replace(model, std=float(np.sqrt(model.std**2 + missed)))
+    g, (means, variances), seen = fusion.transform, fusion.shared.means(), fusion.departures
+    (field,) = Layout(state).fields.values()
+    model = fusion.fit(None, field.grid.spacing).covariance
     if fusion.shared.trend is None:
         return Setup(state, obs, method._with(covariance=model), [], [])
+    z = field.template.copy(data=g.forward(field.template.values.astype(float)))
+    correction, unsure = np.full(field.grid.lat.size, means.mean()), 0.0
+    stations = np.unique([seen.table.lat[seen.usable], seen.table.lon[seen.usable]], axis=1)
+    for name, (mean, error, scatter) in fusion.slopes.items():
+        own = Covariate(name, z if name == BACKGROUND else preparer.choices.covariates[name])
+        (number,) = own.time_numbers(field.times, 1)
+        there = own.at(stations[0], stations[1], np.full(stations.shape[1], number))
+        if np.isfinite(error) and np.isfinite(there).any():
+            correction += mean * (own.on(field.grid, number) - np.nanmean(there))
+            unsure += (error**2 + scatter**2) * np.nanvar(there)
+    model = replace(model, std=float(np.sqrt(model.std**2 + unsure)))
     scatter = means.var(ddof=1) * (1 + 1 / len(means)) if len(means) > 1 else 0
     model = WithOffset.added_to(model, max(scatter, variances.mean()) ** 0.5)
-    (field,) = gridded_fields(state).values()
-    field = field.copy(data=g.inverse(g.forward(field.values) + means.mean()).astype(field.dtype))
-    state = field if isinstance(state, xr.DataArray) else state.assign({field.name: field})
+    total = z.variable + xr.Variable(field.grid.dims, correction.reshape(field.grid.shape))
+    moved = field.template.copy(data=g.inverse(total.values).astype(field.dtype))
+    state = moved if isinstance(state, xr.DataArray) else state.assign({moved.name: moved})
     return Setup(state, obs, method._with(covariance=model), [], [])
 
 

@@ -160,7 +160,9 @@ class Preparer:
             covariates = {n: _at_time(n, field, table) for n, field in covariates.items()}
         if fusion is not None and BACKGROUND in fusion.slopes:
             field = next(iter(Layout(state).fields.values())).template
-            covariates[BACKGROUND] = field.copy(data=g.forward(field.values.astype(float)))
+            # Its mask is the analysis's anyway.
+            z = g.forward(field.values.astype(float))
+            covariates[BACKGROUND] = field.copy(data=np.where(np.isnan(z), np.nanmean(z), z))
         return {
             "covariates": covariates or None,
             "slopes": (fusion and fusion.priors) or None,

@@ -36,7 +36,12 @@ def of_covariance(model: Covariance, units: str, width: float | None) -> str:
 
 
 def of_fusion(fusion: Fusion) -> Notes:
-    notes = Notes()
+    notes, seen = Notes(), fusion.departures
+    places = np.unique([seen.table.lat[seen.usable], seen.table.lon[seen.usable]], axis=1).shape[1]
+    if places < 10:
+        notes.append(
+            ("  caution", f"with {places} stations the stated errors may be far too small")
+        )
     if fusion.transform is not IDENTITY:
         notes.append(
             ("  transform", f"{fusion.transform}; the figures of this fit are on its scale")

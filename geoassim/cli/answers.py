@@ -73,11 +73,17 @@ def _at_points(result: Analysis, points: StationList) -> pd.DataFrame:
 
 
 def _of_regions(result: Analysis, regions: list[tuple[str, Any]]) -> Iterator[pd.DataFrame]:
-    grid = Layout(result.mean).stacks[0].grid
+    field = next(iter(Layout(result.mean).gridded.values()))
+    grid, values = field.grid, field.template
+    has_value = values.notnull().any(set(values.dims) - set(grid.dims)).transpose(*grid.dims).values
     step, cut = max(_MOST_WEIGHTS // grid.lat.size, 1), []
     for start in range(0, len(regions), step):
         names, shapes = zip(*regions[start : start + step], strict=True)
         weights, shares = zip(*(weights_of(one, grid) for one in shapes), strict=True)
+        shares = tuple(
+            share * (own * has_value).sum() / (own.sum() or 1)
+            for share, own in zip(shares, weights, strict=True)
+        )
         cut += [name for name, share in zip(names, shares, strict=True) if share < 0.999]
         if any(shares):
             own = xr.DataArray(np.array(weights), {"region": list(names)}, ("region", *grid.dims))
@@ -89,7 +95,7 @@ def _of_regions(result: Analysis, regions: list[tuple[str, Any]]) -> Iterator[pd
         covered = frame["region"].map(dict(zip(names, np.array(shares).round(3), strict=True)))
         yield frame.assign(share_on_grid=covered)
     if cut:
-        warn(f"The grid holds only a part of {listing(cut)}; see the column share_on_grid.")
+        warn(f"The analysis covers only a part of {listing(cut)}; see the column share_on_grid.")
 
 
 def _frame(answer: Answer) -> pd.DataFrame:

@@ -58,8 +58,10 @@ class Covariate:
         self.units = self.field.stated_units
         self.times = self.field.times if self.field.time_count > 1 else None
 
-    def time_numbers(self, times: np.ndarray | None, count: int) -> np.ndarray:
-        """Which of its times serves each of some others."""
+    def time_numbers(
+        self, times: np.ndarray | None, count: int, needs_all: bool = True
+    ) -> np.ndarray:
+        """Which of its times serves each of some others, or -1 for none."""
         if self.times is None:
             return np.zeros(count, int)
         if times is None:
@@ -69,12 +71,14 @@ class Covariate:
             )
         own, wanted = on_one_scale(self.times, times)
         found = nearest(own, np.nan_to_num(wanted, nan=own[0]))
-        if (np.abs(own[found] - wanted) > np.median(np.diff(np.sort(own)))).any():
+        is_beyond = np.abs(own[found] - wanted) > np.median(np.diff(np.sort(own))) / 2 + 1e-6
+        is_beyond &= (wanted < own.min()) | (wanted > own.max())
+        if is_beyond.any() and (needs_all or is_beyond.all()):
             raise InputError(
                 f"The covariate {self.name} covers {show_range(self.times)}, and is needed for "
                 f"{show_range(times)}. Choose those times with {option('time')}."
             )
-        return found
+        return np.where(is_beyond, -1, found)
 
     def _values(self, time: int) -> np.ndarray:
         assert self.layout is not None
@@ -85,7 +89,7 @@ class Covariate:
     def at(self, lat: np.ndarray, lon: np.ndarray, time: np.ndarray) -> np.ndarray:
         """Interpolated from the points that have a value, or else NaN."""
         found = np.full(len(lat), np.nan)
-        rows = np.flatnonzero(np.isfinite(lat + lon) & (np.abs(lat) <= 90))
+        rows = np.flatnonzero(np.isfinite(lat + lon) & (np.abs(lat) <= 90) & (time >= 0))
         if self.layout is None or not len(rows):
             return found
         index, weight, inside = horizontal_weights(self.field.grid, lat[rows], lon[rows])
@@ -115,9 +119,11 @@ class Covariate:
         except InputError as problem:
             raise InputError(f"The covariate {self.name}: {problem}") from problem
         own = np.where(np.isfinite(column), column, np.nan) * change.scale + change.offset
-        if (both := np.isfinite(own + interpolated)).sum() >= 5 and not (units and self.units):
+        if (both := np.isfinite(own + interpolated)).any() and not (units and self.units):
             sizes = [float(np.mean(np.abs(one[both]))) for one in (own, interpolated)]
-            if max(sizes) > _ALIKE * min(sizes):
+            # A few places may differ from their cells by as much as the field varies.
+            least = 0 if both.sum() >= 5 else 2 * np.nanstd(self._values(0))
+            if max(sizes) > _ALIKE * min(sizes) and np.ptp(sizes) > least:
                 raise InputError(
                     f"The column {self.name} is typically {sizes[0]:.4g}, and its field at the "
                     f"same places {sizes[1]:.4g}. Are they in other units? Give both their units, "

@@ -66,7 +66,9 @@ class Static(base.Estimate):
         columns = read_again(self.columns, solution) if is_lazy(self.columns) else self.columns
         analysed = base.updated(self.layout, columns, SUMMARIES, update)
         after = replace(self, columns=[array[:, MEAN : MEAN + 1] for array in analysed])
-        feedback = defer(_completed, feedback, used, H(after.columns)[0], solution)
+        feedback = defer(
+            _completed, feedback, used, H(after.columns)[0], solution, self.covariates is not None
+        )
         predict = partial(self._predict, solution, after)
         solved = self.B, used, solution
         errors = KrigingErrors(self.layout, self.columns, analysed, self.limits, solved, sites)
@@ -177,12 +179,16 @@ def _explained(
     return found
 
 
-def _completed(feedback: Feedback, used: Innovations, Hx: Array, solution: Solution) -> Feedback:
-    """With H(x) of the analysis."""
+def _completed(
+    feedback: Feedback, used: Innovations, Hx: Array, solution: Solution, is_own: bool
+) -> Feedback:
+    """With H(x) of the analysis; if it `is_own`, with the stations' own covariates."""
     analysis, residual = Hx[:, 0].astype(float), np.full(len(Hx), np.nan)
     # A coarse grid blurs the analysis at a station, which would pass for observation error.
     own = used.noise_times(solution.weights)
     residual[used.rows] = np.where(np.isnan(own), used.value - analysis[used.rows], own)
+    if is_own:
+        analysis[used.rows] = used.value - residual[used.rows]
     return feedback._replace(analysis=analysis, residual=residual)
 
 

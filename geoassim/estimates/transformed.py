@@ -57,6 +57,8 @@ class Transformed(Static):
         after = replace(self, columns=[array[:, MEAN : MEAN + 1] for array in summaries])
         network = H.network
         before_Hx, after_Hx = (H(state.columns)[0] for state in (self, after))
+        if self.covariates is not None:
+            after_Hx = defer(_at_stations, g, found.feedback, noise.mean)
         feedback = defer(_feedback, g, found.feedback, network.value, before_Hx, after_Hx)
         errors = found.errors and TransformedErrors(found.errors, g, noise.mean, self.limits)
         predict = partial(self._predicted, found, noise)
@@ -143,6 +145,10 @@ def _in_transform(g: Transform, check: Any) -> Any:
         return check
     low = g.forward(np.array(check.low)) if check.low > g.least else -np.inf
     return replace(check, low=float(low), high=float(g.forward(np.array(check.high))))
+
+
+def _at_stations(g: Transform, found: Feedback, noise: float) -> np.ndarray:
+    return np.asarray(g.expected(found.analysis, noise))[:, None]
 
 
 def _feedback(

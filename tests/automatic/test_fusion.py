@@ -242,3 +242,37 @@ def test_the_command_takes_covariates_places_and_regions(geoassim):
 def test_choices_that_cannot_hold(options, message):
     with pytest.raises(ga.InputError, match=message):
         ga.auto_analyze(observed(fields()), **options)
+
+
+def test_stamps_between_the_hours_and_an_unobserved_hour_keep_the_slope():
+    model = 50 + 10 * fields(7, 5, ga.Exponential(1, 40))
+    truth = 50 + 0.3 * (model - 50) + fields(7)
+    obs = observed(truth[:6])
+    result = ga.auto_analyze(obs.assign(time=obs["time"] + np.timedelta64(20, "m")), model)
+    assert np.sqrt(((result.mean - truth) ** 2).mean(["lat", "lon"])).max() < 3
+
+
+def test_a_covariate_of_fewer_times_and_a_time_with_one_station():
+    other = 3 * fields(4, 5, ga.Exponential(1, 40))
+    obs = observed(20 + fields(4) + other)
+    obs = obs.isel(obs=(obs["time"] != obs["time"].min()) | (obs["station"] == "0"))
+    with pytest.warns(ga.GeoassimWarning, match="under five stations"):
+        result = ga.auto_analyze(
+            obs, None, GRID, {"other": other[:3]}, "2020-07-01T00/2020-07-01T02"
+        )
+    assert (result.mean - other[:3]).std(["lat", "lon"]).max() < 1.5
+
+
+def test_dry_times_stay_dry_and_nothing_falls_below_zero():
+    rain = np.maximum(2 + fields(6), 0) ** 2 * xr.DataArray([1, 1, 1, 1, 1, 0], dims="time")
+    obs = observed(rain, error=0)
+    result = ga.auto_analyze(obs, grid=GRID[::3, ::4], transform="sqrt")
+    assert result.mean[-1].max() < 0.05 * result.mean[0].mean()
+    assert result.sample(20, seed=0, timescale="6h").min() >= 0
+    plain = ga.auto_analyze(
+        obs, grid=GRID, time="2020-07-01T00:00", transform="none", lower_bound=0
+    )
+    assert plain.interval()[0].min() == 0
+    obs["value"] = obs["value"].where(obs["value"] > 4, 0)
+    with pytest.warns(ga.GeoassimWarning, match="of the values are 0"):
+        assert "transform" not in ga.auto_analyze(obs, grid=GRID, time="2020-07-01T00:00").attrs

@@ -170,3 +170,12 @@ def test_anisotropy_in_the_analysis_and_in_draws(shape):
     assert [mean.sel(lat=1, lon=1), mean.sel(lat=1, lon=-1)] == pytest.approx(wanted, abs=1e-3)
     drawn = model.sample(grid, 2000, seed=0)
     assert_allclose((drawn * drawn.sel(lat=0, lon=0)).mean("member"), mean, atol=0.09)
+
+
+def test_the_feedback_and_one_address_go_by_their_own_covariate():
+    obs = stations()
+    result = ga.analyze(GRID, obs, ga.OI(cases.COVARIANCE, covariates={"elev": HILLS}))
+    found = result.at(obs["lat"], obs["lon"], elev=obs["elev"])
+    assert_allclose(result.observations["analysis"], found.mean)
+    with pytest.raises(ga.InputError, match="Are they in other units"):
+        result.at(40, -90, elev=3300)

@@ -58,7 +58,7 @@ class Departures:
             one = Covariate(name, given)
             times = None if table.time is None else table.time[found.usable]
             time = np.zeros(len(table), int)
-            time[found.usable] = one.time_numbers(times, int(found.usable.sum()))
+            time[found.usable] = one.time_numbers(times, int(found.usable.sum()), False)
             values[name] = one.observed(obs.get(name), table.lat, table.lon, time)
             if found.usable.any() and np.isnan(values[name][found.usable]).all():
                 raise InputError(

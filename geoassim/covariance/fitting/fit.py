@@ -231,6 +231,7 @@ class SharedFit:
         stretch: np.ndarray | None = None,
     ) -> None:
         """With a `stretch`, the covariance is that of the places after it."""
+        self.trusts_constant = False  # whether a time's equal values show that it has no variance
         self.stretch, self.covariates = stretch, list(departures.covariates)
         own = [name for name in self.covariates if name != BACKGROUND]
         refuse_useless(
@@ -286,6 +287,11 @@ class SharedFit:
         try:
             informative(replicates)
         except InputError:
+            if self.trusts_constant and sum(r.degrees_of_freedom for r in replicates) > 4:
+                scale = self.variability[1]
+                return self._scaled(
+                    replicates, self._likelihood(replicates).factor(self.theta, 1, scale)
+                )
             warn(
                 "At some time the values are constant, or of under five stations. The variance "
                 "there is taken from the other times."

@@ -17,7 +17,8 @@ _MOST_WORK = _MOST_TILES * _TILE**3
 
 def _hint() -> str:
     return either(
-        'Give one yourself, such as Exponential(20, "500 km"), and the error.',
+        'Give one yourself, such as Exponential(20, "500 km"), and the error; or, to auto_analyze, '
+        "std=, length= and error=.",
         "Give --std, --length and --error yourself.",
     )
 
