@@ -397,7 +397,13 @@ def _bins(table: Table) -> dict[Any, np.ndarray]:
     """The rows of each time that has a usable one."""
     rows = np.flatnonzero(~np.isnat(np.asarray(table.time)))
     usable = own_flags(table) == Flag.USED
-    return {time: at for time, at in by_time_bin(table, rows).items() if usable[at].any()}
+    times = np.asarray(table.time)[rows]
+    if (times == times.astype("M8[h]")).all():  # Whole hours are meant as they are.
+        hours, which = np.unique(times, return_inverse=True)
+        bins: dict[Any, np.ndarray] = {hours[number]: rows[at] for number, at in groups(which)}
+    else:
+        bins = by_time_bin(table, rows)
+    return {time: at for time, at in bins.items() if usable[at].any()}
 
 
 def _some(items: list[Any]) -> list[Any]:
