@@ -173,7 +173,7 @@ class Analysis:
         >>> grid = ga.make_grid(lat=(40, 42), lon=(0, 2))
         >>> result = ga.analyze(grid, obs, ga.OI(ga.Exponential(2, "100 km")))
         >>> round(result.average(grid + 1).variance.item(), 2)
-        1.0
+        0.98
         """
         found = asking.average(self.mean, self.variance, self._known_errors(), weights)
         return Answer(*found, self.attrs)

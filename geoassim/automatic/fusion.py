@@ -34,7 +34,7 @@ _GAIN, _SURE = 0.01, 1.645
 _FEWEST_STATIONS, _FEWEST_FOR_SLOPE, _FEWEST_TIMES = 30, 10, 4
 _SLOPE_STD = 0.5  # how far a model's slope is thought to be from 1, before the data speak
 _MOST_ZEROS = 1 / 3
-_PLAINLY = 2  # standard errors
+_UNLIKE_ONE, _PLAINLY = 3, 2  # standard errors
 
 
 def shared_fit(
@@ -182,17 +182,22 @@ class Fuser:
         if not self.may_have_slope or len(self.places) < _FEWEST_FOR_SLOPE:
             return fusion
         wider = own.with_background()
+        # An error that lasts from time to time would pass for a wrong slope.
+        lasting = shared.likelihood.redundancy(1, shared.signal_share()) ** 0.5
         slope = shared.left_out.slopes(shared.like(wider), len(wider.covariates))[-1]
+        slope = slope._replace(error=slope.error * lasting)
         if not np.isfinite(slope.error):  # The background is flat at the stations.
             return fusion
-        is_needed = self.covers and abs(slope.mean) > _PLAINLY * slope.error
+        is_needed = self.covers and abs(slope.mean) > _UNLIKE_ONE * slope.error
         if not (self.is_one_time and (self.choices.slope or is_needed)):
             return replace(fusion, model_slope=slope)
         shared = SharedFit(wider, self.family, trend or "constant", self.given)
-        return Fusion(shared, wider, transform, model_slope=shared.slopes()[BACKGROUND])
+        slope = shared.slopes()[BACKGROUND]
+        slope = slope._replace(error=slope.error * lasting)
+        return Fusion(shared, wider, transform, model_slope=slope)
 
     def _warn_of_a_poor_model(self, fusion: Fusion) -> None:
-        if (slope := fusion.model_slope) is None or abs(slope.mean) <= _PLAINLY * slope.error:
+        if (slope := fusion.model_slope) is None or abs(slope.mean) <= _UNLIKE_ONE * slope.error:
             return
         if 1 + slope.mean < max(_PLAINLY * slope.error, 0.05):
             cure = (

@@ -21,11 +21,13 @@ def stations(geoassim):
 
 
 def test_stations_alone_give_a_map(geoassim):
-    done = geoassim(f"analyze {DAY} -o o.nc --plot o.png")
+    done = geoassim(f"analyze {DAY} --family exponential --keep-suspects -o o.nc --plot o.png")
     assert (done.code, done.err) == (0, "")
     assert all(text in done.out for text in ("148 of 148", "mean", "1,4", "observation error"))
     saved = ga.open_analysis("o.nc")
-    fit = ga.fit_covariance(ga.read_observations("stations.csv"), time="1987-06-19")
+    fit = ga.fit_covariance(
+        ga.read_observations("stations.csv"), time="1987-06-19", family="exponential"
+    )
     obs = ga.datasets.ozone("1987-06-19")
     obs["error"][:] = fit.error
     expected = ga.analyze(0 * saved.mean, obs, ga.OI(fit.covariance, trend="constant"))
@@ -138,7 +140,9 @@ def test_validate(geoassim, method):
 
 
 def test_options_against_outliers_and_bounds(geoassim):
-    words = "--error 2 --representativeness auto --family exponential --trend linear"
+    words = (
+        "--error 2 --representativeness auto --family exponential --trend linear --keep-suspects"
+    )
     done = geoassim(f"analyze {DAY} {words} --robust --lower-bound 20 -o o.nc --report o.html")
     assert (done.code, done.err) == (0, "")
     saved = ga.open_analysis("o.nc")

@@ -268,6 +268,14 @@ class SharedFit:
         found = self.left_out.slopes(self.replicates, len(self.covariates))
         return dict(zip(self.covariates, found, strict=True))
 
+    def signal_share(self) -> float:
+        """How much of the values' variance about their trend is not observation error."""
+        theta = self.theta._replace(
+            variance=self.theta.variance * self.likelihood.factor(self.theta)
+        )
+        total = np.mean(np.concatenate([r.residuals for r in self.likelihood.replicates]) ** 2)
+        return float(max(1 - _fit_of(self.likelihood, theta).error ** 2 / total, 0.1))
+
     def means(self) -> tuple[np.ndarray, np.ndarray]:
         """Each replicate's mean, and the variance of its error."""
         likelihood = self._likelihood(self.replicates)

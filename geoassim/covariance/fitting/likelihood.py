@@ -123,15 +123,23 @@ class Likelihood:
         results[0] += self.degrees_of_freedom * np.log(theta.variance)
         return results
 
-    def redundancy(self) -> float:
-        """How many replicates count as one, if each is like the one before (Bartlett 1935)."""
+    def redundancy(self, power: int = 2, signal: float = 1.0) -> float:
+        """How many replicates count as one, if each is like the one before (Bartlett 1935).
+
+        `power` is 2 for what is quadratic in the values, and 1 for what is linear. `signal` is the
+        share of the variance that counts, where the rest is noise.
+        """
         if self.indices is None:
             return 1.0
         values = np.full((len(self.replicates), len(self.chords[0])), np.nan)
         for row, replicate, at in zip(values, self.replicates, self.indices, strict=True):
             row[at] = replicate.residuals / (np.sqrt(np.mean(replicate.residuals**2)) or 1)
         products = values[1:] * values[:-1]
-        alike = min(np.nanmean(products) ** 2, 0.99) if np.isfinite(products).any() else 0
+        alike = (
+            np.clip((np.nanmean(products) / signal) ** power, 0, 0.99)
+            if np.isfinite(products).any()
+            else 0
+        )
         return float(min((1 + alike) / (1 - alike), len(self.replicates)))
 
     def deviance(self, theta: Hyperparameters) -> float:
