@@ -34,6 +34,10 @@ class Transform(ABC):
     def normal_of(self, mean: Any, variance: Any) -> tuple[Any, Any]:
         """The m and √v that give an amount this mean and variance."""
 
+    def forward_error(self, y: Any, error: Any) -> Any:
+        """The error of z, from that of the amount."""
+        return self.forward(np.maximum(y, self.least) + error) - self.forward(y)
+
     def moments(self, m: Any, v: Any, noise: Any = 0.0) -> tuple[Any, Any, Any]:
         """The amount's mean and variance, and the slope of its regression on z.
 

@@ -11,7 +11,7 @@ from geoassim.answers.base import Errors, Labelled
 from geoassim.answers.points import POINT, Points, without_grid
 from geoassim.errors import InputError, listing, warn, whole_number
 from geoassim.grids.axes import find_horizontal, find_time
-from geoassim.grids.grid import SAME_PLACE
+from geoassim.grids.grid import matching_labels
 from geoassim.grids.layout import Field, Layout, State, gridded_fields
 from geoassim.grids.times import on_one_scale, period
 from geoassim.limits import require
@@ -139,13 +139,7 @@ def _on_field(weights: xr.DataArray, field: Field) -> xr.DataArray:
         theirs, ours = weights.indexes[dim], like.indexes[dim]
         if theirs.equals(ours):
             continue
-        if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf":
-            apart = ours.values[:, None].astype(float) - theirs.values
-            is_lon = dim == find_horizontal(like, "longitude")
-            apart = np.abs((apart + 180) % 360 - 180 if is_lon else apart)
-            index = np.where(apart.min(axis=1) <= SAME_PLACE, apart.argmin(axis=1), -1)
-        else:
-            index = theirs.get_indexer(ours)
+        index = matching_labels(theirs, ours, dim == find_horizontal(like, "longitude"))
         if weights.isel({dim: np.setdiff1d(np.arange(len(theirs)), index)}).any():
             raise problem
         weights = weights.drop_vars([dim]).isel({dim: index}) * xr.Variable(dim, index >= 0)

@@ -191,13 +191,14 @@ class Fitter:
                     made.size,
                 )
                 to_state = 1.0 if H is None else H.network.error_scale[rows]
-                to_fit = to_state if size is None else to_state / size
-                error[rows] = errors_after(fit, given, table.take(rows), to_fit)
                 if is_plain:
                     fusion = made.fusion
                     error[rows] = fusion.errors(fit, made.departures) / to_state
                     if H is None:
                         fit = replace(fit, mean=made.departures.without(made.gross).mean)
+                else:
+                    to_fit = to_state if size is None else to_state / size
+                    error[rows] = errors_after(fit, given, table.take(rows), to_fit)
                 label = name if one.is_direct else one.quantity
                 label += " as shares of the background" * (size is not None)
                 trend, notes = (

@@ -3,7 +3,6 @@
 Each is taken only where it earns its place among the stations that are fitted.
 """
 
-import copy
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -53,6 +52,11 @@ def shared_fit(
     return SharedFit(departures, family, trend, given)
 
 
+def adds_nothing(slope: Slope) -> bool:
+    """Whether a model's slope, which is given less 1, is not plainly positive."""
+    return 1 + slope.mean < max(_PLAINLY * slope.error, 0.05)
+
+
 def _rounded(mean: float, std: float) -> tuple[float, float]:
     return float(f"{mean:.5g}"), float(f"{std:.3g}")
 
@@ -94,13 +98,15 @@ class Fusion:
 
     def fit(self, departures: Departures | None, spacing: float) -> CovarianceFit:
         """At one time, or else overall, for a grid whose points are some kilometres apart."""
-        shared, scales = copy.copy(self.shared), self.shared.theta.correlation
-        shared._variogram = self.shared._variogram
+        scales = self.shared.theta.correlation
+        # The error is then summed with the finer scale, so its own size does not matter.
         is_finer = isinstance(scales, TwoScales) and kilometres(scales.local_length) < spacing
-        shared.is_bound &= not is_finer  # since the sum of the two is what counts
-        # A borrowed variance would turn into rain on a dry day.
-        shared.trusts_constant = self.transform is not IDENTITY
-        fit = shared.overall() if departures is None else shared.at(self.seen(departures))
+        if departures is None:
+            fit = self.shared.overall(warn_of_bound=not is_finer)
+        else:
+            # A borrowed variance would turn into rain on a dry day.
+            trusts_constant = self.transform is not IDENTITY
+            fit = self.shared.at(self.seen(departures), not is_finer, trusts_constant)
         if isinstance(model := fit.covariance, TwoScales) and is_finer:
             # What varies within a cell cannot be mapped, and is the stations' representativeness.
             local = model.std * model.local_share**0.5
@@ -199,7 +205,7 @@ class Fuser:
     def _warn_of_a_poor_model(self, fusion: Fusion) -> None:
         if (slope := fusion.model_slope) is None or abs(slope.mean) <= _UNLIKE_ONE * slope.error:
             return
-        if 1 + slope.mean < max(_PLAINLY * slope.error, 0.05):
+        if adds_nothing(slope):
             cure = (
                 "The map leans on the stations instead."
                 if BACKGROUND in fusion.departures.covariates

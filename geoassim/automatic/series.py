@@ -35,6 +35,7 @@ from geoassim.grids.blocks import is_lazy
 from geoassim.grids.layout import Field, Layout, State, gridded_fields, with_members
 from geoassim.grids.times import DAY, nearest, on_one_scale, show_range, show_time
 from geoassim.limits import require
+from geoassim.methods.solvers.dense import UsualMean
 from geoassim.observations.flags import Flag, is_rejected
 from geoassim.observations.table import Table, groups, has_profiles, own_flags
 from geoassim.observations.time_bins import by_time_bin, has_repeats, spans_hours
@@ -340,13 +341,13 @@ def _unobserved(usual: Setup, preparer: Preparer, obs: xr.Dataset) -> Setup:
     method = method._with(covariates=None, slopes=None, trend=None)
     if fusion is None:
         return Setup(state, obs, method, [], [])
-    g, (means, variances), seen = fusion.transform, fusion.shared.means(), fusion.departures
+    g, offset, seen = fusion.transform, UsualMean(*fusion.shared.means()), fusion.departures
     (field,) = Layout(state).fields.values()
     model = fusion.fit(None, field.grid.spacing).covariance
     if fusion.shared.trend is None:
         return Setup(state, obs, method._with(covariance=model), [], [])
     z = field.template.copy(data=g.forward(field.template.values.astype(float)))
-    correction, unsure = np.full(field.grid.lat.size, means.mean()), 0.0
+    correction, unsure = np.full(field.grid.lat.size, offset.mean), 0.0
     stations = np.unique([seen.table.lat[seen.usable], seen.table.lon[seen.usable]], axis=1)
     for name, (mean, error, scatter) in fusion.slopes.items():
         own = Covariate(name, z if name == BACKGROUND else preparer.choices.covariates[name])
@@ -356,8 +357,7 @@ def _unobserved(usual: Setup, preparer: Preparer, obs: xr.Dataset) -> Setup:
             correction += mean * (own.on(field.grid, number) - np.nanmean(there))
             unsure += (error**2 + scatter**2) * np.nanvar(there)
     model = replace(model, std=float(np.sqrt(model.std**2 + unsure)))
-    scatter = means.var(ddof=1) * (1 + 1 / len(means)) if len(means) > 1 else 0
-    model = WithOffset.added_to(model, max(scatter, variances.mean()) ** 0.5)
+    model = WithOffset.added_to(model, offset.variance**0.5)
     total = z.variable + xr.Variable(field.grid.dims, correction.reshape(field.grid.shape))
     moved = field.template.copy(data=g.inverse(total.values).astype(field.dtype))
     state = moved if isinstance(state, xr.DataArray) else state.assign({moved.name: moved})

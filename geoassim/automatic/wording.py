@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 import numpy as np
 
 from geoassim.automatic.choices import Notes
-from geoassim.automatic.fusion import Fusion
+from geoassim.automatic.fusion import Fusion, adds_nothing
 from geoassim.covariance.anisotropy import Anisotropic
 from geoassim.covariance.fitting.departures import BACKGROUND
 from geoassim.covariance.models import Covariance
@@ -52,7 +52,7 @@ def of_fusion(fusion: Fusion) -> Notes:
         text += f", and ± {scatter:.2g} from time to time" * (scatter > error)
         if name == BACKGROUND and name not in fusion.slopes:
             text += "; it is kept at 1"
-        elif name == BACKGROUND and 1 + mean < max(2 * error, 0.05):
+        elif name == BACKGROUND and adds_nothing(slopes[name]):
             text += ", so the model adds nothing"
         notes.append(("  slope", text))
     if (way := fusion.direction) is not None:

@@ -88,12 +88,8 @@ def analyze(
         if plot is not None:
             outputs.save(outputs.plots().summary(saved), plot)
         if report is not None:
-            outputs.save_report(
-                saved,
-                report,
-                lines,
-                [*setup.fits, *_impacts(setup, choices) * (result.method is not None)],
-            )
+            impacts = [] if result.method is None else _impacts(setup, choices)  # not of a series
+            outputs.save_report(saved, report, lines, [*setup.fits, *impacts])
 
 
 def _impacts(setup: Setup, choices: Choices) -> list[Any]:

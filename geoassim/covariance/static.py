@@ -12,7 +12,7 @@ from geoassim.covariance.covariates import Covariates
 from geoassim.errors import InputError, listing
 from geoassim.grids.axes import find_horizontal, text_attribute
 from geoassim.grids.blocks import Array
-from geoassim.grids.grid import SAME_PLACE
+from geoassim.grids.grid import matching_labels
 from geoassim.grids.layout import Field, Layers, Layout
 from geoassim.grids.levels import separation
 from geoassim.grids.sphere import Distance, unit_vectors
@@ -281,7 +281,7 @@ def _std_of_field(std: float | xr.DataArray, field: Field, layout: Layout) -> Ar
 
 
 def _aligned(std: xr.DataArray, field: Field, dim: object) -> xr.DataArray:
-    """Put std in the field's order along a dimension. Float32 labels match float64 twins."""
+    """Put std in the field's order along a dimension."""
     problem = InputError(f"std is not on the grid of {field.name}: they differ in {dim}.")
     if dim not in std.indexes or dim not in field.template.indexes:
         if std.sizes[dim] != field.template.sizes[dim]:
@@ -290,13 +290,7 @@ def _aligned(std: xr.DataArray, field: Field, dim: object) -> xr.DataArray:
     own, wanted = std.indexes[dim], field.template.indexes[dim]
     if own.equals(wanted):
         return std
-    if own.dtype.kind not in "iuf":
-        index = own.get_indexer(wanted)
-    else:
-        apart = wanted.values[:, None].astype(float) - own.values
-        if dim == find_horizontal(field.template, "longitude"):
-            apart = (apart + 180) % 360 - 180
-        index = np.where(np.abs(apart).min(axis=1) <= SAME_PLACE, np.abs(apart).argmin(axis=1), -1)
+    index = matching_labels(own, wanted, dim == find_horizontal(field.template, "longitude"))
     if (index < 0).any():
         raise problem
     return std.isel({dim: index})

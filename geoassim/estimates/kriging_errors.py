@@ -50,6 +50,10 @@ class KrigingErrors(LayeredErrors):
         return B, used, solution.systems
 
     @cached_property
+    def _used_sites(self) -> Any:
+        return self.sites.take(np.isin(self.sites.row, self._solved[1].rows))
+
+    @cached_property
     def _vectors(self) -> Vectors:
         return Vectors(self.layout)
 
@@ -153,8 +157,7 @@ class KrigingErrors(LayeredErrors):
         B, used, _ = self._solved
         if B.covariates is None or not len(used.rows):
             return None
-        sites: Any = self.sites.take(np.isin(self.sites.row, used.rows))
-        return Regression.of(B.covariates, sites.covariates, used.departure)
+        return Regression.of(B.covariates, self._used_sites.covariates, used.departure)
 
     def _mean_errors(self, places: Any, is_observed: bool = False) -> np.ndarray:
         """Loadings (place, term) on the errors of slopes, and of the means of unobserved times."""
@@ -174,8 +177,7 @@ class KrigingErrors(LayeredErrors):
 
     @cached_property
     def _observed_mean_errors(self) -> np.ndarray:
-        rows = self._solved[1].rows
-        sites = self.sites.take(np.isin(self.sites.row, rows))
+        rows, sites = self._solved[1].rows, self._used_sites
         entries = sites.weight, (np.searchsorted(rows, sites.row), np.arange(len(sites.row)))
         return csr_array(entries, (len(rows), len(sites.row))) @ self._mean_errors(sites, True)
 
@@ -207,7 +209,7 @@ class KrigingErrors(LayeredErrors):
     ) -> np.ndarray:
         """Errors (value, member) by conditional simulation (Journel and Huijbregts 1978)."""
         B, used, _ = self._solved
-        sites, entropy = self.sites.take(np.isin(self.sites.row, used.rows)), random.integers(2**63)
+        sites, entropy = self._used_sites, random.integers(2**63)
         on_grid, at_sites = draw_at(B, self.layout, sites, members, int(entropy))
         errors = self._vectors.joined(on_grid)[values] * std[:, None]
         of_means = self._mean_errors(places)

@@ -56,8 +56,10 @@ class Transformed(Static):
             summaries.append(_by_blocks(partial(_back, g, noise.mean, limits), own_summary, before))
         after = replace(self, columns=[array[:, MEAN : MEAN + 1] for array in summaries])
         network = H.network
-        before_Hx, after_Hx = (H(state.columns)[0] for state in (self, after))
-        if self.covariates is not None:
+        before_Hx = H(self.columns)[0]
+        if self.covariates is None:
+            after_Hx = H(after.columns)[0]
+        else:
             after_Hx = defer(_at_stations, g, found.feedback, noise.mean)
         feedback = defer(_feedback, g, found.feedback, network.value, before_Hx, after_Hx)
         errors = found.errors and TransformedErrors(found.errors, g, noise.mean, self.limits)
@@ -77,7 +79,7 @@ class Transformed(Static):
         is_low = np.isnan(z := g.forward(value)) | (value < g.least - 3 * error)
         network.placed = network.placed.copy()
         add_flag(network.placed, is_low & np.isfinite(value), Flag.RANGE_CHECK)
-        z_error = g.forward(np.maximum(value, g.least) + error) - z
+        z_error = g.forward_error(value, error)
         z = np.where(is_low & np.isfinite(value), 0, z)
         network.table = replace(network.table, value=z, error=z_error)
         network.scale = network.error_scale = np.ones(len(z))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import roots_legendre
 
@@ -246,3 +247,12 @@ def _bounds(
         return float(first), float(last)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be two bounds in degrees, not {given!r}.") from None
+
+
+def matching_labels(own: pd.Index, wanted: pd.Index, is_longitude: bool) -> np.ndarray:
+    """Where each wanted label is among some, or -1. Float32 labels match their float64 twins."""
+    if own.dtype.kind not in "iuf" or wanted.dtype.kind not in "iuf":
+        return own.get_indexer(wanted)
+    apart = wanted.to_numpy(float)[:, None] - own.to_numpy()
+    apart = np.abs((apart + 180) % 360 - 180 if is_longitude else apart)
+    return np.where(apart.min(axis=1) <= SAME_PLACE, apart.argmin(axis=1), -1)

@@ -130,7 +130,7 @@ class Departures:
         z, background = g.forward(self.observed), self.background
         background = None if background is None else g.forward(background)
         value = np.where(self.usable, z - (0 if background is None else background), np.nan)
-        error = g.forward(np.maximum(self.observed, g.least) + self.error) - z
+        error = g.forward_error(self.observed, self.error)
         return replace(self, value=value, observed=z, error=error, units="", background=background)
 
     def with_background(self) -> "Departures":

@@ -231,7 +231,6 @@ class SharedFit:
         stretch: np.ndarray | None = None,
     ) -> None:
         """With a `stretch`, the covariance is that of the places after it."""
-        self.trusts_constant = False  # whether a time's equal values show that it has no variance
         self.stretch, self.covariates = stretch, list(departures.covariates)
         own = [name for name in self.covariates if name != BACKGROUND]
         refuse_useless(
@@ -251,8 +250,9 @@ class SharedFit:
         self.theta, self.is_bound = self.search.best()
         self.variability = self.likelihood.variability(self.theta) if len(tamed) > 1 else (0.0, 1.0)
 
-    def overall(self) -> CovarianceFit:
-        return self._scaled(self.replicates, self._likelihood(self.replicates).factor(self.theta))
+    def overall(self, warn_of_bound: bool = True) -> CovarianceFit:
+        factor = self._likelihood(self.replicates).factor(self.theta)
+        return self._scaled(self.replicates, factor, warn_of_bound)
 
     @cached_property
     def left_out(self) -> LeftOut:
@@ -289,36 +289,40 @@ class SharedFit:
         squares, shared = mean**2 / variance, (mean / variance).sum() ** 2 / (1 / variance).sum()
         return bool(min(chdtrc(len(mean), squares.sum()), chdtrc(1, shared)) < _SIGNIFICANT)
 
-    def at(self, departures: Departures) -> CovarianceFit:
-        """With the variance of some observations, drawn towards the others' if they are few."""
+    def at(
+        self, departures: Departures, warn_of_bound: bool = True, trusts_constant: bool = False
+    ) -> CovarianceFit:
+        """With the variance of some observations, drawn towards the others' if they are few.
+
+        Values that are all equal get the others' variance, unless it `trusts_constant`.
+        """
         replicates = self._replicates(departures)
         try:
             informative(replicates)
         except InputError:
-            if self.trusts_constant and sum(r.degrees_of_freedom for r in replicates) > 4:
-                scale = self.variability[1]
-                return self._scaled(
-                    replicates, self._likelihood(replicates).factor(self.theta, 1, scale)
-                )
+            if trusts_constant and sum(r.degrees_of_freedom for r in replicates) > 4:
+                factor = self._likelihood(replicates).factor(self.theta, 1, self.variability[1])
+                return self._scaled(replicates, factor, warn_of_bound)
             warn(
                 "At some time the values are constant, or of under five stations. The variance "
                 "there is taken from the other times."
             )
-            fit, values = self.overall(), [v for r in replicates for v in r.value]
+            fit, values = self.overall(warn_of_bound), [v for r in replicates for v in r.value]
             return (
                 dataclasses.replace(fit, mean=float(np.mean(values)))
                 if self.trend and values
                 else fit
             )
-        return self._scaled(
-            replicates, self._likelihood(replicates).factor(self.theta, *self.variability)
-        )
+        factor = self._likelihood(replicates).factor(self.theta, *self.variability)
+        return self._scaled(replicates, factor, warn_of_bound)
 
     def _likelihood(self, replicates: list[Replicate]) -> Likelihood:
         return Likelihood(replicates, fits_error=self.given_errors != "total")
 
-    def _scaled(self, replicates: list[Replicate], factor: float) -> CovarianceFit:
-        if self.is_bound:
+    def _scaled(
+        self, replicates: list[Replicate], factor: float, warn_of_bound: bool
+    ) -> CovarianceFit:
+        if self.is_bound and warn_of_bound:
             warn(
                 "The observations cannot tell their error from zero, so the fit takes the largest "
                 "that they allow. Give the error if you know it."
