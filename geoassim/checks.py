@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 
+from geoassim.covariance.fitting.factors import inverses
 from geoassim.covariance.fitting.fit import fit_values
 from geoassim.covariance.fitting.gross import gross_values
 from geoassim.covariance.fitting.replicates import layers_of, tamed_values
@@ -17,9 +17,16 @@ from geoassim.grids.neighbours import tiles_with_halo
 from geoassim.observations.flags import Flag
 from geoassim.observations.table import groups
 from geoassim.operators.innovations import Innovations
+from geoassim.progress import step
 from geoassim.settings import Settings
 
 _FEWEST_NEIGHBOURS, _MOST_ROUNDS, _MOST_ZEROS = 10, 3, 1 / 3
+# The fit is made again if what was rejected had raised its variance by more than this share.
+_RAISED = 0.05
+_TILE, _HALO = (
+    128,
+    24,
+)  # in a large network, values are judged so many at a time, with their nearest
 
 
 class Expected(NamedTuple):
@@ -185,52 +192,56 @@ class BuddyCheck(Check):
         for _ in range(_MOST_ROUNDS):
             if len(at) < _FEWEST_NEIGHBOURS or (value[at] == 0).mean() > _MOST_ZEROS:
                 break
-            rejected[at] = wrong = self._outliers(position[at], departure[at], error[at])
-            at = at[~wrong] if wrong.mean() > 1e-3 else at[:0]
+            misfit = self._outliers(position[at], departure[at], error[at])
+            rejected[at] = misfit > 0
+            at = at[misfit == 0] if np.mean(misfit**2) > _RAISED else at[:0]
         return rejected
 
     def _outliers(
         self, position: np.ndarray, departure: np.ndarray, error: np.ndarray
     ) -> np.ndarray:
-        rejected = np.zeros(len(departure), bool)
+        """The misfit in standard errors of each observation that fails, and 0 for the others."""
+        misfit = np.zeros(len(departure))
         is_constant = np.ptp(departure) <= 1e-9 * np.abs(departure).max()
         if is_constant:
-            return rejected
+            return misfit
         # An outlier would raise the fitted variance until it passed, so it is clipped for the fit.
         middle = np.median(departure)
         try:
             fit = fit_values(position, tamed_values(departure))
         except InputError:  # too few places, so nothing to judge by
-            return rejected
-        for tile, at in tiles_with_halo(position):
-            variance = float(fit.covariance.std) ** 2
-            # The constant stands for a mean that is all but unknown.
-            matrix = variance * (fit.covariance._between(position[at], position[at]) + 100)
-            matrix += np.diag(np.fmax(error[at], fit.error) ** 2 + 1e-8 * variance)
-            wrong = at[
-                self._one_by_one(np.linalg.inv(matrix), departure[at] - middle, position[at])
-            ]
-            rejected[np.intersect1d(wrong, tile)] = True
-        return rejected
+            return misfit
+        variance = float(fit.covariance.std) ** 2
+        with step("Checking values against their neighbours", len(departure)) as checking:
+            for tile, at in tiles_with_halo(position, _TILE, _HALO):
+                # The constant stands for a mean that is all but unknown.
+                matrix = fit.covariance._between(*[position[at]] * 2) + 100
+                matrix += np.diag(np.fmax(error[at], fit.error) ** 2 / variance + 1e-8)
+                (inverse,), _ = inverses(matrix[None])
+                scaled = (departure[at] - middle) / fit.covariance.std
+                found = self._one_by_one(inverse, scaled, position[at])
+                misfit[tile] = found[np.searchsorted(at, tile)]
+                checking.advance(len(tile))
+        return misfit
 
     def _one_by_one(
         self, inverse: np.ndarray, departure: np.ndarray, position: np.ndarray
     ) -> np.ndarray:
-        kept = np.ones(len(departure), bool)
-        near = cKDTree(position).query(position, min(_FEWEST_NEIGHBOURS, len(position)))[1]
+        failed, cleared = np.zeros(len(departure)), np.zeros(len(departure), bool)
 
         def misfits(inverse: np.ndarray, kept: np.ndarray) -> np.ndarray:
             return np.where(kept, inverse @ departure, 0) / np.sqrt(
                 np.where(kept, inverse.diagonal(), 1)
             )
 
-        cleared = np.zeros(len(departure), bool)
-        while (scores := np.abs(misfits(inverse, kept)) * ~cleared).max() > self.sigmas:
+        while (scores := np.abs(misfits(inverse, failed == 0)) * ~cleared).max() > self.sigmas:
             worst = int(scores.argmax())
             without = inverse - np.outer(inverse[worst], inverse[worst]) / inverse[worst, worst]
-            others = kept & (np.arange(len(kept)) != worst)
-            around = misfits(without, others)[near[worst][others[near[worst]]]]
+            others = (failed == 0) & (np.arange(len(failed)) != worst)
+            apart = np.linalg.norm(position - position[worst], axis=1)
+            near = np.argsort(apart, kind="stable")[:_FEWEST_NEIGHBOURS]
+            around = misfits(without, others)[near[others[near]]]
             if scores[worst] > self.sigmas * 1.48 * np.median(np.abs(np.append(around, 0))):
-                inverse, kept = without, others
+                inverse, failed[worst] = without, scores[worst]
             cleared[worst] = True
-        return ~kept
+        return failed

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import LinAlgError, cholesky, qr, solve_triangular, svd
-from scipy.linalg.lapack import dpstrf, dtrtri
+from scipy.linalg.lapack import dpstrf
 
 from geoassim.errors import InputError, warn
 
@@ -135,8 +135,8 @@ class Link(NamedTuple):
         return self.mean + change, compact(self.rest, self.gain @ root)
 
 
-def inverse_root(matrix: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """L⁻¹, where L Lᵀ is the matrix with the noise on its diagonal."""
+def lower_root(matrix: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """L, where L Lᵀ is the matrix with the noise on its diagonal."""
     signal = matrix.diagonal().copy()
     for floor in (1e-13, 1e-11, 1e-9):
         np.fill_diagonal(matrix, signal + np.maximum(noise, floor * signal))
@@ -149,5 +149,5 @@ def inverse_root(matrix: np.ndarray, noise: np.ndarray) -> np.ndarray:
                 "Some observation errors are too small beside the background's for float64. They "
                 f"are raised to {np.sqrt(floor):.0e} of its standard deviation."
             )
-        return dtrtri(lower, lower=True, overwrite_c=True)[0]
+        return lower
     raise InputError("The observations' covariance is singular. Give them larger errors.")

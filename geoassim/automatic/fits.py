@@ -18,8 +18,8 @@ from geoassim.automatic.wording import of_covariance, of_fusion
 from geoassim.checks import BuddyCheck
 from geoassim.covariance.fitting.departures import Departures
 from geoassim.covariance.fitting.fit import CovarianceFit, GivenErrors, SharedFit
-from geoassim.covariance.fitting.likelihood import ONE_SCALE
 from geoassim.covariance.fitting.replicates import layers_of
+from geoassim.covariance.fitting.search import ONE_SCALE
 from geoassim.covariance.models import Exponential, TwoScales
 from geoassim.covariance.trend import TrendKind
 from geoassim.errors import InputError, ignoring_warnings, listing, option

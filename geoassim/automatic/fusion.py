@@ -197,7 +197,7 @@ class Fuser:
         is_needed = self.covers and abs(slope.mean) > _UNLIKE_ONE * slope.error
         if not (self.is_one_time and (self.choices.slope or is_needed)):
             return replace(fusion, model_slope=slope)
-        shared = SharedFit(wider, self.family, trend or "constant", self.given)
+        shared = SharedFit(wider, self.family, trend or "constant", self.given, near=shared)
         slope = shared.slopes()[BACKGROUND]
         slope = slope._replace(error=slope.error * lasting)
         return Fusion(shared, wider, transform, model_slope=slope)
@@ -269,7 +269,8 @@ class Fuser:
         if direction is None:
             return plain
         settings = plain.departures, self.family, plain.shared.trend, self.given
-        fusion = replace(plain, shared=SharedFit(*settings, direction.stretch), direction=direction)
+        shared = SharedFit(*settings, direction.stretch, near=plain.shared)
+        fusion = replace(plain, shared=shared, direction=direction)
         if wanted:
             return fusion
         before, after = (one.crps(self.departures) for one in (plain, fusion))

@@ -1,31 +1,46 @@
 """The command line: options in, one library call, a summary out."""
 
+import importlib
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Annotated, Any
 
 import typer
 
 from geoassim._version import __version__
-from geoassim.cli.analyze import analyze
-from geoassim.cli.cycle import cycle
-from geoassim.cli.demos import demo
-from geoassim.cli.inspect import inspect
-from geoassim.cli.parsing import ManyBackgrounds, with_groups
-from geoassim.cli.plot import plot
-from geoassim.cli.validate import validate
 from geoassim.errors import GeoassimWarning, InputError, at_command_line
 
-_app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for _command in (analyze, cycle, validate, inspect, plot, demo):
-    _app.command(cls=ManyBackgrounds)(with_groups(_command))
+# Each command's module, and the first line of its help. Only the one that is run is imported.
+COMMANDS = {
+    "analyze": ("analyze", "Make the best estimate, and its error variance."),
+    "cycle": ("cycle", "Analyse every time of a file, each starting from the one before."),
+    "validate": ("validate", "Score `analyze` at stations that are withheld from it."),
+    "inspect": ("inspect", "Say how a file is understood: columns or axes, units, ranges."),
+    "plot": ("plot", "Draw a saved analysis, or a file of observations."),
+    "demo": ("demos", "Run a worked case on real data that comes with geoassim."),
+}
+
+
+def application(loaded: Collection[str] = COMMANDS) -> typer.Typer:
+    """Commands that are not `loaded` are only listed."""
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_top)
+    for name, (module, summary) in COMMANDS.items():
+        if name not in loaded:
+            app.command(name, short_help=summary)(lambda: None)
+            continue
+        from geoassim.cli.parsing import ManyBackgrounds, with_groups
+
+        command = getattr(importlib.import_module(f"geoassim.cli.{module}"), name)
+        app.command(cls=ManyBackgrounds, short_help=summary)(with_groups(command))
+    return app
 
 
 def _show_version(wanted: bool) -> None:
@@ -34,7 +49,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@_app.callback()
 def _top(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
@@ -45,11 +59,13 @@ def _top(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit: with 2 and one message if the input is wrong."""
+    words = sys.argv[1:] if arguments is None else arguments
+    app = application([word for word in words if word in COMMANDS][:1])
     # A refusal stands alone, so warnings wait until the command has succeeded.
     with warnings.catch_warnings(record=True) as caught, at_command_line():
         warnings.simplefilter("always", GeoassimWarning)
         try:
-            _app(arguments, prog_name="geoassim")
+            app(arguments, prog_name="geoassim")
         except InputError as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)

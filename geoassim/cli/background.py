@@ -6,7 +6,6 @@ from collections.abc import Collection, Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-import dask
 import numpy as np
 import xarray as xr
 
@@ -242,5 +241,7 @@ def _without_spread(state: xr.Dataset, names: list[str]) -> list[str]:
                 varies.append((abs(values[members] - values[0]) > 0).any())
             else:
                 varies.append(False)
+        import dask
+
         names = [n for n, does in zip(names, dask.compute(*varies), strict=True) if not does]
     return names

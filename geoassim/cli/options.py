@@ -9,7 +9,7 @@ from geoassim.automatic.choices import Choices
 from geoassim.cli.answers import Questions
 from geoassim.cli.cluster import Cluster
 from geoassim.cli.inputs import Fusing, Reading
-from geoassim.covariance.fitting.likelihood import FAMILIES
+from geoassim.covariance.fitting.search import FAMILIES
 from geoassim.methods import METHODS
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from geoassim.covariance.models import Covariance, Exponential
 from geoassim.errors import InputError, positive_number
-from geoassim.grids.sphere import chords, east_and_north, kilometres
+from geoassim.grids.sphere import east_and_north, kilometres
 
 
 def stretch_of(ratio: float, azimuth: float, centre: tuple[float, float]) -> np.ndarray:
@@ -110,4 +110,5 @@ class Anisotropic(Covariance):
     def _between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         shape, factor = self._scaled
         stretch = factor * self._stretch
-        return shape._of_chord(chords(a @ stretch, b @ stretch))
+        here = a @ stretch
+        return shape._between(here, here if a is b else b @ stretch)

@@ -211,14 +211,21 @@ class Exponential(Covariance):
         return np.exp(_in_km(distance) / -self.length_km)
 
     def _between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        if min(len(a), len(b)) >= _WORTH_COMPILING and self._correlates_as(Exponential):
+        if min(len(a), len(b)) >= _WORTH_COMPILING and (scales := self._scales()):
             with suppress(ImportError):
-                from geoassim.covariance.exponential_kernel import exponential
+                from geoassim.covariance.exponential_kernel import exponentials
 
-                result = np.empty((len(a), len(b)))
-                exponential(a.copy(), b.T.copy(), self.length_km / EARTH_RADIUS_KM, result)
+                result, radians = (
+                    np.empty((len(a), len(b))),
+                    np.divide(scales, [EARTH_RADIUS_KM, 1]),
+                )
+                exponentials(a.copy(), b.T.copy(), radians, a is b, result)
                 return result
         return super()._between(a, b)
+
+    def _scales(self) -> list[tuple[float, float]]:
+        """The length and the share of each exponential that makes up the correlation, if any do."""
+        return [(self.length_km, 1.0)] * self._correlates_as(Exponential)
 
 
 @dataclass(frozen=True, eq=False)
@@ -265,13 +272,9 @@ class TwoScales(Exponential):
     def _shortest_km(self) -> float:
         return min(self.length_km, kilometres(self.local_length))
 
-    def _between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        if not self._correlates_as(TwoScales):
-            return super()._between(a, b)
-        local, regional = (
-            Exponential(1, d)._between(a, b) for d in (self.local_length, self.length)
-        )
-        return regional + self.local_share * (local - regional)
+    def _scales(self) -> list[tuple[float, float]]:
+        local = kilometres(self.local_length), self.local_share
+        return [(self.length_km, 1 - self.local_share), local] * self._correlates_as(TwoScales)
 
 
 class Chordal(Covariance):

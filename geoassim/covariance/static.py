@@ -143,7 +143,8 @@ class StaticCovariance:
 
     def _within_family(self, a: Places, b: Places) -> np.ndarray:
         model = self.models[self.family[a.layer[0]]]
-        here, there = unit_vectors(a.lat, a.lon), unit_vectors(b.lat, b.lon)
+        here = unit_vectors(a.lat, a.lon)
+        there = here if a is b else unit_vectors(b.lat, b.lon)
         if of_winds := getattr(model, "_of_winds", None):
             ours, theirs = (
                 across_component(self.layers.component[p.layer], p.lat, p.lon, p.turn)

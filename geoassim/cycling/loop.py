@@ -1,7 +1,6 @@
 """The one time loop."""
 
-import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import Any
 
@@ -21,6 +20,7 @@ from geoassim.files import PathLike
 from geoassim.grids.layout import State
 from geoassim.methods.base import Method
 from geoassim.operators.observation_operator import Operator
+from geoassim.progress import counted
 from geoassim.result import Analysis
 
 
@@ -102,7 +102,7 @@ def cycle(
             )
             inputs["background"] = run.layout.template
             first = resume(run, archive, {name: digest(v) for name, v in inputs.items()}, start)
-        for number in _with_progress(range(first, count)):
+        for number in counted(range(first, count), "Cycling"):
             run.step(number)
         if run.smoother is not None:
             run.smoother.finish(archive, count, run.estimate)
@@ -112,12 +112,3 @@ def cycle(
         return result_of(
             run.schedule, run.estimate, archive, bool(smooth), attrs, sources_of(background, obs)
         )
-
-
-def _with_progress(numbers: range) -> Iterable[int]:
-    if not sys.stderr.isatty():
-        return numbers
-    from rich.console import Console
-    from rich.progress import track
-
-    return track(numbers, "Cycling", console=Console(stderr=True), transient=True)

@@ -20,6 +20,7 @@ from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table, own_flags
 from geoassim.observations.time_bins import by_time_bin
 from geoassim.operators.observation_operator import ObservationOperator, Operator
+from geoassim.progress import counted, step
 from geoassim.transforms import IDENTITY
 
 # From rows whose withheld values are NaN: the background, the rows with errors, and the method.
@@ -95,7 +96,7 @@ def cross_validate(
         )
     fold, found = _folds(table, folds), np.full((2, len(table)), np.nan)
     estimate = start(method._with_exact_gain(), background)
-    for rows in by_time_bin(table, np.flatnonzero(fold >= 0)).values():
+    for rows in counted(by_time_bin(table, np.flatnonzero(fold >= 0)).values(), "Validating"):
         posterior = _analysed(estimate, obs.isel(obs=rows), None, ())
         network, used = posterior.network, posterior.feedback.qc == Flag.USED
         assert posterior.solution is not None
@@ -118,7 +119,10 @@ def validated(
     fold, found = _folds(table, folds), np.full((5, len(table)), np.nan)
     times = by_time_bin(table, np.flatnonzero(fold >= 0))
     history = obs if history is None and len(times) > 1 else history
-    with warnings.catch_warnings(record=True) as caught:
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        step("Validating", len(times) * (fold.max() + 1)) as validating,
+    ):
         warnings.simplefilter("always", GeoassimWarning)
         for number in range(fold.max() + 1):
             training = history
@@ -128,6 +132,7 @@ def validated(
                 )
             prepare = train(training)
             for time, rows in times.items():
+                validating.advance()
                 if not (withheld := fold[rows] == number).any():
                     continue
                 try:

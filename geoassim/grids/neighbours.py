@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 
 from geoassim.grids.sphere import EARTH_RADIUS_KM, chord_of_arc
 
-_TILE, _HALO = 256, 48
+_MOST_WHOLE = 1024
 
 
 def compact_order(position: np.ndarray, size: int) -> np.ndarray:
@@ -37,14 +37,16 @@ def tiles_of(position: np.ndarray, size: int) -> np.ndarray:
     return np.pad(order, (0, -len(order) % size), "edge").reshape(-1, size)
 
 
-def tiles_with_halo(position: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def tiles_with_halo(
+    position: np.ndarray, size: int = 256, halo: int = 48
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Ascending numbers of points, each once, and those with their neighbours: all, if few."""
-    if len(position) <= 4 * _TILE:
+    if len(position) <= _MOST_WHOLE:
         yield np.arange(len(position)), np.arange(len(position))
         return
     tree = cKDTree(position)
-    for tile in tiles_of(position, _TILE):
-        yield np.unique(tile), np.union1d(tile, tree.query(position[tile], _HALO)[1])
+    for tile in tiles_of(position, size):
+        yield np.unique(tile), np.union1d(tile, tree.query(position[tile], halo)[1])
 
 
 def near_tiles(tree: cKDTree, tiles: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray]:

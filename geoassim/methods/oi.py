@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg.blas import dtrmm
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dtrtri
 
 from geoassim.covariance.covariates import Covariates, Fields, Regression, Slopes, check_covariates
 from geoassim.covariance.dense import is_whole
@@ -23,7 +24,7 @@ from geoassim.methods.solvers.dense import solve
 from geoassim.operators.innovations import Innovations
 from geoassim.operators.interpolation import Sites
 from geoassim.operators.locating import Network
-from geoassim.squareroot import inverse_root
+from geoassim.squareroot import lower_root
 from geoassim.transforms import IDENTITY, Transform, transform_of
 
 _MOST_OBSERVATIONS = 20_000
@@ -170,28 +171,39 @@ class System:
                 f"{size:,} correlated observations are too many for one solve "
                 f"(at most {_MOST_OBSERVATIONS:,}). Use OI with tiles, or thin them."
             )
-        HBHt = self.loadings @ (self.loadings @ B.correlation(self.places, self.places)).T
-        if used.correlation is not None:
-            error = used.whiten.error
-            HBHt += (used.correlation - np.eye(len(rows))) * np.outer(error, error)
-        self.L_inv = inverse_root(HBHt, used.error[chosen] ** 2)
-        self.residual = self.L_inv @ used.departure[chosen]  # L⁻¹ (d - H F β)
         # With one place an observation, the loadings are a mere scaling.
         self.is_scaling = bool((np.diff(self.loadings.indptr) == 1).all())
         if self.is_scaling:
             self.places = self.places.take(self.loadings.indices)
-
+            HBHt = B.correlation(self.places, self.places)
+            HBHt *= self.loadings.data
+            HBHt *= self.loadings.data[:, None]
+        else:
+            HBHt = self.loadings @ (self.loadings @ B.correlation(self.places, self.places)).T
+        if used.correlation is not None:
+            error = used.whiten.error
+            HBHt += (used.correlation - np.eye(len(rows))) * np.outer(error, error)
+        self.L = lower_root(HBHt, used.error[chosen] ** 2)
+        self.residual = self._over_L(used.departure[chosen])  # L⁻¹ (d - H F β)
         self.means: Means | None = None
         if trend is not None:
             self._estimate_trends(H.take(np.isin(H.row, rows)), rows, trend, regression)
-        self.weights = self.residual @ self.L_inv
+        self.weights = self._over_L(self.residual, transposed=True)
+
+    def _over_L(self, columns: np.ndarray, transposed: bool = False) -> np.ndarray:
+        matrix = columns.reshape(len(columns), -1)
+        return dtrsm(1.0, self.L, matrix, lower=True, trans_a=transposed).reshape(columns.shape)
+
+    @cached_property
+    def L_inv(self) -> np.ndarray:
+        return dtrtri(self.L, lower=True)[0]
 
     def _estimate_trends(
         self, H: Sites, rows: np.ndarray, kind: TrendKind, regression: Regression | None
     ) -> None:
         self.means = Means(self.B.layers, H, kind, regression)
         HF = self.means.observed(H, rows)
-        self.design = self.L_inv @ HF
+        self.design = self._over_L(HF)
         mean, precision, vague = self.means.prior()
         information = self.design.T @ self.design + np.diag(precision)
         if vague.any() and _is_singular(information):  # as in a tile of flat land
@@ -214,7 +226,7 @@ class System:
         if self.means:
             unexplained = self.means.at(places).T - self.design.T @ W
             W += self.design @ self.beta_covariance @ unexplained
-        return W.T @ self.L_inv
+        return self._over_L(W, transposed=True).T
 
     def at_places(self, places: Places, std: np.ndarray) -> Pair:
         """The increment K d, and the change in the variance, without forming K."""
@@ -242,7 +254,7 @@ class System:
         if self.is_scaling:
             correlation *= self.loadings.data
         HB = correlation.T if self.is_scaling else self.loadings @ correlation.T
-        return dtrmm(1.0, self.L_inv, HB, lower=True, overwrite_b=True)
+        return dtrsm(1.0, self.L, HB, lower=True, overwrite_b=True)
 
     def precision(self) -> np.ndarray:
         """The matrix that turns innovations into weights: (H B Hᵀ + R)⁻¹ without a trend."""

@@ -121,7 +121,7 @@ def test_a_grid_that_is_no_raster_is_refused_before_the_work(command, field, geo
     field.to_netcdf("b.nc")
     with monkeypatch.context() as patch:
         name = command.split()[0]
-        patch.setattr(sys.modules[f"geoassim.cli.{name}"], f"{name}_automatically", None)
+        patch.setattr(f"geoassim.cli.{name}.{name}_automatically", None)
         code, _, err = geoassim(f"{command} {OPTIONS} --background b.nc -o x.tif")
     assert code == 2 and "A GeoTIFF needs" in err and not Path("x.tif").exists()
     for ending in ("zarr", "csv"):

@@ -1,7 +1,6 @@
 """`geoassim analyze --write-back`"""
 
 import re
-import sys
 from pathlib import Path
 
 import netCDF4
@@ -104,7 +103,7 @@ def test_several_fields_are_not_offered_one_range(geoassim):
     ],
 )
 def test_refusals_come_before_the_analysis(more, message, geoassim, monkeypatch):
-    monkeypatch.setattr(sys.modules["geoassim.cli.analyze"], "analyze_automatically", None)
+    monkeypatch.setattr("geoassim.cli.analyze.analyze_automatically", None)
     members(2)
     Path("b.zarr").mkdir()
     Path("b.grib").write_bytes(b"GRIB\0\0\0\2")

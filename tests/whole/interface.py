@@ -41,7 +41,7 @@ def signature_of(one):
 
 
 def command_lines():
-    top = typer.main.get_command(cli._app)
+    top = typer.main.get_command(cli.application())
     for name, command in {"": top, **top.commands}.items():
         for option in command.params:
             spellings = "/".join([*option.opts, *option.secondary_opts])

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal
 
 import numpy as np
@@ -13,21 +13,16 @@ from scipy.special import chdtrc
 from geoassim.covariance.covariates import Fields, check_covariates, refuse_useless
 from geoassim.covariance.fitting.departures import BACKGROUND, Departures
 from geoassim.covariance.fitting.left_out import LeftOut, Slope
-from geoassim.covariance.fitting.likelihood import (
-    Family,
-    Hyperparameters,
-    Likelihood,
-    Replicate,
-    Search,
-    families_of,
-)
+from geoassim.covariance.fitting.likelihood import Hyperparameters, Likelihood
+from geoassim.covariance.fitting.regression import Replicate
 from geoassim.covariance.fitting.replicates import (
+    at_all_scales,
     informative,
     merged,
     replicates_to_fit,
     tamed_values,
-    tiles_to_fit,
 )
+from geoassim.covariance.fitting.search import Family, Search, families_of
 from geoassim.covariance.fitting.variogram import variogram
 from geoassim.covariance.models import Covariance
 from geoassim.covariance.trend import Trend, TrendKind, check_trend
@@ -40,7 +35,7 @@ from geoassim.observations.time_bins import spans_hours
 from geoassim.settings import Settings
 
 GivenErrors = Literal["ignore", "total", "instrument"]
-_SIGNIFICANT = 0.05
+_SIGNIFICANT, _MOST_FOR_A_CHECK = 0.05, 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,8 +224,12 @@ class SharedFit:
         trend: TrendKind,
         given_errors: GivenErrors,
         stretch: np.ndarray | None = None,
+        near: "SharedFit | None" = None,
     ) -> None:
-        """With a `stretch`, the covariance is that of the places after it."""
+        """With a `stretch`, the covariance is that of the places after it.
+
+        The search starts from the fit that is `near`, where that saves a large network time.
+        """
         self.stretch, self.covariates = stretch, list(departures.covariates)
         own = [name for name in self.covariates if name != BACKGROUND]
         refuse_useless(
@@ -243,20 +242,22 @@ class SharedFit:
         self.given_errors, self.trend, self.units = given_errors, trend, departures.units
         self.name = "".join(departures.table.quantity[:1])
         self.replicates = informative(self._replicates(departures))
+        self.untamed = self.likelihood = self._likelihood(self.replicates)
         # One wild value must not set the hyperparameters for all the other times.
         tamed = [dataclasses.replace(r, value=tamed_values(r.value)) for r in self.replicates]
-        self.likelihood = self._likelihood(tamed if len(tamed) > 1 else self.replicates)
-        self.search = Search(self.likelihood, families)
+        if len(tamed) > 1:
+            self.likelihood = self.untamed.with_values(tamed)
+        starts = None if near is None or self.likelihood.plan.is_exact else near.search.found
+        self.search = Search(self.likelihood, families, starts)
         self.theta, self.is_bound = self.search.best()
         self.variability = self.likelihood.variability(self.theta) if len(tamed) > 1 else (0.0, 1.0)
 
     def overall(self, warn_of_bound: bool = True) -> CovarianceFit:
-        factor = self._likelihood(self.replicates).factor(self.theta)
-        return self._scaled(self.replicates, factor, warn_of_bound)
+        return self._scaled(self.untamed, self.untamed.factor(self.theta), warn_of_bound)
 
     @cached_property
     def left_out(self) -> LeftOut:
-        return LeftOut(self.replicates, self.theta)
+        return LeftOut(self.untamed, self.theta)
 
     def like(self, departures: Departures) -> list[Replicate]:
         """Its replicates, with other values and covariates in the same rows."""
@@ -278,9 +279,8 @@ class SharedFit:
 
     def means(self) -> tuple[np.ndarray, np.ndarray]:
         """Each replicate's mean, and the variance of its error."""
-        likelihood = self._likelihood(self.replicates)
-        mean, variance = likelihood.statistics(self.theta)[2:]
-        return mean, variance * likelihood.factor(self.theta)
+        mean, variance = self.untamed.means(self.theta)
+        return mean, variance * self.untamed.factor(self.theta)
 
     def has_bias(self) -> bool:
         """Whether the means are farther from zero than the covariance explains."""
@@ -301,8 +301,9 @@ class SharedFit:
             informative(replicates)
         except InputError:
             if trusts_constant and sum(r.degrees_of_freedom for r in replicates) > 4:
-                factor = self._likelihood(replicates).factor(self.theta, 1, self.variability[1])
-                return self._scaled(replicates, factor, warn_of_bound)
+                own = self._likelihood(replicates)
+                factor = own.factor(self.theta, 1, self.variability[1])
+                return self._scaled(own, factor, warn_of_bound)
             warn(
                 "At some time the values are constant, or of under five stations. The variance "
                 "there is taken from the other times."
@@ -313,22 +314,20 @@ class SharedFit:
                 if self.trend and values
                 else fit
             )
-        factor = self._likelihood(replicates).factor(self.theta, *self.variability)
-        return self._scaled(replicates, factor, warn_of_bound)
+        own = self._likelihood(replicates)
+        return self._scaled(own, own.factor(self.theta, *self.variability), warn_of_bound)
 
     def _likelihood(self, replicates: list[Replicate]) -> Likelihood:
         return Likelihood(replicates, fits_error=self.given_errors != "total")
 
-    def _scaled(
-        self, replicates: list[Replicate], factor: float, warn_of_bound: bool
-    ) -> CovarianceFit:
+    def _scaled(self, likelihood: Likelihood, factor: float, warn_of_bound: bool) -> CovarianceFit:
         if self.is_bound and warn_of_bound:
             warn(
                 "The observations cannot tell their error from zero, so the fit takes the largest "
                 "that they allow. Give the error if you know it."
             )
         theta = self.theta._replace(variance=self.theta.variance * factor)
-        fit = _fit_of(self._likelihood(replicates), theta)
+        fit = _fit_of(likelihood, theta)
         least = min(self.search.scores.values())
         unknown = np.sqrt(theta.variance * theta.nugget_ratio)
         return dataclasses.replace(
@@ -341,7 +340,7 @@ class SharedFit:
 
     @cached_property
     def _variogram(self) -> xr.Dataset:
-        own = self.likelihood.statistics(self.theta)[1] / self.likelihood.degrees_of_freedom
+        own = self.likelihood.squares(self.theta) / self.likelihood.degrees_of_freedom
         return variogram(
             self.likelihood.replicates,
             np.ones(len(own)) if self.likelihood.has_known_errors else own,
@@ -386,12 +385,22 @@ class SharedFit:
 
 
 def fit_values(position: np.ndarray, value: np.ndarray) -> CovarianceFit:
-    """An exponential fit to one replicate about an unknown constant."""
-    replicates = [
-        Replicate(position[at], value[at], None, np.ones((len(at), 1)))
-        for at in tiles_to_fit(position, value)
-    ]
-    likelihood = Likelihood(informative(replicates), fits_error=True)
+    """An exponential fit to one replicate about an unknown constant, which is not returned."""
+    at = at_all_scales(position, value, _MOST_FOR_A_CHECK)
+    informative([Replicate(position[at], value[at], None, np.ones((len(at), 1)))])
+    # Rounded about their middle, values are known again when they come less a constant.
+    apart = value[at] - np.median(value[at])
+    size = 2.0 ** np.ceil(np.log2(np.abs(apart).max()))
+    fit = _remembered_fit(position[at].tobytes(), (np.rint(apart / size * 2**30) + 0.0).tobytes())
+    std, error = (float(one * size / 2**30) for one in (fit.covariance.std, fit.error))
+    return CovarianceFit(dataclasses.replace(fit.covariance, std=std), error)
+
+
+@lru_cache(maxsize=8)
+def _remembered_fit(positions: bytes, values: bytes) -> CovarianceFit:
+    """The buddy check screens the same values for a fit, and then for the analysis."""
+    position, value = np.frombuffer(positions).reshape(-1, 3), np.frombuffer(values)
+    likelihood = Likelihood([Replicate(position, value, None, np.ones((len(value), 1)))], True)
     theta, _ = Search(likelihood, families_of("exponential")).best()
     return _fit_of(likelihood, theta._replace(variance=likelihood.factor(theta)))
 
@@ -402,5 +411,5 @@ def _fit_of(likelihood: Likelihood, theta: Hyperparameters) -> CovarianceFit:
     return CovarianceFit(
         dataclasses.replace(theta.correlation, std=float(np.sqrt(theta.variance))),
         float(np.sqrt(noise)),
-        mean=float(likelihood.statistics(theta)[2].mean()),
+        mean=float(likelihood.means(theta)[0].mean()),
     )

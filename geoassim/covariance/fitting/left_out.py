@@ -1,11 +1,12 @@
 """What a fit says of each value when it is left out, and of each replicate's slopes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from geoassim.covariance.fitting.likelihood import Hyperparameters, Replicate
+from geoassim.covariance.fitting.likelihood import Hyperparameters, Likelihood
+from geoassim.covariance.fitting.regression import Regression, Replicate, Values
 
 # A replicate's variance is drawn towards that of all, as by so many more values.
 _POOLED = 4
@@ -30,48 +31,36 @@ class Slope(NamedTuple):
 class LeftOut:
     """Kriging with fixed hyperparameters, for any values at some replicates' places."""
 
-    def __init__(self, replicates: list[Replicate], theta: Hyperparameters) -> None:
-        self.has_known_errors, self.inverses = replicates[0].error_variance is not None, []
-        for one in replicates:
-            matrix = theta.variance * theta.correlation._between(one.position, one.position)
-            known = 0 if one.error_variance is None else one.error_variance
-            matrix.flat[:: len(matrix) + 1] += theta.variance * theta.nugget_ratio + known
-            self.inverses.append(np.linalg.inv(matrix))
+    def __init__(self, likelihood: Likelihood, theta: Hyperparameters) -> None:
+        self.has_known_errors, self.S = likelihood.has_known_errors, likelihood.factored(theta)
+        self.diagonal = self.S.inverse_diagonal()
 
-    def _solved(self, replicates: list[Replicate]) -> tuple[list[Any], np.ndarray]:
-        """Each one's P d, diagonal of P, coefficients and their variances; and its variance."""
-        found, squares = [], []
-        for Q, one in zip(self.inverses, replicates, strict=True):
-            QF = Q @ one.design_matrix
-            information = one.design_matrix.T @ QF
-            scale = np.outer(*[np.sqrt(information.diagonal())] * 2)
-            covariance = np.linalg.inv(information / scale) / scale
-            beta = covariance @ (QF.T @ one.value)
-            weights = Q @ one.value - QF @ beta
-            diagonal = Q.diagonal() - (QF @ covariance * QF).sum(axis=1)
-            found.append((weights, diagonal, beta, covariance.diagonal()))
-            squares.append(weights @ (one.value - one.design_matrix @ beta))
+    def _solved(self, replicates: list[Replicate]) -> tuple[Values, Regression, np.ndarray]:
+        """Also each replicate's factor on the variance."""
+        fit = (values := Values(replicates)).regressed(self.S)
         if self.has_known_errors:
-            return found, np.ones(len(found))
+            return values, fit, np.ones(len(replicates))
         freedom = np.array([one.degrees_of_freedom for one in replicates])
-        pooled = sum(squares) / max(freedom.sum(), 1)
-        return found, (_POOLED * pooled + np.array(squares)) / (_POOLED + freedom)
+        pooled = fit.squares.sum() / max(freedom.sum(), 1)
+        return values, fit, (_POOLED * pooled + fit.squares) / (_POOLED + freedom)
 
     def predictions(self, replicates: list[Replicate]) -> Predictions:
         """After Dubrule (1983). It is NaN where the others cannot fix the trend."""
-        found, scales = self._solved(replicates)
-        weights, diagonal = (np.concatenate([one[part] for one in found]) for part in (0, 1))
-        diagonal[diagonal < 1e-9 * np.concatenate([Q.diagonal() for Q in self.inverses])] = np.nan
-        scale = np.repeat(scales, [len(one.value) for one in replicates])
+        values, fit, scales = self._solved(replicates)
+        QF, covariance = fit.solved_design, np.linalg.inv(fit.information)[values.replicate]
+        diagonal = self.diagonal - np.einsum("vs,vst,vt->v", QF, covariance, QF)
+        diagonal[diagonal < 1e-9 * self.diagonal] = np.nan
         rows = np.concatenate([one.rows for one in replicates])
-        return Predictions(rows, weights / diagonal, np.sqrt(scale / diagonal))
+        std = np.sqrt(scales[values.replicate] / diagonal)
+        return Predictions(rows, fit.weights / diagonal, std)
 
     def slopes(self, replicates: list[Replicate], count: int) -> list[Slope]:
         """Of the last `count` terms, from the replicates that have them."""
-        found, scales = self._solved(replicates)
+        values, fit, scales = self._solved(replicates)
+        each = zip(*values.coefficients(fit), values.terms, scales, replicates, strict=True)
         pairs = [
-            (beta[-count:], scale * variance[-count:])
-            for (*_, beta, variance), scale, one in zip(found, scales, replicates, strict=True)
+            (beta[terms - count : terms], scale * variance[terms - count : terms])
+            for beta, variance, terms, scale, one in each
             if one.has_covariates
         ]
         if not pairs:

@@ -3,16 +3,17 @@
 import numpy as np
 import pandas as pd
 
-from geoassim.covariance.fitting.likelihood import Replicate
+from geoassim.covariance.fitting.regression import Replicate
+from geoassim.covariance.fitting.sharing import MOST_EXACT
 from geoassim.errors import InputError, either, warn
 from geoassim.grids.neighbours import compact_order
 from geoassim.grids.sphere import unit_vectors
 from geoassim.observations.table import Table, groups
 
 _FEWEST = 5
-# Larger replicates are cut into compact tiles that count as independent, and some are left out.
-_TILE, _MOST_TILES, _MOST_REPLICATES = 512, 12, 150
-_MOST_WORK = _MOST_TILES * _TILE**3
+_MOST_REPLICATES, _MOST_LARGE = 150, 12
+# Large replicates are thinned to so many values in all, which are taken in handfuls.
+_MOST_VALUES, _HANDFUL = 8192, 32
 
 
 def _hint() -> str:
@@ -94,12 +95,13 @@ def replicates_to_fit(
     table: Table, replicates: list[np.ndarray], usable: np.ndarray
 ) -> list[np.ndarray]:
     parts = [part[usable[part]] for part in some_of(replicates)]
-    tiles = [
-        part[tile]
-        for part in [part for part in parts if len(part) > 1] or parts
-        for tile in tiles_to_fit(unit_vectors(table.lat[part], table.lon[part]), table.value[part])
+    parts = [part for part in parts if len(part) > 1] or [part for part in parts if len(part)]
+    parts = _some(parts, sum(min(len(part) / MOST_EXACT, 1) ** 3 for part in parts) / _MOST_LARGE)
+    most = _MOST_VALUES // max(sum(len(part) > MOST_EXACT for part in parts), 1)
+    return [
+        part[at_all_scales(unit_vectors(table.lat[part], table.lon[part]), table.value[part], most)]
+        for part in parts
     ]
-    return _some(tiles, sum(float(len(tile)) ** 3 for tile in tiles) / _MOST_WORK)
 
 
 def layers_of(level: np.ndarray, rows: np.ndarray, fewest: int) -> list[np.ndarray]:
@@ -116,16 +118,19 @@ def _some(items: list[np.ndarray], excess: float) -> list[np.ndarray]:
     return [items[at] for at in np.sort(order[: int(np.ceil(len(items) / max(excess, 1)))])]
 
 
-def tiles_to_fit(position: np.ndarray, value: np.ndarray) -> list[np.ndarray]:
-    """Of a dense network, some tiles are compact and others spread, so that all scales are seen."""
+def at_all_scales(position: np.ndarray, value: np.ndarray, most: int) -> np.ndarray:
+    """Up to `most` values, in an order that does not depend on the table's.
+
+    Of a denser network, some handfuls are compact and others spread, so that all scales are seen.
+    """
     ordered = np.lexsort((value, *position.T))
-    ordered = ordered[compact_order(position[ordered], _TILE)]
-    if len(ordered) <= 4 * _TILE:
-        return [ordered[start : start + _TILE] for start in range(0, len(ordered), _TILE)]
-    random = np.random.default_rng(0)
-    count = min(len(ordered) // _TILE, _MOST_TILES)
-    tiles = []
-    for width in np.geomspace(_TILE, len(ordered), count).astype(int):
-        start = random.integers(len(ordered) - width + 1)
-        tiles.append(ordered[start + random.choice(width, _TILE, replace=False)])
-    return tiles
+    if len(ordered) <= (most := max(most, MOST_EXACT)):
+        return ordered
+    ordered = ordered[compact_order(position[ordered], _HANDFUL)]
+    random, turn = np.random.default_rng(0), np.full(len(ordered), np.inf)
+    widths = np.geomspace(_HANDFUL, len(ordered), 2 * most // _HANDFUL).astype(int)
+    for number, width in enumerate(random.permutation(widths)):
+        start = random.integers(len(ordered) - width + 1) // _HANDFUL * _HANDFUL
+        at = start + random.choice(width, _HANDFUL, replace=False)
+        turn[at] = np.minimum(turn[at], number)
+    return ordered[np.sort(np.lexsort((random.random(len(turn)), turn))[:most])]

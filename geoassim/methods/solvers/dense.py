@@ -18,6 +18,7 @@ from geoassim.methods.solvers.tiled import Tiles
 from geoassim.observations.table import groups
 from geoassim.operators.innovations import Innovations
 from geoassim.operators.interpolation import Sites
+from geoassim.progress import step
 
 _TILED_ABOVE, _POINTS_AT_ONCE = 5000, 1024
 
@@ -49,7 +50,8 @@ def solve(
     for label in np.intersect1d(of_layer, of_row):
         chosen = np.flatnonzero(of_row == label)
         is_tiled = len(chosen) > _TILED_ABOVE if tiles is None else tiles
-        system = Tiles(equations, used, H, chosen) if is_tiled else equations(H, chosen)
+        with step("Solving for the observations' weights"):
+            system = Tiles(equations, used, H, chosen) if is_tiled else equations(H, chosen)
         weights[chosen] = system.weights
         for layer in np.flatnonzero(of_layer == label):
             systems[layer] = system
@@ -57,6 +59,13 @@ def solve(
     if has_trend:
         _fill_unobserved_times(B, H, systems)
     return BySets(B, systems, solved, weights)
+
+
+def _counted(system: Solver, position: np.ndarray) -> Iterator[tuple[Any, np.ndarray, Any]]:
+    with step("Interpolating", len(position)) as own:
+        for piece, some, weight in system.pieces(position):
+            yield piece, some, weight
+            own.advance(np.mean(weight) * len(some))
 
 
 def _independent_sets(
@@ -135,7 +144,7 @@ class BySets:
             wanted = np.flatnonzero(valid[layers].any(axis=0))
             sums = np.zeros((len(layers), 2, len(wanted)))
             total = np.zeros(len(wanted))
-            for piece, some, weight in system.pieces(part.grid.position[points[wanted]]):
+            for piece, some, weight in _counted(system, part.grid.position[points[wanted]]):
                 at = wanted[some]
                 where = part.grid.lat.flat[points[at]], part.grid.lon.flat[points[at]]
                 total[some] += weight
@@ -165,7 +174,7 @@ class BySets:
         position = unit_vectors(sites.lat[first], sites.lon[first])
         for system in self.solved:
             sums, total = np.zeros((2, count)), np.zeros(count)
-            for piece, some, weight in system.pieces(position):
+            for piece, some, weight in _counted(system, position):
                 rows = located[some]
                 sums[:, rows] += weight * np.array(piece.at_observations(sites, rows))
                 total[rows] += weight

@@ -1,11 +1,12 @@
 """Which observations serve which part of the sphere, when there are too many for one solve.
 
-The faces of a cube are quartered until each tile is small beside the distance of its nearest
+The faces of a cube are divided until each tile is small beside the distance of its nearest
 observations. Tiles overlap and are blended, so there are no seams. They depend on the
 observations alone, and so chunks change nothing.
 """
 
 from collections.abc import Callable, Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -40,9 +41,11 @@ class Tiles:
         self.thinned: list[tuple[np.ndarray, cKDTree]] = []
         rows = np.lexsort(position.T)
         probes = position[rows[:: len(rows) // 200 + 1]]
-        side = max(
-            float(np.median(self.tree.query(probes, [min(NEAREST, len(rows))])[0])) / 2, _SMALLEST
-        )
+        radii = self.tree.query(probes, [min(NEAREST, len(rows))])[0].clip(2 * _SMALLEST)
+        side = float(np.median(radii)) / 2
+        # The first division is such that halving leaves the usual tile nearly as large as allowed.
+        across = np.pi / 2 / (_SIDE * np.percentile(radii, 10))
+        self.first_parts = int(np.ceil(across / 2 ** max(int(np.log2(across / 8)), 0)))
         while len(rows) > _FROM_EACH_THINNED and side < 2:
             rows = rows[
                 np.sort(np.unique(np.floor(position[rows] / side), axis=0, return_index=True)[1])
@@ -74,9 +77,9 @@ class Tiles:
                 own = points @ frame.T
                 at = np.flatnonzero(own[:, 0] > 0)
                 angles = np.arctan2(own[at, 1:], own[at, :1])
-                yield from self._quartered(frame, np.zeros(2), np.pi / 4, at, angles)
+                yield from self._divided(frame, np.zeros(2), np.pi / 4, at, angles)
 
-    def _quartered(
+    def _divided(
         self, frame: np.ndarray, centre: np.ndarray, half: float, at: np.ndarray, angles: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         inside = ((1 + _MARGIN) * half - np.abs(angles - centre)) / (2 * _MARGIN * half)
@@ -88,10 +91,9 @@ class Tiles:
         distance, near = self.tree.query(middle, min(NEAREST, self.tree.n))
         if 2 * half > max(_SIDE * distance[-1], _SMALLEST):
             at, angles = at[covered], angles[covered]
-            for corner in ((-1, -1), (-1, 1), (1, -1), (1, 1)):
-                yield from self._quartered(
-                    frame, centre + half / 2 * np.array(corner), half / 2, at, angles
-                )
+            parts = max(self.first_parts, 2) if half == np.pi / 4 else 2
+            for corner in product(np.arange(1 - parts, parts, 2) * half / parts, repeat=2):
+                yield from self._divided(frame, centre + corner, half / parts, at, angles)
             return
         far = [
             rows[np.atleast_1d(tree.query(middle, min(_FROM_EACH_THINNED, tree.n))[1])]
