@@ -27,11 +27,13 @@ lint: .venv/installed-dev
 benchmark: .venv/installed-dev
 	$(BIN)/python -m pip install --quiet --editable '.[peers]'
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.release
 	$(BIN)/python -m benchmarks.terrain
 	$(BIN)/python -m benchmarks.swath
 	$(BIN)/python -m benchmarks.series
 	$(BIN)/python -m benchmarks.cycling
 	$(BIN)/python -m benchmarks.workers
+	$(BIN)/python -m benchmarks.traffic
 	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.propagation
 

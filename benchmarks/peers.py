@@ -39,3 +39,21 @@ def dapper(columns, near, Hx, obs):
         members, Hx.T, noise, obs["value"].values, batches, lambda at: near[at[0]]
     )
     return analysed.T[:, None]
+
+
+def gpboost(given, asked):
+    """Vecchia's approximation with 20 neighbours, of an exponential about a constant."""
+    from gpboost import GPModel
+
+    shrink = np.cos(np.radians(given["lat"].mean()))
+    here, there = (np.c_[one["lon"] * shrink, one["lat"]] for one in (given, asked))
+    model = GPModel(
+        gp_coords=here,
+        cov_function="exponential",
+        gp_approx="vecchia",
+        num_neighbors=20,
+        num_parallel_threads=1,
+    )
+    model.fit(y=given["temperature"].values, X=np.ones((len(given), 1)))
+    found = model.predict(gp_coords_pred=there, X_pred=np.ones((len(asked), 1)), predict_var=True)
+    return found["mu"], found["var"]

@@ -23,9 +23,11 @@ from geoassim.methods.base import Method, start
 from geoassim.operators.fine_profiles import averaged_to_levels
 from geoassim.operators.locating import Measured
 from geoassim.operators.observation_operator import ObservationOperator, Operator
+from geoassim.progress import shown_as
 from geoassim.result import Analysis
 
 
+@shown_as("Analysing")
 def analyze(
     background: State,
     obs: xr.Dataset,
@@ -90,7 +92,7 @@ def analyze(
         screening = Screening(screening.checks, already_warned=True)
     posterior = estimate.analyse(H, screening, (secrets.randbits(63), 0, 1))
     states = [layout.summary([a[:, n] for a in posterior.summaries]) for n in range(SUMMARIES)]
-    feedback = Feedback.of(as_table(posterior.feedback, len(H.network.table)))
+    feedback = Feedback.of(as_table(posterior.feedback, len(H.network.table), estimate.reports))
     attrs = settings_of(method, screening.checks, H.given, layout)
     measured, sources = Measured.of(posterior.network), sources_of(background, obs)
     result = labelled_analysis(posterior.estimate, states, obs, measured, feedback, attrs, sources)

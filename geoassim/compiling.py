@@ -7,6 +7,8 @@ from typing import Any
 
 import numba
 
+from geoassim.progress import step
+
 OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 
@@ -17,11 +19,12 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         try:
             compiled = numba.njit(cache=True, **OPTIONS, **options)(function)
         except RuntimeError:
-            return numba.njit(**OPTIONS, **options)(function)
+            compiled = numba.njit(**OPTIONS, **options)(function)
+            compiled.compile = step("Compiling", is_rare=True)(compiled.compile)
+            return compiled
         # Unlocked, two processes could store different signatures under one file name.
-        compiled.compile = _alone(Path(compiled.stats.cache_path) / f"{function.__name__}.lock")(
-            compiled.compile
-        )
+        lock = Path(compiled.stats.cache_path) / f"{function.__name__}.lock"
+        compiled.compile = _alone(lock)(compiled.compile)
         return compiled
 
     return decorate
@@ -30,6 +33,7 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 @contextmanager
 def _alone(path: Path) -> Iterator[None]:
     with ExitStack() as stack:
+        stack.enter_context(step("Compiling, once for this installation", is_rare=True))
         with suppress(ImportError, OSError):
             import fcntl
 

@@ -4,15 +4,17 @@ A terminal gets bars that vanish afterwards. Elsewhere nothing is written, unles
 GEOASSIM_PROGRESS is 1, which gives plain lines for a log. With 0 nothing is ever written.
 """
 
+import functools
 import os
 import sys
 import threading
 import time
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
+P = ParamSpec("P")
 T = TypeVar("T")
 # In seconds: until a step shows, between two looks at the steps, and between two lines of a log.
 _PATIENCE, _LOOK, _LOG = 1.0, 0.1, 30.0
@@ -63,6 +65,34 @@ def step(text: str, total: float | None = None, is_rare: bool = False) -> Iterat
         if watcher is not None:
             ended.set()
             watcher.join()
+
+
+def shown_as(text: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Make each call of a function a step."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @functools.wraps(function)
+        def run(*args: P.args, **kwargs: P.kwargs) -> T:
+            with step(text):
+                return function(*args, **kwargs)
+
+        return run
+
+    return decorate
+
+
+@contextmanager
+def counting_tasks(text: str) -> Iterator[Step]:
+    """A step that counts the tasks of what dask computes in this process."""
+    from dask.callbacks import Callback
+
+    def count(*arguments: Any) -> None:
+        state = arguments[3]
+        own.done = len(state["finished"])
+        own.total = own.done + sum(len(state[name]) for name in ("ready", "waiting", "running"))
+
+    with step(text) as own, Callback(posttask=count) if own in _open else nullcontext():
+        yield own
 
 
 def counted(items: Collection[T], text: str) -> Iterator[T]:

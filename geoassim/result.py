@@ -19,7 +19,8 @@ from geoassim.errors import InputError, listing
 from geoassim.files import PathLike, existing, written_together
 from geoassim.grids.layout import State, gridded_fields
 from geoassim.observations.flags import Flag
-from geoassim.storage import analysis_file
+from geoassim.progress import counting_tasks
+from geoassim.storage import analysis_file, exports
 from geoassim.storage.spooling import spooled
 from geoassim.storage.write_back import Copies, Origin
 
@@ -302,7 +303,8 @@ class Analysis:
         """
         import dask
 
-        parts = dask.compute(*(getattr(self, name) for name in _PARTS), **options)
+        with counting_tasks("Computing"):
+            parts = dask.compute(*(getattr(self, name) for name in _PARTS), **options)
         return dataclasses.replace(self, **dict(zip(_PARTS, parts, strict=True)))
 
     def to_netcdf(self, path: PathLike, members: bool = False) -> None:
@@ -333,6 +335,38 @@ class Analysis:
         """
         parts = self._for_writing()
         analysis_file.write(path, **parts, members=members, attrs=self.attrs, inputs=self._sources)
+
+    def to_zarr(self, path: PathLike, members: bool = False) -> None:
+        """Write a Zarr store, whole or not at all. `open_analysis` reads it back.
+
+        It holds what `to_netcdf` writes. On a dask cluster each worker writes the chunks that it
+        has analysed, so this is the way to store a large analysis. It needs the package zarr.
+
+        Parameters
+        ----------
+        path : str or Path
+            The folder to write, whose name ends in ".zarr". The workers should see it too. An
+            earlier store of that name is replaced, once the new one is whole.
+        members : bool, default False
+            Whether to write the members too, as NAME_ensemble.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import geoassim as ga
+        >>> obs = ga.make_observations(value=10, lat=41, lon=1, error=2)
+        >>> grid = ga.make_grid(lat=(40, 42), lon=(0, 2)).chunk(lat=2)
+        >>> result = ga.analyze(grid, obs, ga.OI(ga.Exponential(2, "100 km")))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     result.to_zarr(f"{folder}/analysis.zarr")
+        ...     round(float(ga.open_analysis(f"{folder}/analysis.zarr").mean.max()), 6)
+        5.0
+        """
+        if "://" in str(path) or exports.export_of(Path(path)) is not exports.ZARR:
+            raise InputError(f"{path} must be the path of a folder whose name ends in .zarr.")
+        exports.check_target(Path(path), self._sources, members)
+        parts: dict[str, Any] = self._for_writing() | {"members": members, "as_zarr": True}
+        analysis_file.write(path, **parts, attrs=self.attrs, inputs=self._sources)
 
     def _for_writing(self) -> dict[str, Any]:
         parts = {name: getattr(self, name) for name in _PARTS}

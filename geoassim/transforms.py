@@ -57,7 +57,8 @@ class Transform(ABC):
     def crps(self, y: np.ndarray, m: np.ndarray, std: np.ndarray) -> np.ndarray:
         """The continuous ranked probability score, as twice the mean loss of the quantiles."""
         misses = ((level, y - self.inverse(m + ndtri(level) * std)) for level in _LEVELS)
-        return 2 * sum(miss * (level - (miss < 0)) for level, miss in misses) / len(_LEVELS)
+        losses = (miss * (level - (miss < 0)) for level, miss in misses)
+        return 2 * sum(losses, np.zeros(())) / len(_LEVELS)
 
 
 @dataclass(frozen=True)

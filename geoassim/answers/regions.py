@@ -9,6 +9,7 @@ import numpy as np
 from geoassim.errors import InputError
 from geoassim.grids.grid import Grid
 from geoassim.grids.horizontal import horizontal_weights
+from geoassim.progress import shown_as
 
 # A polygon is sampled so many times along a cell, and along its own width at least and at most.
 _IN_A_CELL, _FEWEST, _MOST = 3, 50, 1500
@@ -62,6 +63,7 @@ def _names(features: list[Any]) -> list[str]:
     return [name + f" ({n})" * (names.count(name) > 1) for n, name in enumerate(names, 1)]
 
 
+@shown_as("Finding the regions' cells")
 def weights_of(region: Any, grid: Grid) -> tuple[np.ndarray, float]:
     """Those of the interpolated field's area mean, and the share that the grid holds."""
     import shapely

@@ -43,6 +43,7 @@ class Choices:
     anisotropy: bool | tuple[float, float] | None = None
     local_variance: bool | None = None
     keep_suspects: bool = False
+    tolerance: float | None = None
 
     def __post_init__(self) -> None:
         transform_of(self.transform)
@@ -74,6 +75,9 @@ class Choices:
             f"{option('cutoff')} and {option('inflation')} belong to an ensemble: add "
             f"{option('method', 'letkf')}.": (
                 not method._has_members and (self.cutoff or self.inflation)
+            ),
+            f"{option('tolerance')} belongs to {option('method', 'letkf')} or hybrid.": (
+                self.tolerance is not None and not method._takes("tolerance")
             ),
             f"With an ensemble, {option('vertical')} needs a distance as {option('cutoff')} too.": (
                 self.vertical and method._has_members and self.cutoff in (None, "auto")
@@ -125,6 +129,7 @@ class Choices:
             "covariance": covariance,
             "trend": self.trend or trend,
             "seed": 0,
+            "tolerance": self.tolerance,
             **more,
         }
         settings["bounds"] = None if bounds == (None, None) else bounds

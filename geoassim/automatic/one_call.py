@@ -47,6 +47,7 @@ def auto_analyze(
     local_variance: bool | None = None,
     representativeness: float | str | None = None,
     cutoff: str | float | None = None,
+    tolerance: float | None = None,
     vertical: str | None = None,
     inflation: float | str | None = None,
     lower_bound: float | None = None,
@@ -107,6 +108,8 @@ def auto_analyze(
         An error to add to the instrument's, in quadrature.
     cutoff : str or float, optional
         Where an ensemble's localization weights reach 0.
+    tolerance : float, optional
+        Let the LETKF interpolate its transforms, within so many analysis spreads of the exact one.
     vertical : str, optional
         The vertical length scale or localization cutoff, such as "1 km" or "200 hPa".
     inflation : float or "adaptive", optional
@@ -160,6 +163,7 @@ def auto_analyze(
         anisotropy=anisotropy,
         local_variance=local_variance,
         keep_suspects=keep_suspects,
+        tolerance=tolerance,
         **{name: None if text is None else str(text) for name, text in texts.items()},
     )
     table, notes = without_suspects(_table(obs, variable, error, list(covariates or ())), choices)

@@ -17,7 +17,7 @@ from geoassim.covariance import models
 from geoassim.covariance.fitting.departures import Departures
 from geoassim.covariance.fitting.fit import SharedFit
 from geoassim.covariance.fitting.gross import gross_values
-from geoassim.covariance.fitting.likelihood import ONE_SCALE
+from geoassim.covariance.fitting.search import ONE_SCALE
 from geoassim.covariance.models import Covariance, WithOffset
 from geoassim.grids.grid import Grid
 from geoassim.grids.horizontal import can_interpolate, horizontal_weights

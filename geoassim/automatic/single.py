@@ -20,11 +20,13 @@ from geoassim.grids.layout import Layout, State
 from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table, own_flags
 from geoassim.observations.time_bins import has_repeats, one_report_each, spans_hours
+from geoassim.progress import shown_as
 from geoassim.result import Analysis
 
 _PLAINLY = 4  # times the screen's limit
 
 
+@shown_as("Choosing the settings, and analysing")
 def analyze_automatically(
     obs: xr.Dataset,
     history: xr.Dataset | None,

@@ -70,16 +70,15 @@ def analyze(
             outputs.check_holds(output, inputs)
             if write_back is not None:
                 outputs.check_members_kept(inputs, choices)
-            with summary.progress():
-                result, setup = analyze_automatically(
-                    *inputs[:3],
-                    choices,
-                    inputs.series,
-                    is_range=inputs.is_range,
-                    notes=inputs.notes,
-                )
-                with outputs.written_back(result, write_back, inputs, members) as (result, copies):
-                    saved = stack.enter_context(outputs.written(result, output, members))
+            result, setup = analyze_automatically(
+                *inputs[:3],
+                choices,
+                inputs.series,
+                is_range=inputs.is_range,
+                notes=inputs.notes,
+            )
+            with outputs.written_back(result, write_back, inputs, members) as (result, copies):
+                saved = stack.enter_context(outputs.written(result, output, members))
         lines = summary.of_analysis(saved, [*inputs.notes, *setup.notes])
         summary.show(
             [*lines, ("Wrote", str(output)), *[("Wrote back", listing(copies, 3))] * bool(copies)]

@@ -20,6 +20,7 @@ from geoassim.grids.winds import find_winds, is_named_as_direction
 from geoassim.observations.retrievals import COLUMN
 from geoassim.operators.pairing import field_named, names_of
 from geoassim.operators.sums import winds_aloft
+from geoassim.progress import shown_as
 
 # A file with more fields is taken for a model's whole output, not for a choice of its user's.
 _FEW_FIELDS = 10
@@ -69,6 +70,7 @@ def only(state: xr.Dataset, names: Collection[str], fields: Collection[str]) -> 
     return state.drop_dims([dim for dim in state.dims if dim not in used])
 
 
+@shown_as("Opening the background")
 def open_background(
     paths: Sequence[Path],
     quantities: Collection[str],

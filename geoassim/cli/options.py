@@ -100,6 +100,9 @@ GROUPS: dict[type, dict[str, Any]] = {
             "The vertical length scale or localization cutoff, as 1km or 200hPa.",
         ),
         "inflation": _value(str, "F", "A factor on the ensemble's covariance, or adaptive."),
+        "tolerance": _value(
+            float, "T", "Speed the LETKF up, within T spreads of exact, as 0.05. Default: exact."
+        ),
         "std": _value(list[str], "[V=]S", "The background's error, as 5 or 20%. Default: fitted."),
         "length": _value(str, "D", 'Its correlation length, as "300 mi". Default: fitted.'),
         "family": _value(str, "NAME", f"{', '.join(FAMILIES)}. Default: the most likely."),

@@ -18,6 +18,7 @@ from geoassim.files import check_output, expanded, scratch_beside, writing, writ
 from geoassim.grids.layout import Layout
 from geoassim.observations.table import Table
 from geoassim.operators.pairing import field_named
+from geoassim.progress import step
 from geoassim.result import Analysis, open_analysis
 from geoassim.storage import exports, write_back
 
@@ -124,6 +125,10 @@ def written(result: Analysis, output: Path, members: bool) -> Iterator[Analysis]
         result.to_netcdf(output, members=members)
         yield open_analysis(output)
         return
+    if export is exports.ZARR:
+        result.to_zarr(output, members=members)
+        yield open_analysis(output)
+        return
     with scratch_beside(output.expanduser().resolve()) as folder:
         with writing(output):
             folder.mkdir()
@@ -147,7 +152,7 @@ def charts_of(result: Analysis) -> Any:
 def save(figure: Any, path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    with written_whole(path) as scratch:
+    with step("Drawing"), written_whole(path) as scratch:
         figure.savefig(scratch, format=path.suffix[1:].lower(), bbox_inches="tight")
     plt.close(figure)
     summary.show([("Wrote", str(path))])

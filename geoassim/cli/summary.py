@@ -1,8 +1,6 @@
 """Say what was used and what was found."""
 
-import sys
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import xarray as xr
@@ -25,15 +23,6 @@ def show(lines: Iterable[Line]) -> None:
     for topic, text in lines:
         # A file's own text must not steer the terminal.
         print(f"{topic:<21}{''.join(c if c.isprintable() else '?' for c in text)}")
-
-
-def progress() -> AbstractContextManager[object]:
-    """A bar for whatever dask computes, on a terminal only."""
-    if not sys.stderr.isatty():
-        return nullcontext()
-    from dask.diagnostics import ProgressBar
-
-    return ProgressBar(minimum=1, out=sys.stderr)
 
 
 def of_analysis(result: Analysis, notes: list[Line]) -> list[Line]:
@@ -104,6 +93,14 @@ def findings_of(result: Analysis) -> Iterator[Line]:
     if result.attrs.get("taper") == "auto" and (chosen := obs["cutoff"].dropna("obs")).size:
         ends = dict.fromkeys(f"{float(end):g}" for end in (chosen.min(), chosen.max()))
         yield "  cutoff", f"{' to '.join(ends)} km, from the ensemble's correlations and size"
+    if "interpolation_error" in obs and (found := obs["interpolation_error"].dropna("obs")).size:
+        distance = float(found.max())
+        yield (
+            "  interpolation",
+            f"the mean is {distance:.2g} spreads (rms) from that of exact columns"
+            if distance > 1e-5
+            else "none, as exact columns cost no more here",
+        )
     if "StudentT" in result.attrs.get("checks", ""):
         yield (
             "  robust",

@@ -142,6 +142,7 @@ class Heights(NamedTuple):
     which: np.ndarray  # each observation's cutoff
     observed: np.ndarray  # (obs, cutoff)
     of_layers: list[list[np.ndarray]]  # by layer and cutoff: (point), or (1) if all points agree
+    points: np.ndarray | None = None  # those that it has, if not all
 
     @classmethod
     def of(cls, taper: Taper, quantity: np.ndarray, level: np.ndarray, layers: Layers) -> "Heights":
@@ -177,8 +178,16 @@ class Heights(NamedTuple):
 
     def at(self, layer: int, points: np.ndarray) -> np.ndarray:
         """A layer's levels (cutoff, point)."""
+        points = points if self.points is None else np.searchsorted(self.points, points)
         found = [one[points % len(one)] for one in self.of_layers[layer]]
         return np.reshape(found, (len(found), len(points)))
+
+    def restricted(self, rows: np.ndarray, points: np.ndarray, layers: slice) -> "Heights":
+        """For some observations, and the points of some layers."""
+        own = {id(one): one for kinds in self.of_layers[layers] for one in kinds}
+        cut = {key: one if len(one) == 1 else one[points] for key, one in own.items()}
+        of_layers = [[cut.get(id(one), one[:1]) for one in kinds] for kinds in self.of_layers]
+        return Heights(self.which[rows], self.observed[rows], of_layers, points)
 
 
 def vertical_weights(

@@ -33,6 +33,7 @@ from geoassim.grids.sphere import EARTH_RADIUS_KM, chord_of_arc
 from geoassim.grids.winds import SCALAR, across_component, error_directions, turn_of
 from geoassim.limits import require
 from geoassim.operators.interpolation import Sites
+from geoassim.progress import shown_as
 
 # One set of waves has the correlation to about 0.02, well within its members' noise.
 _WAVES = 2048
@@ -41,6 +42,7 @@ _POINTS_AT_ONCE = 48
 _GOOD_FIT, _POOR_FIT = 0.01, 0.05  # the largest error in a mixture's correlation
 
 
+@shown_as("Drawing members")
 def draw(model: Model, like: State, members: int, seed: int | None) -> State:
     members = whole_number(members, "members", 1)
     entropy = np.random.SeedSequence(

@@ -45,7 +45,7 @@ def result_of(
         outputs[INCREMENT].append(
             filtered[:, :, INCREMENT] + (best[:, :, MEAN] - filtered[:, :, MEAN])
         )
-    rows = np.full((len(schedule.table), len(Feedback._fields)), np.nan)
+    rows = np.full((len(schedule.table), Feedback.width(estimate.reports)), np.nan)
     feedback = Feedback.of(rows)
     feedback.qc[:] = Flag.OUTSIDE_TIMES
     for number in range(count):

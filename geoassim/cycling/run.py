@@ -125,7 +125,7 @@ class Run:
         self.estimate = posterior.estimate
         if self.smoother is not None:
             self.smoother.update(posterior)
-        rows = as_table(posterior.feedback, len(H.network.table))
+        rows = as_table(posterior.feedback, len(H.network.table), self.estimate.reports)
         return numbered("summary", posterior.summaries) | {"rows": rows}, posterior.network
 
     def saved(self) -> Arrays:

@@ -17,8 +17,10 @@ from geoassim.grids.vectors import Vectors
 from geoassim.observations.table import Table
 from geoassim.operators.observation_operator import ObservationOperator, Operator
 from geoassim.operators.sums import WeightedSum
+from geoassim.progress import shown_as
 
 
+@shown_as("Running the model")
 def simulate(state: State, model: ModelFunction, times: Any, *, seed: int = 0) -> State:
     """Run a model with its noise, to make the truth of a twin experiment.
 

@@ -17,9 +17,11 @@ from geoassim.methods.base import Method
 from geoassim.models.base import Model
 from geoassim.observations.table import Table
 from geoassim.operators.observation_operator import Operator
+from geoassim.progress import shown_as
 from geoassim.result import Analysis
 
 
+@shown_as("Finding the expected error")
 def expected_error(
     background: State,
     network: xr.Dataset,

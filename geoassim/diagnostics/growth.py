@@ -11,8 +11,10 @@ from geoassim.errors import InputError
 from geoassim.estimates.forecast import Forecast, ModelFunction, check_model
 from geoassim.grids.layout import Layout, State, gridded_fields
 from geoassim.grids.members import around, as_members, pool
+from geoassim.progress import shown_as
 
 
+@shown_as("Breeding")
 def bred_vectors(state: State, perturbations: State, model: ModelFunction, times: Any) -> Any:
     """Breed perturbations: run them beside a state, and rescale each to its first size each time.
 

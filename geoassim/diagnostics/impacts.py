@@ -28,8 +28,10 @@ from geoassim.methods.base import Method, start
 from geoassim.operators.fine_profiles import averaged_to_levels
 from geoassim.operators.innovations import Innovations
 from geoassim.operators.observation_operator import ObservationOperator, Operator
+from geoassim.progress import shown_as
 
 
+@shown_as("Finding the impacts")
 def impact(
     background: State,
     obs: xr.Dataset,

@@ -17,11 +17,13 @@ from geoassim.methods import EKF, OI
 from geoassim.observations.joining import join_observations
 from geoassim.operators.locating import Network
 from geoassim.operators.observation_operator import ObservationOperator, Operator
+from geoassim.progress import shown_as
 from geoassim.result import Analysis
 
 _MOST_ROWS = 8000
 
 
+@shown_as("Choosing sites")
 def best_sites(
     source: Analysis | State,
     candidates: xr.Dataset,

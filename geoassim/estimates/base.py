@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, Protocol, Self
+from operator import itemgetter
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 
@@ -12,7 +13,16 @@ from geoassim.covariance.localization import Taper
 from geoassim.errors import InputError
 from geoassim.estimates.forecast import Forecast
 from geoassim.estimates.screening import Feedback, Screening
-from geoassim.grids.blocks import Array, chunked_like, defer, map_blocks
+from geoassim.grids.blocks import (
+    Array,
+    ByBlock,
+    Region,
+    chunked_like,
+    defer,
+    is_lazy,
+    map_blocks,
+    points_in,
+)
 from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Layout
 from geoassim.grids.vectors import Vectors
@@ -32,11 +42,15 @@ Prediction = tuple[np.ndarray, np.ndarray, Network]  # the mean and variance of 
 
 
 class Part(NamedTuple):
-    """Which stack of a state a block belongs to."""
+    """Which stack of a state a block belongs to, and the block's own grid."""
 
     number: int
     layers: slice
     grid: Grid
+    is_exact: bool = False  # whether it is a sample, by which an approximation is judged
+
+    def within(self, region: Region) -> "Part":
+        return self._replace(grid=self.grid.within(region))
 
 
 # From a block of the background (layer, member, point) and its points' numbers, the analysis
@@ -135,18 +149,72 @@ class Estimate(ABC):
 def updated(layout: Layout, columns: list[Array], outputs: int, update: Update) -> list[Array]:
     """Each stack's analysis (layer, output, *grid)."""
     return [
-        map_blocks(partial(_apply, Part(number, stack.layers, stack.grid)), array, outputs, update)
-        for number, (stack, array) in enumerate(zip(layout.stacks, columns, strict=True))
+        map_blocks(_apply, array, outputs, *by_block(layout, number, update))
+        for number, array in enumerate(columns)
     ]
 
 
-def _apply(part: Part, block: np.ndarray, points: np.ndarray, update: Update) -> np.ndarray:
+def by_block(layout: Layout, number: int, update: Update) -> tuple[Any, Any]:
+    """A stack's `Part` and its update, as the arguments of a block function."""
+    stack = layout.stacks[number]
+    parts = ByBlock(Part(number, stack.layers, stack.grid), Part.within, is_needed=True)
+    if not is_lazy(update):
+        return parts, update
+    return parts, ByBlock(update, partial(_for_block, stack.grid.shape), parts)
+
+
+def _apply(block: np.ndarray, points: np.ndarray, part: Part, update: Update) -> np.ndarray:
     return update(block, points, part)
+
+
+@dataclass(frozen=True, eq=False)
+class _Wrapped:
+    outer: Callable[..., np.ndarray]
+    inner: Update
+    settings: tuple[object, ...]
+
+    def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
+        return self.outer(self.inner, *self.settings, block, points, part)
 
 
 def wrapped(outer: Callable[..., np.ndarray], update: Update, *settings: object) -> Update:
     """The update `outer(update, *settings, block, points, part)`."""
-    return defer(partial, outer, update, *settings)
+    return defer(_Wrapped, outer, update, settings)
+
+
+@runtime_checkable
+class Local(Protocol):
+    """An update that needs only the observations near a block."""
+
+    def __call__(self, block: np.ndarray, points: np.ndarray, part: Part, /) -> np.ndarray: ...
+
+    def rows_near(self, part: Part) -> np.ndarray: ...
+
+    def restricted(self, rows: np.ndarray, points: np.ndarray, part: Part) -> Update: ...
+
+
+def _for_block(shape: tuple[int, ...], update: Update, region: Region, part: Part) -> Update:
+    if isinstance(update, _Wrapped):
+        return replace(update, inner=_for_block(shape, update.inner, region, part))
+    return _Near(update, shape, region, part) if isinstance(update, Local) else update
+
+
+@dataclass(frozen=True, eq=False)
+class _Near:
+    """The whole update in its own process, and a block's share of it when it is sent to another."""
+
+    update: Local
+    shape: tuple[int, ...]
+    region: Region
+    part: Part
+
+    def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
+        return self.update(block, points, part)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        part = self.part._replace(grid=replace(self.part.grid))  # which keeps no positions here
+        rows, points = self.update.rows_near(part), points_in(self.region, self.shape)
+        return itemgetter(0), ([self.update.restricted(rows, points, part)],)
 
 
 def numbered(name: str, stacks: Sequence[Array]) -> Arrays:

@@ -17,6 +17,7 @@ from geoassim.errors import InputError, either, listing, whole_number
 from geoassim.estimates import base
 from geoassim.estimates.base import MEAN, SUMMARIES, VARIANCE, Arrays, Key, Part, Update
 from geoassim.estimates.bounds import in_anamorphosis
+from geoassim.estimates.exactness import distance_from_exact
 from geoassim.estimates.forecast import Forecast
 from geoassim.estimates.screening import Feedback, Screening, warn_of_short_cutoff
 from geoassim.grids import blocks
@@ -38,6 +39,7 @@ class Ensemble(base.Estimate):
     chooser: CutoffChooser | None  # for the taper "auto"
     worker_bytes: float | None
     share: float = 1.0  # of the members in the variance
+    tolerance: float | None = None  # of an update that is not exact
     # What the earlier steps have found.
     chosen: Chosen | None = None
     adapted: inflate.Adapted | None = None
@@ -70,10 +72,14 @@ class Ensemble(base.Estimate):
 
         means = [array[:, MEAN : MEAN + 1] for array in analysed]
         Hx_after, _ = H(after.members if H.functions else means)
+        distance = None
+        if self.tolerance is not None:
+            whole = self._within_bounds(relaxed)
+            distance = distance_from_exact(self.layout, columns, analysed, whole, self.tolerance)
         return base.Posterior(
             after,
             [array[:, :SUMMARIES].copy() for array in analysed],
-            defer(_completed, feedback, taper, observed, Hx, Hx_after, key[1:]),
+            defer(_completed, feedback, taper, observed, Hx, Hx_after, key[1:], distance),
             network,
             partial(after._predict, columns, solved),
             carry_back=lambda old: [a[:, SUMMARIES:] for a in after._updated(old, update)],
@@ -101,9 +107,11 @@ class Ensemble(base.Estimate):
         return Hx.mean(axis=1), row_variance(Hx), network
 
     def _updated(self, columns: list[Array], update: Update) -> list[Array]:
-        if self.limits is not None:
-            update = base.wrapped(in_anamorphosis, update, self.limits)
-        return base.updated(self.layout, columns, SUMMARIES + self.layout.members, update)
+        outputs = SUMMARIES + self.layout.members
+        return base.updated(self.layout, columns, outputs, self._within_bounds(update))
+
+    def _within_bounds(self, update: Update) -> Update:
+        return update if self.limits is None else base.wrapped(in_anamorphosis, update, self.limits)
 
     def _check(self, network: Network, screening: Screening) -> object:
         """Refuse what cannot be analysed. A lazy ensemble is refused when the result is due."""
@@ -260,13 +268,21 @@ def _relaxed(
 
 
 def _completed(
-    feedback: Feedback, taper: Taper, network: Network, before: Array, after: Array, key: Key
+    feedback: Feedback,
+    taper: Taper,
+    network: Network,
+    before: Array,
+    after: Array,
+    key: Key,
+    distance: float | None,
 ) -> Feedback:
     """With H(x) (obs, member) of the members before and after the analysis."""
     cutoff, used = np.full(len(before), np.nan), feedback.qc == Flag.USED
     cutoff[used] = cutoffs(taper, network.quantity[used])
     rank = _ranks(before, network.value, network.error, [5, *key])
     background, analysis = (Hx.mean(axis=1, dtype=float) for Hx in (before, after))
+    if distance is not None:
+        feedback = feedback._replace(interpolation_error=np.where(used, distance, np.nan))
     return feedback._replace(background=background, analysis=analysis, rank=rank, cutoff=cutoff)
 
 

@@ -25,6 +25,10 @@ _OPTIONAL = {
     "residual": {"long_name": "value less the analysis at its own position"},
     "rank": {"long_name": "background members that, with an error, are below the value"},
     "cutoff": {"long_name": "cutoff that was chosen for the taper", "units": "km"},
+    "interpolation_error": {
+        "long_name": "rms distance of the analysis from the exact one, in analysis spreads",
+        "units": "1",
+    },
 }
 
 

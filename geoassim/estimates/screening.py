@@ -33,19 +33,28 @@ class Feedback(NamedTuple):
     residual: np.ndarray
     rank: np.ndarray
     cutoff: np.ndarray
+    interpolation_error: np.ndarray | None = None  # only where a method reports it
+
+    @classmethod
+    def width(cls, reports: Collection[str]) -> int:
+        return len(cls._fields) - (cls._fields[-1] not in reports)
 
     @classmethod
     def of(cls, table: Array) -> "Feedback":
-        return cls(*(table[:, number] for number in range(len(cls._fields))))
+        return cls(*(table[:, number] for number in range(table.shape[1])))
 
     def used(self, network: Network, Hx: np.ndarray) -> Innovations:
         rows = np.flatnonzero(self.qc == Flag.USED)
         return Innovations.of(network, Hx, rows).with_weights(self.weight[rows])
 
 
-def as_table(feedback: Feedback, count: int) -> Array:
+def as_table(feedback: Feedback, count: int, reports: Collection[str]) -> Array:
     """The array (obs, column), which `Feedback.of` undoes."""
-    return as_array(defer(np.column_stack, feedback), (count, len(Feedback._fields)), float)
+    return as_array(defer(_stacked, feedback), (count, Feedback.width(reports)), float)
+
+
+def _stacked(feedback: Feedback) -> np.ndarray:
+    return np.column_stack([column for column in feedback if column is not None])
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, TypeVar, TypeVarTuple
 
@@ -18,6 +19,7 @@ from numpy.typing import DTypeLike
 from threadpoolctl import ThreadpoolController
 
 BlockFunction = Callable[..., Any]
+Region = tuple[slice, ...]  # of a block, along the grid's dimensions
 # A lazy value has the type of what it will be, as the core treats both alike.
 Array = np.ndarray
 T = TypeVar("T")
@@ -89,7 +91,7 @@ def as_array(value: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 def collect_blocks(function: BlockFunction, columns: Any, *args: Any) -> Array:
     """An object array with the function's result for each block."""
     if not is_lazy(columns):
-        return _boxed(function, columns, np.arange(columns[0, 0].size), *args)
+        return _boxed(function, columns, np.arange(columns[0, 0].size), *_wholes(args))
     ones = tuple((1,) * count for count in columns.numblocks)
     return _map(partial(_boxed, function), columns, args, ones, np.dtype(object))
 
@@ -99,11 +101,11 @@ def map_blocks(function: BlockFunction, columns: Any, outputs: int, *args: Any) 
     if is_lazy(columns):
         chunks = (columns.chunks[0], (outputs,), *columns.chunks[2:])
         return _map(partial(_on_grid, function), columns, args, chunks, columns.dtype)
-    if any(map(is_lazy, args)):
+    if any(map(is_lazy, _wholes(args))):
         import dask.array
 
         return map_blocks(function, dask.array.from_array(columns, chunks=-1), outputs, *args)
-    return _on_grid(function, columns, np.arange(columns[0, 0].size), *args)
+    return _on_grid(function, columns, np.arange(columns[0, 0].size), *_wholes(args))
 
 
 def _on_grid(function: BlockFunction, block: np.ndarray, *args: Any) -> np.ndarray:
@@ -112,9 +114,7 @@ def _on_grid(function: BlockFunction, block: np.ndarray, *args: Any) -> np.ndarr
 
 
 def _boxed(function: BlockFunction, block: np.ndarray, *args: Any) -> np.ndarray:
-    box = np.empty((1,) * block.ndim, object)
-    box.flat[0] = function(block.reshape(*block.shape[:2], -1), *args)
-    return box
+    return _box(block.ndim, function(block.reshape(*block.shape[:2], -1), *args))
 
 
 def whole_columns(columns: Array) -> Array:
@@ -140,18 +140,89 @@ def _map(
     function: BlockFunction, columns: Any, args: tuple[Any, ...], chunks: Any, dtype: np.dtype
 ) -> Array:
     meta = np.empty((0,) * columns.ndim, dtype)
-    return columns.map_blocks(
-        _run_block, _shared(function), *map(_shared, args), chunks=chunks, dtype=dtype, meta=meta
-    )
+    # Threads share their memory, so there each block cuts its own share, if it needs to.
+    is_sent = active_client() is not None
+    pairs = [
+        one.given(columns, is_sent) if isinstance(one, ByBlock) else (_shared(one), None)
+        for one in args
+    ]
+    run = partial(_run_block, [cut for _, cut in pairs])
+    given = _shared(function), *(value for value, _ in pairs)
+    return columns.map_blocks(run, *given, chunks=chunks, dtype=dtype, meta=meta)
 
 
 def _run_block(
-    block: np.ndarray, function: BlockFunction, *args: Any, block_info: Any = None
+    cuts: list[Any], block: np.ndarray, function: BlockFunction, *args: Any, block_info: Any = None
 ) -> np.ndarray:
-    ranges = [np.arange(*ends) for ends in block_info[0]["array-location"][2:]]
-    points = np.ravel_multi_index(np.ix_(*ranges), block_info[0]["shape"][2:]) if ranges else 0
+    region = tuple(slice(*ends) for ends in block_info[0]["array-location"][2:])
+    own = [one if cut is None else cut(one, region) for one, cut in zip(args, cuts, strict=True)]
     with _one_blas_thread():
-        return function(block, np.ravel(points), *args)
+        return function(block, points_in(region, block_info[0]["shape"][2:]), *own)
+
+
+def points_in(region: Region, shape: tuple[int, ...]) -> np.ndarray:
+    ranges = [np.arange(*one.indices(size)) for one, size in zip(region, shape, strict=True)]
+    return np.ravel(np.ravel_multi_index(np.ix_(*ranges), shape) if ranges else 0)
+
+
+@dataclass(frozen=True, eq=False)
+class ByBlock:
+    """An argument of which each block gets its own share, `cut(whole, region)`.
+
+    So a cluster's workers are sent only what their chunks need. A state in memory, which is one
+    block, gets the whole. A lazy whole is cut with the block's share of `beside` too.
+    """
+
+    whole: Any
+    cut: Callable[..., Any]
+    beside: "ByBlock | None" = None
+    is_needed: bool = False  # whether the whole would not do in its place
+
+    def given(self, columns: Any, is_sent: bool) -> tuple[Any, Any]:
+        """What goes into the graph, and how a block takes its share of that."""
+        if is_sent:
+            return self._boxes(columns), _unboxed
+        return _shared(self.whole), self.cut if self.is_needed else None
+
+    def _boxes(self, columns: Any) -> Any:
+        import dask.array
+        from dask.array.core import slices_from_chunks
+        from dask.highlevelgraph import HighLevelGraph
+
+        name, tasks = f"share-{uuid.uuid4().hex}", dict[Any, Any]()
+        regions = slices_from_chunks(columns.chunks)
+        for index, (_, _, *ranges) in zip(np.ndindex(columns.numblocks), regions, strict=True):
+            region = tuple(ranges)
+            if not is_lazy(self.whole):
+                tasks[name, *index] = (partial(_box, columns.ndim, self.cut(self.whole, region)),)
+                continue
+            more = [one.cut(one.whole, region) for one in [self.beside] if one]
+            # A cluster runs a task of such a name, and alone in its group, where its input is.
+            key = f"split-stage-{uuid.uuid4().hex}"
+            tasks[key] = (partial(_box_cut, columns.ndim, self.cut, region, more), self.whole.key)
+            tasks[name, *index] = key
+        needed = [self.whole] * is_lazy(self.whole)
+        graph = HighLevelGraph.from_collections(name, tasks, dependencies=needed)
+        ones = tuple((1,) * count for count in columns.numblocks)
+        return dask.array.Array(graph, name, ones, meta=np.empty((0,) * columns.ndim, object))
+
+
+def _box(ndim: int, value: Any) -> np.ndarray:
+    box = np.empty((1,) * ndim, object)
+    box.flat[0] = value
+    return box
+
+
+def _unboxed(box: np.ndarray, region: Region) -> Any:
+    return box.flat[0]
+
+
+def _box_cut(ndim: int, cut: Any, region: Region, more: list[Any], whole: Any) -> np.ndarray:
+    return _box(ndim, cut(whole, region, *more))
+
+
+def _wholes(args: tuple[Any, ...]) -> list[Any]:
+    return [one.whole if isinstance(one, ByBlock) else one for one in args]
 
 
 _blas_lock = threading.Lock()

@@ -78,6 +78,9 @@ class Grid:
     def shape(self) -> tuple[int, ...]:
         return self.lat.shape
 
+    def within(self, region: tuple[slice, ...]) -> "Grid":
+        return Grid(self.dims, np.asarray(self.lat[region]), np.asarray(self.lon[region]))
+
     @cached_property
     def position(self) -> np.ndarray:
         """Unit vectors (point, 3)."""

@@ -59,3 +59,19 @@ def near_tiles(tree: cKDTree, tiles: np.ndarray, cutoff: float) -> tuple[np.ndar
     lists = tree.query_ball_point(centre, radius + chord_of_arc(cutoff) / EARTH_RADIUS_KM + 1e-9)
     start = np.cumsum([0, *map(len, lists)])
     return start, np.fromiter(itertools.chain.from_iterable(lists), np.int64, start[-1])
+
+
+def near_any(
+    sites: np.ndarray, reach: np.ndarray, position: np.ndarray, has_places: object
+) -> np.ndarray:
+    """The sites that may be within their `reach` in km of some position; all, if one has none."""
+    if not has_places or not np.isfinite(position).all():
+        return np.arange(len(sites))
+    radius = chord_of_arc(reach) / EARTH_RADIUS_KM + 1e-9
+    low, high = position.min(axis=0) - radius[:, None], position.max(axis=0) + radius[:, None]
+    rows = np.flatnonzero(((sites >= low) & (sites <= high)).all(axis=1))
+    tiles = position[tiles_of(position, 16)]
+    centre = tiles.mean(axis=1)
+    radius = radius[rows] + np.linalg.norm(tiles - centre[:, None], axis=2).max()
+    found = cKDTree(centre).query(sites[rows], distance_upper_bound=radius.max(initial=0))[0]
+    return rows[found <= radius]

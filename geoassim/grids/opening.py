@@ -22,8 +22,10 @@ from geoassim.grids.grid import SAME_PLACE, Grid
 from geoassim.grids.layout import State, gridded_fields
 from geoassim.grids.projections import is_grid_mapping
 from geoassim.grids.times import Time, matching, show_range
+from geoassim.progress import shown_as
 
 
+@shown_as("Opening the state")
 def open_state(
     path_or_paths: PathLike | Sequence[PathLike],
     *,

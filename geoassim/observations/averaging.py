@@ -32,11 +32,13 @@ from geoassim.observations.table import (
     own_flags,
     refuse_bad_errors,
 )
+from geoassim.progress import shown_as
 from geoassim.units import are_alike
 
 _ELEVATION_STEP, _WIDEST_TURN = 5.0, 10.0
 
 
+@shown_as("Averaging observations")
 def superobs(
     obs: xr.Dataset,
     size: Distance,

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from geoassim.observations.table import Table
+from geoassim.progress import shown_as
 
 
 def suspect_stations(obs: xr.Dataset) -> dict[str, str]:
@@ -43,6 +44,7 @@ class Suspect(NamedTuple):
     may_be_dry: bool  # its only oddity is its many zeros
 
 
+@shown_as("Looking for faulty stations")
 def suspects_of(table: Table) -> dict[str, Suspect]:
     names = ("station", "quantity", "units", "level", "value")
     rows = pd.DataFrame({name: getattr(table, name) for name in names})[

@@ -47,6 +47,12 @@ class Innovations:
             prepared=network.prepared_for(rows),
         )
 
+    def take(self, at: np.ndarray) -> "Innovations":
+        """Some of them, whose errors are independent."""
+        arrays = ("rows", "value", "error", "Hx", "position", "level", "quantity")
+        taken: dict[str, Any] = {name: getattr(self, name)[at] for name in arrays}
+        return replace(self, **taken, prepared=None)
+
     @cached_property
     def departure(self) -> np.ndarray:
         """Observed less the background's mean."""
@@ -86,7 +92,7 @@ class Innovations:
 
     def once(self, key: object, make: Callable[[], T]) -> T:
         """Something that depends on the rows' places alone, kept while the network stays fixed."""
-        if self.prepared is None:
+        if self.prepared is None or key is None:
             return make()
         if key not in self.prepared:
             self.prepared[key] = make()
@@ -94,4 +100,5 @@ class Innovations:
 
     def replayed(self, key: object, make: Callable[[], Iterator[T]]) -> Iterator[T]:
         """Likewise for pieces that, unless they are kept, are made one at a time."""
-        return make() if self.prepared is None else iter(self.once(key, lambda: list(make())))
+        is_kept = self.prepared is not None and key is not None
+        return iter(self.once(key, lambda: list(make()))) if is_kept else make()

@@ -94,6 +94,13 @@ class Stencil(_Entries):
     def by_point(self) -> "Stencil":
         return self.take(np.argsort(self.point, kind="stable"))
 
+    def on(self, points: np.ndarray) -> tuple["Stencil", np.ndarray]:
+        """Of one that is sorted by point: the part on some points, and where among them it is."""
+        near = self.take(slice(*np.searchsorted(self.point, [points[0], points[-1] + 1])))
+        at = np.searchsorted(points, near.point)
+        inside = points[at] == near.point
+        return (near, at) if inside.all() else (near.take(inside), at[inside])
+
 
 @dataclass(frozen=True, eq=False)
 class PartialSums:
@@ -108,10 +115,7 @@ class Gather:
     """The part of a stencil, sorted by point, on a block whose first layer is `first`."""
 
     def __init__(self, stencil: Stencil, points: np.ndarray, first: int) -> None:
-        near = stencil.take(slice(*np.searchsorted(stencil.point, [points[0], points[-1] + 1])))
-        at = np.searchsorted(points, near.point)
-        inside = points[at] == near.point
-        near, at = near.take(inside), at[inside]
+        near, at = stencil.on(points)
         nodes, node = np.unique((near.layer - first) * len(points) + at, return_inverse=True)
         self.layer, self.at = np.divmod(nodes, len(points))
         self.rows, row = np.unique(near.row, return_inverse=True)

@@ -6,6 +6,7 @@ weights of `locating.Network`. A quantity may have a function of the user's inst
 
 import copy
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,22 @@ import xarray as xr
 
 from geoassim.errors import InputError, listing
 from geoassim.grids.axes import find_horizontal, find_member, text_attribute
-from geoassim.grids.blocks import Array, collect_blocks, defer, is_lazy, whole_columns
+from geoassim.grids.blocks import (
+    Array,
+    ByBlock,
+    Region,
+    collect_blocks,
+    defer,
+    is_lazy,
+    points_in,
+    whole_columns,
+)
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.levels import positive_of
 from geoassim.observations.table import Table
 from geoassim.operators.interpolation import Gather, Stencil, partial_sums, total
 from geoassim.operators.locating import Network
-from geoassim.operators.retrieval import profile_sums
+from geoassim.operators.retrieval import ProfileSums, profile_sums
 from geoassim.operators.sums import WeightedSum
 
 _MOST_IN_DOUBLE = 2**24
@@ -107,7 +117,8 @@ class ObservationOperator:
         for sums in self.network.profiles:
             number = [stack.grid for stack in self.layout.stacks].index(sums.field.grid)
             first = self.layout.stacks[number].layers.start
-            parts.append(collect_blocks(profile_sums, columns[number], sums, first, dtype))
+            own = ByBlock(sums, ProfileSums.within)
+            parts.append(collect_blocks(profile_sums, columns[number], own, first, dtype))
         functions = {} if state is None else self.functions
         results = {quantity: self.call(quantity, state) for quantity in functions}
         rows = [rows for _, rows in functions.values()]
@@ -119,7 +130,8 @@ class ObservationOperator:
     def _parts(self, number: int, array: Array, stencil: Stencil, dtype: type) -> Array:
         stack = self.layout.stacks[number]
         if is_lazy(array):
-            return collect_blocks(partial_sums, array, stencil, stack.layers.start, dtype)
+            own = ByBlock(stencil, partial(_within, stack.grid.shape))
+            return collect_blocks(partial_sums, array, own, stack.layers.start, dtype)
         if number not in self.gathers:
             self.gathers[number] = Gather(
                 stencil, np.arange(stack.grid.lat.size), stack.layers.start
@@ -155,6 +167,10 @@ class ObservationOperator:
         labels = field[find_horizontal(field, "longitude")].values
         turns = np.round((lon.values - (np.nanmin(labels) + np.nanmax(labels)) / 2) / 360)
         return lon.copy(data=lon.values - 360 * turns)
+
+
+def _within(shape: tuple[int, ...], stencil: Stencil, region: Region) -> Stencil:
+    return stencil.on(points_in(region, shape))[0]
 
 
 def _gathered(

@@ -5,12 +5,14 @@ it shares with each of the model's. So the mass between any two of the pixel's e
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from geoassim.errors import InputError, warn
+from geoassim.grids.blocks import Region
 from geoassim.grids.formulas import PRESSURE, THICKNESS
 from geoassim.grids.horizontal import Weights
 from geoassim.grids.layout import Field
@@ -49,6 +51,16 @@ class ProfileSums:
     @property
     def main_layer(self) -> np.ndarray:
         return self._first_layers[:, 0] + self.weights.argmax(axis=1)
+
+    def within(self, region: Region) -> "ProfileSums":
+        """A block's share, with only as much of the field as `profile_sums` needs."""
+        field, index = self.field, np.unravel_index(self.across.index, self.field.grid.shape)
+        inside = [(at >= s.start) & (at < s.stop) for at, s in zip(index, region, strict=True)]
+        rows = np.flatnonzero(np.all(inside, axis=0).any(axis=1))
+        across, times = (Weights(*(a[rows] for a in one)) for one in (self.across, self.times))
+        levels: Any = SimpleNamespace(first_layer=field.first_layer, level_count=field.level_count)
+        places = self.row[rows], self.lat[rows], self.lon[rows]
+        return ProfileSums(levels, *places, across, times, self.weights[rows])
 
     def sites(self) -> Sites:
         index = self._first_layers[:, :, None] + np.arange(self.field.level_count)

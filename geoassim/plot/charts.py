@@ -21,6 +21,7 @@ from geoassim.plot import maps
 from geoassim.plot.canvas import OUTLINES, chart_axes, new_figure, time_axis
 from geoassim.plot.labels import with_units
 from geoassim.plot.selection import Choice, Selection
+from geoassim.progress import shown_as
 from geoassim.result import Analysis
 from geoassim.units import of_difference, squared
 
@@ -240,6 +241,7 @@ def hemispheres(
     )
 
 
+@shown_as("Drawing the frames")
 def animate(
     result: Analysis,
     path: PathLike,

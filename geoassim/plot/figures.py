@@ -12,9 +12,11 @@ from geoassim.grids.times import Time
 from geoassim.plot.canvas import new_figure, share_colour_bar
 from geoassim.plot.maps import field, increment, shared_levels, variance
 from geoassim.plot.selection import Extent, Selection
+from geoassim.progress import shown_as
 from geoassim.result import Analysis, Source
 
 
+@shown_as("Drawing")
 def summary(
     result: Analysis,
     *,

@@ -27,6 +27,7 @@ from geoassim.plot.diagnostics import diagnostic, fit
 from geoassim.plot.figures import summary
 from geoassim.plot.instruments import swath
 from geoassim.plot.marks import MOST_DOTS
+from geoassim.progress import shown_as
 from geoassim.result import Analysis
 
 _MOST_FIELDS, _MOST_ROWS = 8, 200
@@ -54,6 +55,7 @@ _CAPTIONS = {
 }
 
 
+@shown_as("Making the report")
 def report(
     source: Analysis | xr.Dataset,
     path: PathLike,

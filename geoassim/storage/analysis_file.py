@@ -15,8 +15,10 @@ from geoassim.errors import InputError, either, listing
 from geoassim.files import PathLike, written_whole
 from geoassim.grids.formats import open_dataset
 from geoassim.grids.layout import UNNAMED, State, gridded_fields
+from geoassim.progress import step
+from geoassim.storage import zarr_folder
 from geoassim.storage.cf import as_cf, cf_order, storable
-from geoassim.storage.streaming import write_and_compute
+from geoassim.storage.streaming import write_all_but_lazy, write_and_compute
 
 FORMAT = 1
 _SUFFIXES = {
@@ -34,6 +36,7 @@ def write(
     members: bool,
     attrs: Mapping[str, Any],
     inputs: Sequence[str],
+    as_zarr: bool = False,
     **states: Any,
 ) -> None:
     if members and states["ensemble"] is None:
@@ -44,10 +47,20 @@ def write(
     if not members:
         del states["ensemble"]
     dataset = _combined(states, attrs)
-    with written_whole(path, inputs) as scratch:
-        table = write_and_compute(dataset, scratch, observations)
-        table = as_cf(table.rename(_stored_names(list(table.variables))), observations=True)
-        table.to_netcdf(scratch, mode="a", group="observations", engine="netcdf4")
+    with step("Writing"), written_whole(path, inputs, as_folder=as_zarr) as scratch:
+        if not as_zarr:
+            _add_table(write_and_compute(dataset, scratch, observations), scratch)
+            return
+        # Its name makes it scratch too.
+        left = write_all_but_lazy(dataset, source := scratch.with_name(f"{scratch.name}.nc"))
+        zarr_folder.copy_group(source, scratch, None, left)
+        _add_table(zarr_folder.fill(scratch, left, observations), source)
+        zarr_folder.finish(source, scratch)
+
+
+def _add_table(table: xr.Dataset, path: Path) -> None:
+    table = as_cf(table.rename(_stored_names(list(table.variables))), observations=True)
+    table.to_netcdf(path, mode="a", group="observations", engine="netcdf4")
 
 
 def _stored_names(names: list[Any]) -> dict[Hashable, str]:

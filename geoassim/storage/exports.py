@@ -1,4 +1,4 @@
-"""The formats besides netCDF that an output's name chooses. Each is made from an analysis file."""
+"""The formats besides netCDF that an output's name chooses."""
 
 import importlib.util
 from collections.abc import Callable, Iterable
@@ -9,16 +9,17 @@ import xarray as xr
 
 from geoassim.errors import InputError
 from geoassim.files import PathLike, check_output, written_whole
+from geoassim.progress import shown_as
 from geoassim.storage import csv_file, geotiff, zarr_folder
 
 
 class Export(NamedTuple):
-    write: Callable[[Path, Path], None]  # from an analysis file to a new path
+    write: Callable[[Path, Path], None] | None  # from an analysis file to a new path
     package: str | None = None
     is_folder: bool = False
 
 
-ZARR = Export(zarr_folder.write, "zarr", is_folder=True)
+ZARR = Export(None, "zarr", is_folder=True)
 GEOTIFF = Export(geotiff.write, "rasterio")
 CSV = Export(csv_file.write)
 _BY_ENDING = {".zarr": ZARR, ".tif": GEOTIFF, ".tiff": GEOTIFF, ".csv": CSV}
@@ -48,6 +49,8 @@ def check_fields(path: Path, fields: list[xr.DataArray]) -> None:
         geotiff.raster_of(fields)
 
 
+@shown_as("Converting")
 def convert(source: Path, path: Path, export: Export) -> None:
-    with written_whole(path, as_folder=export.is_folder) as scratch:
+    assert export.write is not None
+    with written_whole(path) as scratch:
         export.write(source, scratch)

@@ -192,13 +192,15 @@ def test_a_full_disk_leaves_the_old_output(ending, geoassim):
     script = f"""
 import resource, signal
 from geoassim.cli import main
-from geoassim.storage import exports
-convert = exports.convert
-def on_full_disk(*arguments):
-    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
-    convert(*arguments)
-exports.convert = on_full_disk
+from geoassim.storage import exports, zarr_folder
+def on_full_disk(write):
+    def run(*arguments):
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
+        write(*arguments)
+    return run
+exports.convert = on_full_disk(exports.convert)
+zarr_folder.copy_group = on_full_disk(zarr_folder.copy_group)
 main("analyze day.csv {OPTIONS} --step 0.1 -o x.{ending}".split())
 """
     run = subprocess.run(

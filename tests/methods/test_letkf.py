@@ -150,3 +150,24 @@ def test_a_cap_keeps_each_columns_nearest_observations(most):
         assert_allclose(
             result.ensemble.values.reshape(9, -1)[:, point], expected.reshape(9, -1)[:, point]
         )
+
+
+@pytest.mark.parametrize("error", [1, 0.01])
+@pytest.mark.parametrize("count", [1, 12, 29, 45])
+def test_observation_space_gives_the_same(count, error):
+    prior, obs = cases.noise(cases.region(), 30), cases.scattered(count, error=error)
+    found = ga.analyze(prior, obs, cases.LETKF).ensemble
+    np.testing.assert_allclose(found, plain(prior, obs, 1500), atol=1e-8)
+
+
+@pytest.mark.parametrize(("count", "error"), [(300, 1), (300, 0.3), (300, 0.01), (12, 1)])
+def test_float32_is_within_a_thousandth_of_a_spread_whatever_the_chunks(count, error):
+    prior = (cases.noise(cases.region(1), 20) - 10).astype("float32")
+    obs = cases.scattered(count, error=error)
+    obs["value"] -= 10
+    found, exact = (ga.analyze(p, obs, cases.LETKF) for p in (prior, prior.astype(float)))
+    assert found.ensemble.dtype == np.float32
+    assert float((abs(found.ensemble - exact.ensemble) / np.sqrt(exact.variance)).max()) < 1e-3
+    cases.assert_same(
+        ga.analyze(prior.chunk(lat=5, lon=7), obs, cases.LETKF).compute(), found, 1e-7
+    )

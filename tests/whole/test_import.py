@@ -13,7 +13,26 @@ def run(code):
 
 def test_import_is_light():
     loaded = run("import sys, geoassim; print(*sys.modules)").split()
-    assert not {"matplotlib", "cartopy", "numba"} & set(loaded)
+    assert not {"numpy", "xarray", "matplotlib", "numba"} & set(loaded)
+
+
+def loaded_by(*arguments):
+    code = "import sys, atexit; from geoassim.cli import main; "
+    return set(
+        run(f"{code}atexit.register(lambda: print(*sys.modules)); main({arguments})").split()
+    )
+
+
+def test_a_command_loads_only_what_it_uses(tmp_path):
+    assert not {"numpy", "geoassim.cli.analyze"} & loaded_by("--help")
+    path, output = str(ga.datasets.path("ozone")), str(tmp_path / "a.nc")
+    loaded = loaded_by("analyze", path, "--time", "1987-06-19", "--step", "1", "-o", output)
+    assert not {"matplotlib", "cartopy", "numba", "geoassim.cycling.loop"} & loaded
+
+
+def test_every_public_name_loads_and_no_other():
+    assert all(getattr(ga, name) is not None for name in ga.__all__)
+    assert set(ga._HOMES) < set(ga.__all__) and not hasattr(ga, "analyse")
 
 
 def test_the_kernel_is_compiled_once():

@@ -1,7 +1,9 @@
 import os
+import pickle
 import subprocess
 import sys
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -9,15 +11,18 @@ import numpy as np
 import psutil
 import pytest
 import xarray as xr
+import zarr
 from distributed import Client
 
 import geoassim as ga
 from geoassim.cli.cluster import Cluster, running_on
 from geoassim.grids import blocks
+from geoassim.storage import zarr_folder
 from tests import cases, twins
 
 PRIOR = cases.noise(cases.region(), 8, level=[1.0, 2.0]).rename("x")
 OBS = cases.scattered(60, level=np.linspace(1, 2, 60))
+SET_ITEM = zarr.Array.__setitem__
 METHODS = [
     cases.LETKF,
     ga.EnKF(ga.GaspariCohn(900), ga.RTPS(0.5), seed=0),
@@ -63,6 +68,54 @@ def test_numpy_threads_and_a_cluster_agree(client, small_memory, method, sizes, 
         saved := ga.open_analysis(tmp_path / "a.nc").compute(scheduler="threads"), expected, 1e-11
     )
     xr.testing.assert_allclose(saved.observations, expected.observations)
+    lazy.to_zarr(tmp_path / "a.zarr", members=lazy.ensemble is not None)
+    stored = ga.open_analysis(tmp_path / "a.zarr").compute(scheduler="threads")
+    cases.assert_same(stored, expected, 1e-11)
+    xr.testing.assert_allclose(stored.observations, expected.observations)
+
+
+def test_the_workers_write_zarr(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(zarr.Array, "__setitem__", None)  # of this process alone
+    monkeypatch.setattr(zarr_folder, "finish", lambda *_: None)
+    monkeypatch.setattr(zarr_folder, "copy_group", unpatched(monkeypatch, zarr_folder.copy_group))
+    lazy = ga.analyze(PRIOR.chunk(lat=(2, 5, 4)), OBS, cases.LETKF)
+    lazy.to_zarr(tmp_path / "a.zarr", members=True)
+    found = zarr.open_array(tmp_path / "a.zarr/x_ensemble")[:]
+    np.testing.assert_allclose(found, ga.analyze(PRIOR, OBS, cases.LETKF).ensemble)
+
+
+def unpatched(monkeypatch, function):
+    def run(*arguments):
+        with monkeypatch.context() as patch:
+            patch.setattr(zarr.Array, "__setitem__", SET_ITEM)
+            function(*arguments)
+
+    return run
+
+
+def test_workers_that_cannot_see_the_folder(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(client, "run", lambda *_: {"one": True, "other": False})
+    with pytest.warns(ga.GeoassimWarning, match="cannot see"):
+        ga.analyze(PRIOR.chunk(lat=4), OBS, cases.LETKF).to_zarr(tmp_path / "a.zarr", members=True)
+    stored = ga.open_analysis(tmp_path / "a.zarr").compute(scheduler="threads")
+    cases.assert_same(stored, ga.analyze(PRIOR, OBS, cases.LETKF))
+
+
+@pytest.mark.parametrize("kind", [ga.LETKF, ga.EnSRF, partial(ga.LETKF, tolerance=0.1)])
+def test_a_block_is_sent_only_the_observations_near_it(client, kind):
+    prior = cases.noise(ga.make_grid(lat=(-60, 60), lon=(0, 3), step=0.25), 8)
+    obs = cases.scattered(3000, lat=(-60, 60), lon=(0, 3))
+    method = kind(ga.GaspariCohn(300), ga.RTPS(0.5), bounds=(0, None))
+    expected, lazy = (ga.analyze(p, obs, method).mean for p in (prior, prior.chunk(lat=40)))
+    graph, sizes = dict(lazy.data.dask), []
+    for key in [key for key in graph if str(key).startswith("split-stage")]:
+        whole = dask.get(graph, graph[key][1])
+        sent = pickle.dumps(dask.get(graph, key))
+        graph[key] = (partial(pickle.loads, sent),)
+        sizes.append(len(sent) / len(pickle.dumps(whole)))
+    assert len(sizes) == 13 and max(sizes) < 0.4
+    found = np.vstack([dask.get(graph, key) for (key,) in lazy.data.__dask_keys__()])
+    np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
 def test_a_large_state_that_lives_on_the_cluster(client, small_memory):
@@ -93,7 +146,8 @@ def test_cycling_on_a_cluster_with_a_graph_that_does_not_grow(client, tmp_path, 
     cases.assert_same(resumed, ga.cycle(first, obs, method, model))
 
 
-def test_a_killed_worker_changes_nothing(client, tmp_path):
+@pytest.mark.parametrize("ending", ["nc", "zarr"])
+def test_a_killed_worker_changes_nothing(client, ending, tmp_path):
     marker, expected = str(tmp_path / "died"), ga.analyze(PRIOR, OBS, cases.LETKF)
 
     def die_once(block):
@@ -104,9 +158,9 @@ def test_a_killed_worker_changes_nothing(client, tmp_path):
 
     lazy = ga.analyze(PRIOR.chunk(lat=2), OBS, cases.LETKF)
     lazy.variance.data = lazy.variance.data.map_blocks(die_once, meta=lazy.variance.data._meta)
-    lazy.to_netcdf(tmp_path / "a.nc", members=True)
+    (lazy.to_netcdf if ending == "nc" else lazy.to_zarr)(path := tmp_path / f"a.{ending}", True)
     assert Path(marker).exists()
-    cases.assert_same(ga.open_analysis(tmp_path / "a.nc").compute(scheduler="threads"), expected)
+    cases.assert_same(ga.open_analysis(path).compute(scheduler="threads"), expected)
 
 
 def test_a_chunk_too_large_for_a_worker_is_refused(client):
@@ -158,17 +212,21 @@ def python(code, **environment):
     )
 
 
-def test_a_client_killed_in_mid_write_leaves_no_finished_file(tmp_path):
+@pytest.mark.parametrize("call", ["to_netcdf", "to_zarr"])
+def test_a_client_killed_in_mid_write_leaves_no_finished_file(call, tmp_path):
     code = f"""
 import os, geoassim as ga
 from tests import cases
 result = ga.analyze(cases.noise(cases.region()).chunk(lat=2), cases.scattered(), cases.OI)
 data = result.variance.data
 result.variance.data = data.map_blocks(lambda block: os._exit(9), meta=data._meta)
-result.to_netcdf({str(tmp_path / "a.nc")!r})
+result.{call}({str(tmp_path / "a.zarr")!r})
 """
     assert python(code).wait() == 9
-    assert {path.suffix for path in tmp_path.iterdir()} == {".partial", ".lock"}
+    assert {path.suffixes[0] for path in tmp_path.iterdir()} == {".partial", ".lock"}
+    for folder in filter(Path.is_dir, tmp_path.iterdir()):
+        with pytest.raises(FileNotFoundError):
+            xr.open_zarr(folder)
 
 
 COMPARE = """

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geoassim.covariance.models import Covariance, Exponential, Gaussian, Matern, TwoScales
+from geoassim.covariance.models import Chordal, Covariance, Exponential, Gaussian, Matern, TwoScales
 from geoassim.grids.sphere import EARTH_RADIUS_KM, arc_of_chord, kilometres
 
 _STEP = 1e-5  # in ln(length), for a correlation whose derivative is not known
@@ -60,6 +60,6 @@ def by_squared_chord(
     """The derivative by chord² / 2. A longer distance acts as shorter lengths do."""
     by_log = -(derivatives["length"] + derivatives.get("local length", 0))
     chord = measure = distances.chord
-    if isinstance(model, Exponential):
+    if not isinstance(model, Chordal):
         measure = distances.arc * np.sqrt(1 - (chord / (2 * EARTH_RADIUS_KM)) ** 2)
     return by_log / np.where(chord > 0, chord * measure, np.inf)

@@ -32,6 +32,7 @@ from geoassim.grids.sphere import unit_vectors
 from geoassim.grids.times import Time, matching, show_range
 from geoassim.observations.table import Table, refuse_bad_errors
 from geoassim.observations.time_bins import spans_hours
+from geoassim.progress import shown_as
 from geoassim.settings import Settings
 
 GivenErrors = Literal["ignore", "total", "instrument"]
@@ -92,6 +93,7 @@ class CovarianceFit(Settings):
     slopes: dict[str, tuple[float, float]] | None = None
 
 
+@shown_as("Fitting")
 def fit_covariance(
     obs: xr.Dataset,
     background: State | None = None,
@@ -248,7 +250,7 @@ class SharedFit:
         if len(tamed) > 1:
             self.likelihood = self.untamed.with_values(tamed)
         starts = None if near is None or self.likelihood.plan.is_exact else near.search.found
-        self.search = Search(self.likelihood, families, starts)
+        self.search: Search = Search(self.likelihood, families, starts)
         self.theta, self.is_bound = self.search.best()
         self.variability = self.likelihood.variability(self.theta) if len(tamed) > 1 else (0.0, 1.0)
 

@@ -14,9 +14,9 @@ def variogram(replicates: list[Replicate], variances: np.ndarray) -> xr.Dataset:
     """Half the mean squared difference, with each replicate's over its variance."""
     distances, halves = [], []
     for replicate, variance in zip(replicates, variances, strict=True):
-        residuals, count = replicate.residuals, len(replicate.value)
-        shuffled = np.random.default_rng(0).permutation(count)
-        for at in np.array_split(shuffled, -(-count // _MOST_PAIRED)):
+        residuals, size = replicate.residuals, len(replicate.value)
+        shuffled = np.random.default_rng(0).permutation(size)
+        for at in np.array_split(shuffled, -(-size // _MOST_PAIRED)):
             distances.append(arc_of_chord(pdist(replicate.position[at] * EARTH_RADIUS_KM)))
             halves.append(pdist(residuals[at, None], "sqeuclidean") / (2 * variance))
     distance = np.concatenate(distances)

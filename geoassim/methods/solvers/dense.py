@@ -144,9 +144,9 @@ class BySets:
             wanted = np.flatnonzero(valid[layers].any(axis=0))
             sums = np.zeros((len(layers), 2, len(wanted)))
             total = np.zeros(len(wanted))
-            for piece, some, weight in _counted(system, part.grid.position[points[wanted]]):
+            for piece, some, weight in _counted(system, part.grid.position[wanted]):
                 at = wanted[some]
-                where = part.grid.lat.flat[points[at]], part.grid.lon.flat[points[at]]
+                where = part.grid.lat.flat[at], part.grid.lon.flat[at]
                 total[some] += weight
                 for layer, of_layer in zip(layers, sums, strict=True):
                     number = np.full(len(at), part.layers.start + layer)

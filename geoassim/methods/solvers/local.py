@@ -1,9 +1,12 @@
 """Local analysis: find each domain's observations and weights, and apply a method to them."""
 
+import copy
+import importlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -20,17 +23,19 @@ from geoassim.covariance.localization import (
 from geoassim.errors import warn
 from geoassim.estimates.base import INCREMENT, MEAN, SUMMARIES, VARIANCE, Pair, Part
 from geoassim.grids.layout import Layers
-from geoassim.grids.neighbours import near_tiles, tiles_of
+from geoassim.grids.neighbours import near_any, near_tiles, tiles_of
 from geoassim.grids.sphere import EARTH_RADIUS_KM, great_circle
 from geoassim.operators.innovations import Innovations
+from geoassim.progress import Step, step
 
 Analyse = Callable[[np.ndarray], Pair]  # from anomalies X, the increment and the new anomalies
 
 _TILE = 64  # points, and a multiple of the kernel's lanes
 # Neighbours are listed for so many tiles at a time, which bounds their memory.
 _TILES_AT_ONCE = 128
-_POINTS_AT_ONCE = 2**14
-# Why the kernel failed in this process, if it did. Compiling it again would only cost time.
+_POINTS_AT_ONCE, _VALUES_AT_ONCE = 2**14, 2**23
+_SHORTEST_SINGLE = 20  # km: under this cutoff, positions in float32 would blur the weights
+# Why a kernel failed in this process, if one did. Compiling it again would only cost time.
 _failures: list[str] = []
 
 
@@ -42,6 +47,19 @@ class _Slab:
     weight: np.ndarray  # the vertical one, unless that differs by column
     rows: np.ndarray
     tree: cKDTree
+    which: np.ndarray  # if it does, each observation's vertical cutoff and its level in those
+    height: np.ndarray
+
+
+class _Columns(NamedTuple):
+    """What is to be analysed: some layers of a block, which have the `heights` (cutoff, point)."""
+
+    block: np.ndarray
+    layers: np.ndarray
+    position: np.ndarray
+    heights: np.ndarray
+    result: np.ndarray
+    is_reached: np.ndarray  # whether any observation has weight, as far as a kernel has found
 
 
 def _slabs(taper: Taper, used: Innovations, layers: Layers) -> list[_Slab]:
@@ -51,8 +69,9 @@ def _slabs(taper: Taper, used: Innovations, layers: Layers) -> list[_Slab]:
         level[:] = level[0]
     _, first, which = np.unique(level, return_index=True, return_inverse=True)
     weights = vertical_weights(taper, used.quantity, used.level, layers.level[first])
+    none = np.broadcast_to(0, len(used.rows)), np.broadcast_to(0.0, len(used.rows))
     return [
-        _Slab(np.flatnonzero(which == number), weight, rows, cKDTree(used.position[rows]))
+        _Slab(np.flatnonzero(which == number), weight, rows, cKDTree(used.position[rows]), *none)
         for number, weight in enumerate(weights)
         for rows in [np.flatnonzero(weight)]
     ]
@@ -69,7 +88,8 @@ def _sloping_slabs(heights: Heights, used: Innovations) -> list[_Slab]:
         ends = np.reshape([(one.min(), one.max()) for one in heights.of_layers[layers[0]]], (-1, 2))
         low, high = ends[heights.which].T
         rows = np.flatnonzero(~((height <= low - 1) | (height >= high + 1)))
-        slabs.append(_Slab(np.array(layers), weight, rows, cKDTree(used.position[rows])))
+        tree = cKDTree(used.position[rows])
+        slabs.append(_Slab(np.array(layers), weight, rows, tree, heights.which, height))
     return slabs
 
 
@@ -85,21 +105,45 @@ class LocalDomains:
         transform: Callable[[np.ndarray, np.ndarray], Analyse],
         compiled: bool = False,
     ) -> None:
-        self.used, self.most = used, most or len(used.rows)
+        self.used, self.taper, self.most = used, taper, most or len(used.rows)
         self.transform, self.compiled = transform, compiled
         self.cutoff = used.once("cutoff", lambda: cutoffs(taper, used.quantity))
-        is_global, self.heights = np.isinf(self.cutoff).all(), None
-        slabs = partial(_slabs, taper, used, layers)
-        if layers.columns and not is_global:
+        self.is_global, self.heights = bool(np.isinf(self.cutoff).all()), None
+        self.longest, self.shortest = self.cutoff.max(initial=0), self.cutoff.min(initial=np.inf)
+        if layers.columns and not self.is_global:
             self.heights = Heights.of(taper, used.quantity, used.level, layers)
-            slabs = partial(_sloping_slabs, self.heights, used)
-        self.slabs = [] if is_global else used.once("slabs", slabs)
-        self.everywhere = transform(*used.scaled(slice(None))) if is_global else None
+        self.layers = replace(layers, x_axis=(), columns={})
+        self.everywhere = transform(*used.scaled(slice(None))) if self.is_global else None
+
+    @cached_property
+    def slabs(self) -> list[_Slab]:
+        if self.heights is not None:
+            return self.used.once("slabs", partial(_sloping_slabs, self.heights, self.used))
+        return self.used.once("slabs", partial(_slabs, self.taper, self.used, self.layers))
+
+    @cached_property
+    def tree(self) -> cKDTree:
+        return self.used.once("tree", lambda: cKDTree(self.used.position))
+
+    def rows_near(self, part: Part, beyond: float = 0) -> np.ndarray:
+        if self.is_global:  # The one transform is all that a block needs.
+            return np.zeros(0, int)
+        return near_any(
+            self.used.position, self.cutoff + beyond, part.grid.position, part.grid.dims
+        )
+
+    def restricted(self, rows: np.ndarray, points: np.ndarray, part: Part) -> Self:
+        other = copy.copy(self)
+        other.__dict__ = {k: v for k, v in vars(self).items() if k not in ("slabs", "tree")}
+        other.used, other.cutoff = self.used.take(rows), self.cutoff[rows]
+        if self.heights is not None:
+            other.heights = self.heights.restricted(rows, points, part.layers)
+        return other
 
     def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
         result = np.empty((len(block), SUMMARIES + block.shape[1], len(points)), block.dtype)
-        if self.slabs and part.grid.dims:
-            self._update_locally(block, points, part, result)
+        if part.grid.dims and not self.is_global:
+            self.fill(block, points, part, result)
             return result
         # Global parameters are near to every observation.
         analyse = self.everywhere or self.transform(*self.used.scaled(slice(None)))
@@ -109,52 +153,132 @@ class LocalDomains:
                 result[layer, :, run] = _outputs(analyse, block[layer, :, run])
         return result
 
-    def _update_locally(
-        self, block: np.ndarray, points: np.ndarray, part: Part, result: np.ndarray
+    def fill(
+        self,
+        block: np.ndarray,
+        points: np.ndarray,
+        part: Part,
+        result: np.ndarray,
+        is_wanted: np.ndarray | None = None,
     ) -> None:
-        # One array type for the kernel, or it would be compiled anew for each.
-        block = np.ascontiguousarray(block).view()
-        block.flags.writeable = False
+        """Put the analysis into the result: all of it, or at least some values (layer, point)."""
         # A point without a position is far from every observation.
-        position = np.nan_to_num(part.grid.position[points], nan=3.0)
-        key, own = (part.number, points[0], len(points)), part.layers
-        tiles = self.used.once(key, lambda: tiles_of(position, _TILE))
-        for slab in self.slabs:
-            layers = slab.layers[(slab.layers >= own.start) & (slab.layers < own.stop)] - own.start
-            if not len(layers):
-                continue
-            search = partial(self._neighbours, slab, tiles, position)
-            which, height, of_points = self._in_columns(own.start + layers[0], points)
-            for some, start, found, near in self.used.replayed((key, slab), search):
-                # Only the observations near these tiles are made ready, so they stay in the cache.
-                Y, d = self.used.scaled(near)
-                sites, cutoff = self.used.position[near], self.cutoff[near]
-                vertical, kinds, heights = slab.weight[near], which[near], height[near]
-                observed = Y, d, sites, cutoff / EARTH_RADIUS_KM, vertical, kinds, heights
-                columns = block, layers, some, position, of_points
-                arguments = *columns, start, found, observed, self.most, result
-                left = _by_kernel(*arguments) if self.compiled else None
-                left = np.ones(len(position), bool) if left is None else left
-                for tile in np.flatnonzero(left[some].any(axis=1)):
-                    at = found[start[tile] : start[tile + 1]]
-                    for point in np.unique(some[tile][left[some[tile]]]):
-                        distance = great_circle(sites[at], position[point])
-                        weight = gaspari_cohn(distance / cutoff[at]) * vertical[at]
-                        if len(of_points):
-                            apart = of_points[kinds[at], point] - heights[at]
-                            weight *= gaspari_cohn(np.nan_to_num(apart))
-                        if len(weight) > self.most:
-                            weight[weight < np.sort(weight)[-self.most]] = 0
-                        rows, root = at[weight > 0], np.sqrt(weight[weight > 0])
-                        analyse = self.transform(Y[rows] * root[:, None], d[rows] * root)
-                        result[layers, :, point] = _outputs(analyse, block[layers, :, point].T).T
+        position, own = np.nan_to_num(part.grid.position, nan=3.0), part.layers
+        block, is_reached = as_input(block), np.zeros(len(points), bool)
+        mine = [s.layers[(s.layers >= own.start) & (s.layers < own.stop)] for s in self.slabs]
+        slabs = [
+            (s, layers - own.start)
+            for s, layers in zip(self.slabs, mine, strict=True)
+            if len(layers)
+        ]
+        key = None if part.is_exact else (part.number, points[0], len(points))
+        whole = (
+            None
+            if is_wanted is not None
+            else self.used.once(key, lambda: tiles_of(position, _TILE))
+        )
+        with step("Solving local domains", len(slabs)) as solving:
+            for slab, layers in slabs:
+                if is_wanted is not None:
+                    if not len(at := np.flatnonzero(is_wanted[layers].any(axis=0))):
+                        continue
+                    tiles, key = at[tiles_of(position[at], _TILE)], None
+                else:
+                    tiles = whole
+                heights = np.zeros((0, 0))
+                if self.heights is not None:
+                    heights = self.heights.at(own.start + layers[0], points)
+                columns = _Columns(block, layers, position, heights, result, is_reached)
+                self._analyse(slab, columns, tiles, key, solving)
 
-    def _in_columns(self, layer: int, points: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Each observation's vertical cutoff and level, and the layer's (cutoff, point) if any."""
-        if self.heights is None:
-            count = len(self.cutoff)
-            return np.broadcast_to(0, count), np.broadcast_to(0.0, count), np.zeros((0, 0))
-        return self.heights.which, self.heights.own, self.heights.at(layer, points)
+    def anywhere(
+        self,
+        block: np.ndarray,
+        position: np.ndarray,
+        heights: np.ndarray,
+        which: np.ndarray,
+        height: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The analysis at any places, and whether each is reached. A block of one point serves all.
+
+        The places have `heights` (cutoff, point), and the observations `which` and `height`.
+        """
+        count, layers = len(self.cutoff), np.arange(len(block))
+        slab = _Slab(
+            layers, np.broadcast_to(1.0, count), np.arange(count), self.tree, which, height
+        )
+        block = as_input(np.broadcast_to(block, (*block.shape[:2], len(position))))
+        result = np.empty((len(block), SUMMARIES + block.shape[1], len(position)), block.dtype)
+        in_cutoffs = np.hstack(
+            [position * EARTH_RADIUS_KM / self.shortest, np.nan_to_num(heights.T)]
+        )
+        heights = np.ascontiguousarray(heights if np.isfinite(heights).any() else np.zeros((0, 0)))
+        columns = _Columns(block, layers, position, heights, result, np.zeros(len(position), bool))
+        self._analyse(slab, columns, tiles_of(in_cutoffs, _TILE), None, Step(""))
+        return result, columns.is_reached
+
+    def _analyse(
+        self, slab: _Slab, columns: _Columns, tiles: np.ndarray, key: object, solving: Step
+    ) -> None:
+        """float32 leaves some columns to float64, and that leaves some to numpy."""
+        is_single = columns.block.dtype == np.float32
+        search = partial(self._neighbours, slab, tiles, columns.position)
+        for some, start, found, near in self.used.replayed(key and (key, slab), search):
+            # Only the observations near these tiles are made ready, so they stay in the cache.
+            places = self.used.position[near], self.cutoff[near] / EARTH_RADIUS_KM
+            vertical = slab.weight[near], slab.which[near], slab.height[near]
+            observed = *self.used.scaled(near), *places, *vertical
+            is_left = np.ones(len(columns.position), bool)
+            if self.compiled and not (is_single and self.shortest < _SHORTEST_SINGLE):
+                with _unless_failing():
+                    if (kernel := kernel_or_none("letkf")) is not None:
+                        where = columns.layers, some, columns.position, columns.heights
+                        given = start, found, observed, self.most
+                        outputs = columns.result, is_left, columns.is_reached
+                        kernel.analyse_tiles(columns.block, *where, *given, *outputs)
+            if self.compiled and is_single:
+                self._in_double(slab, columns, np.unique(some[is_left[some]]))
+                solving.advance(len(some) / len(tiles))
+                continue
+            solving.advance(
+                (len(some) - len(left := np.flatnonzero(is_left[some].any(1)))) / len(tiles)
+            )
+            for tile in left:
+                at = found[start[tile] : start[tile + 1]]
+                for point in np.unique(some[tile][is_left[some[tile]]]):
+                    self._by_numpy(columns, point, at, observed)
+                solving.advance(1 / len(tiles))
+
+    def _in_double(self, slab: _Slab, columns: _Columns, points: np.ndarray) -> None:
+        block, layers, position, heights, result, is_reached = columns
+        size = max(_VALUES_AT_ONCE // (len(layers) * block.shape[1]), _TILE)
+        for at in (points[first : first + size] for first in range(0, len(points), size)):
+            own = np.array([block[layer].take(at, axis=1) for layer in layers], float)
+            found = np.empty((len(layers), result.shape[1], len(at)))
+            where = position[at], heights.take(at, axis=1) if len(heights) else heights
+            some = _Columns(as_input(own), np.arange(len(layers)), *where, found, is_reached[at])
+            self._analyse(slab, some, tiles_of(some.position, _TILE), None, Step(""))
+            is_reached[at] = some.is_reached
+            for layer, values in zip(layers, found, strict=True):
+                result[layer][:, at] = values
+
+    def _by_numpy(
+        self, columns: _Columns, point: int, at: np.ndarray, observed: tuple[np.ndarray, ...]
+    ) -> None:
+        Y, d, sites, cutoff, vertical, kinds, heights = observed
+        block, layers, position, of_points, result, is_reached = columns
+        distance = great_circle(sites[at], position[point]) / EARTH_RADIUS_KM
+        weight = gaspari_cohn(distance / cutoff[at]) * vertical[at]
+        if len(of_points):
+            weight *= gaspari_cohn(np.nan_to_num(of_points[kinds[at], point] - heights[at]))
+        if len(weight) > self.most:
+            weight[weight < np.sort(weight)[-self.most]] = 0
+        rows, root = at[weight > 0], np.sqrt(weight[weight > 0])
+        analyse, is_reached[point] = (
+            self.transform(Y[rows] * root[:, None], d[rows] * root),
+            len(rows),
+        )
+        result[layers, :, point] = _outputs(analyse, block[layers, :, point].T).T
 
     def _neighbours(
         self, slab: _Slab, tiles: np.ndarray, position: np.ndarray
@@ -162,28 +286,44 @@ class LocalDomains:
         """Tiles, the lists of `near_tiles` as indices into the observations near any, and those."""
         for first in range(0, len(tiles), _TILES_AT_ONCE):
             some = tiles[first : first + _TILES_AT_ONCE]
-            start, found = near_tiles(slab.tree, position[some], self.cutoff.max())
-            near, found = np.unique(found, return_inverse=True)
-            yield some, start, found, slab.rows[near]
+            start, found = near_tiles(slab.tree, position[some], self.longest)
+            is_near = np.zeros(len(slab.rows), bool)
+            is_near[found] = True
+            near = np.flatnonzero(is_near)
+            number = np.empty(len(slab.rows), int)
+            number[near] = np.arange(len(near))
+            yield some, start, number[found], slab.rows[near]
 
 
-def _by_kernel(*arguments: Any) -> np.ndarray | None:
-    """The points that are left to numpy: those too stiff for the kernel. None if it fails."""
-    if not _failures:
-        try:
-            from geoassim.methods.kernels.letkf import analyse_tiles
+def as_input(block: np.ndarray) -> np.ndarray:
+    """One array type for the kernels, or they would be compiled anew for each."""
+    block = np.ascontiguousarray(block).view()
+    block.flags.writeable = False
+    return block
 
-            return analyse_tiles(*arguments)
-        except MemoryError:
-            raise
-        # The kernel leans on numba's internals, which may fail in any way.
-        except Exception as error:
-            _failures.append(f"{type(error).__name__}: {str(error).strip():.200}".splitlines()[0])
-    warn(
-        f"The LETKF's compiled kernel does not work here ({_failures[0]}). numpy gives the same "
-        "result, but many times more slowly. Try another version of numba."
-    )
+
+def kernel_or_none(name: str) -> Any:
+    """A module of `kernels`, unless those fail here."""
+    with _unless_failing():
+        if not _failures:
+            return importlib.import_module(f"geoassim.methods.kernels.{name}")
     return None
+
+
+@contextmanager
+def _unless_failing() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    # The kernels lean on numba's internals, which may fail in any way.
+    except Exception as error:
+        _failures.append(f"{type(error).__name__}: {str(error).strip():.200}".splitlines()[0])
+    if _failures:
+        warn(
+            f"The LETKF's compiled kernel does not work here ({_failures[0]}). numpy gives the "
+            "same result, but many times more slowly. Try another version of numba."
+        )
 
 
 def _outputs(analyse: Analyse, members: np.ndarray) -> np.ndarray:

@@ -4,7 +4,9 @@ First the observations update H(x) of the later ones. After that each column nee
 observations within the cutoff, so the state can go by chunks (Anderson and Collins 2007).
 """
 
+import copy
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -12,7 +14,7 @@ from scipy.spatial import cKDTree
 from geoassim.covariance.localization import Heights, Taper, cutoffs
 from geoassim.estimates.base import SUMMARIES, Part
 from geoassim.grids.layout import Layers
-from geoassim.grids.neighbours import near_tiles, tiles_of
+from geoassim.grids.neighbours import near_any, near_tiles, tiles_of
 from geoassim.grids.sphere import EARTH_RADIUS_KM
 from geoassim.operators.innovations import Innovations
 
@@ -46,6 +48,17 @@ class Serial:
             given = Hx, used.value, used.error, draws, by_rank, heights.observed
             kernel.observe(*given, rows, start, found, self.observed)
 
+    def rows_near(self, part: Part) -> np.ndarray:
+        return near_any(self.used.position, self.cutoff, part.grid.position, part.grid.dims)
+
+    def restricted(self, rows: np.ndarray, points: np.ndarray, part: Part) -> Self:
+        other = copy.copy(self)
+        other.used, other.cutoff = self.used.take(rows), self.cutoff[rows]
+        other.tree = cKDTree(other.used.position)
+        other.heights = self.heights.restricted(rows, points, part.layers)
+        other.observed = type(self.observed)(*(array[rows] for array in self.observed))
+        return other
+
     def _neighbours(
         self, position: np.ndarray, name: object, in_order: bool
     ) -> Iterator[tuple[np.ndarray, ...]]:
@@ -70,7 +83,7 @@ class Serial:
 
         result = np.empty((len(block), SUMMARIES + block.shape[1], len(points)), block.dtype)
         result[:, SUMMARIES:] = block
-        position, at = part.grid.position[points], points if self.varies else points[:1]
+        position, at = part.grid.position, points if self.varies else points[:1]
         heights = np.array([self.heights.at(part.layers.start + n, at) for n in range(len(block))])
         for tiles, start, found in self._neighbours(
             position, (part.number, points[0], len(points)), False

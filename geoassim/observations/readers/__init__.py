@@ -34,6 +34,7 @@ from geoassim.observations.table import (
     with_flags,
     with_units,
 )
+from geoassim.progress import shown_as
 from geoassim.units import conversion
 
 _RESERVED = frozenset(
@@ -52,6 +53,7 @@ _RESERVED = frozenset(
 )
 
 
+@shown_as("Reading observations")
 def read_observations(
     path: PathLike | Sequence[PathLike] | pd.DataFrame,
     *,
