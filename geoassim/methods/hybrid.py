@@ -38,6 +38,8 @@ class Hybrid(LETKF):
         No member passes them.
     max_observations : int, optional
         A column uses only so many, those with the largest localization weights, and any that tie.
+    tolerance : float, optional
+        As in `LETKF`: interpolate the transforms, within so many spreads of the exact mean.
     covariance : Covariance, dict or ndarray (value, value)
         B, the background's usual error: a model, a dict of those by field, or a matrix.
     weight : float

@@ -12,6 +12,7 @@ import numpy as np
 from geoassim.compiling import OPTIONS, kernel
 from geoassim.estimates.base import INCREMENT, MEAN, SUMMARIES, VARIANCE
 from geoassim.methods.kernels.lanes import aligned, filled, fma, load, store, width, width_of
+from geoassim.methods.kernels.loading import as_input
 
 # What becomes of a value.
 INTERPOLATED, UNTOUCHED, LEFT = range(3)
@@ -176,3 +177,11 @@ def table_of(transforms: np.ndarray) -> np.ndarray:
     for row, values in enumerate(transforms):
         own[:, row, :members] = values.T
     return table.reshape(-1, lanes)
+
+
+def compile_for(dtype: np.dtype) -> None:
+    """By interpolating at no point."""
+    values, whole, real = np.zeros((1, 2, 1), dtype), np.zeros((1, 1), int), np.zeros((1, 1))
+    places = np.zeros(0, int), whole, real, whole, real
+    table, reached = table_of(np.zeros((2, 2, 1))), np.zeros((1, 1), bool)
+    interpolate(as_input(values), *places, table, reached, values, np.zeros((1, 1), np.int8))

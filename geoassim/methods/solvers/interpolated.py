@@ -18,8 +18,9 @@ from geoassim.covariance.localization import Heights
 from geoassim.estimates.base import INCREMENT, SUMMARIES, VARIANCE, Part
 from geoassim.grids.neighbours import compact_order
 from geoassim.grids.sphere import EARTH_RADIUS_KM
+from geoassim.methods.kernels.loading import as_input, ran
 from geoassim.methods.solvers.anchors import PATCH, Lattice, Levels, Stencils
-from geoassim.methods.solvers.local import LocalDomains, as_input, kernel_or_none
+from geoassim.methods.solvers.local import LocalDomains
 from geoassim.progress import step
 
 # Cubic interpolation misses by about this tolerance with so many steps to a cutoff. Each further
@@ -87,8 +88,10 @@ class Interpolated:
 
     def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
         lattices = [] if part.is_exact or not len(self.exact.cutoff) else list(self._lattices(part))
-        if not lattices or (kernel := kernel_or_none("interpolation")) is None:
+        if not lattices or not ran("interpolation", "compile_for", block.dtype):
             return self.exact(block, points, part)
+        from geoassim.methods.kernels import interpolation as kernel
+
         result = np.empty((len(block), SUMMARIES + block.shape[1], len(points)), block.dtype)
         block, position = as_input(block), part.grid.position
         is_left = np.ones((len(block), len(points)), bool)

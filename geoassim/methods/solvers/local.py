@@ -1,12 +1,10 @@
 """Local analysis: find each domain's observations and weights, and apply a method to them."""
 
 import copy
-import importlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -17,14 +15,13 @@ from geoassim.covariance.localization import (
     Taper,
     cutoffs,
     gaspari_cohn,
-    vertical_cutoffs,
-    vertical_weights,
 )
-from geoassim.errors import warn
 from geoassim.estimates.base import INCREMENT, MEAN, SUMMARIES, VARIANCE, Pair, Part
 from geoassim.grids.layout import Layers
 from geoassim.grids.neighbours import near_any, near_tiles, tiles_of
 from geoassim.grids.sphere import EARTH_RADIUS_KM, great_circle
+from geoassim.methods.kernels.loading import as_input, ran
+from geoassim.methods.solvers.slabs import Slab, flat_slabs, sloping_slabs
 from geoassim.operators.innovations import Innovations
 from geoassim.progress import Step, step
 
@@ -35,20 +32,6 @@ _TILE = 64  # points, and a multiple of the kernel's lanes
 _TILES_AT_ONCE = 128
 _POINTS_AT_ONCE, _VALUES_AT_ONCE = 2**14, 2**23
 _SHORTEST_SINGLE = 20  # km: under this cutoff, positions in float32 would blur the weights
-# Why a kernel failed in this process, if one did. Compiling it again would only cost time.
-_failures: list[str] = []
-
-
-@dataclass(frozen=True, eq=False)
-class _Slab:
-    """Layers at the same level, and the observations that may have any weight there."""
-
-    layers: np.ndarray
-    weight: np.ndarray  # the vertical one, unless that differs by column
-    rows: np.ndarray
-    tree: cKDTree
-    which: np.ndarray  # if it does, each observation's vertical cutoff and its level in those
-    height: np.ndarray
 
 
 class _Columns(NamedTuple):
@@ -60,37 +43,6 @@ class _Columns(NamedTuple):
     heights: np.ndarray
     result: np.ndarray
     is_reached: np.ndarray  # whether any observation has weight, as far as a kernel has found
-
-
-def _slabs(taper: Taper, used: Innovations, layers: Layers) -> list[_Slab]:
-    level = layers.level[["value", "kind"]].copy()
-    level["value"] = np.nan_to_num(level["value"], nan=np.inf)
-    if not vertical_cutoffs(taper):
-        level[:] = level[0]
-    _, first, which = np.unique(level, return_index=True, return_inverse=True)
-    weights = vertical_weights(taper, used.quantity, used.level, layers.level[first])
-    none = np.broadcast_to(0, len(used.rows)), np.broadcast_to(0.0, len(used.rows))
-    return [
-        _Slab(np.flatnonzero(which == number), weight, rows, cKDTree(used.position[rows]), *none)
-        for number, weight in enumerate(weights)
-        for rows in [np.flatnonzero(weight)]
-    ]
-
-
-def _sloping_slabs(heights: Heights, used: Innovations) -> list[_Slab]:
-    """The same for levels whose pressure or height differs from column to column."""
-    alike: dict[tuple[object, ...], list[int]] = {}
-    for layer, own in enumerate(heights.of_layers):
-        key = tuple(id(one) if len(one) > 1 else one.tobytes() for one in own)
-        alike.setdefault(key, []).append(layer)
-    slabs, height, weight = [], heights.own, np.ones(len(used.rows))
-    for layers in alike.values():
-        ends = np.reshape([(one.min(), one.max()) for one in heights.of_layers[layers[0]]], (-1, 2))
-        low, high = ends[heights.which].T
-        rows = np.flatnonzero(~((height <= low - 1) | (height >= high + 1)))
-        tree = cKDTree(used.position[rows])
-        slabs.append(_Slab(np.array(layers), weight, rows, tree, heights.which, height))
-    return slabs
 
 
 class LocalDomains:
@@ -116,10 +68,10 @@ class LocalDomains:
         self.everywhere = transform(*used.scaled(slice(None))) if self.is_global else None
 
     @cached_property
-    def slabs(self) -> list[_Slab]:
+    def slabs(self) -> list[Slab]:
         if self.heights is not None:
-            return self.used.once("slabs", partial(_sloping_slabs, self.heights, self.used))
-        return self.used.once("slabs", partial(_slabs, self.taper, self.used, self.layers))
+            return self.used.once("slabs", partial(sloping_slabs, self.heights, self.used))
+        return self.used.once("slabs", partial(flat_slabs, self.taper, self.used, self.layers))
 
     @cached_property
     def tree(self) -> cKDTree:
@@ -204,9 +156,7 @@ class LocalDomains:
         The places have `heights` (cutoff, point), and the observations `which` and `height`.
         """
         count, layers = len(self.cutoff), np.arange(len(block))
-        slab = _Slab(
-            layers, np.broadcast_to(1.0, count), np.arange(count), self.tree, which, height
-        )
+        slab = Slab(layers, np.broadcast_to(1.0, count), np.arange(count), self.tree, which, height)
         block = as_input(np.broadcast_to(block, (*block.shape[:2], len(position))))
         result = np.empty((len(block), SUMMARIES + block.shape[1], len(position)), block.dtype)
         in_cutoffs = np.hstack(
@@ -218,7 +168,7 @@ class LocalDomains:
         return result, columns.is_reached
 
     def _analyse(
-        self, slab: _Slab, columns: _Columns, tiles: np.ndarray, key: object, solving: Step
+        self, slab: Slab, columns: _Columns, tiles: np.ndarray, key: object, solving: Step
     ) -> None:
         """float32 leaves some columns to float64, and that leaves some to numpy."""
         is_single = columns.block.dtype == np.float32
@@ -230,12 +180,11 @@ class LocalDomains:
             observed = *self.used.scaled(near), *places, *vertical
             is_left = np.ones(len(columns.position), bool)
             if self.compiled and not (is_single and self.shortest < _SHORTEST_SINGLE):
-                with _unless_failing():
-                    if (kernel := kernel_or_none("letkf")) is not None:
-                        where = columns.layers, some, columns.position, columns.heights
-                        given = start, found, observed, self.most
-                        outputs = columns.result, is_left, columns.is_reached
-                        kernel.analyse_tiles(columns.block, *where, *given, *outputs)
+                where = columns.layers, some, columns.position, columns.heights
+                outputs = columns.result, is_left, columns.is_reached
+                given = start, found, observed, self.most
+                if not ran("letkf", "analyse_tiles", columns.block, *where, *given, *outputs):
+                    is_left[:] = True
             if self.compiled and is_single:
                 self._in_double(slab, columns, np.unique(some[is_left[some]]))
                 solving.advance(len(some) / len(tiles))
@@ -249,7 +198,7 @@ class LocalDomains:
                     self._by_numpy(columns, point, at, observed)
                 solving.advance(1 / len(tiles))
 
-    def _in_double(self, slab: _Slab, columns: _Columns, points: np.ndarray) -> None:
+    def _in_double(self, slab: Slab, columns: _Columns, points: np.ndarray) -> None:
         block, layers, position, heights, result, is_reached = columns
         size = max(_VALUES_AT_ONCE // (len(layers) * block.shape[1]), _TILE)
         for at in (points[first : first + size] for first in range(0, len(points), size)):
@@ -281,7 +230,7 @@ class LocalDomains:
         result[layers, :, point] = _outputs(analyse, block[layers, :, point].T).T
 
     def _neighbours(
-        self, slab: _Slab, tiles: np.ndarray, position: np.ndarray
+        self, slab: Slab, tiles: np.ndarray, position: np.ndarray
     ) -> Iterator[tuple[np.ndarray, ...]]:
         """Tiles, the lists of `near_tiles` as indices into the observations near any, and those."""
         for first in range(0, len(tiles), _TILES_AT_ONCE):
@@ -293,37 +242,6 @@ class LocalDomains:
             number = np.empty(len(slab.rows), int)
             number[near] = np.arange(len(near))
             yield some, start, number[found], slab.rows[near]
-
-
-def as_input(block: np.ndarray) -> np.ndarray:
-    """One array type for the kernels, or they would be compiled anew for each."""
-    block = np.ascontiguousarray(block).view()
-    block.flags.writeable = False
-    return block
-
-
-def kernel_or_none(name: str) -> Any:
-    """A module of `kernels`, unless those fail here."""
-    with _unless_failing():
-        if not _failures:
-            return importlib.import_module(f"geoassim.methods.kernels.{name}")
-    return None
-
-
-@contextmanager
-def _unless_failing() -> Iterator[None]:
-    try:
-        yield
-    except MemoryError:
-        raise
-    # The kernels lean on numba's internals, which may fail in any way.
-    except Exception as error:
-        _failures.append(f"{type(error).__name__}: {str(error).strip():.200}".splitlines()[0])
-    if _failures:
-        warn(
-            f"The LETKF's compiled kernel does not work here ({_failures[0]}). numpy gives the "
-            "same result, but many times more slowly. Try another version of numba."
-        )
 
 
 def _outputs(analyse: Analyse, members: np.ndarray) -> np.ndarray:
