@@ -41,7 +41,7 @@ def bounds_in_voids(
     nugget = np.maximum((table.error[rows] / covariance.std) ** 2, 1e-10)
     matrix = covariance._between(stations, stations) + np.diag(nugget)
     of_values, of_ones = np.linalg.solve(matrix, np.c_[table.value[rows], np.ones(len(rows))]).T
-    mean, cross = of_values.sum() / of_ones.sum(), covariance._between(stations, voids)
+    mean, cross = of_values.sum() / of_ones.sum(), covariance._between(voids, stations).T
     found = mean + (of_values - mean * of_ones) @ cross
     cross = cross[:, np.maximum(found - high, low - found) > _OVERSHOOT * (high - low)]
     explained = (cross * np.linalg.solve(matrix, cross)).sum(axis=0)

@@ -211,7 +211,7 @@ class Exponential(Covariance):
         return np.exp(_in_km(distance) / -self.length_km)
 
     def _between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        if min(len(a), len(b)) >= _WORTH_COMPILING and (scales := self._scales()):
+        if len(b) >= _WORTH_COMPILING and (scales := self._scales()):
             with suppress(ImportError):
                 from geoassim.covariance.exponential_kernel import exponentials
 

@@ -167,7 +167,7 @@ class StaticCovariance:
 
     def loadings(self, sites: Sites, rows: np.ndarray) -> tuple[Places, csr_array]:
         """H times std (obs, place), on the distinct places that some observations depend on."""
-        sites = sites.take(np.isin(sites.row, rows))
+        sites = sites.of_rows(rows)
         places = self.places(sites.layer, sites.lat, sites.lon, sites.nodes, sites.node_weights)
         keys = np.array([places.height, places.lon, places.lat, places.layer])
         keys = keys[:, order := np.lexsort(keys)]
@@ -183,7 +183,7 @@ class StaticCovariance:
 
     def observed_variance(self, sites: Sites, rows: np.ndarray) -> np.ndarray:
         """The diagonal of that."""
-        own = sites.take(np.isin(sites.row, rows))
+        own = sites.of_rows(rows)
         if np.array_equal(np.sort(own.row), rows):
             return ((own.weight * self.std_at(own)) ** 2)[np.argsort(own.row)]
         places, loadings = self.loadings(own, rows)

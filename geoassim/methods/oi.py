@@ -126,7 +126,7 @@ class OI(StaticMethod):
     ) -> Solution:
         regression = None
         if B.covariates is not None and len(used.rows):
-            sites: Any = H.take(np.isin(H.row, used.rows))
+            sites: Any = H.of_rows(used.rows)
             regression = Regression.of(B.covariates, sites.covariates, used.departure)
         equations = partial(System, B, used, self._trend, regression=regression)
         return solve(equations, used, B, H, self._trend is not None, self.tiles)
@@ -187,7 +187,7 @@ class System:
         self.residual = self._over_L(used.departure[chosen])  # L⁻¹ (d - H F β)
         self.means: Means | None = None
         if trend is not None:
-            self._estimate_trends(H.take(np.isin(H.row, rows)), rows, trend, regression)
+            self._estimate_trends(H.of_rows(rows), rows, trend, regression)
         self.weights = self._over_L(self.residual, transposed=True)
 
     def _over_L(self, columns: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -235,7 +235,7 @@ class System:
 
     def at_observations(self, H: Sites, rows: np.ndarray) -> Pair:
         """The same for H(x) of other observations."""
-        H = H.take(np.isin(H.row, rows))
+        H = H.of_rows(rows)
         places, loadings = self.B.loadings(H, rows)
         W = self._whitened(loadings @ self.B.correlation(places, self.places))
         return self._explained(W, 1.0, self.means and self.means.observed(H, rows))

@@ -39,6 +39,9 @@ class Sites(_Entries):
     nodes: np.ndarray  # (site, 4) grid points around the site
     node_weights: np.ndarray
 
+    def of_rows(self, rows: np.ndarray) -> Self:
+        return self if np.array_equal(self.row, rows) else self.take(np.isin(self.row, rows))
+
     @classmethod
     def none(cls) -> "Sites":
         whole, real = np.zeros(0, int), np.zeros(0)

@@ -40,7 +40,7 @@ def solve(
     tiles: bool | None = False,
 ) -> "BySets":
     """`equations` makes the system of some observations."""
-    H = H.take(np.isin(H.row, used.rows))
+    H = H.of_rows(used.rows)
     of_layer, of_row = _independent_sets(B, H, used.rows, has_trend)
     if used.correlation is not None:
         of_layer = np.where(np.isin(of_layer, of_row), -1, of_layer)

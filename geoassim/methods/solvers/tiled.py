@@ -82,15 +82,15 @@ class Tiles:
     def _divided(
         self, frame: np.ndarray, centre: np.ndarray, half: float, at: np.ndarray, angles: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        inside = ((1 + _MARGIN) * half - np.abs(angles - centre)) / (2 * _MARGIN * half)
-        covered = (inside > 0).all(axis=1)
-        if not covered.any():
+        for axis in (0, 1):
+            covered = np.flatnonzero(np.abs(angles[:, axis] - centre[axis]) < (1 + _MARGIN) * half)
+            at, angles = at[covered], angles[covered]
+        if not len(at):
             return
         middle = np.array([1, *np.tan(centre)]) @ frame
         middle /= np.linalg.norm(middle)
         distance, near = self.tree.query(middle, min(NEAREST, self.tree.n))
         if 2 * half > max(_SIDE * distance[-1], _SMALLEST):
-            at, angles = at[covered], angles[covered]
             parts = max(self.first_parts, 2) if half == np.pi / 4 else 2
             for corner in product(np.arange(1 - parts, parts, 2) * half / parts, repeat=2):
                 yield from self._divided(frame, centre + corner, half / parts, at, angles)
@@ -99,9 +99,5 @@ class Tiles:
             rows[np.atleast_1d(tree.query(middle, min(_FROM_EACH_THINNED, tree.n))[1])]
             for rows, tree in self.thinned
         ]
-        ramp = np.minimum(inside[covered], 1)
-        yield (
-            np.unique(np.concatenate([near, *far])),
-            at[covered],
-            (ramp**2 * (3 - 2 * ramp)).prod(axis=1),
-        )
+        ramp = (((1 + _MARGIN) * half - np.abs(angles - centre)) / (2 * _MARGIN * half)).clip(max=1)
+        yield np.unique(np.concatenate([near, *far])), at, (ramp**2 * (3 - 2 * ramp)).prod(axis=1)
