@@ -168,14 +168,14 @@ def interpolate(
                     result[layer, output, np.uintp(run[n])] = values[layer, n, output]
 
 
-def table_of(transforms: np.ndarray) -> np.ndarray:
-    """Transforms (member, member, anchor), as `interpolate` takes them."""
+def table_of(transforms: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Transforms (member, member, anchor) of the anchors with some numbers, for `interpolate`."""
     members, lanes = len(transforms), width_of(np.float32)
     shape = transforms.shape[2], -(-members // 4) * 4, -(-members // lanes)
     table = aligned(np.float32, *shape)
     own = table.reshape(*shape[:2], -1)
     for row, values in enumerate(transforms):
-        own[:, row, :members] = values.T
+        own[numbers, row, :members] = values.T
     return table.reshape(-1, lanes)
 
 
@@ -183,5 +183,5 @@ def compile_for(dtype: np.dtype) -> None:
     """By interpolating at no point."""
     values, whole, real = np.zeros((1, 2, 1), dtype), np.zeros((1, 1), int), np.zeros((1, 1))
     places = np.zeros(0, int), whole, real, whole, real
-    table, reached = table_of(np.zeros((2, 2, 1))), np.zeros((1, 1), bool)
+    table, reached = table_of(np.zeros((2, 2, 1)), whole[0]), np.zeros((1, 1), bool)
     interpolate(as_input(values), *places, table, reached, values, np.zeros((1, 1), np.int8))

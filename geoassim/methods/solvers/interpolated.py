@@ -144,19 +144,19 @@ class Interpolated:
     @cached_property
     def _nearest(self) -> cKDTree:
         observed = np.where(self.counts, self.heights.observed, np.nan)
-        places = self._in_cutoffs(self.exact.used.position, observed)
+        places = self.in_cutoffs(self.exact.used.position, observed)
         # Without ties, the nearest are the same among all observations and among a block's.
         places[:, :3] += 1e-7 * (self.exact.used.rows[:, None] * np.sqrt([2, 3, 5]) % 1)
         return cKDTree(places)
 
-    def _in_cutoffs(self, position: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    def in_cutoffs(self, position: np.ndarray, heights: np.ndarray) -> np.ndarray:
         """What has no height is put amid the layers."""
         middle = np.where(np.isfinite(self.ends), self.ends, 0).mean(axis=(0, 2))
         return np.hstack([position / self.cutoff, np.where(np.isnan(heights), middle, heights)])
 
     def probe_members(self, position: np.ndarray, heights: np.ndarray) -> np.ndarray:
         """A block (layer, member, probe). It is NaN where no observation is near."""
-        used, places = self.exact.used, self._in_cutoffs(position, heights)
+        used, places = self.exact.used, self.in_cutoffs(position, heights)
         near = self._nearest.query(places, np.arange(_PROBED_OBSERVED) + 1, distance_upper_bound=1)[
             1
         ]
@@ -189,15 +189,21 @@ class _Batch:
         # The analysis of members that are the identity is the transform itself.
         identity = np.eye(members, dtype=np.float32)[..., None]
         heights = np.tile(levels.heights, (len(anchors), 1))
-        solved, reached = self._exactly(identity, anchors.repeat(count, axis=0), heights)
-        self.reached = reached.reshape(-1, count)
-        self.table = kernel.table_of(solved[:, SUMMARIES:])
+        solved, reached, order = self._exactly(identity, anchors.repeat(count, axis=0), heights)
+        self.reached = reached[np.argsort(order)].reshape(-1, count)
+        self.table = kernel.table_of(solved[:, SUMMARIES:], order)
 
     def _exactly(
         self, block: np.ndarray, position: np.ndarray, heights: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        own = self.update.heights
-        return self.update.exact.anywhere(block, position, heights.T, own.which, own.own)
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The analysis, whether each place is reached, and the order that those two are in."""
+        order, own = (
+            compact_order(self.update.in_cutoffs(position, heights), 4),
+            self.update.heights,
+        )
+        block = block[..., order] if block.shape[2] > 1 else block
+        places = position[order], heights[order].T, own.which, own.own
+        return *self.update.exact.anywhere(block, *places), order
 
     def errors(self) -> np.ndarray:
         """For each patch, the rms distance of mean and spread from the exact ones, in spreads."""
@@ -207,14 +213,15 @@ class _Batch:
         position = self.probes.reshape(-1, 3).repeat(levels, axis=0)
         members = self.update.probe_members(position, heights.reshape(-1, kinds))
         members /= np.abs(members).max(axis=1, keepdims=True).clip(1e-300)
-        exact = self._exactly(members.astype(np.float32), position, heights.reshape(-1, kinds))[0]
+        members = members.astype(np.float32)
+        exact, _, order = self._exactly(members, position, heights.reshape(-1, kinds))
 
         def by_column(array: np.ndarray) -> np.ndarray:
             """With the levels among the layers."""
             split = array.reshape(*array.shape[:2], probes, levels)
             return np.moveaxis(split, 3, 1).reshape(-1, array.shape[1], probes)
 
-        block, exact = as_input(by_column(members.astype(np.float32))), by_column(exact)
+        block, exact = as_input(by_column(members)), by_column(exact[..., np.argsort(order)])
         found, own = np.empty_like(exact, order="C"), np.arange(probes)
         heights = np.tile(heights.transpose(1, 2, 0), (len(members), 1, 1))
         fate = self.apply(block, own, self.given + own, heights, found)

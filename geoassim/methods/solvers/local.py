@@ -153,18 +153,17 @@ class LocalDomains:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The analysis at any places, and whether each is reached. A block of one point serves all.
 
-        The places have `heights` (cutoff, point), and the observations `which` and `height`.
+        The places should be in `compact_order`. They have `heights` (cutoff, point), and the
+        observations `which` and `height`.
         """
         count, layers = len(self.cutoff), np.arange(len(block))
         slab = Slab(layers, np.broadcast_to(1.0, count), np.arange(count), self.tree, which, height)
         block = as_input(np.broadcast_to(block, (*block.shape[:2], len(position))))
         result = np.empty((len(block), SUMMARIES + block.shape[1], len(position)), block.dtype)
-        in_cutoffs = np.hstack(
-            [position * EARTH_RADIUS_KM / self.shortest, np.nan_to_num(heights.T)]
-        )
         heights = np.ascontiguousarray(heights if np.isfinite(heights).any() else np.zeros((0, 0)))
         columns = _Columns(block, layers, position, heights, result, np.zeros(len(position), bool))
-        self._analyse(slab, columns, tiles_of(in_cutoffs, _TILE), None, Step(""))
+        tiles = np.pad(np.arange(len(position)), (0, -len(position) % _TILE), "edge")
+        self._analyse(slab, columns, tiles.reshape(-1, _TILE), None, Step(""))
         return result, columns.is_reached
 
     def _analyse(
