@@ -23,10 +23,8 @@ from geoassim.settings import Settings
 _FEWEST_NEIGHBOURS, _MOST_ROUNDS, _MOST_ZEROS = 10, 3, 1 / 3
 # The fit is made again if what was rejected had raised its variance by more than this share.
 _RAISED = 0.05
-_TILE, _HALO = (
-    128,
-    24,
-)  # in a large network, values are judged so many at a time, with their nearest
+# In a large network, values are judged so many at a time, with their nearest.
+_TILE, _HALO = 128, 24
 
 
 class Expected(NamedTuple):

@@ -99,7 +99,7 @@ def findings_of(result: Analysis) -> Iterator[Line]:
             "  interpolation",
             f"the mean is {distance:.2g} spreads (rms) from that of exact columns"
             if distance > 1e-5
-            else "none, as exact columns cost no more here",
+            else "none; the columns are solved exactly",
         )
     if "StudentT" in result.attrs.get("checks", ""):
         yield (

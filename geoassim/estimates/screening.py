@@ -37,7 +37,7 @@ class Feedback(NamedTuple):
 
     @classmethod
     def width(cls, reports: Collection[str]) -> int:
-        return len(cls._fields) - (cls._fields[-1] not in reports)
+        return len(cls._fields) - ("interpolation_error" not in reports)
 
     @classmethod
     def of(cls, table: Array) -> "Feedback":

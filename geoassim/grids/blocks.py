@@ -197,7 +197,8 @@ class ByBlock:
                 tasks[name, *index] = (partial(_box, columns.ndim, self.cut(self.whole, region)),)
                 continue
             more = [one.cut(one.whole, region) for one in [self.beside] if one]
-            # A cluster runs a task of such a name, and alone in its group, where its input is.
+            # It must run where the whole is. So it is in a group of its own, and has one of the
+            # names in distributed.stealing.fast_tasks, which no other worker takes over.
             key = f"split-stage-{uuid.uuid4().hex}"
             tasks[key] = (partial(_box_cut, columns.ndim, self.cut, region, more), self.whole.key)
             tasks[name, *index] = key

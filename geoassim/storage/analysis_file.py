@@ -51,7 +51,7 @@ def write(
         if not as_zarr:
             _add_table(write_and_compute(dataset, scratch, observations), scratch)
             return
-        # Its name makes it scratch too.
+        # A file whose name begins with the scratch's is cleared with that.
         left = write_all_but_lazy(dataset, source := scratch.with_name(f"{scratch.name}.nc"))
         zarr_folder.copy_group(source, scratch, None, left)
         _add_table(zarr_folder.fill(scratch, left, observations), source)

@@ -14,7 +14,7 @@ from geoassim.storage import csv_file, geotiff, zarr_folder
 
 
 class Export(NamedTuple):
-    write: Callable[[Path, Path], None] | None  # from an analysis file to a new path
+    write: Callable[[Path, Path], None] | None  # from an analysis file; Zarr needs none
     package: str | None = None
     is_folder: bool = False
 

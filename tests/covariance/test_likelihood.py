@@ -131,3 +131,17 @@ def test_the_buddy_check_fits_a_day_once():
     obs = ga.datasets.ozone("1987-06-19")
     ga.auto_analyze(obs, step=1, family="exponential", transform="none")
     assert fit._remembered_fit.cache_info()[:2] == (1, 1)
+
+
+@pytest.mark.parametrize("given", ["total", "instrument"])
+def test_an_approximate_search_follows_the_ridge_of_variance_and_length(given, monkeypatch):
+    random = np.random.default_rng(0)
+    lat, lon = random.uniform([30, -110], [48, -80], (600, 2)).T
+    position, error = unit_vectors(lat, lon), random.uniform(0.5, 4, 600)
+    S = 100 * ga.Exponential(1, 200)._between(position, position) + np.diag(error**2)
+    obs = ga.make_observations(np.linalg.cholesky(S) @ random.normal(size=600), lat, lon, error)
+    found = ga.fit_covariance(obs, family="exponential", given_errors=given).covariance
+    for name in ("MOST_EXACT", "_MOST_WORK"):
+        monkeypatch.setattr(f"geoassim.covariance.fitting.sharing.{name}", 1e12)
+    exact = ga.fit_covariance(obs, family="exponential", given_errors=given).covariance
+    assert (found.std, found.length) == pytest.approx((exact.std, exact.length), rel=0.1)

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 from geoassim.covariance.anisotropy import stretch_of
 from geoassim.covariance.fitting.likelihood import Hyperparameters
-from geoassim.covariance.fitting.search import Search
+from geoassim.covariance.fitting.search import SETTLED, Search
 from geoassim.grids.sphere import degrees_of_vectors
 from geoassim.progress import step
 
@@ -79,7 +79,7 @@ def likeliest_direction(
     if not is_wanted and slope @ slope / (4 * curvature) < search.penalty:
         return None
     size = first * min(np.hypot(*slope) / (2 * curvature), 2)
-    most = np.log(_MOST_RATIO)
+    most, is_exact = np.log(_MOST_RATIO), search.likelihood.plan.is_exact
     with step("Fitting the anisotropy"):
         best = minimize(
             with_gradient,
@@ -87,7 +87,7 @@ def likeliest_direction(
             jac=True,
             method="L-BFGS-B",
             bounds=[(-most, most)] * 2 + [(search.bounds | search.local_bounds)[n] for n in start],
-            options={"gtol": 1e-2, "ftol": 1e-6},
+            options={"gtol": 1e-2, "ftol": 1e-6} if is_exact else {"gtol": SETTLED},
         )
     if not is_wanted and plain - best.fun < 2 * search.penalty:
         return None

@@ -26,8 +26,9 @@ FAMILIES = (*ONE_SCALE, TWO_SCALES)
 # Beyond a few times the network's width, length and variance cannot be told apart.
 _MOST_WIDTHS = 5
 _NUGGET_RATIOS, _STALLED = (1e-6, 1e3), 2e-3
-# In -2 log likelihood: a one-sided 95% bound, and a step's gain that ends an approximate search.
-_ALLOWED, _SETTLED = 2.71, 0.01
+_ALLOWED = 2.71  # in -2 log likelihood: a one-sided 95% bound
+# The gradient that ends an approximate search. A step's gain must not, as it is tiny on a ridge.
+SETTLED = 0.1
 
 Family = str | type[Covariance] | Covariance
 
@@ -116,12 +117,10 @@ class Search:
     def _maximise(self, family: str, starts: list[Logs]) -> Logs:
         starts = [self.near[family]] if family in self.near else starts
         scores = [self._deviance(family, logs) for logs in starts]
-        # An approximate likelihood is not worth following to the last digit.
-        rounding = 2e-9 if self.likelihood.plan.is_exact else _SETTLED / max(abs(min(scores)), 1)
-        score, logs = self._descend(family, starts[np.argmin(scores)], rounding)
+        score, logs = self._descend(family, starts[np.argmin(scores)])
         # Near no error the likelihood is flat in the logarithm, and a descent can stall there.
         if logs.get("nugget ratio", 0) < np.log(_STALLED) and self._may_gain(family, logs, score):
-            again = self._descend(family, logs | {"nugget ratio": np.log(0.1)}, rounding)
+            again = self._descend(family, logs | {"nugget ratio": np.log(0.1)})
             score, logs = again if again[0] < score else (score, logs)
         self.scores[family], self.found[family] = score, logs
         return logs
@@ -132,7 +131,7 @@ class Search:
         scores = (self._deviance(family, logs | {"nugget ratio": log}) for log in larger)
         return self.likelihood.plan.is_exact or any(one < score for one in scores)
 
-    def _descend(self, family: str, start: Logs, rounding: float) -> tuple[float, Logs]:
+    def _descend(self, family: str, start: Logs) -> tuple[float, Logs]:
         def deviance(logs: np.ndarray) -> tuple[float, list[float]]:
             theta = self.hyperparameters(family, dict(zip(start, logs, strict=True)))
             value, gradient, _ = self.likelihood.with_gradient(theta)
@@ -144,7 +143,7 @@ class Search:
             jac=True,
             method="L-BFGS-B",
             bounds=[(self.bounds | self.local_bounds)[name] for name in start],
-            options={"gtol": 1e-3, "ftol": rounding},
+            options={"gtol": 1e-3 if self.likelihood.plan.is_exact else SETTLED},
         )
         return float(best.fun), dict(zip(start, best.x, strict=True))
 

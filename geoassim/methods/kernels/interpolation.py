@@ -16,6 +16,7 @@ from geoassim.methods.kernels.loading import as_input
 
 # What becomes of a value.
 INTERPOLATED, UNTOUCHED, LEFT = range(3)
+MANY = 2
 _RUN = 16  # columns that are fetched together, as they share lines of the cache
 
 _step = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
@@ -112,9 +113,9 @@ def interpolate(
     (point, 5) are its places along those rows, and then across them. A value has the anchors' level
     `below` (layer, point or 1) if `above` is NaN, and else lies that many steps above the second of
     four levels from there. `table` has the transforms, by anchor and level, and `reached` (anchor,
-    level) whether any observation has weight there.
+    level) is 0 where no observation has weight, MANY where many have, and 1 between.
 
-    Where the anchors disagree on that, the transform has an edge, and the value is LEFT.
+    A value is LEFT unless its anchors all have none, or all have many.
     """
     layers, members, levels = block.shape[0], block.shape[1], reached.shape[1]
     size, registers = len(table) // reached.size, -(-members // width(table))
@@ -146,8 +147,10 @@ def interpolate(
                 low, t = below[layer, own], above[layer, own]
                 inner = low + 1 + min(max(int(np.floor(t)), -1), 1) if t == t else low
                 found = count[inner] + count[inner + (t == t)]
-                fate[layer, p] = INTERPOLATED if found == 32 else LEFT if found else UNTOUCHED
-                if found < 32:
+                fate[layer, p] = (
+                    INTERPOLATED if found == 32 * MANY else LEFT if found else UNTOUCHED
+                )
+                if found < 32 * MANY:
                     _leave_alone(values[layer, n])
                     continue
                 for level in range(low, low + (4 if t == t else 1)):
@@ -183,5 +186,5 @@ def compile_for(dtype: np.dtype) -> None:
     """By interpolating at no point."""
     values, whole, real = np.zeros((1, 2, 1), dtype), np.zeros((1, 1), int), np.zeros((1, 1))
     places = np.zeros(0, int), whole, real, whole, real
-    table, reached = table_of(np.zeros((2, 2, 1)), whole[0]), np.zeros((1, 1), bool)
+    table, reached = table_of(np.zeros((2, 2, 1)), whole[0]), np.zeros((1, 1), int)
     interpolate(as_input(values), *places, table, reached, values, np.zeros((1, 1), np.int8))

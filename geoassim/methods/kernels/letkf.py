@@ -492,13 +492,14 @@ def update_tiles(
     work: Work,
     result: np.ndarray,
     is_left: np.ndarray,
-    is_reached: np.ndarray,
+    in_reach: np.ndarray,
 ) -> None:
     """Write the analysis of some layers of a block into result (layer, output, point).
 
     Tile t has the points `tiles[t]` and the observations `candidates[start[t]:start[t + 1]]`.
     `heights` (vertical cutoff, point) is empty unless the layers' level differs by column.
     `limit` is (chord / 2)² at each cutoff, and `most` the cap on a column's observations.
+    `in_reach` gets their count.
 
     Points are marked in `is_left` if their matrix is too ill-conditioned. float32 also leaves those
     with a cap, where rounding would decide, and those that are cheaper in observation space.
@@ -519,7 +520,7 @@ def update_tiles(
             is_needed = False
             for lane in range(lanes):
                 own, point = work.c[0, lane], points[lane]
-                is_reached[point] = own > 0
+                in_reach[point] = min(own, most)
                 is_left[point] = is_single and (0 < own < members / 2 or own > most)
                 is_needed |= own > 0 and not is_left[point]
             if count > most and not is_single:
@@ -555,7 +556,7 @@ def analyse_tiles(
     most: int,
     result: np.ndarray,
     is_left: np.ndarray,
-    is_reached: np.ndarray,
+    in_reach: np.ndarray,
 ) -> None:
     """`update_tiles`, in the block's precision."""
     Y, d, sites, cutoff, weight, kind, height = observed
@@ -569,5 +570,5 @@ def analyse_tiles(
     work = Work.sized(dtype, table.shape[1], int(np.diff(start).max()), len(heights))
     update_tiles(
         block, layers, tiles, position, heights, start, found, ready, limit, most, rules(dtype),
-        work, result, is_left, is_reached,
+        work, result, is_left, in_reach,
     )  # fmt: skip

@@ -71,9 +71,8 @@ class Lattice:
         row = below.astype(int)[:, None] + np.arange(-1, 3)
         along = x[:, None] * self._counts(row)
         before = np.floor(along)
-        keys = row * _ROW + before.astype(
-            int
-        )  # of the first anchor, whose place is counted from -1
+        # That of a row's first anchor, whose place is counted from -1.
+        keys = row * _ROW + before.astype(int)
         changes = keys[np.append(True, (keys[1:] != keys[:-1]).any(axis=1))]
         anchors = np.unique(np.unique(changes)[:, None] + np.arange(4))
         row, place = np.divmod(anchors, _ROW)

@@ -27,6 +27,8 @@ from geoassim.progress import step
 # lattice is closer by a factor, and the error falls as a power of that.
 _USUAL_TOLERANCE, _USUAL_STEPS, _CLOSER, _POWER = 0.05, 4.0, 1.4, 4
 _LEAST_SAVING = 2.5  # values for each anchor
+# With fewer observations in reach each one's cutoff is an edge, and an exact column is cheap.
+_MANY = 16
 _PROBED_OBSERVED, _PROBED_RANDOM = 4, 4
 _MARGIN = 0.7  # of the tolerance, for what the probes do not see
 _TABLE_BYTES, _MOST_POINTS = 2**26, 2**18  # in one batch of patches
@@ -51,15 +53,16 @@ class Interpolated:
             np.arange(heights.observed.shape[1]), heights.which[np.isfinite(heights.own)]
         )
         ends = [[(np.min(one), np.max(one)) for one in own] for own in heights.of_layers]
-        for layer, kind in np.argwhere(np.isnan(ends).any(axis=2)):
-            # Where a layer lacks its height in some columns, it has no range to interpolate in.
-            if np.isfinite(heights.of_layers[layer][kind]).any() and self.counts[kind]:
-                self.cutoff = 0.0
+        # A layer that lacks its height in some columns has no range to interpolate in.
+        self.has_ranges = not any(
+            np.isfinite(heights.of_layers[layer][kind]).any()
+            for layer, kind in np.argwhere(np.isnan(ends).any(axis=2) & self.counts)
+        )
         self.ends = np.where(self.counts[:, None], ends, np.nan)
 
     def reach(self) -> float:
         """In kilometres beyond the cutoff: the far side of a patch, and the anchors around that."""
-        return EARTH_RADIUS_KM * self._lattice(0).spacing * (2 * PATCH + 3) if self.cutoff else 0
+        return EARTH_RADIUS_KM * self._lattice(0).spacing * (2 * PATCH + 3)
 
     def restricted(self, rows: np.ndarray, points: np.ndarray, part: Part) -> Self:
         other = copy.copy(self)
@@ -78,7 +81,7 @@ class Interpolated:
         """From the widest on, as long as they save work."""
         ends, spacing = self.ends[part.layers], self.spacings[part.number] / EARTH_RADIUS_KM
         distinct = len(np.unique(np.nan_to_num(ends, nan=np.inf), axis=0))
-        for number in range(20 if self.cutoff and spacing and part.grid.dims else 0):
+        for number in range(20 if self.has_ranges and spacing and part.grid.dims else 0):
             lattice = self._lattice(number)
             if (levels := Levels.of(ends, 1 / self.steps / _CLOSER**number)) is None:
                 return
@@ -157,9 +160,8 @@ class Interpolated:
     def probe_members(self, position: np.ndarray, heights: np.ndarray) -> np.ndarray:
         """A block (layer, member, probe). It is NaN where no observation is near."""
         used, places = self.exact.used, self.in_cutoffs(position, heights)
-        near = self._nearest.query(places, np.arange(_PROBED_OBSERVED) + 1, distance_upper_bound=1)[
-            1
-        ]
+        ranks = np.arange(_PROBED_OBSERVED) + 1
+        near = self._nearest.query(places, ranks, distance_upper_bound=1)[1]
         Y = used.scaled(np.minimum(near.T.ravel(), len(used.rows) - 1))[0]
         Y[near.T.ravel() == len(used.rows)] = np.nan
         Y = Y.reshape(_PROBED_OBSERVED, len(position), -1).transpose(0, 2, 1)
@@ -189,14 +191,15 @@ class _Batch:
         # The analysis of members that are the identity is the transform itself.
         identity = np.eye(members, dtype=np.float32)[..., None]
         heights = np.tile(levels.heights, (len(anchors), 1))
-        solved, reached, order = self._exactly(identity, anchors.repeat(count, axis=0), heights)
-        self.reached = reached[np.argsort(order)].reshape(-1, count)
+        solved, found, order = self._exactly(identity, anchors.repeat(count, axis=0), heights)
+        found = found[np.argsort(order)].reshape(-1, count)
+        self.reached = np.where(found < min(_MANY, members / 2), np.sign(found), kernel.MANY)
         self.table = kernel.table_of(solved[:, SUMMARIES:], order)
 
     def _exactly(
         self, block: np.ndarray, position: np.ndarray, heights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The analysis, whether each place is reached, and the order that those two are in."""
+        """The analysis, each place's count of observations, and the order of those two."""
         order, own = (
             compact_order(self.update.in_cutoffs(position, heights), 4),
             self.update.heights,

@@ -42,7 +42,7 @@ class _Columns(NamedTuple):
     position: np.ndarray
     heights: np.ndarray
     result: np.ndarray
-    is_reached: np.ndarray  # whether any observation has weight, as far as a kernel has found
+    in_reach: np.ndarray  # gets the count of the observations that have weight
 
 
 class LocalDomains:
@@ -116,7 +116,7 @@ class LocalDomains:
         """Put the analysis into the result: all of it, or at least some values (layer, point)."""
         # A point without a position is far from every observation.
         position, own = np.nan_to_num(part.grid.position, nan=3.0), part.layers
-        block, is_reached = as_input(block), np.zeros(len(points), bool)
+        block, in_reach = as_input(block), np.zeros(len(points), int)
         mine = [s.layers[(s.layers >= own.start) & (s.layers < own.stop)] for s in self.slabs]
         slabs = [
             (s, layers - own.start)
@@ -140,7 +140,7 @@ class LocalDomains:
                 heights = np.zeros((0, 0))
                 if self.heights is not None:
                     heights = self.heights.at(own.start + layers[0], points)
-                columns = _Columns(block, layers, position, heights, result, is_reached)
+                columns = _Columns(block, layers, position, heights, result, in_reach)
                 self._analyse(slab, columns, tiles, key, solving)
 
     def anywhere(
@@ -151,7 +151,7 @@ class LocalDomains:
         which: np.ndarray,
         height: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The analysis at any places, and whether each is reached. A block of one point serves all.
+        """The analysis at any places, and their counts of observations. One point may serve all.
 
         The places should be in `compact_order`. They have `heights` (cutoff, point), and the
         observations `which` and `height`.
@@ -161,10 +161,10 @@ class LocalDomains:
         block = as_input(np.broadcast_to(block, (*block.shape[:2], len(position))))
         result = np.empty((len(block), SUMMARIES + block.shape[1], len(position)), block.dtype)
         heights = np.ascontiguousarray(heights if np.isfinite(heights).any() else np.zeros((0, 0)))
-        columns = _Columns(block, layers, position, heights, result, np.zeros(len(position), bool))
+        columns = _Columns(block, layers, position, heights, result, np.zeros(len(position), int))
         tiles = np.pad(np.arange(len(position)), (0, -len(position) % _TILE), "edge")
         self._analyse(slab, columns, tiles.reshape(-1, _TILE), None, Step(""))
-        return result, columns.is_reached
+        return result, columns.in_reach
 
     def _analyse(
         self, slab: Slab, columns: _Columns, tiles: np.ndarray, key: object, solving: Step
@@ -180,7 +180,7 @@ class LocalDomains:
             is_left = np.ones(len(columns.position), bool)
             if self.compiled and not (is_single and self.shortest < _SHORTEST_SINGLE):
                 where = columns.layers, some, columns.position, columns.heights
-                outputs = columns.result, is_left, columns.is_reached
+                outputs = columns.result, is_left, columns.in_reach
                 given = start, found, observed, self.most
                 if not ran("letkf", "analyse_tiles", columns.block, *where, *given, *outputs):
                     is_left[:] = True
@@ -198,15 +198,15 @@ class LocalDomains:
                 solving.advance(1 / len(tiles))
 
     def _in_double(self, slab: Slab, columns: _Columns, points: np.ndarray) -> None:
-        block, layers, position, heights, result, is_reached = columns
+        block, layers, position, heights, result, in_reach = columns
         size = max(_VALUES_AT_ONCE // (len(layers) * block.shape[1]), _TILE)
         for at in (points[first : first + size] for first in range(0, len(points), size)):
             own = np.array([block[layer].take(at, axis=1) for layer in layers], float)
             found = np.empty((len(layers), result.shape[1], len(at)))
             where = position[at], heights.take(at, axis=1) if len(heights) else heights
-            some = _Columns(as_input(own), np.arange(len(layers)), *where, found, is_reached[at])
+            some = _Columns(as_input(own), np.arange(len(layers)), *where, found, in_reach[at])
             self._analyse(slab, some, tiles_of(some.position, _TILE), None, Step(""))
-            is_reached[at] = some.is_reached
+            in_reach[at] = some.in_reach
             for layer, values in zip(layers, found, strict=True):
                 result[layer][:, at] = values
 
@@ -214,7 +214,7 @@ class LocalDomains:
         self, columns: _Columns, point: int, at: np.ndarray, observed: tuple[np.ndarray, ...]
     ) -> None:
         Y, d, sites, cutoff, vertical, kinds, heights = observed
-        block, layers, position, of_points, result, is_reached = columns
+        block, layers, position, of_points, result, in_reach = columns
         distance = great_circle(sites[at], position[point]) / EARTH_RADIUS_KM
         weight = gaspari_cohn(distance / cutoff[at]) * vertical[at]
         if len(of_points):
@@ -222,10 +222,8 @@ class LocalDomains:
         if len(weight) > self.most:
             weight[weight < np.sort(weight)[-self.most]] = 0
         rows, root = at[weight > 0], np.sqrt(weight[weight > 0])
-        analyse, is_reached[point] = (
-            self.transform(Y[rows] * root[:, None], d[rows] * root),
-            len(rows),
-        )
+        analyse = self.transform(Y[rows] * root[:, None], d[rows] * root)
+        in_reach[point] = len(rows)
         result[layers, :, point] = _outputs(analyse, block[layers, :, point].T).T
 
     def _neighbours(
