@@ -1,5 +1,7 @@
 """The command line: options in, one library call, a summary out."""
 
+import atexit
+import gc
 import importlib
 import sys
 import warnings
@@ -11,6 +13,7 @@ import typer
 from geoassim._version import __version__
 from geoassim.errors import GeoassimWarning, InputError, at_command_line
 
+_YOUNG_OBJECTS = 50_000
 # Each command's module, and the first line of its help. Only the one that is run is imported.
 COMMANDS = {
     "analyze": ("analyze", "Make the best estimate, and its error variance."),
@@ -59,6 +62,10 @@ def _top(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit: with 2 and one message if the input is wrong."""
+    if arguments is None:
+        # Imports make a million objects that last. Searching them for garbage takes half a second.
+        gc.set_threshold(_YOUNG_OBJECTS)
+        atexit.register(gc.freeze)
     words = sys.argv[1:] if arguments is None else arguments
     app = application([word for word in words if word in COMMANDS][:1])
     # A refusal stands alone, so warnings wait until the command has succeeded.

@@ -12,7 +12,7 @@ from geoassim.automatic.setup import Setup
 from geoassim.automatic.single import analyze_automatically
 from geoassim.cli import options, outputs, summary
 from geoassim.cli.answers import Questions
-from geoassim.cli.cluster import Cluster, running_on
+from geoassim.cli.cluster import Cluster, running_on, threads_by_default
 from geoassim.cli.inputs import Fusing, Reading, open_inputs
 from geoassim.diagnostics import impact
 from geoassim.errors import InputError, listing
@@ -59,7 +59,7 @@ def analyze(
     outputs.check_outputs(given, output, plot, report, members=members)
     outputs.check_write_back(write_back, background, given, [output, plot, report])
     asker = questions.prepared(output, given)
-    with ExitStack() as stack:
+    with threads_by_default(), ExitStack() as stack:
         with running_on(cluster):
             choices = replace(fusing.added_to(choices), keep_suspects=keep_suspects)
             if lacking := [name for name, one in choices.covariates.items() if one is None]:

@@ -2,8 +2,9 @@
 
 import importlib.util
 import logging
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import astuple, dataclass
 from typing import Any
 
@@ -17,6 +18,14 @@ class Cluster:
     workers: int | None = None
     memory_limit: str | None = None
     scheduler: str | None = None
+
+
+def threads_by_default() -> AbstractContextManager[object]:
+    """Left to choose, dask would import distributed to look for a client."""
+    import dask
+
+    is_open = "distributed" not in sys.modules and dask.config.get("scheduler", None) is None
+    return dask.config.set(scheduler="threads") if is_open else nullcontext()
 
 
 @contextmanager

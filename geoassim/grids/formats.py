@@ -154,11 +154,11 @@ def open_dataset(
 
 def _check_classic(path: Path) -> None:
     """The netCDF library reads zeros past a classic file's end, and crashes on a wrong count."""
-    from scipy.io import netcdf_file
-
     with path.open("rb") as file:
         if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
             return
+        from scipy.io import netcdf_file
+
         file.seek(0)
         try:
             netcdf_file(file, mmap=True).close()

@@ -26,7 +26,7 @@ _STATION_DIMS = r".*(station|site|monitor|sensor).*|stn|obs|n?locations?"
 _MESH_DIMS = r"n?_?(cells?|col|nodes?|faces?|edges|vertices|vertex)(_\d+)?|nod2|rgrid|values"
 # Among scattered points the nearest neighbour is typically 0.71 times as far as the next.
 _EVEN, _FEWEST_EVEN = 0.82, 40
-_LONGEST_AXIS = 100_000
+_LONGEST_AXIS, _MOST_MEASURED = 100_000, 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +130,9 @@ class Grid:
         for axis in range(len(self.shape)):
             rows = np.moveaxis(position, axis, 0)
             if len(rows) > 1:
+                rows = (
+                    rows[:, :: len(self.position) // _MOST_MEASURED + 1] if rows.ndim > 2 else rows
+                )
                 steps.append(float(np.nanmedian(great_circle(rows[1:], rows[:-1]))))
         return max(steps)
 

@@ -18,7 +18,7 @@ from geoassim.grids.layout import UNNAMED, State, gridded_fields
 from geoassim.progress import step
 from geoassim.storage import zarr_folder
 from geoassim.storage.cf import as_cf, cf_order, storable
-from geoassim.storage.streaming import write_all_but_lazy, write_and_compute
+from geoassim.storage.streaming import add_group, write_all_but_lazy, write_and_compute
 
 FORMAT = 1
 _SUFFIXES = {
@@ -60,7 +60,7 @@ def write(
 
 def _add_table(table: xr.Dataset, path: Path) -> None:
     table = as_cf(table.rename(_stored_names(list(table.variables))), observations=True)
-    table.to_netcdf(path, mode="a", group="observations", engine="netcdf4")
+    add_group(table, path, "observations")
 
 
 def _stored_names(names: list[Any]) -> dict[Hashable, str]:

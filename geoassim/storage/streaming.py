@@ -54,10 +54,17 @@ def write_all_but_lazy(dataset: xr.Dataset, path: Path) -> dict[str, Any]:
         return left
 
 
+def add_group(dataset: xr.Dataset, path: Path, group: str) -> None:
+    """Of a dataset in memory. `to_netcdf` would import distributed, to ask about its locks."""
+    with _begun(dataset, path, group):
+        pass
+
+
 @contextmanager
-def _begun(dataset: xr.Dataset, path: Path) -> Iterator[_Writer]:
+def _begun(dataset: xr.Dataset, path: Path, group: str | None = None) -> Iterator[_Writer]:
     # The readers' own lock: older xarray would take its parts in another order, and deadlock.
-    with xr.backends.NetCDF4DataStore.open(str(path), mode="w", lock=NETCDF4_PYTHON_LOCK) as store:
+    settings: dict[str, Any] = {"group": group, "lock": NETCDF4_PYTHON_LOCK}
+    with xr.backends.NetCDF4DataStore.open(str(path), "a" if group else "w", **settings) as store:
         dataset.dump_to_store(store, writer=(writer := _Writer()))
         yield writer
 

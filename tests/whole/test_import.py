@@ -27,7 +27,7 @@ def test_a_command_loads_only_what_it_uses(tmp_path):
     assert not {"numpy", "geoassim.cli.analyze"} & loaded_by("--help")
     path, output = str(ga.datasets.path("ozone")), str(tmp_path / "a.nc")
     loaded = loaded_by("analyze", path, "--time", "1987-06-19", "--step", "1", "-o", output)
-    assert not {"matplotlib", "cartopy", "numba", "geoassim.cycling.loop"} & loaded
+    assert not {"matplotlib", "cartopy", "numba", "distributed", "geoassim.cycling.loop"} & loaded
 
 
 def test_every_public_name_loads_and_no_other():

@@ -17,7 +17,8 @@ from geoassim.methods.kernels.loading import as_input
 # What becomes of a value.
 INTERPOLATED, UNTOUCHED, LEFT = range(3)
 MANY = 2
-_RUN = 16  # columns that are fetched together, as they share lines of the cache
+# Neighbouring columns share anchors, so a run of them is blended in pieces that stay in the cache.
+_RUN, _PIECE = 16, 20
 
 _step = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
 
@@ -33,13 +34,13 @@ def _cubic(t: float, weights: np.ndarray, first: int, factor: float) -> None:
 
 @_step
 def _blend(
-    source: Any, starts: Any, weights: Any, count: int, size: int, out: Any, at: int
+    source: Any, starts: Any, weights: Any, n: int, skip: int, size: int, out: Any, at: int
 ) -> None:
-    """out[at:][:size] is the weighted sum of source[start:][:size]. Four divides the size."""
+    """out[at:][:size] = Σ weights[n] × source[starts[n] + skip:][:size]. Four divides the size."""
     for k in range(0, size, 4):
         a = b = c = d = filled(out, 0.0)
-        for n in range(count):
-            row, weight = starts[n] + k, weights[n]
+        for term in range(starts.shape[1]):
+            row, weight = starts[np.uintp(n), term] + skip + k, weights[np.uintp(n), term]
             a, b = fma(load(source, row), weight, a), fma(load(source, row + 1), weight, b)
             c, d = fma(load(source, row + 2), weight, c), fma(load(source, row + 3), weight, d)
         store(out, at + k, a)
@@ -48,7 +49,7 @@ def _blend(
         store(out, at + k + 3, d)
 
 
-@_step
+@numba.njit(fastmath={"reassoc", "contract"}, **OPTIONS)
 def _transform(W: np.ndarray, at: int, values: np.ndarray, x: np.ndarray, new: np.ndarray) -> None:
     """Turn the members in `values` into the outputs of the analysis."""
     members, first, offset = len(values) - SUMMARIES, values[SUMMARIES], 0.0
@@ -57,7 +58,7 @@ def _transform(W: np.ndarray, at: int, values: np.ndarray, x: np.ndarray, new: n
     offset /= members
     size = 0.0
     for i in range(members):
-        size = max(size, abs(values[SUMMARIES + i] - first - offset))
+        size += abs(values[SUMMARIES + i] - first - offset)
     if not abs(offset) < np.inf:
         values[MEAN] = values[VARIANCE] = values[INCREMENT] = np.nan
         return
@@ -119,52 +120,58 @@ def interpolate(
     """
     layers, members, levels = block.shape[0], block.shape[1], reached.shape[1]
     size, registers = len(table) // reached.size, -(-members // width(table))
-    x, new = (
-        np.zeros(size // registers, np.float32),
-        np.empty((registers, width(table)), np.float32),
-    )
-    blends = np.empty(((levels + 1) * size, width(table)), np.float32)
-    across, weights, upright = np.empty(4), np.empty(16, np.float32), np.empty(4, np.float32)
-    starts, count = np.empty(16, np.int64), np.empty(levels, np.int64)
-    is_blended, values = np.empty(levels, np.bool_), np.empty((layers, _RUN, SUMMARIES + members))
+    x = np.zeros(size // registers, np.float32)
+    new = np.empty((registers, width(table)), np.float32)
+    # For each column of a run a blend on each level, and last one between levels.
+    blends = np.empty(((_RUN * levels + 1) * size, width(table)), np.float32)
+    across, upright = np.empty(4), np.empty((1, 4), np.float32)
+    steps = np.arange(4).reshape(1, 4) * size
+    weights, anchors = np.empty((_RUN, 16), np.float32), np.empty((_RUN, 16), np.int64)
+    count, is_needed = np.empty(levels, np.int64), np.empty((_RUN, levels), np.bool_)
+    values = np.empty((layers, _RUN, SUMMARIES + members))
+    varies = below.shape[1] > 1
     for start in range(0, len(points), _RUN):
         run = points[start : start + _RUN]
+        for n in range(len(run)):
+            p = start + n
+            _cubic(fractions[p, 4], across, 0, 1.0)
+            count[:], is_needed[n] = 0, False
+            for row in range(4):
+                _cubic(fractions[p, row], weights[n], 4 * row, across[row])
+                for a in range(4):
+                    anchors[n, 4 * row + a] = (first[p, row] + a) * levels * size
+                    for level in range(levels):
+                        count[level] += reached[first[p, row] + a, level]
+            for layer in range(layers):
+                low, t = below[layer, p * varies], above[layer, p * varies]
+                inner = low + 1 + min(max(int(np.floor(t)), -1), 1) if t == t else low
+                found = count[inner] + count[inner + (t == t)]
+                fate[layer, p] = LEFT if found else UNTOUCHED
+                if found == 32 * MANY:
+                    fate[layer, p] = INTERPOLATED
+                    is_needed[n, low : low + (4 if t == t else 1)] = True
+        for level in range(levels):
+            for k in range(0, size, _PIECE):
+                for n in range(len(run)):
+                    if is_needed[n, level]:
+                        at, piece = (n * levels + level) * size + k, min(_PIECE, size - k)
+                        _blend(table, anchors, weights, n, level * size + k, piece, blends, at)
         for layer in range(layers):
             for i in range(members):
                 for n in range(len(run)):
                     values[layer, n, SUMMARIES + i] = block[layer, i, np.uintp(run[n])]
         for n in range(len(run)):
             p = start + n
-            _cubic(fractions[p, 4], across, 0, 1.0)
-            for row in range(4):
-                _cubic(fractions[p, row], weights, 4 * row, across[row])
-            for level in range(levels):
-                count[level], is_blended[level] = 0, False
-                for a in range(16):
-                    count[level] += reached[first[p, a // 4] + a % 4, level]
             for layer in range(layers):
-                own = p if below.shape[1] > 1 else 0
-                low, t = below[layer, own], above[layer, own]
-                inner = low + 1 + min(max(int(np.floor(t)), -1), 1) if t == t else low
-                found = count[inner] + count[inner + (t == t)]
-                fate[layer, p] = (
-                    INTERPOLATED if found == 32 * MANY else LEFT if found else UNTOUCHED
-                )
-                if found < 32 * MANY:
+                if fate[layer, p] != INTERPOLATED:
                     _leave_alone(values[layer, n])
                     continue
-                for level in range(low, low + (4 if t == t else 1)):
-                    if not is_blended[level]:
-                        for a in range(16):
-                            starts[a] = ((first[p, a // 4] + a % 4) * levels + level) * size
-                        _blend(table, starts, weights, 16, size, blends, level * size)
-                        is_blended[level] = True
+                at, t = (n * levels + below[layer, p * varies]) * size, above[layer, p * varies]
                 if t == t:
-                    _cubic(t, upright, 0, 1.0)
-                    for a in range(4):
-                        starts[a] = (low + a) * size
-                    _blend(blends, starts, upright, 4, size, blends, levels * size)
-                _transform(blends, (levels if t == t else low) * size, values[layer, n], x, new)
+                    _cubic(t, upright[0], 0, 1.0)
+                    _blend(blends, steps, upright, 0, at, size, blends, _RUN * levels * size)
+                    at = _RUN * levels * size
+                _transform(blends, at, values[layer, n], x, new)
         for layer in range(layers):
             for output in range(SUMMARIES + members):
                 for n in range(len(run)):
