@@ -22,10 +22,10 @@ class Cluster:
 
 def threads_by_default() -> AbstractContextManager[object]:
     """Left to choose, dask would import distributed to look for a client."""
-    import dask
+    import dask.threaded
 
     is_open = "distributed" not in sys.modules and dask.config.get("scheduler", None) is None
-    return dask.config.set(scheduler="threads") if is_open else nullcontext()
+    return dask.config.set(scheduler=dask.threaded.get) if is_open else nullcontext()
 
 
 @contextmanager

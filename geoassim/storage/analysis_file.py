@@ -133,6 +133,8 @@ def opened_fields(path: Path) -> Iterator[tuple[list[xr.DataArray], dict[Any, An
 
 def read(path: Path) -> dict[str, Any]:
     """The arguments of an `Analysis`."""
+    import dask
+
     dataset = open_dataset(path)
     version = dataset.attrs.get("geoassim_format")
     if version is None:
@@ -165,7 +167,7 @@ def read(path: Path) -> dict[str, Any]:
     # A Zarr group is a folder.
     rows = (path / "observations", None) if path.is_dir() else (path, "observations")
     with open_dataset(rows[0], group=rows[1]) as observations:
-        observations.load(scheduler="synchronous")
+        observations.load(scheduler=dask.get)  # by name, dask would import distributed
     return {
         **{part: state(suffix) for part, suffix in _SUFFIXES.items()},
         "observations": observations,
