@@ -1,4 +1,4 @@
-"""What a cluster sends about, and its memory, at two sizes: python -m benchmarks.traffic
+"""What a cluster sends about, and its memory, at three sizes: python -m benchmarks.traffic
 
 Member files of a band about the equator are analysed on two local workers, and written with the
 members. Bytes are those that each process receives and sends on its connections.
@@ -19,7 +19,12 @@ from benchmarks.large import CUTOFF, make
 from geoassim.cli.cluster import Cluster, running_on
 from geoassim.grids.blocks import active_client
 
-SIZES = {"small": ((-9, 9), 78_000), "large": ((-27, 27), 228_000)}
+# The latitudes, the observations, and the outputs.
+SIZES = {
+    "small": ((-9, 9), 78_000, ["nc", "zarr"]),
+    "a larger state": ((-27, 27), 78_000, ["zarr"]),
+    "more observations too": ((-27, 27), 228_000, ["zarr"]),
+}
 COUNTS = {"received": 0, "sent": 0}
 
 
@@ -76,8 +81,8 @@ if __name__ == "__main__" and len(sys.argv) > 2:
 elif __name__ == "__main__":
     for name, sizes in SIZES.items():
         with tempfile.TemporaryDirectory() as root:
-            make(Path(root), *sizes)
-            for ending in ("zarr", "nc"):
+            make(Path(root), *sizes[:2])
+            for ending in sizes[2]:
                 command = [sys.executable, "-m", "benchmarks.traffic", root, ending]
                 done = subprocess.run(command, check=True, stdout=subprocess.PIPE)
                 size, seconds, client, *workers = json.loads(done.stdout)

@@ -176,6 +176,9 @@ class _Wrapped:
     def __call__(self, block: np.ndarray, points: np.ndarray, part: Part) -> np.ndarray:
         return self.outer(self.inner, *self.settings, block, points, part)
 
+    def __sizeof__(self) -> int:
+        return self.inner.__sizeof__()
+
 
 def wrapped(outer: Callable[..., np.ndarray], update: Update, *settings: object) -> Update:
     """The update `outer(update, *settings, block, points, part)`."""
@@ -187,6 +190,9 @@ class Local(Protocol):
     """An update that needs only the observations near a block."""
 
     def __call__(self, block: np.ndarray, points: np.ndarray, part: Part, /) -> np.ndarray: ...
+
+    def __sizeof__(self) -> int:
+        """By this a cluster knows not to move the whole about."""
 
     def rows_near(self, part: Part) -> np.ndarray: ...
 

@@ -199,9 +199,10 @@ class ByBlock:
             more = [one.cut(one.whole, region) for one in [self.beside] if one]
             # It must run where the whole is. So it is in a group of its own, and has one of the
             # names in distributed.stealing.fast_tasks, which no other worker takes over.
-            key = f"split-stage-{uuid.uuid4().hex}"
+            key = f"split-stage-{uuid.uuid4().hex}", 0
             tasks[key] = (partial(_box_cut, columns.ndim, self.cut, region, more), self.whole.key)
-            tasks[name, *index] = key
+            # With a second input, dask cannot fuse the two under another name.
+            tasks[name, *index], tasks[f"{name}-none"] = (_first, key, f"{name}-none"), (tuple,)
         needed = [self.whole] * is_lazy(self.whole)
         graph = HighLevelGraph.from_collections(name, tasks, dependencies=needed)
         ones = tuple((1,) * count for count in columns.numblocks)
@@ -212,6 +213,10 @@ def _box(ndim: int, value: Any) -> np.ndarray:
     box = np.empty((1,) * ndim, object)
     box.flat[0] = value
     return box
+
+
+def _first(value: T, _: object) -> T:
+    return value
 
 
 def _unboxed(box: np.ndarray, region: Region) -> Any:

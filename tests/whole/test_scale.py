@@ -12,6 +12,7 @@ import psutil
 import pytest
 import xarray as xr
 import zarr
+from dask.utils import key_split
 from distributed import Client
 
 import geoassim as ga
@@ -108,7 +109,7 @@ def test_a_block_is_sent_only_the_observations_near_it(client, kind):
     method = kind(ga.GaspariCohn(300), ga.RTPS(0.5), bounds=(0, None))
     expected, lazy = (ga.analyze(p, obs, method).mean for p in (prior, prior.chunk(lat=40)))
     graph, sizes = dict(lazy.data.dask), []
-    for key in [key for key in graph if str(key).startswith("split-stage")]:
+    for key in [key for key in graph if key_split(key) == "split-stage"]:
         whole = dask.get(graph, graph[key][1])
         sent = pickle.dumps(dask.get(graph, key))
         graph[key] = (partial(pickle.loads, sent),)
@@ -116,6 +117,17 @@ def test_a_block_is_sent_only_the_observations_near_it(client, kind):
     assert len(sizes) == 13 and max(sizes) < 0.4
     found = np.vstack([dask.get(graph, key) for (key,) in lazy.data.__dask_keys__()])
     np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_the_shares_are_cut_where_the_whole_is(client):
+    def received(dask_worker):
+        return [key for one in dask_worker.transfer_incoming_log for key in one["keys"]]
+
+    client.run(lambda dask_worker: dask_worker.transfer_incoming_log.clear())
+    prior = cases.noise(cases.region(0.5), 30).chunk(lat=2)
+    ga.analyze(prior, cases.scattered(20_000), ga.LETKF(ga.GaspariCohn(100))).compute()
+    kinds = {key_split(key) for keys in client.run(received).values() for key in keys}
+    assert "on_used" not in kinds
 
 
 def test_a_large_state_that_lives_on_the_cluster(client, small_memory):

@@ -71,6 +71,9 @@ class Interpolated:
         other.heights = self.heights.restricted(rows, points, part.layers)
         return other
 
+    def __sizeof__(self) -> int:
+        return self.exact.__sizeof__()
+
     def rows_near(self, part: Part) -> np.ndarray:
         return self.exact.rows_near(part, self.reach())
 

@@ -77,6 +77,9 @@ class LocalDomains:
     def tree(self) -> cKDTree:
         return self.used.once("tree", lambda: cKDTree(self.used.position))
 
+    def __sizeof__(self) -> int:
+        return self.used.Hx.nbytes
+
     def rows_near(self, part: Part, beyond: float = 0) -> np.ndarray:
         if self.is_global:  # The one transform is all that a block needs.
             return np.zeros(0, int)

@@ -48,6 +48,9 @@ class Serial:
             given = Hx, used.value, used.error, draws, by_rank, heights.observed
             kernel.observe(*given, rows, start, found, self.observed)
 
+    def __sizeof__(self) -> int:
+        return 3 * self.observed.slope.nbytes
+
     def rows_near(self, part: Part) -> np.ndarray:
         return near_any(self.used.position, self.cutoff, part.grid.position, part.grid.dims)
 
