@@ -163,7 +163,7 @@ def test_the_command_reports_the_distance(geoassim):
     )
 
 
-def cycled(tolerance, steps, store=None):
+def cycled(tolerance, steps, store=None, **more):
     """A tracer that is carried eastwards, with model error."""
     grid, noise = ga.make_grid(lat=(-10, 10), step=1.0), ga.Gaussian(0.3, 1200)
     fields = ga.Gaussian(1, 1200).sample(grid, 21, seed=0)
@@ -177,7 +177,7 @@ def cycled(tolerance, steps, store=None):
         truth, ga.make_observations(0, *places(300, (-10, 10), (0, 359)), 0.5), seed=2
     )
     method = ga.LETKF(ga.GaspariCohn(2500), 1.05, tolerance=tolerance)
-    return ga.cycle(fields[:-1], obs, method, model, seed=3, store=store), truth
+    return ga.cycle(fields[:-1], obs, method, model, seed=3, store=store, **more), truth
 
 
 def test_a_cycled_twin_is_as_good_as_the_exact_filter(tmp_path):
@@ -185,3 +185,8 @@ def test_a_cycled_twin_is_as_good_as_the_exact_filter(tmp_path):
     assert rms(found.mean - truth) == pytest.approx(rms(exact.mean - truth), rel=0.03)
     assert 1e-3 < reported(found) < TOLERANCE
     xr.testing.assert_equal(cycled(TOLERANCE, 20, tmp_path)[0].observations, found.observations)
+
+
+def test_a_smoother_carries_the_interpolated_transform_back():
+    found, exact = (cycled(tolerance, 3, smooth=2)[0] for tolerance in (TOLERANCE, None))
+    assert 1e-3 < rms(misses(found, exact)) < TOLERANCE

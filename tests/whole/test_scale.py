@@ -19,7 +19,8 @@ import geoassim as ga
 from geoassim.cli.cluster import Cluster, running_on
 from geoassim.grids import blocks
 from geoassim.storage import zarr_folder
-from tests import cases, twins
+from tests import cases, swaths, twins
+from tests.operators.test_retrieval import H, on_pressures
 
 PRIOR = cases.noise(cases.region(), 8, level=[1.0, 2.0]).rename("x")
 OBS = cases.scattered(60, level=np.linspace(1, 2, 60))
@@ -117,6 +118,13 @@ def test_a_block_is_sent_only_the_observations_near_it(client, kind):
     assert len(sizes) == 13 and max(sizes) < 0.4
     found = np.vstack([dask.get(graph, key) for (key,) in lazy.data.__dask_keys__()])
     np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_a_swath_with_kernels_on_a_cluster(client):
+    prior, obs, method = on_pressures(4), swaths.pixels(12), ga.LETKF(ga.GaspariCohn(900))
+    obs["value"][:] = 1.01 * H(prior[0], obs)
+    lazy = ga.analyze(prior.chunk(lat=2, lon=2), obs, method)
+    cases.assert_same(lazy.compute(), ga.analyze(prior, obs, method))
 
 
 def test_the_shares_are_cut_where_the_whole_is(client):
