@@ -43,11 +43,7 @@ def write_all_but_lazy(dataset: xr.Dataset, path: Path) -> dict[str, Any]:
     with _begun(dataset, path) as writer:
         left = {}
         for source, target in zip(writer.sources, writer.targets, strict=True):
-            if (
-                source.dtype.kind == "f"
-                and source.ndim
-                and target.variable_name not in dataset.dims
-            ):
+            if source.dtype.kind == "f" and target.variable_name not in dataset.dims:
                 left[target.variable_name] = source
             else:
                 target[...] = source.compute()

@@ -95,6 +95,21 @@ def unpatched(monkeypatch, function):
     return run
 
 
+def test_a_global_parameter_is_written_to_zarr_in_the_same_pass(tmp_path):
+    reads = []
+    prior = xr.Dataset({"x": PRIOR, "rate": PRIOR[:, 0, 3, 3].reset_coords(drop=True)})
+    lazy = prior.chunk()
+    lazy["x"].data = lazy["x"].data.map_blocks(
+        lambda block: reads.append(1) or block, meta=lazy["x"].data._meta
+    )
+    with dask.config.set(scheduler="synchronous"):
+        ga.analyze(lazy, OBS.assign(variable="x"), cases.LETKF).to_zarr(tmp_path / "a.zarr", True)
+        # dask may fuse a read into two tasks. A pass for each of the rate's summaries makes four.
+        assert len(reads) <= 2
+        expected = ga.analyze(prior, OBS.assign(variable="x"), cases.LETKF)
+        cases.assert_same(ga.open_analysis(tmp_path / "a.zarr").compute(), expected)
+
+
 def test_workers_that_cannot_see_the_folder(client, tmp_path, monkeypatch):
     monkeypatch.setattr(client, "run", lambda *_: {"one": True, "other": False})
     with pytest.warns(ga.GeoassimWarning, match="cannot see"):
