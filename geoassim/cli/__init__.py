@@ -63,7 +63,7 @@ def _top(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit: with 2 and one message if the input is wrong."""
     if arguments is None:
-        # Imports make a million objects that last. Searching them for garbage takes half a second.
+        # Imports make many objects that last, and searching those for garbage only costs time.
         gc.set_threshold(_YOUNG_OBJECTS)
         atexit.register(gc.freeze)
     words = sys.argv[1:] if arguments is None else arguments

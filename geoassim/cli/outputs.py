@@ -121,12 +121,8 @@ def written(result: Analysis, output: Path, members: bool) -> Iterator[Analysis]
 
     Read back, a lazy analysis is not computed again.
     """
-    if (export := exports.export_of(output)) is None:
-        result.to_netcdf(output, members=members)
-        yield open_analysis(output)
-        return
-    if export is exports.ZARR:
-        result.to_zarr(output, members=members)
+    if (export := exports.export_of(output)) is None or export is exports.ZARR:
+        (result.to_netcdf if export is None else result.to_zarr)(output, members=members)
         yield open_analysis(output)
         return
     with scratch_beside(output.expanduser().resolve()) as folder:

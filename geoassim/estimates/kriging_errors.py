@@ -51,7 +51,7 @@ class KrigingErrors(LayeredErrors):
 
     @cached_property
     def _used_sites(self) -> Any:
-        return self.sites.take(np.isin(self.sites.row, self._solved[1].rows))
+        return self.sites.of_rows(self._solved[1].rows)
 
     @cached_property
     def _vectors(self) -> Vectors:

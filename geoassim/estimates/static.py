@@ -230,7 +230,7 @@ class Linearisation:
 
     def along(self, sites: Sites, change: np.ndarray) -> np.ndarray:
         """The derivative times a change, where H is a function; NaN elsewhere."""
-        own = sites.take(np.isin(sites.row, self.rows))
+        own = sites.of_rows(self.rows)
         terms = own.weight * change[self.vectors.layer_starts[own.layer] + own.nodes[:, 0]]
         result = np.full(len(self.H.network.table), np.nan)
         result[self.rows] = np.bincount(own.row, terms, len(result))[self.rows]

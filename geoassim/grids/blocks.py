@@ -196,11 +196,12 @@ class ByBlock:
             if not is_lazy(self.whole):
                 tasks[name, *index] = (partial(_box, columns.ndim, self.cut(self.whole, region)),)
                 continue
-            more = [one.cut(one.whole, region) for one in [self.beside] if one]
+            assert self.beside is not None
+            beside = self.beside.cut(self.beside.whole, region)
             # It must run where the whole is. So it is in a group of its own, and has one of the
             # names in distributed.stealing.fast_tasks, which no other worker takes over.
             key = f"split-stage-{uuid.uuid4().hex}", 0
-            tasks[key] = (partial(_box_cut, columns.ndim, self.cut, region, more), self.whole.key)
+            tasks[key] = (partial(_box_cut, columns.ndim, self.cut, region, beside), self.whole.key)
             # With a second input, dask cannot fuse the two under another name.
             tasks[name, *index], tasks[f"{name}-none"] = (_first, key, f"{name}-none"), (tuple,)
         needed = [self.whole] * is_lazy(self.whole)
@@ -223,8 +224,8 @@ def _unboxed(box: np.ndarray, region: Region) -> Any:
     return box.flat[0]
 
 
-def _box_cut(ndim: int, cut: Any, region: Region, more: list[Any], whole: Any) -> np.ndarray:
-    return _box(ndim, cut(whole, region, *more))
+def _box_cut(ndim: int, cut: Any, region: Region, beside: Any, whole: Any) -> np.ndarray:
+    return _box(ndim, cut(whole, region, beside))
 
 
 def _wholes(args: tuple[Any, ...]) -> list[Any]:

@@ -370,7 +370,7 @@ class Network:
         layers = vertical.layer_weights(field, times, levels)
         lat, lon = self.table.lat[rows], self.table.lon[rows]
         sites = Sites.between_layers(rows, lat, lon, across, layers)
-        return sites.take(np.isin(sites.row, rows[across.inside & layers.inside]))
+        return sites.of_rows(rows[across.inside & layers.inside])
 
     def _at_own_levels(
         self, field: Field, rows: np.ndarray, across: Weights

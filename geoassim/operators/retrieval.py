@@ -57,9 +57,9 @@ class ProfileSums:
         field, index = self.field, np.unravel_index(self.across.index, self.field.grid.shape)
         inside = [(at >= s.start) & (at < s.stop) for at, s in zip(index, region, strict=True)]
         rows = np.flatnonzero(np.all(inside, axis=0).any(axis=1))
-        across, times = (Weights(*(a[rows] for a in one)) for one in (self.across, self.times))
+        row, across, times = Places(self.row, self.across, self.times).take(rows)
         levels: Any = SimpleNamespace(first_layer=field.first_layer, level_count=field.level_count)
-        places = self.row[rows], self.lat[rows], self.lon[rows]
+        places = row, self.lat[rows], self.lon[rows]
         return ProfileSums(levels, *places, across, times, self.weights[rows])
 
     def sites(self) -> Sites:
@@ -113,7 +113,7 @@ class Places(NamedTuple):
     across: Weights
     times: Weights
 
-    def take(self, at: slice) -> "Places":
+    def take(self, at: slice | np.ndarray) -> "Places":
         across, times = (Weights(*(a[at] for a in one)) for one in (self.across, self.times))
         return Places(self.row[at], across, times)
 

@@ -16,10 +16,9 @@ from geoassim.storage import csv_file, geotiff, zarr_folder
 class Export(NamedTuple):
     write: Callable[[Path, Path], None] | None  # from an analysis file; Zarr needs none
     package: str | None = None
-    is_folder: bool = False
 
 
-ZARR = Export(None, "zarr", is_folder=True)
+ZARR = Export(None, "zarr")
 GEOTIFF = Export(geotiff.write, "rasterio")
 CSV = Export(csv_file.write)
 _BY_ENDING = {".zarr": ZARR, ".tif": GEOTIFF, ".tiff": GEOTIFF, ".csv": CSV}
@@ -33,7 +32,7 @@ def export_of(path: Path) -> Export | None:
 def check_target(path: Path, inputs: Iterable[PathLike], members: bool) -> Path:
     """Return the path of an output, if all that is known so far lets it be written."""
     export = export_of(path)
-    target = check_output(path, inputs, export is not None and export.is_folder)
+    target = check_output(path, inputs, export is ZARR)
     if export is not None and export.package and importlib.util.find_spec(export.package) is None:
         raise InputError(f"Writing {path} needs another package: pip install {export.package}")
     if target.is_dir():

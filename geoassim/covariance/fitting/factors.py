@@ -1,7 +1,7 @@
 """Exact factorisations of the replicates' covariance matrices S, many at a time.
 
 Values lie along one axis, replicate after replicate, and each is at a site. A matrix is made from
-the covariances of pairs of sites and from the sites' variances, and its gradient is by those.
+the covariances of pairs of sites and from the sites' variances.
 """
 
 from collections.abc import Iterator
@@ -24,8 +24,8 @@ class Factor(Protocol):
 
     def inverse_diagonal(self) -> np.ndarray: ...
 
-    def gradient(self, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """That of ln det S + tr(Vᵀ S⁻¹ V), by the pairs' covariances and the sites' variances."""
+    def gradient(self, V: np.ndarray) -> tuple[np.ndarray, float]:
+        """That of ln det S + tr(Vᵀ S⁻¹ V), by each pair's covariance and by a common nugget."""
 
 
 class Part(Protocol):
@@ -115,12 +115,12 @@ class _Inverses:
     def inverse_diagonal(self) -> np.ndarray:
         return np.einsum("rii->ri", self.Q)[self.part.is_real]
 
-    def gradient(self, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def gradient(self, V: np.ndarray) -> tuple[np.ndarray, float]:
         part, A = self.part, self._solved(V)
         G = self.Q - A @ A.mT
         halves = G[:, *part.lower].ravel()
         by_pair = np.bincount(part.pair.ravel() + 1, halves, part.pairs.shape[1] + 1)[1:]
-        return 2 * by_pair, np.einsum("rii->ri", G)[part.is_real]
+        return 2 * by_pair, np.einsum("rii->ri", G)[part.is_real].sum()
 
 
 class Shared:
@@ -181,7 +181,7 @@ class _Corrected:
             diagonals[some] -= (self.Q[m] * (blocks @ self.Q[m])).sum(axis=1)
         return diagonals[self.part.at]
 
-    def gradient(self, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def gradient(self, V: np.ndarray) -> tuple[np.ndarray, float]:
         Q, size = self.Q, len(self.Q)
         A = self._solved(V).reshape(size, -1)
         G, lost = self.part.count * Q - A @ A.T, np.zeros(size**2)
@@ -190,4 +190,4 @@ class _Corrected:
             lost += np.bincount(entries.ravel(), blocks.ravel(), size**2)
         if self.blocks:
             G -= Q @ lost.reshape(size, size) @ Q
-        return 2 * G[self.part.lower], G.diagonal()[:-1]
+        return 2 * G[self.part.lower], G.trace()

@@ -135,8 +135,8 @@ class Likelihood:
         if not self.has_known_errors:
             weight = np.sqrt(self.degrees_of_freedom / fit.squares)
         design = np.einsum("vst,vt->vs", np.linalg.inv(roots)[own], self.values.basis)
-        by_pair, by_site = S.gradient(np.column_stack([design, fit.residuals * weight[own]]))
-        by_pair, by_variances = theta.variance * by_pair, theta.variance * by_site.sum()
+        by_pair, by_nugget = S.gradient(np.column_stack([design, fit.residuals * weight[own]]))
+        by_pair, by_variances = theta.variance * by_pair, theta.variance * by_nugget
         gradient = {name: float(by_pair @ one) for name, one in derivatives.items()}
         gradient["nugget ratio"] = theta.nugget_ratio * by_variances
         gradient["variance"] = by_pair @ correlation + (1 + theta.nugget_ratio) * by_variances

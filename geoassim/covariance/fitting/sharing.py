@@ -73,10 +73,6 @@ class _Joined:
             diagonal[part.rows] = factor.inverse_diagonal()
         return diagonal
 
-    def gradient(self, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        by_pair, by_site = [], np.zeros(len(self.plan.position))
-        for part, factor in self.factors:
-            of_pairs, of_sites = factor.gradient(V[part.rows])
-            by_pair.append(of_pairs)
-            by_site += np.bincount(part.sites, of_sites, len(by_site))
-        return np.concatenate(by_pair), by_site
+    def gradient(self, V: np.ndarray) -> tuple[np.ndarray, float]:
+        found = [factor.gradient(V[part.rows]) for part, factor in self.factors]
+        return np.concatenate([by_pair for by_pair, _ in found]), sum(one for _, one in found)

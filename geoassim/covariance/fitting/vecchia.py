@@ -46,7 +46,7 @@ class Vecchia:
         self.near = np.vstack([np.concatenate(near).T, np.arange(len(self.rows))])
         own = np.append(self.sites, -1)[self.near]
         # Column by column, as the factorisation reads them.
-        self.lower = j, i = np.triu_indices(len(own), 1)
+        j, i = np.triu_indices(len(own), 1)
         self.pairs, pair = distinct_pairs(own[i], own[j])
         self.runs = [slice(at, at + _AT_ONCE) for at in range(0, len(self.rows), _AT_ONCE)]
         self.pair = [pair[:, run] % (self.pairs.shape[1] + 1) for run in self.runs]
@@ -80,7 +80,7 @@ class _Conditionals:
     def inverse_diagonal(self) -> np.ndarray:
         return self._summed(self.U**2)
 
-    def gradient(self, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def gradient(self, V: np.ndarray) -> tuple[np.ndarray, float]:
         """For a column u of U and z = Vᵀ u, it is u wᵀ with w = (1 - zᵀ z) u - 2 N⁻¹ V z.
 
         N is the matrix of the neighbours alone.
@@ -96,7 +96,7 @@ class _Conditionals:
             w += kept[run] * u
             terms = [u[j] * w[j + 1 :] + w[j] * u[j + 1 :] for j in range(len(u) - 1)]
             np.add.at(by_pair, pair.ravel(), np.concatenate(terms).ravel())
-        return by_pair[:-1], self._summed(U * W)
+        return by_pair[:-1], float(np.vdot(U, W))
 
 
 def _cholesky(below: np.ndarray, diagonal: np.ndarray) -> np.ndarray:

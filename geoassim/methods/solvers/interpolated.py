@@ -46,7 +46,7 @@ class Interpolated:
             tolerance,
             spacings,
         )
-        self.cutoff = float(exact.cutoff.min()) / EARTH_RADIUS_KM
+        self.cutoff = exact.shortest / EARTH_RADIUS_KM
         self.steps = max(_USUAL_STEPS * (_USUAL_TOLERANCE / tolerance) ** (1 / _POWER), 3)
         # A kind of height that no observation has makes no difference.
         self.counts = np.isin(

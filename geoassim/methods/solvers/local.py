@@ -191,9 +191,8 @@ class LocalDomains:
                 self._in_double(slab, columns, np.unique(some[is_left[some]]))
                 solving.advance(len(some) / len(tiles))
                 continue
-            solving.advance(
-                (len(some) - len(left := np.flatnonzero(is_left[some].any(1)))) / len(tiles)
-            )
+            left = np.flatnonzero(is_left[some].any(axis=1))
+            solving.advance((len(some) - len(left)) / len(tiles))
             for tile in left:
                 at = found[start[tile] : start[tile + 1]]
                 for point in np.unique(some[tile][is_left[some[tile]]]):
