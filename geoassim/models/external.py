@@ -260,11 +260,14 @@ def _on_cluster(
     """If the ensemble `stays` on the workers, the fields are lazy. The model has run either way."""
     import dask
     import dask.array
+    from distributed import wait
 
     # Left to itself, dask takes the tasks for short ones, and queues them where the data are.
     counts = client.nthreads()
     threads = [w for n in range(max(counts.values(), default=0)) for w in counts if counts[w] > n]
     given = client.compute(members)
+    # Or a member that starts early holds the thread for which another's input is queued.
+    wait(given)
     futures = [
         client.submit(run, member, pure=False, workers=worker, allow_other_workers=bool(worker))
         for run, member, worker in zip(

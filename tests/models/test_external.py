@@ -85,6 +85,24 @@ def test_on_a_cluster_members_meet_and_a_failure_spares_the_others(program, clie
     assert program.members_run() == "0122"
 
 
+def test_on_a_cluster_no_member_takes_a_thread_before_all_inputs_are_ready(program, client):
+    """Else another's input may queue behind it, while that other's own worker idles."""
+    early, calls = program.folder / "early", program.folder / "calls"
+
+    def slowly(block, block_id=None):
+        if block_id[1] == 2:
+            time.sleep(2)
+            if calls.exists():
+                early.touch()
+        return block
+
+    prior = PRIOR.chunk(member=1)
+    prior = prior.copy(data=prior.data.map_blocks(slowly, meta=prior.data._meta))
+    assert_allclose(program.model()(prior, 0, 1), 0.9 * PRIOR)
+    assert calls.exists()
+    assert not early.exists()
+
+
 def test_a_wrapped_program_runs_in_a_clusters_tasks(program, client):
     model = program.model()
     assert_as_in_python(cycled(lambda *given: model(*given), PRIOR.chunk(lon=2)))
