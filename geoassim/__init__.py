@@ -34,7 +34,21 @@ if TYPE_CHECKING:
     from geoassim.grids.grid import make_grid
     from geoassim.grids.members import ensemble_from, pool
     from geoassim.grids.opening import open_state
-    from geoassim.methods import EKF, KF, LETKF, OI, RHF, UKF, EnKF, EnSRF, Hybrid, Var3D
+    from geoassim.methods import (
+        EKF,
+        KF,
+        LETKF,
+        LPF,
+        OI,
+        RHF,
+        UKF,
+        EnKF,
+        EnSRF,
+        Hybrid,
+        IEnKS,
+        Var3D,
+        Var4D,
+    )
     from geoassim.methods.base import LocalMethod
     from geoassim.observations.averaging import superobs, thin
     from geoassim.observations.joining import join_observations
@@ -51,6 +65,7 @@ __all__ = [
     "EKF",
     "KF",
     "LETKF",
+    "LPF",
     "OI",
     "RHF",
     "RTPP",
@@ -72,6 +87,7 @@ __all__ = [
     "Gaussian",
     "GeoassimWarning",
     "Hybrid",
+    "IEnKS",
     "InputError",
     "LineOfSight",
     "LocalMethod",
@@ -82,6 +98,7 @@ __all__ = [
     "StudentT",
     "TwoScales",
     "Var3D",
+    "Var4D",
     "__version__",
     "analyze",
     "area_mean",
@@ -140,7 +157,7 @@ _NAMES_IN = {
     "grids.grid": "make_grid",
     "grids.members": "ensemble_from pool",
     "grids.opening": "open_state",
-    "methods": "EKF KF LETKF OI RHF UKF EnKF EnSRF Hybrid Var3D",
+    "methods": "EKF KF LETKF OI RHF UKF EnKF EnSRF Hybrid IEnKS LPF Var3D Var4D",
     "methods.base": "LocalMethod",
     "observations.averaging": "superobs thin",
     "observations.joining": "join_observations",

@@ -61,7 +61,11 @@ def cycle_with_model(
         first = np.unravel_index(time.values.argmin(), time.shape)
         background = background.isel({d: [n] for d, n in zip(time.dims, first, strict=True)})
         start = background[name].values.ravel() if holds_dates(time) else None
+    has_window = method._takes("window")
     times = cycle_times(table, None, every) if start is None else _times_from(start, table, every)
+    if has_window and np.less(*on_one_scale(times[-1:], _latest(table)))[0]:
+        # An observation counts only in a window that reaches its time.
+        times = np.append(times, times[-1] + (times[1] - times[0]))
     obs, averaged = as_coarse_as(obs, background, is_one_time=False)
     result = cycle(
         background if in_chunks else background.compute(),
@@ -71,7 +75,7 @@ def cycle_with_model(
         times=times,
         checks=choices.quality_control,
         store=store,
-        smooth=smooth and LAG,
+        smooth=smooth and (has_window or LAG),
     )
     hours = np.diff(on_one_scale(times, times)[0])[0] / 3600
     notes = [
@@ -80,6 +84,11 @@ def cycle_with_model(
         ("Model", f"{shlex.join(map(str, model.command))}, for each of {members} members"),
     ]
     return dataclasses.replace(result, _sources=sources), notes
+
+
+def _latest(table: Table) -> np.ndarray:
+    own = np.asarray(table.time)[own_flags(table) == Flag.USED]
+    return np.nanmax(own, keepdims=True)
 
 
 def _method(choices: Choices) -> Method:

@@ -1,4 +1,4 @@
-"""A run through a season of station data, by damped persistence."""
+"""A run through a season of station data, by damped persistence that may move with a wind."""
 
 import dataclasses
 from typing import Any
@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geoassim.automatic.along_wind import Paths
 from geoassim.automatic.choices import Choices, Notes
 from geoassim.automatic.fits import with_representativeness
 from geoassim.automatic.grid import grid_around
-from geoassim.automatic.season_fit import SeasonFit, fit_season, subgrid_error, unfitted
+from geoassim.automatic.season_fit import SeasonFit, first_of, fit_season, subgrid_error, unfitted
 from geoassim.automatic.setup import drawn_around
 from geoassim.automatic.soundings import few_profiles
 from geoassim.automatic.wording import described
@@ -20,16 +21,16 @@ from geoassim.covariance.localization import GaspariCohn
 from geoassim.covariance.models import WithOffset
 from geoassim.cycling.archive import Store
 from geoassim.cycling.loop import cycle
-from geoassim.cycling.schedule import at_one_time
-from geoassim.errors import InputError, either, listing, one_of, option
+from geoassim.errors import InputError, either, listing, one_of, option, warn
 from geoassim.estimates.labelling import sources_of
 from geoassim.files import PathLike
 from geoassim.grids.axes import find_time
 from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Layout, ensemble_mean
-from geoassim.grids.times import as_times, period, show_range, show_time
+from geoassim.grids.times import as_times, period, show_range, show_time, time_weights
 from geoassim.methods import LETKF
 from geoassim.methods.base import Method
+from geoassim.models.drift import Drift, carrying
 from geoassim.models.persistence import DampedPersistence
 from geoassim.observations.flags import Flag
 from geoassim.observations.retrievals import kinds_of_column
@@ -58,6 +59,7 @@ def cycle_automatically(
     smooth: bool,
     store: PathLike | None,
     in_chunks: bool = False,
+    wind: xr.Dataset | None = None,
 ) -> tuple[Analysis, Notes]:
     """The departure from a constant, a field or a series fades from one cycle to the next."""
     table = Table.of(obs)
@@ -66,6 +68,11 @@ def cycle_automatically(
     if table.time is None or table.time.dtype.kind != "M":
         raise InputError("To cycle, the observations need a column of dates.")
     kind = choices.method_type("kf", background is not None, has_members=False)
+    if kind._takes("window"):
+        raise InputError(
+            f"{option('method', choices.method)} iterates a model of your own, and persistence is "
+            f"linear and far from perfect. Use kf or letkf, or ga.cycle in Python."
+        )
     if isinstance(choices.std, dict | str):
         raise InputError(f"Persistence takes {option('std')} as one plain number.")
     if choices.vertical:
@@ -83,7 +90,8 @@ def cycle_automatically(
     kept = None if store is None else Store(store).manifest.get("fit")
     number = np.round((table.time - times[0]) / np.diff(times).min())
     number[own_flags(table) != Flag.USED] = np.nan
-    fit = SeasonFit(**kept) if kept else _fitted(obs, series, number, choices, timescale)
+    paths = None if wind is None else _paths(wind, times)
+    fit = SeasonFit(**kept) if kept else _fitted(obs, series, number, choices, timescale, paths)
 
     local, offset = fit.covariance, fit.offset
     if choices.std is not None and choices.length is not None:
@@ -96,9 +104,14 @@ def cycle_automatically(
     if series is None:
         across = _STEPS_ACROSS * (1 if kind._is_dense else 2)
         series = grid_around(np.array(fit.lat), np.array(fit.lon), choices.step, across) + fit.mean
-    model = DampedPersistence(series, str(memory.round("s")), covariance)
-
     state: Any = _first(series, times)
+    fading = series, str(memory.round("s")), covariance
+    model = (
+        DampedPersistence(*fading)
+        if paths is None
+        else Drift(*fading, transport=paths.transport, like=state)
+    )
+
     error = np.where(table.error > 0, np.hypot(table.error, fit.error), table.error)
     error = np.full(len(table), fit.error) if np.isnan(error).all() else error
     subgrid = np.zeros(len(table))
@@ -120,9 +133,10 @@ def cycle_automatically(
 
     hour = pd.Timedelta("1h")
     towards = f"the mean, {fit.mean:.4g}" if background is None else "the background"
+    moving = "persistence" if paths is None else "departures move with the wind"
     lines: list[tuple[str, Any]] = [
         ("Cycles", f"{len(times):,}, every {step / hour:g} h from {show_time(times[0])}"),
-        ("Model", f"persistence, fading towards {towards} over {memory / hour:.3g} h"),
+        ("Model", f"{moving}, fading towards {towards} over {memory / hour:.3g} h"),
         (
             "Fit",
             "as kept in the store"
@@ -131,11 +145,34 @@ def cycle_automatically(
         ),
         ("  covariance", described(local, "")),
         ("  offset", offset and f"{offset:.4g}, the std of a mean that changes with time"),
+        ("  the cycle before", fit.explained and _worth_of_wind(*fit.explained)),
         ("  observation error", f"{_rms(error):.4g}, in the observations' units"),
         ("  representativeness", subgrid.any() and f"{_rms(subgrid):.4g} more, for the grid"),
     ]
     notes = [(topic, text) for topic, text in lines if text]
     return dataclasses.replace(result, _sources=sources), notes
+
+
+def _paths(wind: xr.Dataset, times: np.ndarray) -> Paths:
+    """Refuse a wind that does not last through the run, before anything is fitted."""
+    if (name := find_time(wind)) is not None and wind[name].size > 1:
+        own = wind[name].values.ravel()
+        if not time_weights(own, times).inside.all():
+            raise InputError(
+                f"The wind covers {show_range(own)}, and the cycles {show_range(times)}. Give a "
+                f"longer wind, or fewer cycles with {option('time', 'START/END')}."
+            )
+    return Paths(carrying(wind), times)
+
+
+def _worth_of_wind(moved: float, still: float) -> str:
+    text = f"explains {moved:.0%} of the departures' variance from upwind, and {still:.0%} in place"
+    if still > moved + 0.02:
+        warn(
+            f"The cycle before {text}. So this wind does harm: try one at another level, shorter "
+            "cycles, or none."
+        )
+    return text
 
 
 def _fitted(
@@ -144,12 +181,13 @@ def _fitted(
     number: np.ndarray,
     choices: Choices,
     timescale: str | None,
+    paths: Paths | None,
 ) -> SeasonFit:
     """One lidar or one Brewer allows no fit, and needs none if all settings are given."""
     try:
         if reason := few_profiles(obs):
             raise InputError(reason)
-        return fit_season(obs, series, number, choices)
+        return fit_season(obs, series, number, choices, paths)
     except InputError as problem:
         has_errors = bool(obs["error"].notnull().any())
         if choices.std and timescale and has_errors:
@@ -184,10 +222,7 @@ def _observed_field(background: xr.Dataset, table: Table) -> xr.DataArray:
 
 
 def _first(series: xr.DataArray, times: np.ndarray) -> xr.DataArray:
-    blank: Any = (
-        series if own_times(series) is None else series.isel({series[find_time(series)].dims[0]: 0})
-    )
-    blank = at_one_time(blank).compute()
+    blank = first_of(series)
     values = DampedPersistence(series, 1)._mean_at(times[0], blank)
     return blank.copy(data=np.broadcast_to(values, blank.shape).copy())
 

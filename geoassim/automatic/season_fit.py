@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial import cKDTree
 
+from geoassim.automatic.along_wind import Paths
 from geoassim.automatic.choices import Choices
 from geoassim.automatic.fits import covers, errors_given, screened
 from geoassim.automatic.fusion import shared_fit
@@ -19,6 +20,8 @@ from geoassim.covariance.fitting.fit import SharedFit
 from geoassim.covariance.fitting.gross import gross_values
 from geoassim.covariance.fitting.search import ONE_SCALE
 from geoassim.covariance.models import Covariance, WithOffset
+from geoassim.cycling.schedule import at_one_time
+from geoassim.grids.axes import find_time
 from geoassim.grids.grid import Grid
 from geoassim.grids.horizontal import can_interpolate, horizontal_weights
 from geoassim.grids.sphere import EARTH_RADIUS_KM, great_circle, longitude_span, unit_vectors
@@ -51,6 +54,7 @@ class SeasonFit:
     offset: float = 0.0  # the std of what all places share, besides that covariance
     counts_subgrid: bool = False  # whether the errors include what the grid cannot resolve
     cutoff: float | None = None  # of an ensemble's localization, in km
+    explained: list[float] | None = None  # by the last cycle: along a wind, and in place
 
     @property
     def covariance(self) -> models.Covariance:
@@ -58,7 +62,11 @@ class SeasonFit:
 
 
 def fit_season(
-    obs: xr.Dataset, series: xr.DataArray | None, cycle: np.ndarray, choices: Choices
+    obs: xr.Dataset,
+    series: xr.DataArray | None,
+    cycle: np.ndarray,
+    choices: Choices,
+    paths: Paths | None = None,
 ) -> SeasonFit:
     """Each cycle is a replicate. `cycle` has each row's number, or NaN if it is of no use."""
     found = Departures.of(obs, series).binned(cycle)
@@ -72,8 +80,14 @@ def fit_season(
     shared = shared_fit(kept, family, None, given, series is None or covers(kept, series))
     fit = shared.overall()
     added = fit.error if given == "ignore" else fit.representativeness or 0.0
-    correlation, offset = _persistence(kept, shared, fit.error)
     lat, lon = spanning(table, own_flags(table) == Flag.USED, found.usable & ~kept.usable)
+    frame, along = _by_place_and_cycle(kept), None
+    if paths is not None:
+        means = frame.groupby("cycle")["value"].transform("mean") * (shared.trend is not None)
+        like = grid_around(lat, lon, choices.step, 40) if series is None else first_of(series)
+        pattern = frame.assign(value=frame["value"] - means)
+        along = paths.persistence(pattern, like, fit.covariance, fit.error)
+    correlation, offset = _persistence(frame, shared, fit.error, along and along[0])
     return SeasonFit(
         np.linspace(lat.min(), lat.max(), 9).tolist(),
         np.linspace(*longitude_span(lon), 9).tolist(),
@@ -86,7 +100,15 @@ def fit_season(
         offset,
         counts_subgrid=True,
         cutoff=_cutoff(kept, WithOffset.added_to(fit.covariance, offset)),
+        explained=along and along[1],
     )
+
+
+def first_of(series: xr.DataArray) -> xr.DataArray:
+    """A series' first field, without its time."""
+    dims = () if (name := find_time(series)) is None else series[name].dims
+    blank: Any = at_one_time(series.isel(dict.fromkeys(dims, 0)))
+    return blank.compute()
 
 
 def unfitted(obs: xr.Dataset, series: xr.DataArray | None, choices: Choices) -> SeasonFit:
@@ -118,15 +140,20 @@ def _cutoff(departures: Departures, covariance: models.Covariance) -> float:
     return float(distances[covariance.correlation(distances / 1.5) > _NEGLIGIBLE].max() or longest)
 
 
-def _persistence(departures: Departures, shared: SharedFit, error: float) -> tuple[float, float]:
-    """The correlation from one cycle to the next, and the std of the offset that goes with it."""
+def _by_place_and_cycle(departures: Departures) -> pd.DataFrame:
     table = departures.table
     columns = {"lat": table.lat, "lon": table.lon, "cycle": table.time, "value": departures.value}
-    frame = pd.DataFrame(columns).dropna().groupby(["lat", "lon", "cycle"], as_index=False).mean()
+    return pd.DataFrame(columns).dropna().groupby(["lat", "lon", "cycle"], as_index=False).mean()
+
+
+def _persistence(
+    frame: pd.DataFrame, shared: SharedFit, error: float, known: float | None
+) -> tuple[float, float]:
+    """The correlation between cycles, unless it is `known`, and the std of its offset."""
     pairs = frame.merge(frame.assign(cycle=frame["cycle"] + 1), on=["lat", "lon", "cycle"])
     before, after = pairs["value_y"], pairs["value_x"]
     if shared.trend is None:
-        return _correlation(before, after, (frame["value"] ** 2).mean(), error), 0.0
+        return known or _correlation(before, after, (frame["value"] ** 2).mean(), error), 0.0
     # The cycles' means come and go at their own pace, which must not pass for the pattern's.
     cycle, count = pairs["cycle"], pairs.groupby("cycle").transform("size")
     means = [values.groupby(cycle).transform("mean") for values in (before, after)]
@@ -134,7 +161,7 @@ def _persistence(departures: Departures, shared: SharedFit, error: float) -> tup
         ((values - mean) * np.sqrt(count / (count - 1)))[count > 1]
         for values, mean in zip((before, after), means, strict=True)
     )
-    correlation = _correlation(before, after, (before**2 + after**2).mean() / 2, error)
+    correlation = known or _correlation(before, after, (before**2 + after**2).mean() / 2, error)
     # The offset must cover the means' size, and their steps at the pattern's pace.
     mean, variance = shared.means()
     steps = np.mean((means[1] - correlation * means[0]) ** 2) / (1 - correlation**2)

@@ -18,6 +18,7 @@ from geoassim.cli.answers import Questions
 from geoassim.cli.background import Keep
 from geoassim.cli.cluster import Cluster, running_on
 from geoassim.cli.inputs import Reading, open_inputs
+from geoassim.cli.wind import open_wind
 from geoassim.cycling.archive import Store
 from geoassim.errors import InputError
 from geoassim.methods import KF, METHODS
@@ -63,6 +64,14 @@ def cycle(
     smooth: Annotated[
         bool, typer.Option("--smooth", help="Let later observations correct earlier times.")
     ] = False,
+    wind: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Let departures move with this file's u and v."),
+    ] = None,
+    wind_level: Annotated[
+        str | None,
+        typer.Option(metavar="LEVEL", help="The wind's level if it has several, or surface."),
+    ] = None,
     model: Annotated[
         str | None,
         typer.Option(
@@ -90,7 +99,7 @@ def cycle(
     cluster: Cluster,
 ) -> None:
     """Analyse every time of a file, each starting from the one before."""
-    given = [*obs, *(background or ()), reading.stations, geometry]
+    given = [*obs, *(background or ()), reading.stations, geometry, wind]
     outputs.check_outputs(given, output, plot, report, animate, members, store)
     asker = questions.prepared(output, given)
     in_chunks = bool(cluster.workers or cluster.scheduler)
@@ -101,6 +110,10 @@ def cycle(
         raise InputError(
             "--timescale belongs to persistence, which --model replaces. Leave it out."
         )
+    if external and wind:
+        raise InputError("--wind moves persistence, which --model replaces. Leave one of them out.")
+    if wind_level and not wind:
+        raise InputError("--wind-level chooses among the levels of a --wind: give one.")
     if jobs and in_chunks:
         raise InputError("On a cluster, each worker's thread runs one member. Leave out --jobs.")
     if (
@@ -134,7 +147,8 @@ def cycle(
                 inputs = open_inputs(obs, background, field, time, whole, geometry, keep)
                 inputs = _at(level, inputs)
             outputs.check_holds(output, inputs)
-            run = partial(cycle_automatically, timescale=timescale)
+            flow, of_wind = (None, []) if wind is None else open_wind(wind, wind_level)
+            run = partial(cycle_automatically, timescale=timescale, wind=flow)
             result, notes = (partial(cycle_with_model, model=external) if external else run)(
                 inputs.obs,
                 inputs.background,
@@ -145,7 +159,7 @@ def cycle(
                 in_chunks=in_chunks,
             )
             saved = stack.enter_context(outputs.written(result, output, members))
-        lines = summary.of_analysis(saved, [*inputs.notes, *notes])
+        lines = summary.of_analysis(saved, [*inputs.notes, *of_wind, *notes])
         summary.show([*lines, ("Wrote", str(output))])
         asker.write(result, saved)
         if plot is not None:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy.linalg import block_diag
 
 from geoassim.covariance.models import Covariance
@@ -83,6 +84,20 @@ def by_field(given: Uncertainty, layout: Layout) -> dict[str, Any]:
     return dict(given)
 
 
+def named_scalars(given: Uncertainty, state: xr.Dataset) -> list[str]:
+    """The global parameters that have a standard deviation."""
+    named = given if isinstance(given, Mapping) else {}
+    return [name for name in named if name in state.data_vars and not state[name].dims]
+
+
+def check_complete(given: Uncertainty, layout: Layout, owner: str) -> None:
+    named = layout.fields if is_whole(given) else by_field(given, layout)
+    if lacking := [field for field in layout.fields if field not in named]:
+        raise InputError(
+            f"{owner} has no covariance for {listing(lacking)}. Give 0 if it is exact."
+        )
+
+
 def matrix_over(given: Any, vectors: Vectors) -> np.ndarray:
     """A user's matrix, in the order of the vectors."""
     back = np.argsort(vectors.users_order)
@@ -110,25 +125,29 @@ def dense_root(given: Uncertainty, vectors: Vectors, valid: np.ndarray) -> np.nd
     rows = [np.flatnonzero(valid & (field == name)) for name in own if name not in models]
     blocks = [own[field[at[0]]] * np.eye(len(at)) if len(at) else np.zeros((0, 0)) for at in rows]
     if models:
-        rows.append(np.flatnonzero(valid & np.isin(field, list(models))))
-        blocks.append(_root_of_models(models, vectors, rows[-1]))
+        B, std = correlation_over(models, vectors, wanted := valid & np.isin(field, list(models)))
+        rows.append(at := np.flatnonzero(wanted))
+        blocks.append(std[at, None] * correlation_root(B, B.of_values(vectors).take(at)))
     root = np.zeros((vectors.size, sum(block.shape[1] for block in blocks)))
     if root.size:
         root[np.concatenate(rows)] = block_diag(*blocks)
     return root[:, root.any(axis=0)]
 
 
-def _root_of_models(
-    models: dict[str, Covariance], vectors: Vectors, rows: np.ndarray
-) -> np.ndarray:
+def correlation_over(
+    models: dict[str, Covariance], vectors: Vectors, wanted: np.ndarray
+) -> tuple[StaticCovariance, np.ndarray]:
+    """Models laid over a state, and each value's std, which is 0 unless it is `wanted`."""
     layout = vectors.layout
     stacks = [np.asarray(std) for std in std_columns(models, layout)]
-    std = vectors.spread(stacks)[rows]
+    std = np.where(wanted, vectors.spread(stacks), 0)
     if not (std >= 0).all():
         raise InputError("std is negative or missing at points where the background has a value.")
-    prior = StaticCovariance(models, layers_under(models, layout), stacks)
-    places = prior.of_values(vectors).take(rows)
-    return std[:, None] * root_of(prior.correlation(places, places), "On this grid the covariance")
+    return StaticCovariance(models, layers_under(models, layout), stacks), std
+
+
+def correlation_root(B: StaticCovariance, places: Places) -> np.ndarray:
+    return root_of(B.correlation(places, places), "On this grid the covariance")
 
 
 class MatrixCovariance(StaticCovariance):

@@ -1,7 +1,8 @@
 """One cycle after another: forecast, analysis, and the records of both."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ import xarray as xr
 from geoassim.cycling.archive import Memory, Store
 from geoassim.cycling.fingerprint import digest
 from geoassim.cycling.schedule import Schedule, as_given, at_one_time
-from geoassim.cycling.smoothing import FixedLag, RauchTungStriebel
+from geoassim.cycling.smoothing import Smoother, smoother_for
 from geoassim.errors import InputError, warn
 from geoassim.estimates.base import Arrays, numbered
 from geoassim.estimates.forecast import CYCLE, Cycle, Forecast, ModelFunction
@@ -50,12 +51,12 @@ class Run:
         self.background = background
         self.method, self.layout = method, estimate.layout
         obs = averaged_to_levels(obs, self.layout, operators, is_one_time=False)
-        self.schedule = Schedule(obs, times, self.layout, operators)
+        self.schedule = Schedule(obs, times, self.layout, operators, estimate.window)
         self.has_moving_levels = _has_moving_levels(self.layout, obs)
-        self.smoother: RauchTungStriebel | FixedLag | None = None
+        self.smoother: Smoother | None = None
         if smooth:
             estimate = estimate.for_smoother(smooth)
-            self.smoother = RauchTungStriebel() if smooth is True else FixedLag(int(smooth))
+            self.smoother = smoother_for(smooth, estimate.window)
         # The only estimate that is kept, since each holds its whole ensemble.
         self.estimate = replace(estimate, time=as_given(self.schedule.times[0]))
         self.model, self.archive, self.checks, self.seed = model, archive, checks, seed
@@ -72,8 +73,9 @@ class Run:
             self._forecast(number, cycle)
             if self.has_moving_levels:
                 self._follow_levels()
-        record, network = self._analyse(number)
-        if is_lazy(record["rows"]):
+        with _running_model(cycle) if self.estimate.window else nullcontext():
+            record, network = self._analyse(number)
+        if is_lazy(list(record.values())):
             # Computed now, so that the next cycle's graph starts afresh. A cluster drops chunks
             # that only that graph refers to, so they are held.
             arrays = settled(record | self.saved())
@@ -95,16 +97,8 @@ class Run:
         forecast = Forecast(
             self.model, *map(as_given, self.schedule.times[number - 1 : number + 1])
         )
-        token = CYCLE.set(cycle)
-        try:
+        with _running_model(cycle):
             self.estimate = self.estimate.forecast(forecast, (self.seed, number, 0))
-        except InputError:
-            # Output that was whole, and is refused all the same, must not serve the next run.
-            for release in cycle.when_saved:
-                release()
-            raise
-        finally:
-            CYCLE.reset(token)
 
     def _follow_levels(self) -> None:
         """Place the observations by the forecast's own pressures and heights."""
@@ -121,6 +115,8 @@ class Run:
             self.method._check_against(H.network)
         screening = Screening(self.checks, warn_of_rows=False, warn_of_units=not self.has_had_data)
         self.has_had_data |= not H.network.qc.all()
+        if self.estimate.window:
+            self.estimate = replace(self.estimate, steps=self.schedule.steps(number, self.model, H))
         posterior = self.estimate.analyse(H, screening, (self.seed, number, 1))
         self.estimate = posterior.estimate
         if self.smoother is not None:
@@ -139,7 +135,7 @@ class Run:
     def history_after(self, number: int) -> str:
         time = self.schedule.times[number]
         # A model that follows a series may get a longer one, but no other.
-        followed = getattr(self.model, "_mean_at", lambda *_: None)(
+        followed = getattr(self.model, "_followed_at", lambda *_: None)(
             as_given(time), self.layout.without_members
         )
         # A date has one digest, whether or not later ones make the run keep their calendar.
@@ -162,6 +158,20 @@ class Run:
                 f"over {np.sqrt(_DIVERGED):.1f} times as far from the forecast as spread and error "
                 "allow. Add inflation or model noise, shorten the cutoff, or check the errors."
             )
+
+
+@contextmanager
+def _running_model(cycle: Cycle) -> Iterator[None]:
+    token = CYCLE.set(cycle)
+    try:
+        yield
+    except InputError:
+        # Output that was whole, and is refused all the same, must not serve the next run.
+        for release in cycle.when_saved:
+            release()
+        raise
+    finally:
+        CYCLE.reset(token)
 
 
 def _has_moving_levels(layout: Layout, obs: xr.Dataset) -> bool:

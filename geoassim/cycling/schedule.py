@@ -1,6 +1,7 @@
 """The times of a run, and the observations of each."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -10,9 +11,19 @@ import pandas as pd
 import xarray as xr
 
 from geoassim.errors import InputError, warn
+from geoassim.estimates.forecast import Forecast, ModelFunction
+from geoassim.estimates.window import Step
 from geoassim.grids.axes import find_time
 from geoassim.grids.layout import Layout, State
-from geoassim.grids.times import DAY, as_steps, nearest, on_one_scale, show_range, show_time
+from geoassim.grids.times import (
+    DAY,
+    as_steps,
+    between,
+    nearest,
+    on_one_scale,
+    show_range,
+    show_time,
+)
 from geoassim.observations.flags import AS_READ, Flag
 from geoassim.observations.table import Table, own_flags, refuse_bad_errors
 from geoassim.operators.locating import Measured, Network
@@ -20,6 +31,9 @@ from geoassim.operators.observation_operator import ObservationOperator, Operato
 
 # A few networks may take turns, as radiosondes and surface stations do.
 _NETWORKS_KEPT = 4
+# In a step with more times than this, H(x) is interpolated between so many even stops.
+_MOST_LEGS = 12
+_SAME_TIME = 1e-6  # of a step
 _PLACE = (
     "lat",
     "lon",
@@ -76,18 +90,30 @@ def warn_of_other_time(state: State, first: Any) -> None:
 
 
 class Schedule:
-    """Each row belongs to the nearest time, unless it is over half a step beyond the ends."""
+    """Each row belongs to the nearest time, unless it is over half a step beyond the ends.
+
+    With a `window` it keeps its own time, and belongs to the step in which that lies.
+    """
 
     def __init__(
-        self, obs: xr.Dataset, times: Any, layout: Layout, operators: Mapping[str, Operator] | None
+        self,
+        obs: xr.Dataset,
+        times: Any,
+        layout: Layout,
+        operators: Mapping[str, Operator] | None,
+        window: int = 0,
     ) -> None:
-        self.obs, self.layout, self.operators = obs, layout, operators
+        self.obs, self.layout, self.operators, self.window = obs, layout, operators, window
         table = Table.of(obs)
         if table.time is None and (len(table) or times is None):
             raise InputError("To cycle, the observations need a time.")
         own = np.zeros(0) if table.time is None else table.time
         self.times = checked_times(np.unique(own[~pd.isna(own)]) if times is None else times)
-        self.cycle_of = _cycle_of(self.times, own) if len(own) else np.zeros(0, int)
+        self.cycle_of, self.elapsed = np.zeros(0, int), np.zeros(0)
+        if len(own) and window:
+            self.cycle_of, self.elapsed = _within_steps(self.times, own)
+        elif len(own):
+            self.cycle_of = _cycle_of(self.times, own)
         if len(own) and (self.cycle_of < 0).all():
             raise InputError(
                 f"The observations ({show_range(own)}) are all outside the times "
@@ -126,6 +152,8 @@ class Schedule:
         # What release 1.0.0 lacked counts only where it is used.
         if table.invalid.any():
             columns["flagged by the source"] = table.invalid
+        if self.window:
+            columns["share of the step"] = self.elapsed[rows]
         return columns, table.correlation_among(np.arange(len(rows)))
 
     def rows(self, number: int) -> np.ndarray:
@@ -168,6 +196,28 @@ class Schedule:
         self.cached[key] = ObservationOperator(self.layout, self.obs, self.operators, (rows, table))
         return self.cached[key]
 
+    def steps(self, number: int, model: ModelFunction, H: ObservationOperator) -> tuple[Step, ...]:
+        """The window that ends in a cycle with H. The first has all its observations."""
+        is_first = number <= self.window
+        earlier = range(0 if is_first else number - self.window + 1, number)
+        return (
+            *(self._step(n, model, self.H(n) if is_first else None) for n in earlier),
+            self._step(number, model, H),
+        )
+
+    def _step(self, number: int, model: ModelFunction, H: ObservationOperator | None) -> Step:
+        elapsed = self.elapsed[self.rows(number)]
+        if not number:
+            return Step((), np.ones((1, len(elapsed))), H)
+        stops = np.unique([0, *np.unique(elapsed), 1])
+        stops = stops if len(stops) <= _MOST_LEGS + 1 else np.linspace(0, 1, _MOST_LEGS + 1)
+        start, end = map(as_given, self.times[number - 1 : number + 1])
+        times = [start, *(between(start, end, share) for share in stops[1:-1].tolist()), end]
+        legs = tuple(Forecast(model, *pair) for pair in itertools.pairwise(times))
+        return Step(
+            legs, np.array([np.interp(elapsed, stops, hat) for hat in np.eye(len(stops))]), H
+        )
+
 
 def _cycle_of(times: np.ndarray, own: np.ndarray) -> np.ndarray:
     nodes, targets = on_one_scale(times, own)
@@ -175,3 +225,15 @@ def _cycle_of(times: np.ndarray, own: np.ndarray) -> np.ndarray:
     halves = np.diff(nodes) / 2 if len(nodes) > 1 else np.array([lone])
     inside = (targets >= nodes[0] - halves[0]) & (targets <= nodes[-1] + halves[-1])
     return np.where(inside, nearest(nodes, targets), -1)
+
+
+def _within_steps(times: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's cycle, the first that is not before it; and how far into that step it is."""
+    nodes, targets = on_one_scale(times, own)
+    lengths = np.diff(nodes, prepend=nodes[0] - (np.diff(nodes[:2]).sum() or 1.0))
+    # Rounding must not put an observation after its own cycle.
+    slack = _SAME_TIME * np.append(lengths[1:], lengths[-1])
+    cycle = np.minimum(np.searchsorted(nodes + slack, targets), len(nodes) - 1)
+    elapsed = 1 + (targets - nodes[cycle]) / lengths[cycle]
+    inside = (targets >= nodes[0] - slack[0]) & (targets <= nodes[-1] + slack[-1])
+    return np.where(inside, cycle, -1), np.where(elapsed > 1 - _SAME_TIME, 1, elapsed.round(12))

@@ -1,9 +1,20 @@
 """Smoothers, which leave a record "smoothed" of the mean and variance for every cycle."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 
 from geoassim.cycling.archive import Memory, Store
-from geoassim.estimates.base import Arrays, Estimate, Posterior, numbered, stacks_in
+from geoassim.estimates.base import (
+    INCREMENT,
+    Arrays,
+    Estimate,
+    Posterior,
+    moments,
+    numbered,
+    of_times,
+    times_in,
+)
 from geoassim.estimates.square_root import summaries_of
 from geoassim.grids.blocks import Array
 from geoassim.squareroot import Link
@@ -40,18 +51,15 @@ class RauchTungStriebel:
         pass
 
 
-class FixedLag:
-    """Keeps the ensembles of the last `lag` cycles and the present one, and updates them all."""
+class Lagged(ABC):
+    """Keeps something of the last `lag` cycles and the present one, from which records are made."""
 
     def __init__(self, lag: int) -> None:
         self.lag = lag
-        self.ensembles: list[list[Array]] = []  # oldest first
+        self.kept: list[list[Array]] = []  # oldest first
 
-    def update(self, posterior: Posterior) -> None:
-        del self.ensembles[: -self.lag]
-        for number, old in enumerate(self.ensembles):
-            self.ensembles[number] = posterior.carry_back(old)
-        self.ensembles.append(posterior.estimate.members)
+    @abstractmethod
+    def _summaries(self, kept: list[Array]) -> list[Array]: ...
 
     def note(self, archive: Memory | Store, number: int) -> None:
         if number >= self.lag:
@@ -62,20 +70,54 @@ class FixedLag:
             self._put(archive, count - 1, back)
 
     def _put(self, archive: Memory | Store, number: int, back: int) -> None:
-        members = self.ensembles[-1 - back]
-        summaries = [np.stack([x.mean(axis=1), x.var(axis=1, ddof=1)], axis=1) for x in members]
+        summaries = self._summaries(self.kept[-1 - back])
         archive.put("smoothed", number - back, numbered("summary", summaries))
 
     def records(self, done: int) -> dict[str, int]:
         return {"smoothed": done - self.lag}
 
+
+class FixedLag(Lagged):
+    """Keeps ensembles, and updates them all."""
+
+    def update(self, posterior: Posterior) -> None:
+        del self.kept[: -self.lag]
+        for number, old in enumerate(self.kept):
+            self.kept[number] = posterior.carry_back(old)
+        self.kept.append(posterior.estimate.members)
+
+    def _summaries(self, kept: list[Array]) -> list[Array]:
+        return moments(kept)
+
     def saved(self) -> Arrays:
-        earlier = (numbered(f"earlier_{n}", old) for n, old in enumerate(self.ensembles[:-1]))
-        return {name: array for arrays in earlier for name, array in arrays.items()}
+        return of_times("earlier", dict(enumerate(self.kept[:-1])))
 
     def restore(self, arrays: Arrays, estimate: Estimate) -> None:
-        names = [f"earlier_{n}" for n in range(self.lag) if f"earlier_{n}_0" in arrays]
-        self.ensembles = [
-            *(stacks_in(arrays, n, estimate.members) for n in names),
-            estimate.members,
-        ]
+        self.kept = [*times_in(arrays, "earlier", estimate.members).values(), estimate.members]
+
+
+class WithinWindow(Lagged):
+    """Keeps the means and variances that the last analysis found along its window."""
+
+    def update(self, posterior: Posterior) -> None:
+        present = [summary[:, :INCREMENT] for summary in posterior.summaries]
+        self.kept = [*posterior.earlier()[-self.lag :], present]
+
+    def _summaries(self, kept: list[Array]) -> list[Array]:
+        return kept
+
+    def saved(self) -> Arrays:
+        return of_times("smoothed", dict(enumerate(self.kept)))
+
+    def restore(self, arrays: Arrays, estimate: Estimate) -> None:
+        like = [np.zeros(0)] * len(estimate.layout.stacks)
+        self.kept = list(times_in(arrays, "smoothed", like).values())
+
+
+Smoother = RauchTungStriebel | FixedLag | WithinWindow
+
+
+def smoother_for(smooth: bool | int, window: int) -> Smoother:
+    if window:
+        return WithinWindow(window if smooth is True else smooth)
+    return RauchTungStriebel() if smooth is True else FixedLag(int(smooth))

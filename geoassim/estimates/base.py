@@ -1,7 +1,7 @@
 """An estimate of the state, and the posterior that its analysis returns. Neither ever changes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import itemgetter
@@ -13,6 +13,7 @@ from geoassim.covariance.localization import Taper
 from geoassim.errors import InputError
 from geoassim.estimates.forecast import Forecast
 from geoassim.estimates.screening import Feedback, Screening
+from geoassim.estimates.window import Step
 from geoassim.grids.blocks import (
     Array,
     ByBlock,
@@ -90,6 +91,7 @@ class Posterior:
     # For smoothers: the same update of an earlier ensemble, or the way back to the last analysis.
     carry_back: Callable[[list[Array]], list[Array]] = list  # by default unchanged
     link: Link | None = None
+    earlier: Callable[[], list[list[Array]]] = list  # or a window's earlier means and variances
     errors: Any = None  # the `answers.base.Errors` of a method that has no members and no root
 
 
@@ -102,6 +104,8 @@ class Estimate(ABC):
     time: Any = None
     members: list[Array] = field(default_factory=list)  # for each stack (layer, member, *grid)
     reports: tuple[str, ...] = ()  # the optional feedback that its analyses fill in
+    window: int = 0  # the forecast steps that an analysis runs the model through
+    steps: tuple[Step, ...] = ()  # those of the next analysis, which `cycle` gives it
 
     @property
     def layout(self) -> Layout:
@@ -137,8 +141,9 @@ class Estimate(ABC):
     def for_smoother(self, smooth: bool | int) -> Self:
         """The same, ready for the `smooth` of `cycle`."""
         raise InputError(
-            "smooth is True for KF, EKF and UKF, and a lag in cycles, such as 5, for an ensemble. "
-            "OI and Var3D carry no covariance through time, and so cannot smooth."
+            "smooth is True for KF, EKF, UKF, Var4D and IEnKS, and a lag in cycles, such as 5, for "
+            "an ensemble filter. OI and Var3D carry no covariance through time, and so cannot "
+            "smooth."
         )
 
     def extras(self) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -230,3 +235,20 @@ def numbered(name: str, stacks: Sequence[Array]) -> Arrays:
 def stacks_in(arrays: Arrays, name: str, like: list[Array]) -> list[Array]:
     """The inverse of `numbered`, in the chunks of `like`."""
     return [chunked_like(arrays[f"{name}_{number}"], old) for number, old in enumerate(like)]
+
+
+def of_times(name: str, states: Mapping[int, list[Array]]) -> Arrays:
+    """Several states' stacks, by a number for each state."""
+    named = (numbered(f"{name}_{number}", stacks) for number, stacks in states.items())
+    return {key: array for arrays in named for key, array in arrays.items()}
+
+
+def times_in(arrays: Arrays, name: str, like: list[Array]) -> dict[int, list[Array]]:
+    """The inverse of `of_times`, by ascending number."""
+    numbers = {int(key.split("_")[-2]) for key in arrays if key.startswith(f"{name}_")}
+    return {number: stacks_in(arrays, f"{name}_{number}", like) for number in sorted(numbers)}
+
+
+def moments(members: list[Array]) -> list[Array]:
+    """Each stack's (layer, MEAN | VARIANCE, *grid)."""
+    return [np.stack([x.mean(axis=1), x.var(axis=1, ddof=1)], axis=1) for x in members]

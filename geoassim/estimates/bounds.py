@@ -8,7 +8,8 @@ import numpy as np
 from geoassim.covariance.inflation import anomalies_of, variance_of
 from geoassim.errors import InputError, listing
 from geoassim.estimates.base import INCREMENT, MEAN, SUMMARIES, VARIANCE, Part, Update
-from geoassim.grids.layout import Layers
+from geoassim.grids.blocks import Array
+from geoassim.grids.layout import Layers, Layout
 
 Range = tuple[float | None, float | None]
 Bounds = Range | Mapping[str, Range] | None
@@ -59,6 +60,16 @@ def clipped(
     result[:, INCREMENT] += inside - result[:, MEAN]
     result[:, MEAN] = inside
     return result
+
+
+def within_bounds(limits: np.ndarray, layout: Layout, columns: list[Array]) -> list[Array]:
+    """Each stack's columns, clipped."""
+    return [
+        array.clip(*limits[:, stack.layers].reshape(2, -1, *[1] * (array.ndim - 1))).astype(
+            array.dtype
+        )
+        for stack, array in zip(layout.stacks, columns, strict=True)
+    ]
 
 
 def in_anamorphosis(

@@ -55,31 +55,31 @@ class Ensemble(base.Estimate):
 
     def analyse(self, H: ObservationOperator, screening: Screening, key: Key) -> base.Posterior:
         checked = self._check(H.network, screening)
-        background, Hx, network = self._inflated(H, screening, key)
+        background, Hx, network = self._inflated(H, screening, key, H)
         columns, Hx_of_all = background._pooled(H, Hx, key)
         layers, network = self._with_true_levels(H, network)
         taper, observed = background.localization, network.without_weights()
-        feedback = defer(_screen, screening, taper, observed, Hx_of_all, checked)
+        feedback = defer(screened, screening, taper, observed, Hx_of_all, checked)
         solved = defer(_on_used, self.solve, feedback, observed, Hx_of_all, taper, layers, key)
 
-        update = relaxed = self._of_members(solved)
+        update = inflating = self._of_members(solved)
         if isinstance(self.inflation, inflate.Relaxation):
-            relaxed = base.wrapped(_relaxed, update, self.inflation, self.share)
+            inflating = base.wrapped(relaxed, update, self.inflation, self.share)
         if is_lazy(columns) and not self.is_settled:
-            columns = blocks.read_again(columns, relaxed)
-        analysed = self._updated(columns, relaxed)
+            columns = blocks.read_again(columns, inflating)
+        analysed = self._updated(columns, inflating)
         after = replace(background, members=[a[:, SUMMARIES:] for a in analysed], is_checked=True)
 
         means = [array[:, MEAN : MEAN + 1] for array in analysed]
         Hx_after, _ = H(after.members if H.functions else means)
         distance = None
         if self.tolerance is not None:
-            whole = self._within_bounds(relaxed)
+            whole = self._within_bounds(inflating)
             distance = distance_from_exact(self.layout, columns, analysed, whole, self.tolerance)
         return base.Posterior(
             after,
             [array[:, :SUMMARIES].copy() for array in analysed],
-            defer(_completed, feedback, taper, observed, Hx, Hx_after, key[1:], distance),
+            defer(completed, feedback, taper, observed, Hx, Hx_after, key[1:], distance),
             network,
             partial(after._predict, columns, solved),
             carry_back=lambda old: [a[:, SUMMARIES:] for a in after._updated(old, update)],
@@ -103,6 +103,9 @@ class Ensemble(base.Estimate):
     def _predict(
         self, pooled: list[Array], solved: Update, H: ObservationOperator
     ) -> base.Prediction:
+        return self._of_members_at(H)
+
+    def _of_members_at(self, H: ObservationOperator) -> base.Prediction:
         Hx, network = H(self.members)
         return Hx.mean(axis=1), row_variance(Hx), network
 
@@ -136,16 +139,20 @@ class Ensemble(base.Estimate):
         return defer(_refuse_empty_members, layout.layers, labels, present)
 
     def _inflated(
-        self, H: ObservationOperator, screening: Screening, key: Key
+        self,
+        H: ObservationOperator,
+        screening: Screening,
+        key: Key,
+        equivalents: Callable[[list[Array]], tuple[Array, Network]],
     ) -> tuple[Self, Array, Network]:
         """The background, once it is inflated and its cutoff is chosen, and its H(x)."""
         if H.network.qc.all():
-            return self, *H(self.members)
+            return self, *equivalents(self.members)
         members, inflation = self.members, self.inflation
         if isinstance(inflation, numbers.Real):
             factor = float(inflation)
             members = [map_blocks(inflate.inflated, a, a.shape[1], factor, None) for a in members]
-        Hx, network = H(members)
+        Hx, network = equivalents(members)
         chooser, last = self.chooser, self.chosen
         chosen = None if chooser is None else chooser(members, network, Hx, last, key[1:])
         background = replace(self, members=members, chosen=chosen)
@@ -155,7 +162,7 @@ class Ensemble(base.Estimate):
         taper = background.localization
         observed = self._with_true_levels(H, network)[1].without_weights()
         quiet = replace(screening, warn_of_rows=False, warn_of_units=False)
-        feedback = defer(_screen, quiet, taper, observed, Hx, None)
+        feedback = defer(screened, quiet, taper, observed, Hx, None)
         grids = [stack.grid.position for stack in self.layout.stacks]
         kept = self.adapted
         before = [map_blocks(_variance, a, 1) for a in members] if kept is None else kept
@@ -165,7 +172,7 @@ class Ensemble(base.Estimate):
             map_blocks(inflate.adaptively_inflated, array, array.shape[1], adapted, number)
             for number, array in enumerate(members)
         ]
-        return replace(background, members=members, adapted=adapted), *H(members)
+        return replace(background, members=members, adapted=adapted), *equivalents(members)
 
     def forecast(self, forecast: Forecast, key: Key) -> Self:
         members = forecast(self.layout, self.members)
@@ -224,7 +231,7 @@ class Ensemble(base.Estimate):
         return attrs, extras
 
 
-def _screen(
+def screened(
     screening: Screening, taper: Taper, network: Network, Hx: np.ndarray, _checked: object
 ) -> Feedback:
     def covariance(rows: np.ndarray) -> np.ndarray:
@@ -250,7 +257,7 @@ def _variance(block: np.ndarray, points: np.ndarray) -> np.ndarray:
     return inflate.variance_of(inflate.anomalies_of(block))[:, None]
 
 
-def _relaxed(
+def relaxed(
     update: Update,
     relaxation: inflate.Relaxation,
     share: float,
@@ -261,13 +268,13 @@ def _relaxed(
     """An update, followed by `RTPS` or `RTPP`."""
     result = update(block, points, part)
     after = inflate.anomalies_of(result[:, SUMMARIES:])
-    relaxed = relaxation._relaxed(inflate.anomalies_of(block[:, : after.shape[1]]), after)
-    result[:, SUMMARIES:] += relaxed - after
-    result[:, VARIANCE] += share * (inflate.variance_of(relaxed) - inflate.variance_of(after))
+    wider = relaxation._relaxed(inflate.anomalies_of(block[:, : after.shape[1]]), after)
+    result[:, SUMMARIES:] += wider - after
+    result[:, VARIANCE] += share * (inflate.variance_of(wider) - inflate.variance_of(after))
     return result
 
 
-def _completed(
+def completed(
     feedback: Feedback,
     taper: Taper,
     network: Network,

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -102,10 +103,20 @@ class Forecast:
             for stack, array in zip(zip(*parts, strict=True), columns, strict=True)
         ]
 
-    def tangent(self, state: State, layout: Layout, columns: list[Array]) -> list[Array]:
-        """The model's own tangent linear about a state, applied to perturbations."""
-        tangent = self.model.tangent  # type: ignore[attr-defined]
-        return self._checked(lambda *rest: tangent(state, *rest), layout, columns, True)
+    def of_vectors(self, vectors: Vectors, states: np.ndarray) -> np.ndarray:
+        """The forecast of states (value, state)."""
+        return vectors.joined(self(vectors.layout_of(states.shape[1]), vectors.split(states)))
+
+    def derivative(
+        self, name: str, vectors: Vectors, about: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        """The model's own "tangent" or "adjoint" about a state, applied to (value, column)."""
+        valid = np.isfinite(about)[:, None]
+        state = vectors.layout_of(None).ensemble(vectors.split(about[:, None].copy()))
+        masked = vectors.split(np.where(valid, columns, np.nan))
+        linear = partial(getattr(self.model, name), state)
+        carried = self._checked(linear, vectors.layout_of(columns.shape[1]), masked, True)
+        return np.where(valid, vectors.joined(carried), 0)
 
     def noise(
         self, vectors: Vectors, valid: Callable[[], np.ndarray], last: Noise | None
@@ -183,7 +194,8 @@ class Forecast:
             returned = result if isinstance(result, xr.DataArray) else result[field.template.name]
             own = slice(*(n - stack.layers.start for n in (field.layers.start, field.layers.stop)))
             codes = fill_values(old[own], new[own], returned)
-            if len(members := np.flatnonzero(~np.isnan(codes))):
+            # A perturbation may grow from nothing to any number.
+            if not is_difference and len(members := np.flatnonzero(~np.isnan(codes))):
                 raise InputError(
                     f"The model returned {codes[members[0]]:.6g} in {field.name} {self._span}"
                     f"{_naming(layout, members)}. That is a fill value, or the model has blown up. "

@@ -71,6 +71,12 @@ def longitude_order(lons: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
     return np.concatenate([ordered[start:], ordered[:start] + 360]), np.roll(index, -start), False
 
 
+def reaches_pole(northward: np.ndarray, pole: int) -> bool:
+    """Whether ascending latitudes end within one step of a pole."""
+    end, inner = northward[:2] if pole < 0 else northward[:-3:-1]
+    return bool(abs(pole - end) <= 1.01 * abs(end - inner))
+
+
 def _rectilinear(
     lats: np.ndarray, lons: np.ndarray, points: np.ndarray, lat: np.ndarray, lon: np.ndarray
 ) -> Weights:
@@ -82,8 +88,8 @@ def _rectilinear(
     turn = np.zeros(len(rows))
     if cyclic and len(rows) > 1:
         # A last row within one step of its pole is met again, half a turn on, beyond the pole.
-        for end, inner, pole in ((-1, -2, 90), (0, 1, -90)):
-            if 0 < abs(pole - northward[end]) <= 1.01 * abs(northward[end] - northward[inner]):
+        for end, pole in ((-1, 90), (0, -90)):
+            if northward[end] != pole and reaches_pole(northward, pole):
                 at = len(rows) if pole > 0 else 0
                 northward = np.insert(northward, at, 2 * pole - northward[end])
                 rows = np.insert(rows, at, rows[end])

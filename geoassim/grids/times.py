@@ -3,6 +3,7 @@
 import datetime
 import re
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -181,3 +182,12 @@ def nearest(nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
     order = np.argsort(nodes)
     between = (nodes[order][1:] + nodes[order][:-1]) / 2
     return np.where(np.isnan(values), -1, order[np.searchsorted(between, values)])
+
+
+def between(start: Any, end: Any, share: float) -> Any:
+    """The time that lies a share of the way from one to another."""
+    if isinstance(start, np.datetime64):
+        return start + np.timedelta64(
+            round(share * ((end - start) / np.timedelta64(1, "us"))), "us"
+        )
+    return start + share * (end - start)

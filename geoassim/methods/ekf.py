@@ -64,13 +64,18 @@ class EKF(FullCovarianceMethod):
     def _through(
         self, f: Function, x: np.ndarray, S: np.ndarray, scale: np.ndarray, name: str
     ) -> Pair:
-        steps = _RELATIVE_STEP * steps_within(S, scale)
-        centre, up, down = either_side(f, x, S * steps)
-        return centre[:, 0], (up - down) / (2 * steps)
+        return by_differences(f, x, S, scale, name)
 
     def _start(self, vectors: Vectors, limits: np.ndarray | None) -> SquareRoot:
         about = None if self.trajectory is None else partial(_vector_at, self.trajectory, vectors)
         return replace(super()._start(vectors, limits), uses_tangent=True, trajectory=about)
+
+
+def by_differences(f: Function, x: np.ndarray, S: np.ndarray, scale: np.ndarray, name: str) -> Pair:
+    """f(x), and its derivative along each column, by central differences."""
+    steps = _RELATIVE_STEP * steps_within(S, scale)
+    centre, up, down = either_side(f, x, S * steps)
+    return centre[:, 0], (up - down) / (2 * steps)
 
 
 def _vector_at(state: State, vectors: Vectors, time: Any) -> np.ndarray:

@@ -1,15 +1,14 @@
 """The Kalman filter. `EKF` and `UKF` differ only in how the covariance goes through a function."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from geoassim.covariance.dense import MOST_VALUES, Modes, by_field, dense_root, is_whole
-from geoassim.errors import InputError, listing, positive_number
+from geoassim.covariance.dense import MOST_VALUES, Modes, check_complete, dense_root, named_scalars
+from geoassim.errors import InputError, positive_number
 from geoassim.estimates.base import Pair
 from geoassim.estimates.square_root import Function, Gain, SquareRoot
 from geoassim.grids.layout import Layout
@@ -54,8 +53,7 @@ class FullCovarianceMethod(FieldMethod):
         """
 
     def _parameters(self, state: xr.Dataset) -> list[str]:
-        named = self.covariance if isinstance(self.covariance, Mapping) else {}
-        return [name for name in named if name in state.data_vars and not state[name].dims]
+        return named_scalars(self.covariance, state)
 
     def _start(self, vectors: Vectors, limits: np.ndarray | None) -> SquareRoot:
         layout, size, P, name = vectors.layout, vectors.size, self.covariance, type(self).__name__
@@ -66,11 +64,7 @@ class FullCovarianceMethod(FieldMethod):
                 f"{8e-9 * size**2:,.1f} GB; its limit is {MOST_VALUES:,} values. Use LETKF, EnSRF "
                 "or EnKF, or OI or Var3D with a fixed covariance."
             )
-        named = layout.fields if is_whole(P) else by_field(P, layout)
-        if lacking := [field for field in layout.fields if field not in named]:
-            raise InputError(
-                f"{name} has no covariance for {listing(lacking)}. Give 0 if it is exact."
-            )
+        check_complete(P, layout, name)
         mean = vectors.joined(layout.columns(layout.template))[:, 0]
         return SquareRoot(
             vectors=vectors,

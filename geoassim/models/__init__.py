@@ -7,6 +7,7 @@ from geoassim.models.external import External
 from geoassim.models.linear import Linear
 from geoassim.models.lorenz96 import Lorenz96
 from geoassim.models.persistence import DampedPersistence
+from geoassim.models.transport import Transport
 
 __all__ = [
     "Advection",
@@ -16,5 +17,6 @@ __all__ = [
     "Linear",
     "Lorenz96",
     "Model",
+    "Transport",
     "ring",
 ]

@@ -76,3 +76,24 @@ class Advection(Settings):
             The perturbations at `end`.
         """
         return self(perturbations, start, end)
+
+    def adjoint(
+        self, state: xr.DataArray, sensitivities: xr.DataArray, start: float, end: float
+    ) -> xr.DataArray:
+        """The adjoint model, which moves gradients the other way.
+
+        Parameters
+        ----------
+        state : DataArray
+            The state at `start`, on which the result does not depend.
+        sensitivities : DataArray
+            Gradients with respect to the values at `end`, along `member`.
+        start, end : float
+            The times at which the forecast starts and ends, as plain numbers.
+
+        Returns
+        -------
+        DataArray
+            The gradients with respect to the values at `start`.
+        """
+        return self(sensitivities, end, start)

@@ -3,7 +3,7 @@
 import datetime
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ import xarray as xr
 
 from geoassim.covariance.dense import Uncertainty
 from geoassim.errors import InputError, whole_number
-from geoassim.grids.axes import find_horizontal
+from geoassim.grids.axes import find_horizontal, find_time
 from geoassim.grids.grid import make_grid
 from geoassim.grids.layout import State
+from geoassim.grids.times import as_steps, show_range, show_time, time_weights
 from geoassim.settings import Settings
 
 ModelNoise = Uncertainty | Callable[[Any, Any], Uncertainty] | None
@@ -21,7 +22,7 @@ ModelNoise = Uncertainty | Callable[[Any, Any], Uncertainty] | None
 
 @dataclass(frozen=True, eq=False)
 class Model(Settings):
-    """A forecast function with a tangent linear model or a model error.
+    """A forecast function with a tangent linear model, an adjoint or a model error.
 
     The forecast is x(end) = M(x(start)) + η, where the error η has the covariance Q.
 
@@ -31,12 +32,16 @@ class Model(Settings):
         M, as `(state, start, end) -> state`. It gets many members at once.
     tangent : callable, optional
         `(state, perturbations, start, end) -> perturbations`: the derivative about a state without
-        members, applied to perturbations along `member`. `EKF` uses it.
+        members, applied to perturbations along `member`. `EKF` and `Var4D` use it.
     noise : Covariance, float, dict, ndarray, Modes or callable, optional
         The error added in each step: a covariance model, the standard deviation of independent
         errors in the state's units, a dict of those by field, a matrix Q (value, value), `Modes`,
         or a function `(start, end)` that returns one of them. A field that the forecast leaves
         alone thus makes a random walk.
+    adjoint : callable, optional
+        `(state, sensitivities, start, end) -> sensitivities`: the transpose of that derivative, for
+        plain sums over the values. It takes gradients at `end` along `member`, and returns those at
+        `start`. `Var4D` needs it for a large state.
 
     Examples
     --------
@@ -53,6 +58,8 @@ class Model(Settings):
     forecast: Callable[[Any, Any, Any], Any]
     tangent: Callable[[Any, Any, Any, Any], Any] | None = None
     noise: ModelNoise = None
+    _: KW_ONLY
+    adjoint: Callable[[Any, Any, Any, Any], Any] | None = None
 
     def __call__(self, state: State, start: Any, end: Any) -> State:
         """Run the forecast function, without the noise.
@@ -120,6 +127,20 @@ def seconds(start: Any, end: Any) -> float:
         if isinstance(span, numbers.Real) and not isinstance(span, np.timedelta64)
         else span / np.timedelta64(1, "s")
     )
+
+
+def at_time(field: xr.DataArray, time: Any, owner: str) -> xr.Variable:
+    """A series interpolated to a time. A field with no time, or with one, holds at all."""
+    if (name := find_time(field)) is None or field[name].size == 1:
+        return field.variable
+    index, weight, inside = time_weights(field[name].values, as_steps([time]))
+    if not inside[0]:
+        raise InputError(f"{owner} covers {show_range(field[name].values)}, not {show_time(time)}.")
+    (dim,) = (dim for dim, size in field[name].sizes.items() if size > 1)
+    parts: list[Any] = [
+        w * field.variable.isel({dim: i}) for i, w in zip(index[0], weight[0], strict=True) if w
+    ]
+    return sum(parts[1:], parts[0])
 
 
 def only_field(state: State) -> xr.DataArray:

@@ -82,3 +82,24 @@ class Linear(Settings):
             The matrix times each perturbation.
         """
         return self(perturbations, start, end)
+
+    def adjoint(
+        self, state: xr.DataArray, sensitivities: xr.DataArray, start: Any, end: Any
+    ) -> xr.DataArray:
+        """The adjoint model, which is the matrix's transpose.
+
+        Parameters
+        ----------
+        state : DataArray
+            The state, on which the result does not depend.
+        sensitivities : DataArray
+            Gradients with respect to the values at `end`, along `member`.
+        start, end : datetime64 or float
+            The times of the forecast, on which it does not depend either.
+
+        Returns
+        -------
+        DataArray
+            The gradients with respect to the values at `start`.
+        """
+        return Linear(np.transpose(self.matrix))(sensitivities, start, end)

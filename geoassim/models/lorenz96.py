@@ -103,6 +103,49 @@ class Lorenz96(Settings):
 
         return _with_x(perturbations, self._integrated(slope, np.stack([x, change]), start, end)[1])
 
+    def adjoint(self, state: Any, sensitivities: Any, start: float, end: float) -> Any:
+        """The adjoint model: the transpose of `tangent`, for any `forcing` in the state too.
+
+        Parameters
+        ----------
+        state : DataArray or Dataset
+            The state at `start`, without members, whose forecast is linearised.
+        sensitivities : DataArray or Dataset
+            Gradients with respect to the values at `end`, along `member`.
+        start, end : float
+            The times at which the forecast starts and ends, as plain numbers.
+
+        Returns
+        -------
+        DataArray or Dataset
+            The gradients with respect to the values at `start`.
+        """
+        like = sensitivities if isinstance(sensitivities, xr.DataArray) else sensitivities["x"]
+        x, forcing = _arrays(state, self.forcing, like)
+        stages = []
+
+        def forward(x: np.ndarray) -> np.ndarray:
+            stages.append(x)
+            return _advection(x, x) - x + forcing
+
+        # The classical scheme is its own adjoint, with the stages in reverse.
+        def back(both: np.ndarray) -> np.ndarray:
+            x, gradient = stages.pop(), both[0]
+            of_first = gradient * np.roll(x, 1, -1)
+            of_second = gradient * (np.roll(x, -1, -1) - np.roll(x, 2, -1))
+            own = np.roll(of_first, 1, -1) - np.roll(of_first, -2, -1) + np.roll(of_second, -1, -1)
+            return np.stack([own - gradient, gradient])
+
+        self._integrated(forward, x, start, end)
+        gradient = _arrays(sensitivities, 0.0)[0]
+        of_x, of_forcing = self._integrated(back, np.stack([gradient, 0 * gradient]), start, end)
+        result: Any = _with_x(sensitivities, of_x)
+        if isinstance(result, xr.DataArray) or "forcing" not in result:
+            return result
+        more, given = _with_x(like, of_forcing).variable, result["forcing"].variable
+        more = more.sum([dim for dim in like.dims if dim not in given.dims])
+        return result.assign(forcing=given.copy(data=(given + more).data))
+
     def _integrated(
         self, slope: Callable[[np.ndarray], np.ndarray], x: np.ndarray, start: float, end: float
     ) -> np.ndarray:

@@ -10,9 +10,8 @@ import xarray as xr
 
 from geoassim.covariance.models import Covariance
 from geoassim.errors import InputError, positive_number
-from geoassim.grids.axes import find_time
-from geoassim.grids.times import as_times, period, show_range, show_time, time_weights
-from geoassim.models.base import only_field, seconds
+from geoassim.grids.times import period
+from geoassim.models.base import at_time, only_field, seconds
 from geoassim.settings import Settings
 
 
@@ -82,9 +81,12 @@ class DampedPersistence(Settings):
         DataArray
             The field at `end`.
         """
-        kept = self._kept(start, end)
         old, new = (self._mean_at(time, only_field(state)) for time in (start, end))
-        return state.copy(deep=False, data=kept * state.values + (new - kept * old))
+        anomaly = self._carried(state.copy(deep=False, data=state.values - old), start, end)
+        return state.copy(deep=False, data=anomaly.values + new)
+
+    def _carried(self, anomaly: xr.DataArray, start: Any, end: Any) -> xr.DataArray:
+        return anomaly * self._kept(start, end)
 
     def tangent(
         self, state: xr.DataArray, perturbations: xr.DataArray, start: Any, end: Any
@@ -105,7 +107,7 @@ class DampedPersistence(Settings):
         DataArray
             ρ times the perturbations.
         """
-        return perturbations * self._kept(start, end)
+        return self._carried(perturbations, start, end)
 
     def noise(self, start: Any, end: Any) -> Covariance | None:
         """The covariance of the model error that a step adds.
@@ -126,6 +128,9 @@ class DampedPersistence(Settings):
             self.covariance, std=self.covariance.std * np.sqrt(1 - self._kept(start, end) ** 2)
         )
 
+    def _followed_at(self, time: Any, like: xr.DataArray) -> Any:
+        return self._mean_at(time, like)
+
     def _mean_at(self, time: Any, like: xr.DataArray) -> Any:
         """m at a time, as values that broadcast against a state."""
         if not isinstance(self.mean, xr.DataArray):
@@ -134,19 +139,7 @@ class DampedPersistence(Settings):
             xr.align(self.mean, like, join="exact", copy=False)
         except ValueError:
             raise InputError("The mean of DampedPersistence is not on the state's grid.") from None
-        variable: Any = self.mean.variable
-        name = find_time(self.mean)
-        if name is not None and (dims := self.mean[name].dims):
-            index, weight, inside = time_weights(self.mean[name].values, as_times([time]))
-            if not inside[0]:
-                raise InputError(
-                    f"The mean covers {show_range(self.mean[name].values)}, not {show_time(time)}."
-                )
-            variable = sum(
-                w * variable.isel({dims[0]: i})
-                for i, w in zip(index[0], weight[0], strict=True)
-                if w
-            )
+        variable = at_time(self.mean, time, "The mean")
         return (
             variable.squeeze([d for d in variable.dims if d not in like.dims])
             .set_dims(like.dims)

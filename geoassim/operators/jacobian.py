@@ -1,8 +1,9 @@
 """The operators as functions of vectors, and their derivative, by finite differences."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from geoassim.errors import InputError
 from geoassim.grids.vectors import Vectors
@@ -13,32 +14,49 @@ from geoassim.operators.observation_operator import ObservationOperator
 _RELATIVE_STEP = 1e-4
 _VALUES_AT_ONCE = 2 * 10**7
 _MOST_VALUES = 4 * 10**10
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, the numbers of values, and slopes
 
 
 def linearised(
     H: ObservationOperator, vectors: Vectors, values: np.ndarray, std: np.ndarray
 ) -> Sites:
     """The sites, on grid points, of the rows that have a user's function."""
-    parts = [Sites.none()]
+    parts = (_on_nodes(vectors, *own) for own in _of_functions(H, vectors, values, std))
+    return Sites.joined([Sites.none(), *parts])
+
+
+def as_matrix(
+    H: ObservationOperator, vectors: Vectors, values: np.ndarray, std: np.ndarray
+) -> csr_array:
+    """The whole derivative (obs, value)."""
+    parts = [*_of_interpolation(H, vectors), *_of_functions(H, vectors, values, std)]
+    none = np.zeros(0, int), np.zeros(0, int), np.zeros(0)
+    rows, index, slope = map(np.concatenate, zip(none, *parts, strict=True))
+    return csr_array((slope, (rows, index)), shape=(len(H.network.table), vectors.size))
+
+
+def _of_functions(
+    H: ObservationOperator, vectors: Vectors, values: np.ndarray, std: np.ndarray
+) -> Iterator[Entries]:
     step = np.nan_to_num(_RELATIVE_STEP * std * np.isfinite(values))
     for quantity, (_, rows) in H.functions.items():
         h, _ = on_vectors(H, vectors, quantity, np.stack([values, values + step], axis=1))
         index, at, slope = _jacobian(h, values, step, quantity)
-        parts.append(_on_nodes(vectors, rows[at], index, slope))
-    return Sites.joined(parts)
+        yield rows[at], index, slope
 
 
 def interpolation_on_nodes(H: ObservationOperator, vectors: Vectors) -> Sites:
     """The sites of interpolated rows, as the grid points around them."""
+    parts = (_on_nodes(vectors, *own) for own in _of_interpolation(H, vectors))
+    return Sites.joined([Sites.none(), *parts])
+
+
+def _of_interpolation(H: ObservationOperator, vectors: Vectors) -> list[Entries]:
     stencils = [stencil for stencil in H.network.stencils if stencil is not None]
     for sums in H.network.profiles:
         sites = sums.sites()
         stencils.append(Stencil.of(sites, np.ones(len(sites.row)), 1, sums.field, None))
-    parts = [
-        _on_nodes(vectors, s.row, vectors.layer_starts[s.layer] + s.point, s.weight)
-        for s in stencils
-    ]
-    return Sites.joined([Sites.none(), *parts])
+    return [(s.row, vectors.layer_starts[s.layer] + s.point, s.weight) for s in stencils]
 
 
 def on_vectors(
