@@ -80,13 +80,17 @@ for name, result in results.items():
     left.plot(hours, spreads, "--", color=line.get_color(), label="spread")
 left.set(title="Ozone between the swaths, with a known wind", xlabel="hours", ylabel="DU")
 
-# One orbit alone shows where its information goes.
-one_orbit = obs.isel(obs=np.flatnonzero(shots["time"].values < times[0] + 3 * HOUR / 2))
-ahead = ga.cycle(ozone, one_orbit, method, known, times=times[:9])
-maps = {f"{3 * n} h after the swath": ahead.variance[n] for n in (0, 4, 8)}
-ga.plot.panels(maps, draw=ga.plot.variance, columns=1).savefig(
-    options.out / "variance.png", dpi=150
+# One swath alone shows where its information goes. A run without it takes out the sampling noise.
+one = obs.isel(obs=np.flatnonzero(shots["time"].values < times[0] + 3 * HOUR / 2))
+with_it, without = (
+    ga.cycle(ozone, table, ga.LETKF(method.taper), known, times=times[:9]).variance
+    for table in (one, one.assign(error=one["error"] * 1e6))
 )
+removed = (100 - 100 * with_it / without).clip(0)
+removed.attrs = {"long_name": "share of the error variance that the swath removes", "units": "%"}
+maps = {f"{3 * n} h after the swath": removed[n] for n in (0, 2, 4, 8)}
+style = {"cmap": "Blues", "extent": (100, 250, -10, 80), "levels": np.arange(0, 101, 10)}
+ga.plot.panels(maps, **style).savefig(options.out / "variance.png", dpi=150)
 
 prior = around(first[["u", "v"]], ga.NondivergentWind(3, "1000 km"), 2).assign(ozone=ozone)
 runs = {

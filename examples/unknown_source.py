@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from cartopy.crs import PlateCarree
 
 import geoassim as ga
 
@@ -55,7 +56,7 @@ runs = {
     "IEnKS": ga.cycle(
         clean.assign(tracer=clean["tracer"].expand_dims(member=100), source=guesses),
         obs,
-        ga.IEnKS(ga.GaspariCohn("2500 km"), iterations=1),
+        ga.IEnKS(ga.GaspariCohn("1500 km"), iterations=1),
         ga.models.Transport(wind, **physics),
         times=hourly[::6],
     ),
@@ -74,6 +75,8 @@ for name, result in runs.items():
         f"{float(total):.0%} of the emission within 4°; {float(inside):.0%} in the 90% interval"
     )
     maps[f"Found by {name}"] = found
-maps["Its standard error, by Var4D"] = runs["Var4D"].variance["source"][-1] ** 0.5
-figure = ga.plot.panels(maps)
+maps["Var4D's standard error"] = runs["Var4D"].variance["source"][-1] ** 0.5
+figure = ga.plot.panels(maps, cmap="RdBu_r", levels=np.linspace(-2.1, 2.1, 22))
+for ax in figure.axes[:4]:
+    ax.plot(lon[away], lat[away], "k.", markersize=3, transform=PlateCarree())
 figure.savefig(options.out / "source.png", dpi=150)

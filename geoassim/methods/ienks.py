@@ -38,6 +38,9 @@ from geoassim.squareroot import Transform
 
 # The last change of the mean of H(x), in its spreads (rms): to stop at, and to warn of.
 _CONVERGED, _UNCONVERGED = 0.02, 0.25
+# An analysis's H(x) spreads less than the observation's error. So many times more is curvature,
+# which the steps would amplify: the members are then run closer together, down to this share.
+_WIDEST, _CLOSEST = 2.0, 0.01
 Noises = dict[int, list[Array]]  # the model's noise in each step, by how many cycles ago it ended
 
 
@@ -238,38 +241,46 @@ class _Iterated(Ensemble):
         """The last run, and the history of the cost if it has not converged."""
         if not len(used.rows):
             return self._run(self.steps, self.members, self.noises), []
-        runs, steps = [used.Hx], _GaussNewton(self.layout.members, {})
+        runs, steps, scale = [used.Hx], _GaussNewton(self.layout.members, {}), 1.0
         solved = self.solve(used, self.localization, layers, key)
-        for number in range(1, self.iterations + 1):
-            run = self._corrected(solved, solved)
-            last, Hx = runs[-1], run.Hx[used.rows]
-            if not np.isfinite(Hx).all():
+        while True:
+            run = self._corrected(solved, solved, scale)
+            if not np.isfinite(Hx := _scaled(run.Hx[used.rows], 1 / scale)).all():
                 raise InputError(
                     "An operator returned NaN or infinity for members that IEnKS had corrected. "
                     "Give it bounds within which the operator is defined."
                 )
+            spread, is_last = row_variance(Hx) / used.error**2, len(runs) == self.iterations
+            if spread.max() > _WIDEST**2 and scale > _CLOSEST and not is_last:
+                scale = max(scale / (2 * spread.max() ** 0.5), _CLOSEST)
+                continue
+            moved = np.sum(((Hx - runs[-1]).mean(axis=1) / used.error) ** 2)
+            size = np.sqrt(moved / max(np.minimum(spread, 1).sum(), 1e-12))
             runs.append(Hx)
-            moved = np.sum(((Hx - last).mean(axis=1) / used.error) ** 2)
-            spread = np.sum(row_variance(Hx) / used.error**2)
-            if moved <= _CONVERGED**2 * spread or number == self.iterations:
+            if size <= _CONVERGED or is_last:
                 break
-            solved = LocalDomains(
-                _History.along(used, runs), self.localization, layers, None, steps
-            )
+            history = _History.along(used, runs)
+            solved = LocalDomains(history, self.localization, layers, None, steps)
         if isinstance(self.inflation, Relaxation):
-            run = self._corrected(base.wrapped(relaxed, solved, self.inflation, 1.0), solved)
-        if self.iterations == 1 or moved <= _UNCONVERGED**2 * spread:
+            run = self._corrected(base.wrapped(relaxed, solved, self.inflation, 1.0), solved, 1)
+        elif scale < 1:
+            run = self._corrected(solved, solved, 1)
+        if self.iterations == 1 or size <= _UNCONVERGED:
             return run, []
         return run, [np.sum(((used.value - Hx.mean(axis=1)) / used.error) ** 2) / 2 for Hx in runs]
 
-    def _corrected(self, of_start: Update, of_noises: Update) -> _Run:
+    def _corrected(self, of_start: Update, of_noises: Update, scale: float) -> _Run:
+        """The run of the updated members, with their anomalies times `scale`."""
+
+        def members(analysed: list[Array]) -> list[Array]:
+            return [_scaled(one[:, SUMMARIES:], scale) for one in analysed]
+
         outputs = SUMMARIES + self.layout.members
         noises = {
-            age: [one[:, SUMMARIES:] for one in base.updated(self.layout, own, outputs, of_noises)]
+            age: members(base.updated(self.layout, own, outputs, of_noises))
             for age, own in self.noises.items()
         }
-        start = [one[:, SUMMARIES:] for one in self._updated(self.members, of_start)]
-        return self._run(self.steps, start, noises)
+        return self._run(self.steps, members(self._updated(self.members, of_start)), noises)
 
     def _run(self, steps: tuple[Step, ...], start: list[Array], noises: Noises) -> _Run:
         states = [start]
@@ -321,3 +332,10 @@ class _Iterated(Ensemble):
     def extras(self) -> tuple[dict[str, Any], dict[str, Any]]:
         attrs, extras = super().extras()
         return attrs | {"unconverged": self.unconverged}, extras
+
+
+def _scaled(members: Array, scale: float) -> Array:
+    if scale == 1:
+        return members
+    mean = members.mean(axis=1, keepdims=True)
+    return (mean + scale * (members - mean)).astype(members.dtype)

@@ -1,16 +1,17 @@
 """A local particle filter."""
 
-import numbers
 from dataclasses import KW_ONLY, dataclass
 from typing import Self
 
 import numpy as np
 from scipy.optimize import brentq
 
-from geoassim.errors import InputError
+from geoassim.errors import InputError, positive_number
 from geoassim.estimates.base import Pair
 from geoassim.methods.base import LocalMethod
 from geoassim.squareroot import Transform
+
+_LEAST_POWER = 0.05
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,9 @@ class LPF(LocalMethod):
         (lower, upper) in the state's units, or a dict of those by field. No member passes them.
     max_observations : int, optional
         A domain uses only so many, those with the largest localization weights, and any that tie.
-    effective_members : float, default 30
-        The least effective number of members, 1 / Σ weight², that the weights may leave. It counts
-        as half of the members if there are fewer than twice as many. A larger number brings the
-        filter nearer to the `LETKF`.
+    effective_share : float, default 0.3
+        The least effective number of members, 1 / Σ weight², as a share of all. Towards 1 the
+        filter becomes the `LETKF`.
 
     References
     ----------
@@ -61,18 +61,20 @@ class LPF(LocalMethod):
     >>> obs = ga.make_observations(value=2, lat=0, lon=0, error=1)
     >>> members = ga.analyze(prior, obs, ga.LPF()).ensemble.sel(lon=0)
     >>> round(float(members.mean()), 1), bool(members.min() > 2)
-    (2.9, True)
+    (3.0, True)
     """
 
     _: KW_ONLY
-    effective_members: float = 30
+    effective_share: float = 0.3
 
     _is_linear = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not (isinstance(least := self.effective_members, numbers.Real) and least >= 2):
-            raise InputError(f"effective_members must be a number of at least 2, not {least!r}.")
+        if positive_number(self.effective_share, "effective_share") > 0.95:
+            raise InputError(
+                f"effective_share can be at most 0.95, not {self.effective_share}. Use LETKF."
+            )
 
     def update(self, X: np.ndarray, Y: np.ndarray, d: np.ndarray) -> Pair:
         """Analyse one local domain. Y and d come scaled, as for the `LETKF`.
@@ -95,7 +97,9 @@ class LPF(LocalMethod):
         """
         count = X.shape[1]
         log_likelihood = (count - 1) * (d @ Y - np.einsum("om,om->m", Y, Y) / 2)
-        power = _power(log_likelihood, min(self.effective_members, count / 2))
+        power = _power(log_likelihood, max(self.effective_share * count, 1.5))
+        # The weights' sampling noise would outdo the errors of observations far sharper than this.
+        power *= min(power / _LEAST_POWER, 1)
         weights = _weights(power * log_likelihood)
         both = X if power == 1 else np.vstack([X, Y])
         _, kalman = Transform(np.sqrt(power) * Y, np.sqrt(power) * d)(both)

@@ -68,7 +68,7 @@ def _cells(own: Stencils) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     widths = (gaps + np.append(gaps[-1 if own.is_closed else 0], gaps[:-1])) / 2
     heights = areas.sum(axis=1) / np.degrees(widths.sum())
     # The cells of a pole's row are one place, and so mix all but at once.
-    east = (heights / np.maximum(np.cos(lat), 1e-4) ** 2)[:, None] / gaps
+    east = (heights / np.maximum(np.cos(lat), 1e-5) ** 2)[:, None] / gaps
     north = (np.cos((lat[1:] + lat[:-1]) / 2) / np.diff(lat))[:, None] * widths
     return np.outer(heights, widths), east, north
 

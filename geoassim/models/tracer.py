@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from geoassim.errors import InputError, listing
-from geoassim.grids.axes import find_time, position_dims, text_attribute
+from geoassim.grids.axes import find_horizontal, find_time, position_dims, text_attribute
 from geoassim.grids.grid import Grid, matching_labels
 from geoassim.grids.layout import State, gridded_fields
 from geoassim.grids.times import as_times, between, period
@@ -31,13 +31,14 @@ class Tracer:
             raise InputError(f"The state has {self.tracer[time].size} times. Select the first.")
         given = model._kept.get("wind")
         wind = given or [fields[n] for n in the_wind(fields, "With no wind given, the state")]
-        self.wind = [self._on_own_labels(one, "The wind") for one in wind]
+        further = list(dict.fromkeys(dim for one in wind for dim in _further(one)))
+        self.wind = [self._on_own_labels(one, "The wind", further) for one in wind]
         self.flow: dict[Any, xr.Variable] | None = None  # the state's wind, once it is forecast
-        own = {dim for one in self.wind for dim in _further(one) if one.sizes[dim] > 1}
+        own = {dim for one in self.wind for dim in further if one.sizes.get(dim, 1) > 1}
         sizes = self.tracer.sizes
         self.batch = {dim: size for dim, size in sizes.items() if dim in own}
         self.sizes = self.batch | {dim: sizes[dim] for dim in grid.dims} | dict(sizes)
-        self.sphere, self.components, self.moves = self._prepared(grid, given is not None)
+        self.sphere, self.components, self.moves = self._prepared(grid, further)
         self.values = self._plain(self.tracer.variable, name)
 
         units = text_attribute(self.tracer, "units")
@@ -48,10 +49,11 @@ class Tracer:
         self.inflow, _ = self._forcing(model.inflow, "The inflow", units)
 
     def _prepared(
-        self, grid: Grid, is_given: bool
+        self, grid: Grid, further: list[Any]
     ) -> tuple[Sphere, list[Component], dict[Any, Move]]:
         """What the model keeps from its last call, if that had the same grid and levels."""
-        labels = [(d, self.wind[0][d].values.tolist()) for d in _further(self.wind[0])]
+        is_given = "wind" in self.model._kept
+        labels = [one[d].values.tolist() for one in self.wind for d in further if d in one.dims]
         key = grid.dims, grid.lat.tobytes(), grid.lon.tobytes(), list(self.batch), labels
         last = self.model._kept.get("grid")
         is_same = last is not None and last[0] == key
@@ -61,10 +63,10 @@ class Tracer:
             self.model._kept["grid"] = last if is_given else (*last[:2], None, None)
         return last[1:]
 
-    def _on_own_labels(self, field: xr.DataArray, owner: str, more: Sequence[Any] = ()) -> Any:
-        """With the tracer's levels and members, and its labels along `more` dimensions."""
+    def _on_own_labels(self, field: xr.DataArray, owner: str, dims: Sequence[Any]) -> Any:
+        """With the tracer's labels along some dimensions, such as levels and members."""
         tracer = self.tracer
-        for dim in (*(d for d in _further(field) if field.sizes[d] > 1), *more):
+        for dim in (dim for dim in dims if field.sizes.get(dim, 1) > 1):
             if dim not in tracer.dims and dim in tracer.coords and not tracer[dim].dims:
                 tracer = tracer.expand_dims(dim)
             if dim not in tracer.dims:
@@ -74,7 +76,8 @@ class Tracer:
                 )
             index = np.arange(field.sizes[dim])
             if dim in field.indexes and dim in tracer.indexes:
-                index = matching_labels(field.indexes[dim], tracer.indexes[dim], dim in more)
+                is_longitude = dim == find_horizontal(tracer, "longitude")
+                index = matching_labels(field.indexes[dim], tracer.indexes[dim], is_longitude)
             if (index < 0).any() or len(index) != tracer.sizes[dim]:
                 raise InputError(f"{owner} differs from the tracer in {dim}. Interpolate it.")
             if not np.array_equal(index, np.arange(field.sizes[dim])):
@@ -99,7 +102,7 @@ class Tracer:
             )
         if not set(dims := self.sphere.grid.dims) <= set(given.dims):
             raise InputError(f"{owner} must be on the tracer's grid, along {listing(dims)}.")
-        given = self._on_own_labels(given, owner, dims)
+        given = self._on_own_labels(given, owner, [*_further(given), *dims])
         change = conversion(text_attribute(given, "units"), units, owner.lower())
         return (
             lambda time: (

@@ -52,7 +52,8 @@ class Transport(Settings):
         can thus be estimated.
     inflow : float or DataArray, optional
         The tracer in the air that enters a regional grid: a number, or a field or a series of
-        fields on the grid, of which the edge counts. By default that air is like the edge's own.
+        fields on the grid, whose edge stands for a ring of cells around it. By default that air is
+        like the edge's own.
     dt : str, optional
         The longest step, such as "3h". The default is the time in which 20 m/s cross a grid cell,
         and at most an hour. Longer steps blur less, but space a source's puffs more widely.
