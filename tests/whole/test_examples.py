@@ -32,6 +32,7 @@ def example(tmp_path, monkeypatch, capsys):
         "self_tuning --cycles 10",
         "self_tuning --model barotropic --cycles 2",
         "hybrid --cycles 12",
+        "long_windows --cycles 4",
         "daily_maximum --days 1 --members 20",
         "gauthier_1993 --truncation 8 --date 2011-10-11",
     ],
@@ -205,3 +206,46 @@ def test_ascat_winds_of_a_vortex(example, tmp_path):
     errors, _ = ascat_scores(printed)
     assert figures == 2
     assert (errors[:, :2].max(axis=1) < errors[:, 2]).all()
+
+
+def test_ozone_swaths(example):
+    printed, figures = example("ozone_swaths", "--step", "7.5", "--days", "1", "--members", "20")
+    transport, persistence = map(float, re.findall(r"rms error (\S+) DU", printed))
+    assert (transport < 0.9 * persistence, figures) == (True, 2)
+
+
+@pytest.mark.slow
+def test_ozone_corrects_the_wind(example):
+    """That needs a grid which resolves the ozone's filaments, and time for them to move."""
+    printed, _ = example("ozone_swaths", "--step", "5", "--days", "2")
+    free, corrected = map(float, re.findall(r"component (\S+) m/s", printed))
+    assert corrected < 0.9 * free
+
+
+def test_unknown_source(example):
+    printed, figures = example("unknown_source", "--step", "2", "--days", "1")
+    places = np.array(re.findall(r"at (\S+)° N, (\S+)° E;", printed), float)
+    assert (places.shape, figures) == ((2, 2), 1)
+    assert np.abs(places - [51, 4]).max() <= 2
+
+
+@pytest.mark.slow
+def test_var4d_on_lorenz(example):
+    printed, _ = example("long_windows", "--only", "var4d", "--cycles", "400")
+    reference, found = np.array(re.findall(r"reference (.*)\): score (.*?),", printed), float).T
+    assert found == pytest.approx(reference, abs=0.04)
+    assert len(found) == 3
+
+
+@pytest.mark.slow
+def test_ienks_on_lorenz(example):
+    """Now and then it loses the truth for some cycles, at times that rounding decides."""
+    printed, _ = example("long_windows", "--only", "ienks", "--cycles", "300", "--repeats", "7")
+    assert float(re.search(r"median (\S+),", printed)[1]) == pytest.approx(0.46, abs=0.04)
+
+
+@pytest.mark.slow
+def test_the_local_ienks_beats_the_best_letkf(example):
+    printed, _ = example("long_windows", "--only", "local", "letkf", "--cycles", "120")
+    _, tuned, letkf = map(float, re.findall(r"score (\S+),", printed))
+    assert tuned < 0.52 < letkf
