@@ -34,7 +34,7 @@ EXPERIMENTS = {
         8,
         10,
         {
-            "local IEnKS (reference 0.62)": ga.IEnKS(taper(24), 1.145),
+            "local IEnKS (reference 0.42, with a moving taper)": ga.IEnKS(taper(24), 1.145),
             "local IEnKS, inflation 1.4": ga.IEnKS(taper(24), 1.4),
         },
     ),

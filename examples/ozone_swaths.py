@@ -86,8 +86,8 @@ with_it, without = (
     ga.cycle(ozone, table, ga.LETKF(method.taper), known, times=times[:9]).variance
     for table in (one, one.assign(error=one["error"] * 1e6))
 )
-removed = (100 - 100 * with_it / without).clip(0)
-removed.attrs = {"long_name": "share of the error variance that the swath removes", "units": "%"}
+removed = (100 - 100 * with_it / without).clip(0).rename("error variance removed")
+removed.attrs = {"units": "%"}
 maps = {f"{3 * n} h after the swath": removed[n] for n in (0, 2, 4, 8)}
 style = {"cmap": "Blues", "extent": (100, 250, -10, 80), "levels": np.arange(0, 101, 10)}
 ga.plot.panels(maps, **style).savefig(options.out / "variance.png", dpi=150)

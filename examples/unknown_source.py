@@ -76,7 +76,8 @@ for name, result in runs.items():
     )
     maps[f"Found by {name}"] = found
 maps["Var4D's standard error"] = runs["Var4D"].variance["source"][-1] ** 0.5
-figure = ga.plot.panels(maps, cmap="RdBu_r", levels=np.linspace(-2.1, 2.1, 22))
+levels = [-2, -1.5, -1, -0.5, -0.3, -0.15, 0.15, 0.3, 0.5, 1, 1.5, 2]
+figure = ga.plot.panels(maps, cmap="RdBu_r", levels=levels)
 for ax in figure.axes[:4]:
     ax.plot(lon[away], lat[away], "k.", markersize=3, transform=PlateCarree())
 figure.savefig(options.out / "source.png", dpi=150)

@@ -111,12 +111,17 @@ class Transform:
 
 
 class Link(NamedTuple):
-    """An analysis given the next state x: mean + gain (x - forecast), with the root `rest`."""
+    """An analysis given the next state x: mean + gain whiten (x - forecast), with the root `rest`.
+
+    The two factors stay apart. Where a model all but forgets a pattern their product is vast, and
+    each step back would amplify the rounding of the one before.
+    """
 
     mean: np.ndarray
     forecast: np.ndarray
     gain: np.ndarray
     rest: np.ndarray
+    whiten: np.ndarray | None = None  # stores of release 1.0.0 have the product as `gain`
 
     @classmethod
     def of(
@@ -126,13 +131,16 @@ class Link(NamedTuple):
         padded = np.pad(root, ((0, 0), (0, ahead.shape[1] - root.shape[1])))
         size = np.linalg.norm(ahead, axis=1)
         size[size == 0] = 1
-        gain = padded @ np.linalg.pinv(ahead / size[:, None], rcond=1e-11) / size
-        return cls(mean, forecast, gain, compact(padded - gain @ ahead))
+        left, singular, directions = np.linalg.svd(ahead / size[:, None], full_matrices=False)
+        kept = singular > 1e-11 * singular.max(initial=0)
+        gain, whiten = padded @ directions[kept].T, (left[:, kept] / singular[kept]).T / size
+        return cls(mean, forecast, gain, compact(padded - gain @ directions[kept]), whiten)
 
     def back(self, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Rauch-Tung-Striebel step from the next time's smoothed estimate."""
-        change = self.gain @ np.nan_to_num(mean - self.forecast)
-        return self.mean + change, compact(self.rest, self.gain @ root)
+        both = np.column_stack([np.nan_to_num(mean - self.forecast), root])
+        both = self.gain @ (both if self.whiten is None else self.whiten @ both)
+        return self.mean + both[:, 0], compact(self.rest, both[:, 1:])
 
 
 def lower_root(matrix: np.ndarray, noise: np.ndarray) -> np.ndarray:

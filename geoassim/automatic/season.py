@@ -24,10 +24,10 @@ from geoassim.cycling.loop import cycle
 from geoassim.errors import InputError, either, listing, one_of, option, warn
 from geoassim.estimates.labelling import sources_of
 from geoassim.files import PathLike
-from geoassim.grids.axes import find_time
+from geoassim.grids.axes import find_time, holds_dates
 from geoassim.grids.grid import Grid
 from geoassim.grids.layout import Layout, ensemble_mean
-from geoassim.grids.times import as_times, period, show_range, show_time, time_weights
+from geoassim.grids.times import as_times, on_one_scale, period, show_range, show_time
 from geoassim.methods import LETKF
 from geoassim.methods.base import Method
 from geoassim.models.drift import Drift, carrying
@@ -47,6 +47,7 @@ _FEWEST_STEPS = 3  # of the grid, in a cutoff
 _RELAXATION = 0.07
 
 _MOST_CYCLES = 10**6
+_DAY = 86400
 
 
 def cycle_automatically(
@@ -155,14 +156,25 @@ def cycle_automatically(
 
 def _paths(wind: xr.Dataset, times: np.ndarray) -> Paths:
     """Refuse a wind that does not last through the run, before anything is fitted."""
-    if (name := find_time(wind)) is not None and wind[name].size > 1:
-        own = wind[name].values.ravel()
-        if not time_weights(own, times).inside.all():
-            raise InputError(
-                f"The wind covers {show_range(own)}, and the cycles {show_range(times)}. Give a "
-                f"longer wind, or fewer cycles with {option('time', 'START/END')}."
+    transport = carrying(wind)
+    try:
+        for time in times[[0, -1]]:
+            transport._followed_at(time, wind)
+    except InputError as problem:
+        if "covers" not in str(problem):
+            raise
+        raise InputError(
+            f"{problem} The cycles go from {show_range(times)}: give a longer wind, or fewer "
+            f"cycles with {option('time', 'START/END')}."
+        ) from None
+    if (name := find_time(wind)) is not None and wind[name].size == 1 and holds_dates(wind[name]):
+        own, ends = on_one_scale(wind[name].values.ravel(), times[[0, -1]])
+        if not ends[0] - _DAY <= own[0] <= ends[1] + _DAY:
+            warn(
+                f"The wind is that of {show_range(wind[name].values.ravel())}, and is held steady "
+                f"for the cycles of {show_range(times)}. Is it the right file?"
             )
-    return Paths(carrying(wind), times)
+    return Paths(transport, times)
 
 
 def _worth_of_wind(moved: float, still: float) -> str:

@@ -65,12 +65,14 @@ def cycle(
         bool, typer.Option("--smooth", help="Let later observations correct earlier times.")
     ] = False,
     wind: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Let departures move with this file's u and v."),
+        list[Path] | None,
+        typer.Option(
+            metavar="FILE...", help="Let departures move with the u and v of these files."
+        ),
     ] = None,
     wind_level: Annotated[
         str | None,
-        typer.Option(metavar="LEVEL", help="The wind's level if it has several, or surface."),
+        typer.Option(metavar="LEVEL", help="Which of several: a level, surface, or a name."),
     ] = None,
     model: Annotated[
         str | None,
@@ -99,7 +101,7 @@ def cycle(
     cluster: Cluster,
 ) -> None:
     """Analyse every time of a file, each starting from the one before."""
-    given = [*obs, *(background or ()), reading.stations, geometry, wind]
+    given = [*obs, *(background or ()), reading.stations, geometry, *(wind or ())]
     outputs.check_outputs(given, output, plot, report, animate, members, store)
     asker = questions.prepared(output, given)
     in_chunks = bool(cluster.workers or cluster.scheduler)
@@ -147,7 +149,7 @@ def cycle(
                 inputs = open_inputs(obs, background, field, time, whole, geometry, keep)
                 inputs = _at(level, inputs)
             outputs.check_holds(output, inputs)
-            flow, of_wind = (None, []) if wind is None else open_wind(wind, wind_level)
+            flow, of_wind = open_wind(wind, wind_level) if wind else (None, [])
             run = partial(cycle_automatically, timescale=timescale, wind=flow)
             result, notes = (partial(cycle_with_model, model=external) if external else run)(
                 inputs.obs,

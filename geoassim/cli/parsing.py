@@ -72,7 +72,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 
 class ManyBackgrounds(TyperCommand):
-    """Lets one --background take several files, as a shell's pattern gives them."""
+    """Lets one --background or --wind take several files, as a shell's pattern gives them."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         flags = {
@@ -87,12 +87,12 @@ class ManyBackgrounds(TyperCommand):
                 has_value = True
             elif word.startswith("-"):
                 option, has_value = word.partition("=")[0], "=" in word or word in flags
-            elif option == "--background":
-                further.append(number)
+            elif option in ("--background", "--wind"):
+                further.append((number, option))
             else:
                 positional = True
         spelled = list(args)
         # If OBS stands nowhere else, it is the last of these files.
-        for number in further if positional else further[:-1]:
-            spelled[number] = f"--background={args[number]}"
+        for number, option in further if positional else further[:-1]:
+            spelled[number] = f"{option}={args[number]}"
         return super().parse_args(ctx, spelled)

@@ -208,15 +208,15 @@ class Schedule:
     def _step(self, number: int, model: ModelFunction, H: ObservationOperator | None) -> Step:
         elapsed = self.elapsed[self.rows(number)]
         if not number:
-            return Step((), np.ones((1, len(elapsed))), H)
+            assert H is not None
+            return Step.at_once(H)
         stops = np.unique([0, *np.unique(elapsed), 1])
         stops = stops if len(stops) <= _MOST_LEGS + 1 else np.linspace(0, 1, _MOST_LEGS + 1)
         start, end = map(as_given, self.times[number - 1 : number + 1])
         times = [start, *(between(start, end, share) for share in stops[1:-1].tolist()), end]
         legs = tuple(Forecast(model, *pair) for pair in itertools.pairwise(times))
-        return Step(
-            legs, np.array([np.interp(elapsed, stops, hat) for hat in np.eye(len(stops))]), H
-        )
+        shares = [np.interp(elapsed, stops, hat) for hat in np.eye(len(stops))]
+        return Step(legs, stops, np.array(shares), H)
 
 
 def _cycle_of(times: np.ndarray, own: np.ndarray) -> np.ndarray:

@@ -96,7 +96,7 @@ def desroziers(result: Analysis, *, by: str | None = None) -> xr.Dataset:
     """
     means = _means(result, by)
     if not is_linear(result):
-        warn("These estimates assume a linear update. Make them without bounds, and without RHF.")
+        warn("These estimates assume a linear update. Make them without bounds, RHF or LPF.")
     squares = {
         "error": means["product"],
         "stated_error": means["error²"],

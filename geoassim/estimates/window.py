@@ -26,12 +26,13 @@ class Step:
     """
 
     legs: tuple[Forecast, ...]
+    elapsed: np.ndarray  # the share of the step at each stop
     shares: np.ndarray  # (stop, obs): interpolation in time, with the step's start as a stop
     H: ObservationOperator | None  # none if its observations are already in the window's start
 
     @classmethod
     def at_once(cls, H: ObservationOperator) -> "Step":
-        return cls((), np.ones((1, len(H.network.table))), H)
+        return cls((), np.ones(1), np.ones((1, len(H.network.table))), H)
 
     def stops(self, layout: Layout, columns: list[Array]) -> Iterator[list[Array]]:
         """The states at the stops, one at a time."""

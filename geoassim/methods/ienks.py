@@ -10,6 +10,7 @@ import numpy as np
 
 from geoassim.covariance.inflation import Relaxation
 from geoassim.covariance.localization import Taper
+from geoassim.covariance.noise import Noise
 from geoassim.errors import InputError, whole_number
 from geoassim.estimates import base
 from geoassim.estimates.base import SUMMARIES, Arrays, Key, Update
@@ -42,6 +43,7 @@ _CONVERGED, _UNCONVERGED = 0.02, 0.25
 # which the steps would amplify: the members are then run closer together, down to this share.
 _WIDEST, _CLOSEST = 2.0, 0.01
 Noises = dict[int, list[Array]]  # the model's noise in each step, by how many cycles ago it ended
+_BRIDGE = -1  # in place of an age: how the noise strays from a straight line in the last step
 
 
 @dataclass(frozen=True)
@@ -192,8 +194,7 @@ class _Iterated(Ensemble):
         noise = forecast.noise(self.vectors, partial(self.vectors.valid, members), self.noise)
         noises = {age + 1: drawn for age, drawn in self.noises.items()}
         if noise is not None:
-            pairs = zip(noise.drawn(members, self.layout.members, key), self.start, strict=True)
-            noises[0] = [chunked_like(new.astype(old.dtype), old) for new, old in pairs]
+            noises[0] = self._drawn(noise, key)
         return replace(self, members=members, noise=noise, noises=noises, time=forecast.end)
 
     def analyse(self, H: ObservationOperator, screening: Screening, key: Key) -> base.Posterior:
@@ -201,8 +202,12 @@ class _Iterated(Ensemble):
         computed(self._check(H.network, screening))
         if (has_stops := len(steps[-1].legs) > 1) and not self.has_stopped:
             steps[-1].check_legs(self.layout, self.start)
-        prior, Hx, network = replace(self, members=self.start, steps=steps)._inflated(
-            H, screening, key, lambda start: self._run(steps, start, self.noises)[2:]
+        noises = self.noises
+        if has_stops and self.noise is not None:
+            noises = noises | {_BRIDGE: self._drawn(self.noise, (*key, 7))}
+        at_start = replace(self, members=self.start, steps=steps, noises=noises)
+        prior, Hx, network = at_start._inflated(
+            H, screening, key, lambda start: self._run(steps, start, noises)[2:]
         )
         prior = replace(prior, chosen=computed(prior.chosen), adapted=computed(prior.adapted))
         layers, network = self._with_true_levels(H, network)
@@ -218,7 +223,7 @@ class _Iterated(Ensemble):
             prior,
             members=run.states[-1],
             start=run.states[next_start(steps, self.window)],
-            noises={age: one for age, one in run.noises.items() if age < self.window - 1},
+            noises={age: one for age, one in run.noises.items() if 0 <= age < self.window - 1},
             steps=(),
             unconverged=unconverged,
             is_checked=True,
@@ -285,7 +290,9 @@ class _Iterated(Ensemble):
     def _run(self, steps: tuple[Step, ...], start: list[Array], noises: Noises) -> _Run:
         states = [start]
         for age, step in zip(reversed(range(len(steps))), steps, strict=True):
-            stops = self._stops(step, states[-1], noises.get(age))
+            stops = self._stops(
+                step, states[-1], noises.get(age), None if age else noises.get(_BRIDGE)
+            )
             if age:
                 end = deque(stops, maxlen=1)[0]
             else:
@@ -300,16 +307,21 @@ class _Iterated(Ensemble):
         return _Run(states, noises, computed(Hx), network)
 
     def _stops(
-        self, step: Step, start: list[Array], noise: list[Array] | None
+        self, step: Step, start: list[Array], noise: list[Array] | None, bridge: list[Array] | None
     ) -> Iterator[list[Array]]:
-        """As in a filter, the noise comes at a step's end."""
+        """The noise grows as a random walk does, to what a filter adds at the step's end."""
         for number, columns in enumerate(step.stops(self.layout, start)):
-            if number and number == len(step.legs):
-                if noise is not None:
-                    columns = [a + b for a, b in zip(columns, noise, strict=True)]
-                if self.limits is not None:
-                    columns = within_bounds(self.limits, self.layout, columns)
+            share = float(step.elapsed[number])
+            for drawn, factor in (noise, share), (bridge, (share * (1 - share)) ** 0.5):
+                if number and factor and drawn is not None:
+                    columns = [a + factor * b for a, b in zip(columns, drawn, strict=True)]
+            if number and self.limits is not None:
+                columns = within_bounds(self.limits, self.layout, columns)
             yield columns
+
+    def _drawn(self, noise: Noise, key: Key) -> list[Array]:
+        pairs = zip(noise.drawn(self.members, self.layout.members, key), self.start, strict=True)
+        return [chunked_like(new.astype(old.dtype), old) for new, old in pairs]
 
     def for_smoother(self, smooth: bool | int) -> Self:
         check_smoother("IEnKS", smooth, self.window)

@@ -249,6 +249,10 @@ class _Variational(WithRoot):
                 cure = "Shorten the window, or check that the model and operators are smooth."
                 unconverged = count_unconverged("Var4D", self.time, costs, unconverged, cure)
         states = list(map(self._clipped, run.states))
+        Hx_after = run.Hx[-1]
+        if self.limits is not None:
+            stops = (self.vectors.split(self._clipped(x)[:, None]) for x in run.stops[-1])
+            Hx_after = steps[-1].equivalents(stops, self.vectors.layout_of(None))[0][:, 0]
         slides = next_start(steps, self.window)
         after = replace(
             self,
@@ -266,7 +270,7 @@ class _Variational(WithRoot):
         return Posterior(
             after,
             summaries_of(self.vectors, *pairs[-1], states[-1] - self.mean),
-            feedback._replace(analysis=run.Hx[-1]),
+            feedback._replace(analysis=Hx_after),
             network,
             after._predict,
             earlier=lambda: [summaries_of(self.vectors, *pair) for pair in pairs[:-1]],

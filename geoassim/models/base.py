@@ -133,7 +133,13 @@ def at_time(field: xr.DataArray, time: Any, owner: str) -> xr.Variable:
     """A series interpolated to a time. A field with no time, or with one, holds at all."""
     if (name := find_time(field)) is None or field[name].size == 1:
         return field.variable
-    index, weight, inside = time_weights(field[name].values, as_steps([time]))
+    try:
+        index, weight, inside = time_weights(field[name].values.ravel(), as_steps([time]))
+    except InputError:
+        raise InputError(
+            f"{owner} has the times {show_range(field[name].values)}. They must be distinct, and "
+            f"dates or numbers as the run's {show_time(time)} is. Label them so, or select one."
+        ) from None
     if not inside[0]:
         raise InputError(f"{owner} covers {show_range(field[name].values)}, not {show_time(time)}.")
     (dim,) = (dim for dim, size in field[name].sizes.items() if size > 1)

@@ -1,6 +1,7 @@
 """One tracer of a labelled state as plain values, and the steps that `Transport` gives it."""
 
 import itertools
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -8,14 +9,20 @@ import numpy as np
 import xarray as xr
 
 from geoassim.errors import InputError, listing
-from geoassim.grids.axes import find_horizontal, find_time, position_dims, text_attribute
+from geoassim.grids.axes import (
+    find_horizontal,
+    find_member,
+    find_time,
+    position_dims,
+    text_attribute,
+)
 from geoassim.grids.grid import Grid, matching_labels
 from geoassim.grids.layout import State, gridded_fields
 from geoassim.grids.times import as_times, between, period
 from geoassim.models.base import at_time, seconds
 from geoassim.models.semi_lagrangian import Move, Sphere, Step
 from geoassim.models.wind_field import Component, the_wind
-from geoassim.units import conversion, of_difference
+from geoassim.units import Conversion, are_alike, conversion, of_difference
 
 _HOUR, _USUAL_WIND = 3600.0, 20.0  # s, m/s
 _KEPT_WEIGHTS = 4 * 10**6
@@ -43,10 +50,29 @@ class Tracer:
 
         units = text_attribute(self.tracer, "units")
         source = fields[model.source] if isinstance(model.source, str) else model.source
-        rate = f"{of_difference(units)} s-1" if units else ""
-        self.source, self.per_second = self._forcing(source, "The source", rate)
+        if source is not None:
+            self._check_source(source)
+        self.per_second = _per_second(source, units)
+        self.source = self._forcing(source, "The source", Conversion(self.per_second))
         self.own_source = self.source(None) if isinstance(model.source, str) else None
-        self.inflow, _ = self._forcing(model.inflow, "The inflow", units)
+        stated = (
+            text_attribute(model.inflow, "units") if isinstance(model.inflow, xr.DataArray) else ""
+        )
+        self.inflow = self._forcing(model.inflow, "The inflow", conversion(stated, units, "inflow"))
+
+    def _check_source(self, source: Any) -> None:
+        if self.model.inflow is None and not all(self.sphere.stencils.poles):
+            raise InputError(
+                "With a source on a regional grid, give inflow: the tracer in the air that enters, "
+                "such as 0. Otherwise that air is the edge's own, where the source would pile up."
+            )
+        sizes, member = self.tracer.sizes, find_member(self.tracer)
+        for dim in _further(self.tracer) if isinstance(source, xr.DataArray) else ():
+            if sizes[dim] > 1 and dim != member and source.sizes.get(dim, 1) == 1:
+                raise InputError(
+                    f"The tracer has {sizes[dim]} values along {dim}, and the source does not say "
+                    "in which it lies. Give it that dimension, with zeros where there is no source."
+                )
 
     def _prepared(
         self, grid: Grid, further: list[Any]
@@ -75,13 +101,16 @@ class Tracer:
                     "Select one, or rename that dimension to the tracer's."
                 )
             index = np.arange(field.sizes[dim])
-            if dim in field.indexes and dim in tracer.indexes:
+            # On dask the members come a few at a time, numbered if they have no labels.
+            is_numbered = dim == find_member(tracer) and len(index) != tracer.sizes[dim]
+            if dim in tracer.indexes and (dim in field.indexes or is_numbered):
                 is_longitude = dim == find_horizontal(tracer, "longitude")
-                index = matching_labels(field.indexes[dim], tracer.indexes[dim], is_longitude)
+                index = matching_labels(field.get_index(dim), tracer.indexes[dim], is_longitude)
             if (index < 0).any() or len(index) != tracer.sizes[dim]:
                 raise InputError(f"{owner} differs from the tracer in {dim}. Interpolate it.")
             if not np.array_equal(index, np.arange(field.sizes[dim])):
-                field = field.isel({dim: index})
+                # The labels tell `_prepared` which were chosen.
+                field = field.assign_coords({dim: field[dim]}).isel({dim: index})
         return field
 
     def _plain(self, variable: xr.Variable, owner: str) -> np.ndarray:
@@ -93,22 +122,16 @@ class Tracer:
             self.sphere.grid.lat.size * np.prod([*self.batch.values()], dtype=int), -1
         )
 
-    def _forcing(self, given: Any, owner: str, units: str) -> tuple[Callable[[Any], Any], float]:
-        """Its values as a function of time, and the factor by which their units were converted."""
+    def _forcing(self, given: Any, owner: str, change: Conversion) -> Callable[[Any], Any]:
+        """Its values as a function of time."""
         if not isinstance(given, xr.DataArray):
-            return (
-                lambda _: None if given is None else self._plain(xr.Variable((), given), owner),
-                1,
-            )
+            values = None if given is None else self._plain(xr.Variable((), given), owner)
+            return lambda _: values
         if not set(dims := self.sphere.grid.dims) <= set(given.dims):
             raise InputError(f"{owner} must be on the tracer's grid, along {listing(dims)}.")
-        given = self._on_own_labels(given, owner, [*_further(given), *dims])
-        change = conversion(text_attribute(given, "units"), units, owner.lower())
-        return (
-            lambda time: (
-                change.scale * self._plain(at_time(given, time, owner), owner) + change.offset
-            ),
-            change.scale,
+        own = self._on_own_labels(given, owner, [*_further(given), *dims])
+        return lambda time: (
+            change.scale * self._plain(at_time(own, time, owner), owner) + change.offset
         )
 
     def variable(self, values: np.ndarray) -> xr.Variable:
@@ -196,6 +219,24 @@ def _further(field: xr.DataArray) -> list[Any]:
     time = find_time(field)
     known = (*position_dims(field)[0], *(() if time is None else field[time].dims))
     return [dim for dim in field.dims if dim not in known]
+
+
+def _per_second(source: object, units: str) -> float:
+    """The factor that takes a source to the tracer's units a second."""
+    if not (isinstance(source, xr.DataArray) and (stated := text_attribute(source, "units"))):
+        return 1.0
+    if not units:
+        raise InputError(
+            f"The source is in {stated!r}, and the tracer has no units to convert that to. Give "
+            "the tracer the attribute units."
+        )
+    # Apart, since such as ppmV are known only by themselves.
+    parts = re.fullmatch(r"(.+?)(?: ?/ ?| per )([a-z]+)|(.+?)[ .]([a-z]+)(?:\^|\*\*)?-1", stated)
+    amount, span = filter(None, parts.groups()) if parts else ("", "")
+    if span and are_alike(span, "s"):
+        change = conversion(of_difference(amount), of_difference(units), "the source")
+        return change.scale / conversion(span, "s").scale
+    return conversion(stated, f"{of_difference(units)} s-1", "the source").scale
 
 
 def _checked(grid: Grid) -> Grid:

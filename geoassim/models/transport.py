@@ -53,7 +53,7 @@ class Transport(Settings):
     inflow : float or DataArray, optional
         The tracer in the air that enters a regional grid: a number, or a field or a series of
         fields on the grid, whose edge stands for a ring of cells around it. By default that air is
-        like the edge's own.
+        like the edge's own, which will not do with a source.
     dt : str, optional
         The longest step, such as "3h". The default is the time in which 20 m/s cross a grid cell,
         and at most an hour. Longer steps blur less, but space a source's puffs more widely.
@@ -99,8 +99,9 @@ class Transport(Settings):
 
     def __post_init__(self) -> None:
         if isinstance(self.wind, xr.Dataset):
-            fields = gridded_fields(Layout(self.wind).template)
-            self._kept["wind"] = [fields[name] for name in the_wind(fields, "The wind")]
+            pair = the_wind(fields := gridded_fields(self.wind), "The wind")
+            own = Layout(xr.Dataset({name: fields[name] for name in pair})).fields
+            self._kept["wind"] = [own[name].template for name in pair]
         elif not (self.wind is None or callable(self.wind)):
             raise InputError(
                 f"wind must be a Dataset of u and v, or a model, not a {type(self.wind).__name__}."
@@ -198,7 +199,6 @@ class Transport(Settings):
 
     def _followed_at(self, time: Any, like: State) -> list[Any]:
         """What it takes from its series at a time."""
-        given = (*self._kept.get("wind", ()), self.source, self.inflow)
-        return [
-            at_time(one, time, "A series").values for one in given if isinstance(one, xr.DataArray)
-        ]
+        given = [("The wind", one) for one in self._kept.get("wind", ())]
+        given += [("The source", self.source), ("The inflow", self.inflow)]
+        return [at_time(one, time, n).values for n, one in given if isinstance(one, xr.DataArray)]

@@ -22,6 +22,14 @@ def wind_pairs(fields: Mapping[str, xr.DataArray]) -> list[tuple[str, str]]:
     return [(u, v) for u, (way, v) in find_winds(fields).items() if way == EASTWARD and v]
 
 
+def no_wind_error(fields: Mapping[str, xr.DataArray], owner: str) -> InputError:
+    return InputError(
+        f"{owner} needs two components on the same levels and times, and has "
+        f"{listing(fields, 30)}. If two of those are the eastward and the northward wind, select "
+        "what they share, and rename them to u and v."
+    )
+
+
 def the_wind(fields: Mapping[str, xr.DataArray], owner: str) -> tuple[str, str]:
     """The names of the two components."""
     if len(pairs := wind_pairs(fields)) > 1:
@@ -29,9 +37,7 @@ def the_wind(fields: Mapping[str, xr.DataArray], owner: str) -> tuple[str, str]:
             f"{owner} has several winds ({listing(map(' and '.join, pairs))}). Keep one."
         )
     if not pairs:
-        raise InputError(
-            f"{owner} needs two components such as u and v, and has {listing(fields)}."
-        )
+        raise no_wind_error(fields, owner)
     return pairs[0]
 
 

@@ -73,16 +73,25 @@ def test_a_wind_that_does_harm_is_warned_of_and_a_store_refuses_another(geoassim
     assert "made with other times, observations or series" in geoassim(f"{command} 850").err
 
 
+def test_a_steady_wind_of_another_day_is_warned_of(geoassim, truth):
+    wind_of(SPEED).assign_coords(time=np.datetime64("2019-07-01", "ns")).to_netcdf("old.nc")
+    done = geoassim("cycle s.csv --time 2020-07-01 --step 2 -o o.nc --wind old.nc")
+    assert (done.code, "The wind is that of 2019-07-01" in done.err) == (0, True)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ("--wind wind.nc", "It has u and v at 850, 500 hPa"),
-        ("--wind wind.nc --wind-level 700", "It has u and v at 850, 500 hPa"),
-        ("--wind wind.nc --wind-level low", "takes a number or surface"),
+        ("--wind wind.nc", "There are u and v at 850, 500 hPa"),
+        ("--wind wind.nc --wind-level 700", "There are u and v at 850, 500 hPa"),
+        ("--wind wind.nc --wind-level low", "a level's value, surface"),
         ("--wind-level 850", "of a --wind: give one"),
         ("--wind short.nc", "The wind covers 2020-07-01 to 2020-07-01T03:00"),
         ("--wind small.nc", "does not cover"),
-        ("--wind u.nc", "has no wind"),
+        ("--wind u.nc", "needs two components"),
+        ("--wind short.nc small.nc", "do not fit together"),
+        ("--wind months.nc", "The wind has the times 1 to 7"),
+        ("--wind further.nc", "'season' of length 2 that is not recognised. Save one"),
         ("--method var4d", "--method var4d iterates a model of your own"),
         ("--wind short.nc -o short.nc", "short.nc"),
     ],
@@ -90,18 +99,56 @@ def test_a_wind_that_does_harm_is_warned_of_and_a_store_refuses_another(geoassim
 def test_refusals(geoassim, truth, options, message):
     wind_of(1).expand_dims(time=TIMES[:2]).to_netcdf("short.nc")
     wind_of(1).sel(lon=slice(0, 5)).to_netcdf("small.nc")
+    wind_of(1).expand_dims(time=[1, 7]).to_netcdf("months.nc")
+    wind_of(1).expand_dims(season=2).to_netcdf("further.nc")
     wind_of(1)[["u"]].to_netcdf("u.nc")
     done = geoassim(f"cycle s.csv --time 2020-07-01 -o o.nc {options}")
     assert (done.code, message in done.err) == (2, True)
 
 
-def test_the_surface_is_the_wind_at_10_m_or_else_the_lowest_level(tmp_path):
+@pytest.mark.parametrize(
+    ("names", "choice", "speed"),
+    [
+        ("u", "surface", 1),
+        ("u u10 u100", "surface", 10),
+        ("u u10 u100", "500", 2),
+        ("u u10 u100", "100", 100),
+        ("u u10 U850", "u=850", 1),
+        ("u u10 U850", "U850", 850),
+        ("u u10 U850", "850", None),
+        ("U850", "surface", None),
+    ],
+)
+def test_the_choice_among_winds(tmp_path, names, choice, speed):
     aloft = xr.concat([wind_of(1), wind_of(2)], LEVELS.rename("level")).isel(level=[1, 0])
-    aloft.to_netcdf(tmp_path / "aloft.nc")
-    aloft.merge(wind_of(3).rename(u="u10", v="v10")).to_netcdf(tmp_path / "both.nc")
-    assert open_wind(tmp_path / "aloft.nc", "surface")[0]["u"].max() == 1
-    assert open_wind(tmp_path / "both.nc", "surface")[0]["u10"].max() == 3
-    assert open_wind(tmp_path / "both.nc", "500")[0]["u"].max() == 2
+    winds = [
+        wind_of(int(u[1:])).rename(u=u, v=u.translate({117: "v", 85: "V"})) if u[1:] else aloft
+        for u in names.split()
+    ]
+    xr.merge(winds).to_netcdf(path := tmp_path / "wind.nc")
+    if speed is None:
+        with pytest.raises(ga.InputError, match="Choose one wind"):
+            open_wind([path], choice)
+    else:
+        assert open_wind([path], choice)[0].to_dataarray().max() == speed
+
+
+def test_a_real_grib_file_has_its_wind_at_10_m(real):
+    _, [(_, line)] = open_wind([real / "models/nam_awp211_uvt.grib2"], "surface")
+    assert line.startswith("u10 and v10")
+
+
+@pytest.mark.parametrize("has_time_dimension", [True, False])
+def test_components_and_times_may_be_in_files_of_their_own(geoassim, truth, has_time_dimension):
+    wind = xr.concat([wind_of(5), wind_of(9)], "time").assign_coords(time=TIMES[[0, -1]])
+    wind.to_netcdf("whole.nc")
+    for name in "uv":
+        for n in range(2):
+            wind[[name]].isel(time=[n] if has_time_dimension else n).to_netcdf(f"{name}{n}.nc")
+    command = "cycle s.csv --time 2020-07-01 --step 2"
+    assert geoassim(f"{command} --wind u1.nc v0.nc u0.nc v1.nc -o a.nc").code == 0
+    assert geoassim(f"{command} --wind whole.nc -o b.nc").code == 0
+    assert_allclose(ga.open_analysis("a.nc").mean, ga.open_analysis("b.nc").mean)
 
 
 def test_the_noise_makes_up_for_what_drifting_loses():

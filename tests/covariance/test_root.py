@@ -48,5 +48,5 @@ def test_it_is_a_root_and_has_its_transpose(case, monkeypatch):
 def test_what_has_no_root_that_fits_is_refused(monkeypatch):
     monkeypatch.setattr(root, "_ALWAYS_DENSE", 0)
     monkeypatch.setattr(root, "MOST_VALUES", 10)
-    with pytest.raises(ga.InputError, match="no root that fits in memory.*Modes"):
+    with pytest.raises(ga.InputError, match=r"no root that fits in memory.*Modes"):
         operator_of(REGION, SLANTED)

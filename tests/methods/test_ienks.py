@@ -27,7 +27,7 @@ def by_hand(model, end, obs, first, weights, iterations):
         start = np.array([mean[j] + X[j] @ (w[j][:, None] + T[j]) for j in range(40)])
         run = model(first.copy(data=start.T), 0, end).values.T
         if iteration == iterations:
-            return run.T
+            break
         seen = run[::2].mean(axis=1)
         for j in range(40):
             Y = (run[::2] - seen[:, None]) @ np.linalg.inv(T[j])
@@ -35,6 +35,7 @@ def by_hand(model, end, obs, first, weights, iterations):
             w[j] -= np.linalg.solve(hessian, (count - 1) * w[j] - Y.T @ (weights[j] * (y - seen)))
             values, vectors = np.linalg.eigh(hessian / (count - 1))
             T[j] = vectors / np.sqrt(values) @ vectors.T
+    return run.T
 
 
 @pytest.mark.parametrize("taper", [None, twins.TAPER], ids=["global", "local"])
@@ -72,6 +73,19 @@ def test_a_linear_models_noise_counts_as_in_the_filter(window):
     exact = ga.cycle(first, obs, ga.LETKF(), model, smooth=window)
     assert_allclose(found.ensemble, exact.ensemble, atol=1e-9)
     assert_allclose(found.variance, exact.variance, atol=1e-9)
+
+
+@pytest.mark.parametrize("time", [0.25, 0.5, 0.999])
+def test_an_observation_within_a_step_sees_its_share_of_a_random_walk(time):
+    prior, obs = (
+        ga.models.ring(2).expand_dims(member=1000),
+        ga.make_observations(3, 0, 0, 1, time=time),
+    )
+    model = ga.models.Model(lambda state, start, end: state, noise=2.0)
+    result = ga.cycle(prior, obs, ga.IEnKS(), model, times=[0, 1])
+    gain = 4 * time / (4 * time + 1)
+    assert result.mean[1, 0].item() == pytest.approx(3 * gain, rel=0.1)
+    assert result.variance[1, 0].item() == pytest.approx(4 - 4 * time * gain, rel=0.1)
 
 
 @pytest.mark.parametrize("taper", [None, twins.TAPER], ids=["global", "local"])
@@ -117,7 +131,7 @@ def test_one_analysis_iterates_a_nonlinear_operator_to_an_accurate_observation(m
     assert_allclose(result.mean, 3, atol=1e-4)
     assert_allclose(result.variance**0.5, 0.01 / 27, rtol=0.01)
     root = {"cube": lambda state, obs: 6 * state.sel(lon=obs.lon).where(lambda x: x < 4)}
-    with pytest.raises(ga.InputError, match="returned NaN.*bounds"):
+    with pytest.raises(ga.InputError, match=r"returned NaN.*bounds"):
         ga.analyze(prior, obs, ga.IEnKS(), operators=root)
 
 

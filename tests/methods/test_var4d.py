@@ -165,6 +165,6 @@ def test_bounds_hold_and_a_series_is_refused():
     obs = ga.make_observations(-4, 0, 0, 1, time=[0, 1, 2])
     ring, model = ga.models.ring(5), ga.models.Advection(0.5)
     result = ga.cycle(ring + 1, obs, ga.Var4D(1.0, bounds=(0, None)), model)
-    assert result.mean.min() == 0
+    assert result.mean.min() == result.observations["analysis"].min() == 0
     with pytest.raises(ga.InputError, match="Var4D links times by a model"):
         ga.analyze(ring.expand_dims(time=[0, 1, 2]), obs, ga.Var4D(1.0))

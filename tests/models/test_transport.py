@@ -137,6 +137,33 @@ def test_a_source_decay_and_inflow_reach_their_steady_state(dt):
     assert_allclose(after, exact, rtol=0.02 if dt == "10min" else 0.06)
 
 
+@pytest.mark.parametrize("units", ["ppmV/h", "ppm hour-1", "ppmV per hour", "1e3 ppb h**-1"])
+def test_a_sources_units(units):
+    source = (GLOBE + 1).assign_attrs(units=units)
+    after = Transport(uniform(GLOBE), source=source)(GLOBE.assign_attrs(units="ppbV"), 0, 7200)
+    assert_allclose(after, 2000)
+
+
+def test_an_ensemble_of_winds_without_labels_on_dask():
+    grid = REGION[::4, ::4]
+    wind = uniform(grid, 1, 0.2) * xr.DataArray([1.0, 5, 9], dims="member")
+    prior = ga.Exponential(1, 300).sample(grid, 3, seed=0).drop_vars("member")
+    given = ga.make_observations(1, 0, 5, 1, time=[0, DAY]), ga.LETKF(), Transport(wind)
+    assert_allclose(ga.cycle(prior.chunk(lon=5), *given).mean, ga.cycle(prior, *given).mean)
+
+
+def test_the_smoother_of_a_model_that_all_but_forgets_patterns():
+    grid, times = ga.make_grid(lat=(40, 46), lon=(0, 8)), 3 * 3600 * np.arange(5)
+    obs = ga.make_observations([4.0, -3], 43, [4, 6], 1, time=times[[2, 4]])
+    B, model = ga.Matern(3, "300 km"), Transport(uniform(grid, 15, 3), linear=True)
+    smoothed, at_once = (
+        ga.cycle(grid, obs, method, model, times=times, smooth=True)
+        for method in (ga.KF(B), ga.Var4D(B, window=4))
+    )
+    assert_allclose(smoothed.mean, at_once.mean, atol=1e-3)
+    assert_allclose(smoothed.variance, at_once.variance, atol=1e-3)
+
+
 def test_air_that_enters_is_like_the_edges_or_follows_a_series():
     wind, ramp = uniform(REGION, 20), REGION + REGION["lon"].values + 5
     assert_allclose(Transport(wind)(ramp, 0, 2 * DAY), 5, atol=1e-6)
@@ -234,8 +261,15 @@ REFUSALS = {
     "3 by 3": lambda: Transport(WIND)(REGION[:2], 0, 1),
     "there are a, b": lambda: Transport()(WIND.assign(a=REGION, b=REGION), 0, 1),
     "must be a field beside": lambda: Transport(WIND, source="s")(REGION, 0, 1),
-    "differs from the tracer in lon": lambda: Transport(WIND, source=REGION[:, 1:])(REGION, 0, 1),
-    "measure different things": lambda: Transport(WIND, source=PPB)(PPB, 0, 1),
+    "differs from the tracer in lon": lambda: Transport(WIND, source=REGION[:, 1:], inflow=0)(
+        REGION, 0, 1
+    ),
+    "measure different things": lambda: Transport(WIND, source=PPB, inflow=0)(PPB, 0, 1),
+    "tracer has no units": lambda: Transport(WIND, source=PPB, inflow=0)(REGION, 0, 1),
+    "give inflow": lambda: Transport(WIND, source=1.0)(REGION, 0, 1),
+    "does not say in which it lies": lambda: Transport(WIND, source=REGION, inflow=0)(
+        REGION.expand_dims(level=2), 0, 1
+    ),
     "2 times": lambda: Transport(WIND)(REGION.expand_dims(time=[0, 1]), 0, 1),
 }
 

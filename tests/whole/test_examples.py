@@ -240,7 +240,7 @@ def test_var4d_on_lorenz(example):
 @pytest.mark.slow
 def test_ienks_on_lorenz(example):
     """Now and then it loses the truth for some cycles, at times that rounding decides."""
-    printed, _ = example("long_windows", "--only", "ienks", "--cycles", "300", "--repeats", "7")
+    printed, _ = example("long_windows", "--only", "ienks", "--cycles", "300", "--repeats", "9")
     assert float(re.search(r"median (\S+),", printed)[1]) == pytest.approx(0.46, abs=0.04)
 
 
