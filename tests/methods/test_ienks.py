@@ -19,7 +19,7 @@ def one_window(members=8):
 
 
 def by_hand(model, end, obs, first, weights, iterations):
-    """Algorithm 2 of Bocquet (2016) with ensemble transforms, one domain at a time."""
+    """Gauss-Newton steps with ensemble transforms, one domain at a time."""
     E, y, count = first.values.T, obs["value"].values, len(first)
     mean, X = E.mean(axis=1), E - E.mean(axis=1, keepdims=True)
     w, T = np.zeros((40, count)), np.tile(np.eye(count), (40, 1, 1))
@@ -40,7 +40,7 @@ def by_hand(model, end, obs, first, weights, iterations):
 
 @pytest.mark.parametrize("taper", [None, twins.TAPER], ids=["global", "local"])
 @pytest.mark.parametrize("memory", [10**9, 0], ids=["kept", "retraced"])
-def test_it_is_the_published_algorithm(taper, memory, monkeypatch):
+def test_it_equals_a_plain_loop(taper, memory, monkeypatch):
     monkeypatch.setattr(ienks, "_CONVERGED", 0)
     monkeypatch.setattr(ienks, "KEPT_BYTES", memory)
     model, times, obs, first = one_window()
