@@ -64,23 +64,25 @@ for experiment in options.only:
     every, members, methods = EXPERIMENTS[experiment]
     truth = ga.simulate(start, model, 0.05 * every * np.arange(options.cycles))
     like = start.expand_dims(member=members) if members else start
-    rows = {name: [] for name in methods}
+    rows, results = {name: [] for name in methods}, {}
     for seed in range(options.repeats):
         obs = ga.simulate_observations(truth, network, seed=seed)
         first = like + np.random.default_rng(seed).normal(0, 0.1, like.shape)
         for name, method in methods.items():
-            result = ga.cycle(first, obs, method, model)
+            results[name] = result = ga.cycle(first, obs, method, model)
             both = (result.mean - truth) ** 2, result.variance
             sizes = [float((one.mean("lon") ** 0.5)[options.cycles // 10 :].mean()) for one in both]
             rows[name].append([*sizes, result.attrs.get("unconverged", 0) / options.cycles])
     means = {name: np.mean(own, axis=0) for name, own in rows.items()}
-    for one in [min(means, key=lambda name: means[name][0])] if experiment == "letkf" else means:
+    shown = [min(means, key=lambda name: means[name][0])] if experiment == "letkf" else list(means)
+    for one in shown:
         (score, spread, unconverged), each = means[one], sorted(row[0] for row in rows[one])
         print(
             f"{one}: score {score:.3f}, spread {spread:.3f}, {unconverged:.1%} unconverged"
             + f"; median {np.median(each):.3f}, from {each[0]:.3f} to {each[-1]:.3f}"
             * (len(each) > 1)
         )
-    figure, ax = plt.subplots(figsize=(8, 3), dpi=150, layout="constrained")
-    ga.plot.errors(result, truth=truth, ax=ax).set_title(name, loc="left")
+    figure = plt.figure(figsize=(8, 2.5 * len(shown)), dpi=150, layout="constrained")
+    for ax, one in zip(figure.subplots(len(shown), squeeze=False).flat, shown, strict=True):
+        ga.plot.errors(results[one], truth=truth, ax=ax).set_title(one, loc="left")
     figure.savefig(options.out / f"{experiment}.png")
