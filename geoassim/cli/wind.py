@@ -17,8 +17,8 @@ from geoassim.grids.axes import find_time
 from geoassim.grids.layout import Field, Layout, ensemble_mean, gridded_fields
 from geoassim.grids.levels import SURFACE
 from geoassim.grids.times import show_range
-from geoassim.grids.winds import find_winds
-from geoassim.models.wind_field import no_wind_error, wind_pairs
+from geoassim.grids.winds import find_winds, wind_pairs
+from geoassim.models.wind_field import no_wind_error
 
 
 def open_wind(paths: Sequence[Path], choice: str | None) -> tuple[Any, list[Line]]:

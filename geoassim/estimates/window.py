@@ -14,7 +14,7 @@ from geoassim.grids.times import show_time
 from geoassim.operators.locating import Network
 from geoassim.operators.observation_operator import ObservationOperator
 
-# Numerical diffusion makes up to a third of a forecast's change in a field of pure noise.
+# Of a forecast's change. It leaves room for the numerical diffusion of more, shorter steps.
 _MOST_APART = 0.5
 
 
@@ -59,8 +59,8 @@ class Step:
         early = by_legs = first(layout, columns)
         for leg in self.legs[1:]:
             by_legs = leg(layout, by_legs)
-        others = columns, early, by_legs
-        change, left, apart = (computed(defer(_squares, direct, one)) for one in others)
+        # In one pass, so that on dask no forecast runs twice.
+        change, left, apart = computed(defer(_squares, direct, columns, early, by_legs))
         ignores_time = (left == 0) & (apart > 1e-12 * change)
         if ((change > 0) & (ignores_time | (apart > _MOST_APART**2 * change))).any():
             raise InputError(
@@ -71,14 +71,17 @@ class Step:
 
 
 def _added(total: Any, share: np.ndarray, Hx: np.ndarray) -> np.ndarray:
-    # A row that belongs to no stop has no equivalent at any.
+    # NaN at a stop in which a row has no share must not reach it.
     return total + share * np.where(share > 0, Hx, 0)
 
 
-def _squares(first: list[np.ndarray], second: list[np.ndarray]) -> np.ndarray:
-    """For each layer, the sum of the squared differences."""
-    apart = (np.subtract(a, b, dtype=float) for a, b in zip(first, second, strict=True))
-    return np.concatenate([np.nansum(one.reshape(len(one), -1) ** 2, axis=1) for one in apart])
+def _squares(state: list[np.ndarray], *others: list[np.ndarray]) -> list[np.ndarray]:
+    """For each of the others, by layer, the sum of its squared differences from a state."""
+
+    def by_layer(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.nansum(np.subtract(a, b, dtype=float).reshape(len(a), -1) ** 2, axis=1)
+
+    return [np.concatenate(list(map(by_layer, state, other))) for other in others]
 
 
 def next_start(steps: Sequence[Step], window: int) -> int:

@@ -47,6 +47,11 @@ def as_times(values: object, calendar: str | None = None) -> np.ndarray:
     return dates.tz_localize(None).to_numpy().astype("datetime64[us]").reshape(array.shape)
 
 
+def as_time(time: Any) -> Any:
+    """One time as `as_times` has it, except that a date of a model's calendar stays one."""
+    return time if hasattr(time, "calendar") else as_times(time)[()]
+
+
 def as_steps(values: object) -> np.ndarray:
     """As `as_times`, but a model's calendar also stays if real dates would be otherwise apart."""
     given, times = np.asarray(values), as_times(values)

@@ -70,6 +70,11 @@ def find_winds(fields: Mapping[str, xr.DataArray]) -> dict[str, tuple[int, str |
     return winds
 
 
+def wind_pairs(fields: Mapping[str, xr.DataArray]) -> list[tuple[str, str]]:
+    """The names of each wind that has both components, the eastward first."""
+    return [(u, v) for u, (way, v) in find_winds(fields).items() if way == EASTWARD and v]
+
+
 def _are_one_vector(u: xr.DataArray, v: xr.DataArray) -> bool:
     """Whether two components have the same dimensions, or the same but for their staggering."""
     across, others = [], []

@@ -358,11 +358,12 @@ def _minimised(
         for share in 0.5 ** np.arange(1 if size < _CONVERGED else _HALVINGS):
             aim = v + share * step
             trial = run_from(aim)
-            if (cost := float(aim @ aim + np.sum(misfit(trial) ** 2)) / 2) <= costs[-1]:
+            d = misfit(trial)
+            if (cost := float(aim @ aim + np.sum(d**2)) / 2) <= costs[-1]:
                 break
         else:
             break
-        v, run, d = aim, trial, misfit(trial)
+        v, run = aim, trial
         costs.append(cost)
         if size < _CONVERGED:
             break

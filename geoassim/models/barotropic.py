@@ -14,7 +14,7 @@ from geoassim.grids.grid import LATITUDE_ATTRS, LONGITUDE_ATTRS, Grid
 from geoassim.grids.harmonics import RADIUS, Harmonics
 from geoassim.grids.layout import State, with_members
 from geoassim.grids.sphere import Distance, kilometres
-from geoassim.grids.times import as_times, period
+from geoassim.grids.times import as_time, period
 from geoassim.models.base import ModelNoise, seconds
 from geoassim.models.spectral import UNITS, Flow, harmonics_on, inverse_laplacian, synthesis_of
 from geoassim.models.spectral_operator import SpectralOperator
@@ -83,7 +83,7 @@ class Barotropic(Settings):
             if self.dt is None
             else period(self.dt, "dt").total_seconds()
         )
-        span = seconds(*(t if hasattr(t, "calendar") else as_times(t)[()] for t in (start, end)))
+        span = seconds(as_time(start), as_time(end))
         steps, degree = max(int(np.ceil(abs(span) / longest - 1e-9)), 1), self._equation.degree
         rate = (
             0

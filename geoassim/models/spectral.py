@@ -13,7 +13,7 @@ from geoassim.grids.grid import SAME_PLACE, Grid
 from geoassim.grids.harmonics import RADIUS, Harmonics, Synthesis, degrees_of
 from geoassim.grids.horizontal import longitude_order
 from geoassim.grids.layout import State, gridded_fields
-from geoassim.grids.winds import EASTWARD, find_winds
+from geoassim.grids.winds import wind_pairs
 from geoassim.units import are_alike, conversion
 
 UNITS = {"u": "m s-1", "v": "m s-1", "vorticity": "s-1", "streamfunction": "m2 s-1", "height": "m"}
@@ -140,9 +140,7 @@ class Flow:
 
 def _flow_fields(state: State) -> dict[str, xr.DataArray]:
     fields = gridded_fields(state)
-    pairs = {
-        u: v for u, (direction, v) in find_winds(fields).items() if direction == EASTWARD and v
-    }
+    pairs = dict(wind_pairs(fields))
     if len(pairs) > 1 and "u" not in pairs:
         raise InputError(f"The state has several winds ({listing(pairs)}). Keep one.")
     for u in ["u"] if "u" in pairs else pairs:

@@ -18,7 +18,7 @@ from geoassim.grids.axes import (
 )
 from geoassim.grids.grid import Grid, matching_labels
 from geoassim.grids.layout import State, gridded_fields
-from geoassim.grids.times import as_times, between, period
+from geoassim.grids.times import as_time, between, period
 from geoassim.models.base import at_time, seconds
 from geoassim.models.semi_lagrangian import Move, Sphere, Step
 from geoassim.models.wind_field import Component, the_wind
@@ -153,7 +153,7 @@ class Tracer:
     def steps(self, start: Any, end: Any) -> Iterator[tuple[Step, Any]]:
         """Each step, with the time of its middle."""
         model = self.model
-        start, end = (t if hasattr(t, "calendar") else as_times(t)[()] for t in (start, end))
+        start, end = as_time(start), as_time(end)
         if (span := seconds(start, end)) < 0:
             raise InputError("Transport runs forward only, so end must not be before start.")
         longest = min(1e3 * self.sphere.grid.spacing / _USUAL_WIND, _HOUR)

@@ -12,9 +12,10 @@ import xarray as xr
 from geoassim.errors import InputError, listing, positive_number
 from geoassim.grids.layout import Layout, State, gridded_fields
 from geoassim.grids.times import period
+from geoassim.grids.winds import wind_pairs
 from geoassim.models.base import ModelNoise, at_time
 from geoassim.models.tracer import Tracer
-from geoassim.models.wind_field import the_wind, wind_pairs
+from geoassim.models.wind_field import the_wind
 from geoassim.settings import Settings
 
 

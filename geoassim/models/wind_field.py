@@ -12,14 +12,10 @@ from geoassim.grids.axes import text_attribute
 from geoassim.grids.grid import Grid
 from geoassim.grids.horizontal import horizontal_weights
 from geoassim.grids.sphere import east_and_north, longitude_span
-from geoassim.grids.winds import EASTWARD, find_winds, x_axis_of
+from geoassim.grids.winds import wind_pairs, x_axis_of
 from geoassim.units import conversion
 
 _FASTEST = 300  # m/s
-
-
-def wind_pairs(fields: Mapping[str, xr.DataArray]) -> list[tuple[str, str]]:
-    return [(u, v) for u, (way, v) in find_winds(fields).items() if way == EASTWARD and v]
 
 
 def no_wind_error(fields: Mapping[str, xr.DataArray], owner: str) -> InputError:
