@@ -129,9 +129,11 @@ def seconds(start: Any, end: Any) -> float:
     )
 
 
-def at_time(field: xr.DataArray, time: Any, owner: str) -> xr.Variable:
-    """A series interpolated to a time. A field with no time, or with one, holds at all."""
-    if (name := find_time(field)) is None or field[name].size == 1:
+def at_time(field: xr.DataArray, time: Any, owner: str, one_holds: bool = True) -> xr.Variable:
+    """A series interpolated to a time. A plain field holds at all, and so may a series of one."""
+    if (name := find_time(field)) is None or not field[name].dims:
+        return field.variable
+    if one_holds and field[name].size == 1:
         return field.variable
     try:
         index, weight, inside = time_weights(field[name].values.ravel(), as_steps([time]))
@@ -142,7 +144,7 @@ def at_time(field: xr.DataArray, time: Any, owner: str) -> xr.Variable:
         ) from None
     if not inside[0]:
         raise InputError(f"{owner} covers {show_range(field[name].values)}, not {show_time(time)}.")
-    (dim,) = (dim for dim, size in field[name].sizes.items() if size > 1)
+    dim = field[name].dims[int(np.argmax(field[name].shape))]
     parts: list[Any] = [
         w * field.variable.isel({dim: i}) for i, w in zip(index[0], weight[0], strict=True) if w
     ]

@@ -139,7 +139,7 @@ class DampedPersistence(Settings):
             xr.align(self.mean, like, join="exact", copy=False)
         except ValueError:
             raise InputError("The mean of DampedPersistence is not on the state's grid.") from None
-        variable = at_time(self.mean, time, "The mean")
+        variable = at_time(self.mean, time, "The mean", one_holds=False)
         return (
             variable.squeeze([d for d in variable.dims if d not in like.dims])
             .set_dims(like.dims)

@@ -56,3 +56,10 @@ def test_persistence_follows_a_series_and_forgets():
     )
     assert_allclose(model(RING + 1, days[0], days[1] + np.timedelta64(12, "h")), 20 + np.exp(-1.5))
     assert model.noise(days[0], days[1]).std ** 2 == pytest.approx(4 * (1 - np.exp(-2)))
+
+
+def test_a_mean_that_is_a_series_of_one_time_does_not_hold_at_another():
+    ring = ga.models.ring(4)
+    model = ga.models.DampedPersistence(ring.expand_dims(time=[0]), 2)
+    with pytest.raises(ga.InputError, match="The mean covers 0, not 1"):
+        model(ring, 0, 1)
