@@ -1,5 +1,6 @@
 """Errors and warnings about input, with hints in the words of Python or of the command line."""
 
+import importlib.util
 import inspect
 import json
 import math
@@ -125,3 +126,13 @@ def option(keyword: str, value: object = None) -> str:
     texts = [f"{k}={v}" for k, v in value.items()] if isinstance(value, Mapping) else [str(value)]
     literal = json.dumps(value, ensure_ascii=False) if isinstance(value, str | dict) else value
     return either(f"{keyword}={literal}", " ".join(f"{flag} {shlex.quote(t)}" for t in texts))
+
+
+def missing_package(purpose: str, package: str) -> InputError:
+    """The package's own name works however geoassim was installed, and an extra's name may not."""
+    return InputError(f"{purpose} needs another package: pip install {package}")
+
+
+def require_package(purpose: str, package: str) -> None:
+    if importlib.util.find_spec(package) is None:
+        raise missing_package(purpose, package)

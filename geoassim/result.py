@@ -86,6 +86,8 @@ class Analysis:
     _origin: Origin | None = None  # for `write_back`
     _errors: Errors | None = None  # if neither `ensemble` nor `_root` describes them
     method: Any = None
+    # Repeats a fitted analysis without some stations, and scores it at those, for a report.
+    _withhold: Callable[[], list[xr.Dataset]] | None = None
 
     @property
     def covariance(self) -> np.ndarray | None:

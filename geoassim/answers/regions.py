@@ -1,8 +1,9 @@
 """The polygons of a GeoJSON file, as weights on a grid."""
 
 import json
+from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,13 @@ _KM_A_DEGREE = 111.2
 _NAMES = ("name", "namelsad", "id", "geoid")
 
 
-def read_regions(path: Path) -> list[tuple[str, Any]]:
-    """Each polygon's name and shape."""
+class Polygon(NamedTuple):
+    name: str
+    shape: Any
+    properties: dict[str, str]  # such as a county's code, by which a table is joined to others
+
+
+def read_regions(path: Path) -> list[Polygon]:
     import shapely
     from shapely.geometry import shape
 
@@ -44,7 +50,12 @@ def read_regions(path: Path) -> list[tuple[str, Any]]:
             )
     if not names:
         raise InputError(f"{path} has no polygons.")
-    return list(zip(names, shapes, strict=True))
+    return list(map(Polygon, names, shapes, map(_properties, features)))
+
+
+def _properties(feature: Any) -> dict[str, str]:
+    own = {"id": feature.get("id")} | (feature.get("properties") or {})
+    return {key: str(value) for key, value in own.items() if isinstance(value, str | int | float)}
 
 
 def _names(features: list[Any]) -> list[str]:
@@ -60,7 +71,8 @@ def _names(features: list[Any]) -> list[str]:
     ]
     key = next((key for key in keys if all(one.get(key) is not None for one in own)), None)
     names = [f"region {n}" if key is None else str(one[key]) for n, one in enumerate(own, 1)]
-    return [name + f" ({n})" * (names.count(name) > 1) for n, name in enumerate(names, 1)]
+    counts = Counter(names)
+    return [name + f" ({n})" * (counts[name] > 1) for n, name in enumerate(names, 1)]
 
 
 @shown_as("Finding the regions' cells")

@@ -15,7 +15,6 @@ from geoassim.methods.base import Method
 from geoassim.robust import StudentT
 from geoassim.transforms import IDENTITY, transform_of
 
-Notes = list[tuple[str, str]]  # a topic and a text for each thing that was chosen or fitted
 _FITTED = ("slope", "anisotropy", "local_variance")
 
 

@@ -7,11 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from geoassim.automatic.choices import (
-    Choices,
-    Notes,
-    number_or_word,
-)
+from geoassim.automatic.choices import Choices, number_or_word
 from geoassim.automatic.fusion import Fuser, Fusion, shared_fit
 from geoassim.automatic.soundings import of_profile, refuse_few_profiles, share_of, steep_profile
 from geoassim.automatic.wording import of_covariance, of_fusion
@@ -29,6 +25,7 @@ from geoassim.grids.layout import Layout, State
 from geoassim.grids.sphere import unit_vectors
 from geoassim.grids.times import on_one_scale
 from geoassim.methods.base import Method
+from geoassim.notes import Notes
 from geoassim.observations.table import Table, groups
 from geoassim.observations.time_bins import spans_hours
 from geoassim.operators.observation_operator import ObservationOperator

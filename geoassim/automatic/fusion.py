@@ -114,8 +114,8 @@ class Fusion:
             added = float(np.hypot(fit.representativeness or 0, local))
             fit = replace(fit, error=float(np.hypot(fit.error, local)), representativeness=added)
         if self.direction is not None:
-            shape = None if type(model) is Exponential else replace(model, std=1.0)
-            model = Anisotropic(model.std, model.length, *self.direction, shape)
+            family = None if type(model) is Exponential else replace(model, std=1.0)
+            model = Anisotropic(model.std, model.length, *self.direction, family)
         return replace(fit, covariance=model)
 
     def errors(self, fit: CovarianceFit, departures: Departures) -> np.ndarray:

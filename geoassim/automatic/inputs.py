@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from geoassim.automatic.choices import Choices, Notes
+from geoassim.automatic.choices import Choices
 from geoassim.covariance.covariates import explained
 from geoassim.covariance.fitting.departures import Departures
 from geoassim.errors import InputError, either, ignoring_warnings, listing, option
@@ -14,6 +14,7 @@ from geoassim.grids.axes import find_time
 from geoassim.grids.grib_choice import at_own_times, has_own_times
 from geoassim.grids.layout import Layout
 from geoassim.grids.opening import at_time
+from geoassim.notes import Notes
 from geoassim.observations.choosing import selected
 from geoassim.observations.flags import Flag, flag_attrs
 from geoassim.observations.retrievals import COLUMN

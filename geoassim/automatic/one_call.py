@@ -9,17 +9,17 @@ import numpy as np
 import xarray as xr
 
 from geoassim.automatic.choices import Choices
+from geoassim.automatic.daily import on_the_backgrounds_days, warn_of_hours
 from geoassim.automatic.inputs import chosen, renamed, without_suspects
 from geoassim.automatic.single import analyze_automatically
 from geoassim.covariance.covariates import check_covariates
-from geoassim.errors import InputError, MixtureWarning, listing, positive_number, warn
+from geoassim.errors import InputError, MixtureWarning, listing, one_of, warn
 from geoassim.files import PathLike
 from geoassim.grids.layout import Layout, State, gridded_fields
 from geoassim.grids.levels import SURFACE
 from geoassim.grids.times import Time
-from geoassim.observations.choosing import one_quantity
 from geoassim.observations.flags import Flag
-from geoassim.observations.readers import read_observations
+from geoassim.observations.readers import meant_by, read_observations, with_errors
 from geoassim.observations.table import Table
 from geoassim.operators.pairing import field_named
 from geoassim.result import Analysis
@@ -32,10 +32,10 @@ def auto_analyze(
     covariates: Mapping[str, xr.DataArray] | None = None,
     time: Time | None = None,
     *,
-    variable: str | None = None,
+    variable: str | Sequence[str] | None = None,
     field: str | Mapping[str, str] | None = None,
     level: float | str | None = None,
-    error: float | None = None,
+    error: float | Mapping[str, float] | None = None,
     method: str | None = None,
     std: float | str | Mapping[str, float | str] | None = None,
     length: str | float | None = None,
@@ -78,14 +78,15 @@ def auto_analyze(
         is the table's column of that name, if there is one, and otherwise the field interpolated.
     time : str or datetime64, optional
         The moment, the date or the range "START/END" to analyse. By default every time is analysed.
-    variable : str, optional
-        The quantity to analyse, if there are several.
+    variable : str or sequence of str, optional
+        The quantity or the quantities to analyse, if there are several.
     field : str or dict of str to str, optional
         The background's field that the quantity, or each, measures, if that is named otherwise.
     level : float or "surface", optional
         The level to analyse, as in `read_observations`.
-    error : float, optional
-        The error standard deviation of the observations that have none, in their units.
+    error : float or dict of str to float, optional
+        The error standard deviation of the observations that have none, in their units, or one
+        for each quantity.
     method : str, optional
         Such as "oi" or "letkf". By default it is the one that suits the background.
     std : float, str or dict, optional
@@ -142,6 +143,11 @@ def auto_analyze(
     (True, 'OI')
     """
     check_covariates(covariates, None)
+    if not isinstance(method, str | None) or not isinstance(checks, bool | np.bool_):
+        raise InputError(
+            'auto_analyze takes a name such as "letkf" as method, and True or False as checks. '
+            "Give method objects and lists of checks to ga.analyze."
+        )
     if grid is not None and (background is not None or step is not None):
         raise InputError("Give only one of grid, step and a background, which has its own grid.")
     texts = {"cutoff": cutoff, "inflation": inflation, "representativeness": representativeness}
@@ -175,6 +181,10 @@ def auto_analyze(
     if isinstance(field, Mapping):
         table, field = renamed(table, field), None
     level = level if level is None or level == SURFACE else float(level)
+    warn_of_hours(table, background)
+    table, paired = on_the_backgrounds_days(table, background)
+    assumed = [note for note in table.encoding.get("notes", ()) if note[0] == "Assumed"]
+    notes = [*assumed, *notes, *paired]
     inputs = chosen(table, background, field, time, level, notes)
     inputs = inputs._replace(**_observed(inputs.obs, inputs.background, inputs.series))
     return analyze_automatically(
@@ -187,9 +197,7 @@ def auto_analyze(
     )[0]
 
 
-def _table(
-    obs: Any, variable: str | None, error: float | None, covariates: list[str]
-) -> xr.Dataset:
+def _table(obs: Any, variable: Any, error: Any, covariates: list[str]) -> xr.Dataset:
     if not isinstance(obs, xr.Dataset):
         if not isinstance(obs, str | os.PathLike | Sequence) and not hasattr(obs, "columns"):
             Table.of(obs)  # which says what it should be
@@ -200,7 +208,11 @@ def _table(
                 raise InputError(str(mixture)) from None
     if "error" not in obs and "value" in obs:
         obs = obs.assign(error=obs["value"].copy(data=np.full(obs["value"].shape, np.nan)))
-    obs = obs if variable is None else one_quantity(obs, variable)
+    if variable is not None:
+        quantity, wanted = Table.of(obs).quantity, np.atleast_1d(variable).tolist()
+        known = np.unique(quantity).tolist()
+        wanted = [one_of(known, one) for name in wanted for one in meant_by(name, known) or [name]]
+        obs = obs.isel(obs=np.isin(quantity, wanted))
     unread = " ".join(
         text for topic, text in obs.encoding.get("notes", ()) if topic == "  not read"
     )
@@ -209,9 +221,7 @@ def _table(
             f"The observations' file has a column {name}, which was not read, so its field is "
             f'interpolated instead. Read them with covariates=["{name}"].'
         )
-    if error is None:
-        return obs
-    return obs.assign(error=obs["error"].fillna(positive_number(error, "error")))
+    return obs if error is None else with_errors(obs, error, "The table")
 
 
 def _observed(obs: xr.Dataset, background: Any, series: Any) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoassim.automatic.choices import Choices, Notes
+from geoassim.automatic.choices import Choices
 from geoassim.automatic.fits import with_representativeness
 from geoassim.automatic.season import LAG, cycle_times
 from geoassim.automatic.soundings import as_coarse_as
@@ -21,6 +21,7 @@ from geoassim.grids.layout import Layout
 from geoassim.grids.times import on_one_scale, period, show_range, show_time
 from geoassim.methods.base import Method
 from geoassim.models.external import External
+from geoassim.notes import Notes
 from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table, own_flags
 from geoassim.result import Analysis

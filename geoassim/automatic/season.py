@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from geoassim.automatic.along_wind import Paths
-from geoassim.automatic.choices import Choices, Notes
+from geoassim.automatic.choices import Choices
 from geoassim.automatic.fits import with_representativeness
 from geoassim.automatic.grid import grid_around
 from geoassim.automatic.season_fit import SeasonFit, first_of, fit_season, subgrid_error, unfitted
@@ -32,6 +32,7 @@ from geoassim.methods import LETKF
 from geoassim.methods.base import Method
 from geoassim.models.drift import Drift, carrying
 from geoassim.models.persistence import DampedPersistence
+from geoassim.notes import Notes
 from geoassim.observations.flags import Flag
 from geoassim.observations.retrievals import kinds_of_column
 from geoassim.observations.table import Table, own_flags

@@ -15,7 +15,7 @@ import xarray as xr
 from geoassim.analysis import analyze
 from geoassim.answers.base import Errors, Labelled
 from geoassim.answers.points import Points
-from geoassim.automatic.choices import Choices, Notes
+from geoassim.automatic.choices import Choices
 from geoassim.automatic.inputs import Inputs
 from geoassim.automatic.setup import Preparer, Setup
 from geoassim.covariance.covariates import Covariate
@@ -36,6 +36,7 @@ from geoassim.grids.layout import Field, Layout, State, gridded_fields, with_mem
 from geoassim.grids.times import DAY, nearest, on_one_scale, show_range, show_time
 from geoassim.limits import require
 from geoassim.methods.solvers.dense import UsualMean
+from geoassim.notes import Notes
 from geoassim.observations.flags import Flag, is_rejected
 from geoassim.observations.table import Table, groups, has_profiles, own_flags
 from geoassim.observations.time_bins import by_time_bin, has_repeats, spans_hours

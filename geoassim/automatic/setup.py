@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoassim.automatic.choices import Choices, Notes
+from geoassim.automatic.choices import Choices
 from geoassim.automatic.fits import Fitted, Fitter, turned_partner
 from geoassim.automatic.fusion import Fusion
 from geoassim.automatic.grid import following, grid_around, grid_of_covariate, spanning, step_for
@@ -26,7 +26,8 @@ from geoassim.grids.layout import Field, Layout, State, ensemble_mean
 from geoassim.grids.sphere import EARTH_RADIUS_KM
 from geoassim.grids.times import show_range
 from geoassim.methods.base import Method
-from geoassim.observations.flags import Flag
+from geoassim.notes import Notes
+from geoassim.observations.flags import Flag, count_reasons, hint_at_source_flags
 from geoassim.observations.table import Table, groups, has_profiles, is_possible, own_flags
 from geoassim.observations.time_bins import example_time, has_repeats
 from geoassim.operators.pairing import field_named
@@ -89,7 +90,10 @@ class Preparer:
         table = Table.of(obs)
         usable = own_flags(table) == Flag.USED
         if self.background is None and not usable.any():
-            raise InputError("No observation has both a value and a possible position.")
+            qc = own_flags(table)
+            raise InputError(
+                f"No observation is usable: {count_reasons(qc)}.{hint_at_source_flags(qc)}"
+            )
         if table.time is not None and self.fitter.is_one_time:
             # A background's fields may each have a day of their own, but a new grid has one time.
             by_field = table.quantity if self.background is not None else np.zeros(len(table))

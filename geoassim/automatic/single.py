@@ -2,21 +2,27 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from geoassim.analysis import analyze
-from geoassim.automatic.choices import Choices, Notes
+from geoassim.automatic.choices import Choices
 from geoassim.automatic.inputs import Inputs
 from geoassim.automatic.series import Series, is_series
 from geoassim.automatic.setup import Preparer, Setup
 from geoassim.automatic.soundings import are_too_many_for_oi, as_coarse_as
 from geoassim.covariance.fitting.departures import Departures
 from geoassim.diagnostics.validation import Prepare, scores_of, validated
+from geoassim.diagnostics.withholding import FOLDS, at_some_times, by_quantity
 from geoassim.errors import either, listing, warn
 from geoassim.estimates.labelling import sources_of
+from geoassim.grids.axes import find_time
 from geoassim.grids.layout import Layout, State
+from geoassim.grids.times import nearest, on_one_scale
+from geoassim.notes import Notes, as_attribute
 from geoassim.observations.flags import Flag
 from geoassim.observations.table import Table, own_flags
 from geoassim.observations.time_bins import has_repeats, one_report_each, spans_hours
@@ -49,11 +55,37 @@ def analyze_automatically(
         result, setup = _at_one_time(inputs, choices, grid)
     fields = [one for one in choices.covariates.values() if one is not None]
     sources = sources_of(obs, *([] if background is None else [background]), *fields)
-    said = "\n".join(
-        f"{topic}: {text}" if topic else text for topic, text in (*notes, *setup.notes)
-    )
-    attrs = result.attrs | ({"notes": said} if said else {})
-    return dataclasses.replace(result, attrs=attrs, _sources=sources), setup
+    attrs = result.attrs | as_attribute([*notes, *setup.notes])
+    withhold = partial(_withheld, inputs, choices)
+    return dataclasses.replace(result, attrs=attrs, _sources=sources, _withhold=withhold), setup
+
+
+def _withheld(inputs: Inputs, choices: Choices) -> list[xr.Dataset]:
+    obs, history, background, _, series, _ = inputs
+    some = at_some_times(obs)
+    if is_series(inputs, choices):
+        history = obs if history is None else history
+        if background is not None and (axis := find_time(background)) is not None:
+            series = background if series is None else series
+            some = at_some_times(obs.isel(obs=_are_within(obs, background)))
+            at = nearest(*on_one_scale(background[axis].values, some["time"].values))
+            # With the ends, no observation falls outside.
+            background = background.isel(
+                {background[axis].dims[0]: np.union1d(at, [0, background[axis].size - 1])}
+            )
+
+    def validate(rows: xr.Dataset) -> xr.Dataset:
+        own = history
+        if own is not None:
+            own = own.isel(obs=Table.of(own).quantity == Table.of(rows).quantity[0])
+        return validate_automatically(rows, own, background, choices, FOLDS, series)
+
+    return by_quantity(some, background, validate)
+
+
+def _are_within(obs: xr.Dataset, background: Any) -> np.ndarray:
+    own, wanted = on_one_scale(background[find_time(background)].values, obs["time"].values)
+    return (wanted >= own.min()) & (wanted <= own.max())
 
 
 def _at_one_time(
@@ -102,6 +134,16 @@ def validate_automatically(
         history = None if averaged else history
     inputs = Inputs(obs, history, background, [], series)
     has_times = background is not None and not Layout(background).has_one_time
+
+    if has_times and is_series(inputs, choices):
+        # Each time is compared with the background's nearest, which must not be days away.
+        if not (inside := _are_within(obs, background)).all():
+            warn(
+                f"{np.count_nonzero(~inside):,} of {len(inside):,} observations are outside the "
+                "background's times, and are not scored."
+            )
+        obs = obs.isel(obs=inside)
+        history = obs if history is None else history
 
     def train(training: xr.Dataset | None) -> Prepare:
         if has_times and training is not None and is_series(inputs, choices):

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoassim.automatic.choices import Notes
 from geoassim.covariance.fitting.departures import Departures
 from geoassim.covariance.fitting.fit import CovarianceFit
 from geoassim.errors import InputError, ignoring_warnings, option
@@ -14,6 +13,7 @@ from geoassim.grids.blocks import computed
 from geoassim.grids.formulas import PRESSURE
 from geoassim.grids.horizontal import horizontal_weights
 from geoassim.grids.layout import Layout, State
+from geoassim.notes import Notes
 from geoassim.observations.averaging import superobs
 from geoassim.observations.flags import Flag, count_reasons
 from geoassim.observations.joining import join_observations

@@ -4,11 +4,11 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from geoassim.automatic.choices import Notes
 from geoassim.automatic.fusion import Fusion, adds_nothing
 from geoassim.covariance.anisotropy import Anisotropic
 from geoassim.covariance.fitting.departures import BACKGROUND
 from geoassim.covariance.models import Covariance
+from geoassim.notes import Notes
 from geoassim.transforms import IDENTITY
 
 

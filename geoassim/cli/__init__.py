@@ -6,6 +6,7 @@ import importlib
 import sys
 import warnings
 from collections.abc import Collection, Sequence
+from contextvars import ContextVar
 from typing import Annotated, Any
 
 import typer
@@ -14,6 +15,7 @@ from geoassim._version import __version__
 from geoassim.errors import GeoassimWarning, InputError, at_command_line
 
 _YOUNG_OBJECTS = 50_000
+_CAUGHT: ContextVar[list[Any]] = ContextVar("caught")
 # Each command's module, and the first line of its help. Only the one that is run is imported.
 COMMANDS = {
     "analyze": ("analyze", "Make the best estimate, and its error variance."),
@@ -39,10 +41,10 @@ def application(loaded: Collection[str] = COMMANDS) -> typer.Typer:
         if name not in loaded:
             app.command(name, short_help=summary)(lambda: None)
             continue
-        from geoassim.cli.parsing import ManyBackgrounds, with_groups
+        from geoassim.cli.parsing import Command, with_groups
 
         command = getattr(importlib.import_module(f"geoassim.cli.{module}"), name)
-        app.command(cls=ManyBackgrounds, short_help=summary)(with_groups(command))
+        app.command(cls=Command, short_help=summary)(with_groups(command))
     return app
 
 
@@ -71,6 +73,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # A refusal stands alone, so warnings wait until the command has succeeded.
     with warnings.catch_warnings(record=True) as caught, at_command_line():
         warnings.simplefilter("always", GeoassimWarning)
+        _CAUGHT.set(caught)
         try:
             app(arguments, prog_name="geoassim")
         except InputError as error:
@@ -84,10 +87,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
             )
             sys.exit(2)
         except SystemExit:
-            _show(caught)
+            for message in warnings_so_far():
+                print(f"Warning: {message}", file=sys.stderr)
             raise
 
 
-def _show(caught: list[Any]) -> None:
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
-        print(f"Warning: {message}", file=sys.stderr)
+def warnings_so_far() -> list[str]:
+    return list(dict.fromkeys(str(warning.message) for warning in _CAUGHT.get([])))

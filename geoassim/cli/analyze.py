@@ -88,6 +88,7 @@ def analyze(
             outputs.save(outputs.plots().summary(saved), plot)
         if report is not None:
             impacts = [] if result.method is None else _impacts(setup, choices)  # not of a series
+            saved = replace(saved, _withhold=result._withhold)
             outputs.save_report(saved, report, lines, [*setup.fits, *impacts])
 
 

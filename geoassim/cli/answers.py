@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from geoassim.answers.answer import Answer
-from geoassim.answers.regions import read_regions, weights_of
+from geoassim.answers.regions import Polygon, read_regions, weights_of
 from geoassim.cli import summary
 from geoassim.errors import InputError, listing, warn
 from geoassim.files import check_output, existing, written_whole
@@ -44,7 +44,7 @@ class Questions:
 @dataclass(frozen=True)
 class Asker:
     points: StationList | None
-    regions: list[tuple[str, Any]] | None
+    regions: list[Polygon] | None
     points_file: Path
     regions_file: Path
 
@@ -54,7 +54,8 @@ class Asker:
         if self.points is not None:
             _write(_at_points(result, self.points), self.points_file)
         if self.regions is not None:
-            _write(pd.concat(_of_regions(result, self.regions)), self.regions_file)
+            means = pd.concat(_of_regions(result, self.regions))
+            _write(_with_properties(means, self.regions), self.regions_file)
 
 
 def _at_points(result: Analysis, points: StationList) -> pd.DataFrame:
@@ -72,13 +73,13 @@ def _at_points(result: Analysis, points: StationList) -> pd.DataFrame:
     return pd.concat([pd.DataFrame(own, frame.index), frame], axis=1)
 
 
-def _of_regions(result: Analysis, regions: list[tuple[str, Any]]) -> Iterator[pd.DataFrame]:
+def _of_regions(result: Analysis, regions: list[Polygon]) -> Iterator[pd.DataFrame]:
     field = next(iter(Layout(result.mean).gridded.values()))
     grid, values = field.grid, field.template
     has_value = values.notnull().any(set(values.dims) - set(grid.dims)).transpose(*grid.dims).values
     step, cut = max(_MOST_WEIGHTS // grid.lat.size, 1), []
     for start in range(0, len(regions), step):
-        names, shapes = zip(*regions[start : start + step], strict=True)
+        names, shapes, _ = zip(*regions[start : start + step], strict=True)
         weights, shares = zip(*(weights_of(one, grid) for one in shapes), strict=True)
         shares = tuple(
             share * (own * has_value).sum() / (own.sum() or 1)
@@ -98,6 +99,12 @@ def _of_regions(result: Analysis, regions: list[tuple[str, Any]]) -> Iterator[pd
         warn(f"The analysis covers only a part of {listing(cut)}; see the column share_on_grid.")
 
 
+def _with_properties(frame: pd.DataFrame, regions: list[Polygon]) -> pd.DataFrame:
+    own = pd.DataFrame([one.properties for one in regions], [one.name for one in regions])
+    own = own.loc[:, [(own[key] != own.index).any() for key in own]]
+    return frame.join(own, on="region", rsuffix="_given")
+
+
 def _frame(answer: Answer) -> pd.DataFrame:
     """A row for each place, time and level."""
     parts = [answer.mean, answer.variance**0.5, *answer.interval(0.9)]
@@ -113,7 +120,10 @@ def _frame(answer: Answer) -> pd.DataFrame:
     table = xr.Dataset(columns)
     first = [dim for dim in ("point", "region") if dim in table.dims]
     frame = table.to_dataframe([*first, *(d for d in table.dims if d not in first)]).reset_index()
-    return frame[[*(name for name in frame if name not in columns), *columns]]
+    # Such as CMAQ's TSTEP, which only counts the times.
+    labelled = {one.dims[0] for one in table.coords.values() if one.ndim == 1}
+    idle = labelled - {*first, *table.coords}
+    return frame[[*(name for name in frame if name not in {*columns, *idle}), *columns]]
 
 
 def _write(frame: pd.DataFrame, path: Path) -> None:

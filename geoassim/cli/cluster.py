@@ -1,6 +1,5 @@
 """The dask cluster that a command runs on."""
 
-import importlib.util
 import logging
 import sys
 from collections.abc import Iterator
@@ -8,7 +7,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import astuple, dataclass
 from typing import Any
 
-from geoassim.errors import InputError, whole_number
+from geoassim.errors import InputError, require_package, whole_number
 
 _CONNECT_SECONDS = 15
 
@@ -37,8 +36,7 @@ def running_on(cluster: Cluster) -> Iterator[None]:
         return
     if scheduler is not None and (workers is not None or memory_limit is not None):
         raise InputError("--scheduler joins a cluster that has its own workers and memory limits.")
-    if importlib.util.find_spec("distributed") is None:
-        raise InputError("A cluster needs another package: pip install distributed")
+    require_package("A cluster", "distributed")
     import dask
     from distributed import Client
 

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -20,6 +20,7 @@ from geoassim.cli.cluster import Cluster, running_on
 from geoassim.cli.inputs import Reading, open_inputs
 from geoassim.cli.wind import open_wind
 from geoassim.cycling.archive import Store
+from geoassim.diagnostics.withholding import withheld_from_run
 from geoassim.errors import InputError
 from geoassim.methods import KF, METHODS
 from geoassim.models.external import External
@@ -72,7 +73,7 @@ def cycle(
     ] = None,
     wind_level: Annotated[
         str | None,
-        typer.Option(metavar="LEVEL", help="Which of several: a level, surface, or a name."),
+        typer.Option(metavar="LEVEL", help="Which wind: a level, surface, or a name."),
     ] = None,
     model: Annotated[
         str | None,
@@ -150,16 +151,16 @@ def cycle(
                 inputs = _at(level, inputs)
             outputs.check_holds(output, inputs)
             flow, of_wind = open_wind(wind, wind_level) if wind else (None, [])
-            run = partial(cycle_automatically, timescale=timescale, wind=flow)
-            result, notes = (partial(cycle_with_model, model=external) if external else run)(
-                inputs.obs,
-                inputs.background,
-                choices,
+            run = partial(
+                partial(cycle_with_model, model=external)
+                if external
+                else partial(cycle_automatically, timescale=timescale, wind=flow),
+                background=inputs.background,
+                choices=choices,
                 every=every,
                 smooth=smooth,
-                store=store,
-                in_chunks=in_chunks,
             )
+            result, notes = run(inputs.obs, store=store, in_chunks=in_chunks)
             saved = stack.enter_context(outputs.written(result, output, members))
         lines = summary.of_analysis(saved, [*inputs.notes, *of_wind, *notes])
         summary.show([*lines, ("Wrote", str(output))])
@@ -167,7 +168,13 @@ def cycle(
         if plot is not None:
             outputs.save(outputs.charts_of(saved), plot)
         if report is not None:
-            outputs.save_report(saved, report, lines)
+
+            def withhold() -> list[Any]:
+                if external or store or in_chunks:
+                    raise InputError("A run with --store, --model or a cluster is not repeated.")
+                return withheld_from_run(saved, inputs.obs, lambda rows: run(rows, store=None)[0])
+
+            outputs.save_report(replace(saved, _withhold=withhold), report, lines)
         if animate is not None:
             outputs.plots().animate(saved.compute(), animate)
             summary.show([("Wrote", str(animate))])

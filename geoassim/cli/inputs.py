@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from geoassim.automatic.choices import Choices
+from geoassim.automatic.daily import on_the_backgrounds_days, warn_of_hours
 from geoassim.automatic.inputs import Inputs, chosen, quantities_of, renamed, without_suspects
 from geoassim.cli import summary
 from geoassim.cli.background import Keep, open_background, open_covariate
@@ -76,7 +77,10 @@ def open_inputs(
     keep: Keep = "updated",
     choices: Choices | None = None,
 ) -> Inputs:
-    """`field` is a name, or a dict of names by quantity. Without `choices` all stations stay."""
+    """`field` is a name, or a dict of names by quantity.
+
+    A cycle gives no `choices`, and keeps all stations and their own times.
+    """
     if field is not None and not backgrounds:
         raise InputError("--field names a field of the background: give a --background.")
     if geometry is not None and not backgrounds:
@@ -112,6 +116,10 @@ def open_inputs(
             state, more = open_background(*wanted, time)
             time = time if "time" in obs else None
         notes += more
+        warn_of_hours(obs, state)
+        if choices is not None:
+            obs, more = on_the_backgrounds_days(obs, state)
+            notes += more
     source = str(backgrounds[0]) if backgrounds else ""
     return chosen(obs, state, field, time, level, notes, source, is_shared)
 
@@ -158,9 +166,14 @@ class Fusing:
 
 
 def _only_time(obs: xr.Dataset) -> str | None:
-    times = np.unique(obs["time"].values) if "time" in obs else np.zeros(0)
-    is_one = len(times) == 1 and times.dtype.kind == "M" and not np.isnat(times[0])
-    return str(times[0].astype("M8[s]")) if is_one else None
+    """The observations' moment, or the hour about them if they lie within one, as a scan does."""
+    if "time" not in obs or obs["time"].dtype.kind != "M":
+        return None
+    times, half = obs["time"].dropna("obs").values.astype("M8[s]"), np.timedelta64(1799, "s")
+    if not len(times) or np.ptp(times) >= 2 * half:
+        return None
+    middle = times.min() + np.ptp(times) // 2
+    return f"{middle - half}/{middle + half}" if np.ptp(times) else str(middle)
 
 
 def _at(obs: xr.Dataset, time: str | None, level: float | str | None) -> xr.Dataset:

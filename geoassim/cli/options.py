@@ -30,7 +30,8 @@ Output = Annotated[
     ),
 ]
 Report = Annotated[
-    Path | None, typer.Option(metavar="OUT.html", help="Also write figures and checks as one page.")
+    Path | None,
+    typer.Option(metavar="OUT.html", help="Also write a verdict, maps and checks as a page."),
 ]
 Background = Annotated[
     list[Path] | None,
@@ -111,7 +112,7 @@ GROUPS: dict[type, dict[str, Any]] = {
             str, "R", "An error to add to the instrument's, in quadrature, or auto."
         ),
         "lower_bound": _value(float, "X", "The least value possible, in the result's units."),
-        "upper_bound": _value(float, "X", "The largest."),
+        "upper_bound": _value(float, "X", "The largest value possible."),
         "robust": Annotated[bool, typer.Option("--robust", help="Trust unlikely values less.")],
         "checks": Annotated[
             bool,
@@ -150,7 +151,25 @@ GROUPS: dict[type, dict[str, Any]] = {
     },
     Cluster: {
         "workers": _value(int, "N", "Run on so many local processes."),
-        "memory_limit": _value(str, "SIZE", "For each of them, as 4GB."),
+        "memory_limit": _value(str, "SIZE", "The memory of each process, as 4GB."),
         "scheduler": _value(str, "ADDRESS", "Run on this dask cluster."),
     },
+}
+
+# The parameters under each heading of a command's help, in order.
+HEADINGS = {
+    "What to write": "output plot report animate members write_back at regions as_json store",
+    "Which observations to use": "variable time level where exclude keep_suspects source_flags",
+    "How to read them": "stations column units error timezone day_first missing sheet",
+    "The background and the grid": "background field geometry covariate step",
+    "The method": "method lower_bound upper_bound checks robust folds",
+    "The covariance": (
+        "std length vertical family trend representativeness slope transform anisotropy "
+        "local_variance"
+    ),
+    "An ensemble": "cutoff inflation tolerance",
+    "From one time to the next": "every smooth timescale wind wind_level",
+    "A model of your own": "model retries timeout jobs model_folder",
+    "What to draw in place of maps": "section profile observations top within",
+    "A cluster": "workers memory_limit scheduler",
 }

@@ -12,7 +12,7 @@ import numpy as np
 
 from geoassim.automatic.choices import Choices
 from geoassim.automatic.inputs import Inputs
-from geoassim.cli import summary
+from geoassim.cli import summary, warnings_so_far
 from geoassim.errors import InputError
 from geoassim.files import check_output, expanded, scratch_beside, writing, written_whole
 from geoassim.grids.layout import Layout
@@ -161,5 +161,6 @@ def save_report(
     more: Iterable[Any] = (),
     quietly: bool = False,
 ) -> None:
-    plots().report(source, path, notes=notes, more=more)
+    warned = [("Warning", message) for message in warnings_so_far()]
+    plots().report(source, path, notes=[*notes, *warned], more=more)
     summary.show([] if quietly else [("Wrote", str(path))])

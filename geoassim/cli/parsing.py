@@ -1,4 +1,4 @@
-"""Two things that typer lacks: groups of options, and an option with several values."""
+"""What typer lacks: groups of options, headings in plain help, and lists of files."""
 
 import functools
 import inspect
@@ -7,7 +7,7 @@ from typing import Any
 
 from typer.core import TyperCommand
 
-from geoassim.cli.options import GROUPS
+from geoassim.cli.options import GROUPS, HEADINGS
 from geoassim.errors import InputError, listing
 
 
@@ -71,10 +71,19 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-class ManyBackgrounds(TyperCommand):
-    """Lets one --background or --wind take several files, as a shell's pattern gives them."""
+class Command(TyperCommand):
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        params = self.get_params(ctx)
+        records = {one.name: one.get_help_record(ctx) for one in params}
+        arguments = [one.name for one in params if one.param_type_name == "argument"]
+        sections = {"Arguments": arguments} | {k: text.split() for k, text in HEADINGS.items()}
+        for heading, names in (sections | {"Other options": list(records)}).items():
+            if rows := [record for name in names if (record := records.pop(name, None))]:
+                with formatter.section(heading):
+                    formatter.write_dl(rows)
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """One --background or --wind may take several files, as a shell's pattern gives them."""
         flags = {
             name
             for param in self.get_params(ctx)

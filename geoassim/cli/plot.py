@@ -10,6 +10,7 @@ from geoassim.cli.outputs import check_outputs, plots, save, save_report
 from geoassim.errors import InputError
 from geoassim.files import existing
 from geoassim.grids.formats import engine_of, open_dataset
+from geoassim.notes import notes_in
 from geoassim.observations.readers import read_observations
 from geoassim.result import Analysis, open_analysis
 
@@ -38,11 +39,11 @@ def plot(
     ] = None,
     top: Annotated[
         str | None,
-        typer.Option(metavar="P|Z", help="Where their axis ends, such as 200hPa or 12km."),
+        typer.Option(metavar="P|Z", help="Where the vertical axis ends, as 200hPa or 12km."),
     ] = None,
     within: Annotated[
         str | None,
-        typer.Option(metavar="D", help="How near their observations are."),
+        typer.Option(metavar="D", help="How near an observation must be to be drawn."),
     ] = None,
     observations: Annotated[
         str | None,
@@ -99,7 +100,7 @@ def plot(
         figure = plots().summary(result, variable=variable, level=level, time=time)
     save(figure, output)
     if report is not None:
-        save_report(result, report, summary.of_analysis(result, []))
+        save_report(result, report, summary.of_analysis(result, notes_in(result.attrs)))
 
 
 def _is_analysis(path: Path) -> bool:
@@ -142,6 +143,7 @@ def _sections(result: Analysis, ends: list[tuple[float, float]], choice: dict[st
     figure, axes = plt.subplots(len(_SHOWN), figsize=(8.5, 9.5), dpi=150, layout="constrained")
     for ax, show in zip(axes, _SHOWN, strict=True):
         plots().section(result, *ends, show=show, ax=ax, **choice).label_outer()
+    plots().keys.letter_panels(axes)
     return figure
 
 
@@ -151,4 +153,5 @@ def _profiles(result: Analysis, place: tuple[float, float], choice: dict[str, An
     figure, axes = plt.subplots(1, len(_SHOWN), figsize=(11, 5.2), dpi=150, layout="constrained")
     for ax, show in zip(axes, _SHOWN, strict=True):
         plots().profile(result, *place, show=show, ax=ax, **choice).label_outer()
+    plots().keys.letter_panels(axes)
     return figure

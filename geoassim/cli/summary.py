@@ -54,7 +54,7 @@ def inputs_of(result: Analysis) -> Iterator[Line]:
         )
     if len(rejected) > _MOST_LISTED:
         yield "", f"and {len(rejected) - _MOST_LISTED:,} more"
-    if len(rejected) > max(len(qc) / 10, 2):
+    if len(rejected) > max((len(rejected) + np.count_nonzero(qc == Flag.USED)) / 10, 2):
         warn(
             "The checks rejected over a tenth of the observations. Is the spread or the error too "
             "small? --no-checks keeps all."

@@ -24,8 +24,8 @@ class Anisotropic(Covariance):
 
     It suits a region, such as a valley, a coast or a band of rain. The direction is fixed in space,
     so it is the given azimuth at `centre`, and turns slowly away from there. It serves `OI`,
-    `Var3D`, the exact filters and `sample`. `auto_analyze` fits one where the data call for it.
-    Its `correlation` is that across the direction.
+    `Var3D`, the full-covariance filters and `sample`. `auto_analyze` fits one where the data call
+    for it. Its `correlation` is that across the direction.
 
     Parameters
     ----------
@@ -41,7 +41,7 @@ class Anisotropic(Covariance):
         The direction of the longer one, in degrees clockwise from north.
     centre : tuple of float
         The latitude and longitude of the region's middle.
-    shape : Covariance, optional
+    family : Covariance, optional
         A model whose correlation is taken, at this `length`. By default it is exponential.
 
     Examples
@@ -59,7 +59,7 @@ class Anisotropic(Covariance):
     ratio: float
     azimuth: float
     centre: tuple[float, float]
-    shape: Covariance | None = None
+    family: Covariance | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -69,26 +69,26 @@ class Anisotropic(Covariance):
         is_numeric = numbers.dtype.kind in "iuf" and np.isfinite(numbers).all()
         if not (is_numeric and len(numbers) == 3 and abs(numbers[0]) <= 90):
             raise InputError("azimuth must be in degrees, and centre a latitude and a longitude.")
-        shape = Exponential(1, 1) if self.shape is None else self.shape
+        family = Exponential(1, 1) if self.family is None else self.family
         if (
-            not isinstance(shape, Covariance)
-            or shape._is_nondivergent
-            or shape._stretch is not None
+            not isinstance(family, Covariance)
+            or family._is_nondivergent
+            or family._stretch is not None
         ):
-            raise InputError(f"shape must be such as Matern(1, 100), not {shape!r}.")
+            raise InputError(f"family must be such as Matern(1, 100), not {family!r}.")
 
     @cached_property
     def _scaled(self) -> tuple[Covariance, float]:
-        """The shape, and the factor that brings distances to its own length."""
-        shape = Exponential(1, self.length) if self.shape is None else self.shape
-        if type(shape).__dataclass_fields__.keys() & {"local_length"}:
-            return shape, shape.length_km / self.length_km
-        return replace(shape, length=self.length), 1.0
+        """The family, and the factor that brings distances to its own length."""
+        family = Exponential(1, self.length) if self.family is None else self.family
+        if type(family).__dataclass_fields__.keys() & {"local_length"}:
+            return family, family.length_km / self.length_km
+        return replace(family, length=self.length), 1.0
 
     def correlation(self, distance: ArrayLike) -> np.ndarray:
-        shape, factor = self._scaled
+        family, factor = self._scaled
         km = kilometres(distance, "distance") if isinstance(distance, str) else distance
-        return shape.correlation(factor * np.asarray(km))
+        return family.correlation(factor * np.asarray(km))
 
     @property
     def _stretch(self) -> np.ndarray:
@@ -108,7 +108,7 @@ class Anisotropic(Covariance):
         return self._scaled[0]._is_built_in
 
     def _between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        shape, factor = self._scaled
+        family, factor = self._scaled
         stretch = factor * self._stretch
         here = a @ stretch
-        return shape._between(here, here if a is b else b @ stretch)
+        return family._between(here, here if a is b else b @ stretch)

@@ -94,7 +94,7 @@ def cross_validate(
         return validated(
             obs, None, lambda _: lambda rows: (background, rows, method), folds, operators, checks
         )
-    fold, found = _folds(table, folds), np.full((2, len(table)), np.nan)
+    fold, found = folds_of(table, folds), np.full((2, len(table)), np.nan)
     estimate = start(method._with_exact_gain(), background)
     for rows in counted(by_time_bin(table, np.flatnonzero(fold >= 0)).values(), "Validating"):
         posterior = _analysed(estimate, obs.isel(obs=rows), None, ())
@@ -103,7 +103,7 @@ def cross_validate(
         miss, std = posterior.solution.leave_one_out(fold[rows[used]])
         scale = network.scale[used]
         found[:, rows[used]] = network.table.value[used] - miss / scale, std / scale
-    return _scored(obs, fold, *found)
+    return scored(obs, fold, *found)
 
 
 def validated(
@@ -116,7 +116,7 @@ def validated(
 ) -> xr.Dataset:
     """`train` gets a fold's training rows of all times, if `history` or `obs` has several."""
     table = Table.of(obs)
-    fold, found = _folds(table, folds), np.full((5, len(table)), np.nan)
+    fold, found = folds_of(table, folds), np.full((5, len(table)), np.nan)
     times = by_time_bin(table, np.flatnonzero(fold >= 0))
     history = obs if history is None and len(times) > 1 else history
     with (
@@ -128,7 +128,7 @@ def validated(
             training = history
             if history is not None:
                 training = history.isel(
-                    obs=~_stations(Table.of(history)).isin(_stations(table)[fold == number])
+                    obs=~stations_of(Table.of(history)).isin(stations_of(table)[fold == number])
                 )
             prepare = train(training)
             for time, rows in times.items():
@@ -146,17 +146,17 @@ def validated(
                     ) from problem
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         warn(message)
-    return _scored(obs, fold, *found)
+    return scored(obs, fold, *found)
 
 
-def _scored(
+def scored(
     obs: xr.Dataset, fold: np.ndarray, predicted: np.ndarray, std: np.ndarray, *skewed: np.ndarray
 ) -> xr.Dataset:
-    if not (scored := np.isfinite(predicted + std)).any():
+    if not (known := np.isfinite(predicted + std)).any():
         raise InputError("No observation can be scored: none has a value on the background's grid.")
-    if lacking := np.count_nonzero(~scored):
+    if lacking := np.count_nonzero(~known):
         warn(
-            f"{lacking:,} of {len(scored):,} observations have no value, or no background or "
+            f"{lacking:,} of {len(known):,} observations have no value, or no background or "
             "covariate at their place, and are not scored."
         )
     result = obs.assign(
@@ -169,32 +169,34 @@ def _scored(
 
 def scores_of(rows: xr.Dataset) -> dict[str, float]:
     miss, std = (rows["value"] - rows["predicted"]).values, rows["predicted_std"].values
-    scored = np.isfinite(miss + std)
-    scores = summary_scores(miss[scored], std[scored])
+    known = np.isfinite(miss + std)
+    scores = summary_scores(miss[known], std[known])
     if _SKEWED[0] not in rows:
         return scores
     value, (low, high, crps) = (
-        rows["value"].values[scored],
-        (rows[n].values[scored] for n in _SKEWED),
+        rows["value"].values[known],
+        (rows[n].values[known] for n in _SKEWED),
     )
-    miss, reach, is_normal = miss[scored], ndtri(0.95) * std[scored], np.isnan(crps)
-    crps = np.where(is_normal, gaussian_crps(miss, std[scored]), crps)
+    miss, reach, is_normal = miss[known], ndtri(0.95) * std[known], np.isnan(crps)
+    crps = np.where(is_normal, gaussian_crps(miss, std[known]), crps)
     inside = np.where(is_normal, np.abs(miss) <= reach, (low <= value) & (value <= high))
     return scores | {"crps": float(crps.mean()), "coverage_90": float(inside.mean())}
 
 
-def _stations(table: Table) -> pd.MultiIndex:
+def stations_of(table: Table) -> pd.MultiIndex:
     has_id = table.station != ""
     return pd.MultiIndex.from_arrays([table.station, *np.where(has_id, 0, [table.lat, table.lon])])
 
 
-def _folds(table: Table, folds: int | str) -> np.ndarray:
+def folds_of(table: Table, folds: int | str) -> np.ndarray:
     """Each row's fold, or -1 if it is of no use."""
     if len(kinds := set(zip(table.quantity.tolist(), table.units.tolist(), strict=True))) > 1:
         names = listing(sorted(f"{name} {units}".strip() for name, units in kinds))
         raise InputError(f"Scores need one quantity in one unit, not {names}. Choose a variable.")
     usable = own_flags(table) == Flag.USED
-    station, distinct = _stations(table)[usable].factorize(sort=True) if usable.any() else ([], [])
+    station, distinct = (
+        stations_of(table)[usable].factorize(sort=True) if usable.any() else ([], [])
+    )
     count = max(len(distinct), 2) if folds == "all" else whole_number(folds, "folds", 2)
     if len(distinct) < count:
         raise InputError(f"{len(distinct)} usable stations cannot be dealt into {count} folds.")

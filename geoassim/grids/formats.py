@@ -1,6 +1,5 @@
 """Open a netCDF, Zarr or GRIB file, or say why it cannot be."""
 
-import importlib.util
 import mmap
 import re
 import warnings
@@ -11,7 +10,7 @@ from typing import Any
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from geoassim.errors import InputError
+from geoassim.errors import InputError, require_package
 from geoassim.grids.validity import Decoder
 from geoassim.limits import within_limit
 
@@ -121,8 +120,8 @@ def open_dataset(
     """
     if (engine := engine_of(path)) is None:
         raise InputError(f"{path} is not a netCDF, Zarr or GRIB file.")
-    if engine in _OPTIONAL_ENGINES and importlib.util.find_spec(engine) is None:
-        raise InputError(f"Reading {path} needs another package: pip install {engine}")
+    if engine in _OPTIONAL_ENGINES:
+        require_package(f"Reading {path}", engine)
     if engine == "cfgrib":
         return _open_grib(path, chunks)
     source: Any = path

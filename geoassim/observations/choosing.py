@@ -99,7 +99,7 @@ def _at_time(obs: xr.Dataset, time: Time, source: str) -> np.ndarray:
             return of_hour
         if there < around / 2:
             hint = (
-                f" {around:,} stations report within that hour; take them with "
+                f" {around:,} places report within that hour; take them with "
                 f"{option('time', whole)}."
             )
         if there and hint:

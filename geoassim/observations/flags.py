@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from geoassim.errors import either
+
 
 class Flag(IntEnum):
     """The numbers are stored in analysis files, so they never change."""
@@ -82,3 +84,8 @@ def count_reasons(qc: np.ndarray) -> str:
     """Such as "2 outside the grid, 1 with a missing value"."""
     counts = {reason: int((qc == flag).sum()) for flag, reason in _REASONS.items()}
     return ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
+
+
+def hint_at_source_flags(qc: np.ndarray) -> str:
+    cure = either("source_flags=False", "--no-source-flags")
+    return f" {cure} uses what the source flags." * bool((qc == Flag.SOURCE_FLAG).any())

@@ -8,6 +8,8 @@ from geoassim.observations.table import Table
 
 _SPANS = [pd.Timedelta(minutes=n) for n in (1440, 720, 360, 180, 60, 30, 15, 10, 5, 1)]
 _MOST_REPEATS = 0.1
+# A reader's note, by which a date is later told from a midnight.
+DAILY = ("  dates", "have no hour, so each value stands for its day")
 
 
 def by_time_bin(table: Table, rows: np.ndarray, by_day: bool = False) -> dict[object, np.ndarray]:

@@ -13,7 +13,7 @@ from geoassim.plot.figures import panels, summary
 from geoassim.plot.instruments import curtain, swath
 from geoassim.plot.maps import field, increment, members, probability, variance, wind
 from geoassim.plot.networks import coverage, stations
-from geoassim.plot.page import report
+from geoassim.plot.reporting.page import report
 from geoassim.plot.sections import profile, section
 
 __all__ = [

@@ -1,6 +1,5 @@
 """Axes made ready for a map, on which everything is drawn in the map's own coordinates."""
 
-import textwrap
 from typing import Any
 
 import cartopy.crs as ccrs
@@ -13,7 +12,6 @@ from cartopy.mpl.ticker import (
 )
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colorbar import Colorbar
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
@@ -25,7 +23,6 @@ from geoassim.plot.region import Region, projected
 
 _MAP_AREA = 26.0  # square inches
 _GRATICULE_STEPS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30)
-_LABEL_WIDTH = 40
 OUTLINES = "geoassim-outlines"
 
 
@@ -36,6 +33,14 @@ def new_figure(region: Region, rows: int = 1, columns: int = 1, shared_bar: bool
     return plt.figure(
         figsize=size, dpi=150, layout=ConstrainedLayoutEngine(w_pad=0.08, compress=True)
     )
+
+
+def side_by_side(region: Region, count: int) -> tuple[Figure, list[Any]]:
+    """Maps in a row, or in a column if they are wide."""
+    shape = (count, 1) if region.aspect > 1.5 else (1, count)
+    figure = new_figure(region, *shape)
+    style = {"projection": region.projection}
+    return figure, [figure.add_subplot(*shape, n + 1, **style) for n in range(count)]
 
 
 def chart_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
@@ -54,31 +59,6 @@ def time_axis(ax: Axes, values: np.ndarray) -> bool:
         ax.xaxis.set_major_locator(locator := AutoDateLocator())
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     return is_dated
-
-
-def colour_bar(ax: Any, mappable: Any, label: str, **options: Any) -> Colorbar:
-    figure = ax.figure
-    if figure.get_layout_engine() is None:
-        ax.apply_aspect()
-        drawn = ax.get_position()
-        allotted = ax.get_position(original=True)
-        options["shrink"] = 0.9 * drawn.height / allotted.height
-    bar = figure.colorbar(mappable, ax=ax, pad=0.025, aspect=24, **options)
-    label = textwrap.fill(label, _LABEL_WIDTH - 10) if len(label) > _LABEL_WIDTH else label
-    bar.set_label(label, parse_math=False)
-    bar.ax.tick_params(labelsize="small")
-    return bar
-
-
-def share_colour_bar(axes: list[Any]) -> None:
-    """Replace the equal colour bars of several maps by one."""
-    bars = [c.colorbar for ax in axes for c in ax.collections if c.colorbar is not None]
-    widest = max(bars, key=lambda bar: ("neither", "min", "max", "both").index(bar.extend))
-    label, ticks = widest.ax.get_ylabel(), widest.get_ticks()
-    for bar in bars:
-        bar.remove()
-    shared = axes[0].figure.colorbar(widest.mappable, ax=axes, ticks=ticks, pad=0.02, aspect=30)
-    shared.set_label(label, parse_math=False)
 
 
 class Canvas:

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.animation import PillowWriter
@@ -18,9 +17,10 @@ from geoassim.grids.sphere import great_circle, unit_vectors
 from geoassim.grids.times import nearest, on_one_scale, show_time
 from geoassim.observations.flags import Flag
 from geoassim.plot import maps
-from geoassim.plot.canvas import OUTLINES, chart_axes, new_figure, time_axis
-from geoassim.plot.labels import with_units
-from geoassim.plot.selection import Choice, Selection
+from geoassim.plot.canvas import chart_axes, time_axis
+from geoassim.plot.frames import frames
+from geoassim.plot.labels import place_name, with_units
+from geoassim.plot.selection import Choice
 from geoassim.progress import shown_as
 from geoassim.result import Analysis
 from geoassim.units import of_difference, squared
@@ -97,8 +97,7 @@ def series(
     if rows.sizes["obs"]:
         when = _placed(times, rows["time"].values)
         ax.plot(when, rows["value"], ".", color="tab:red", markersize=4, label="observed")
-    title = f"{abs(lat):g}°{'NS'[int(lat < 0)]}, {abs(lon):g}°{'EW'[int(lon < 0)]}"
-    return _finished(ax, times, with_units(chosen.name, chosen.field.units), title)
+    return _finished(ax, times, with_units(chosen.name, chosen.field.units), place_name(lat, lon))
 
 
 def errors(
@@ -286,32 +285,15 @@ def animate(
     if Path(path).suffix.lower() != ".gif":
         raise InputError(f"The name of the animation {path} must end in .gif.")
     chosen = _run(result, variable, level)
-    level = None if chosen.field.levels is None else chosen.field.levels.values[chosen.level_index]
-    layers = [(chosen.field.name, level, time) for time in np.asarray(chosen.field.times)]
-    selections = [Selection(result, *layer) for layer in layers]
-    figure = new_figure(selections[0].region)
-    writer, levels = PillowWriter(positive_number(fps, "fps")), maps.shared_levels(draw, selections)  # type: ignore[arg-type]
+    writer = PillowWriter(positive_number(fps, "fps"))  # type: ignore[arg-type]
+    figure = next(drawn := frames(result, chosen, list(np.asarray(chosen.field.times)), [draw]))
     with (
         written_whole(path, result._sources, ".gif") as scratch,
         writer.saving(figure, scratch, 90),
     ):
-        ax = figure.add_subplot(projection=selections[0].region.projection)
-        for number, (name, level, time) in enumerate(layers):
-            bars, place = set(figure.axes), ax.get_position(original=True)
-            draw(result, variable=name, level=level, time=time, ax=ax, levels=levels)
-            if number:
-                # The first frame's colour bar and layout serve for all.
-                for bar in set(figure.axes) - bars:
-                    bar.remove()
-                ax.set_position(place)
+        writer.grab_frame()
+        for _ in drawn:
             writer.grab_frame()
-            figure.set_layout_engine("none")
-            for artist in list(ax.collections):
-                if artist.get_gid() != OUTLINES and artist.axes is not None:
-                    artist.remove()
-            if legend := ax.get_legend():
-                legend.remove()
-    plt.close(figure)
 
 
 def _run(result: Analysis, variable: str | None, level: float | None) -> Choice:

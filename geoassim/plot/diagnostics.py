@@ -12,7 +12,8 @@ from geoassim.errors import InputError, listing, one_of
 from geoassim.observations.choosing import one_quantity
 from geoassim.observations.table import Table
 from geoassim.plot import marks
-from geoassim.plot.canvas import Canvas, chart_axes, colour_bar, time_axis
+from geoassim.plot.canvas import Canvas, chart_axes, time_axis
+from geoassim.plot.keys import colour_bar, legend_beneath
 from geoassim.plot.labels import pretty_units, with_units
 from geoassim.plot.region import Region
 from geoassim.plot.scales import scale_for
@@ -128,7 +129,7 @@ def _finished(ax: Axes, title: str, across: str, up: str) -> Axes:
     ax.set_xlabel(across, parse_math=False)
     ax.set_ylabel(up, parse_math=False)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small")
+        legend_beneath(ax)
     return ax
 
 
@@ -161,7 +162,6 @@ def _compared(
     if is_text:
         ticks = np.arange(0, len(along), len(along) // _MOST_TICKS + 1)
         ax.set_xticks(ticks, along[ticks], rotation=90, parse_math=False, fontsize="small")
-    ax.set_ylim(top=ax.get_ylim()[1] + 0.25 * np.ptp(ax.get_ylim()))
     return _finished(ax, title, "" if time_axis(ax, along) else str(dim), _amounts(found))
 
 
@@ -198,7 +198,7 @@ def _rank_histogram(found: xr.Dataset, ax: Axes) -> Axes:
     ax.axhspan(
         low, high, color="black", alpha=0.18, linewidth=0, label="95% if flat and independent"
     )
-    ax.set(xlim=edges[[0, -1]], ylim=(0, 1.2 * max(count.max(), high)))
+    ax.set(xlim=edges[[0, -1]], ylim=(0, 1.05 * max(count.max(), high)))
     ax.xaxis.set_major_locator(MaxNLocator(integer=bool(members), steps=[1, 2, 5, 10]))
     across = f"rank among {members} members" if members else "quantile of the normal prediction"
     return _finished(ax, f"Rank histogram of {found.attrs['name']}", across, "count")

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 from geoassim.errors import InputError, whole_number
 from geoassim.grids.times import Time
-from geoassim.plot.canvas import new_figure, share_colour_bar
+from geoassim.plot.canvas import new_figure, side_by_side
+from geoassim.plot.keys import letter_panels, share_colour_bar
 from geoassim.plot.maps import field, increment, shared_levels, variance
 from geoassim.plot.selection import Extent, Selection
 from geoassim.progress import shown_as
@@ -63,16 +64,20 @@ def summary(
     if not isinstance(result, Analysis):
         raise InputError(f"summary draws an Analysis, not a {type(result).__name__}.")
     chosen = Selection(result, variable, level, time, extent)
+    maps = maps_of(result, chosen)
+    figure, axes = side_by_side(chosen.region, len(maps))
+    for ax, draw in zip(axes, maps, strict=True):
+        draw(result, variable=variable, level=level, time=time, extent=extent, ax=ax)
+    letter_panels(axes)
+    return figure
+
+
+def maps_of(result: Analysis, chosen: Selection) -> list[Callable[..., Axes]]:
+    """Those of a summary."""
     mean = chosen.mean(result.mean)
     background = np.ma.masked_invalid(mean - chosen.mean(result.increment))
     is_constant = background.count() and background.ptp() <= 1e-5 * np.nanmax(np.abs(mean))
-    maps = [field, variance] if is_constant else [field, increment, variance]
-    shape = (len(maps), 1) if chosen.region.aspect > 1.5 else (1, len(maps))
-    figure = new_figure(chosen.region, *shape)
-    for number, draw in enumerate(maps, 1):
-        ax = figure.add_subplot(*shape, number, projection=chosen.region.projection)
-        draw(result, variable=variable, level=level, time=time, extent=extent, ax=ax)
-    return figure
+    return [field, variance] if is_constant else [field, increment, variance]
 
 
 def panels(
@@ -128,4 +133,5 @@ def panels(
     for ax, (title, source) in zip(axes, sources.items(), strict=True):
         draw(source, ax=ax, **options).set_title(title, parse_math=False, fontsize="medium")
     share_colour_bar(axes)
+    letter_panels(axes)
     return figure

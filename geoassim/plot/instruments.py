@@ -16,8 +16,9 @@ from geoassim.grids.sphere import great_circle, unit_vectors
 from geoassim.grids.times import Time, on_one_scale, show_time
 from geoassim.observations.table import groups, is_possible
 from geoassim.plot import marks, pixels
-from geoassim.plot.canvas import Canvas, colour_bar, plain_axes, time_axis
+from geoassim.plot.canvas import Canvas, plain_axes, time_axis
 from geoassim.plot.heights import Heights
+from geoassim.plot.keys import colour_bar
 from geoassim.plot.labels import place_name
 from geoassim.plot.observed import Departure, Observed, profiles_of
 from geoassim.plot.region import Region
@@ -107,7 +108,7 @@ def swath(
         mean = pixels.means(spot, len(places), values[good], used[good])
         Axes.scatter(canvas.ax, places.real, places.imag, c=mean, zorder=4, **style)
     if not used[in_view].all():
-        pixels.grey_key(canvas.ax, loc="lower left")
+        pixels.grey_key(canvas.ax)
     canvas.title(chosen.heading())
     return canvas.ax
 
@@ -212,11 +213,11 @@ def curtain(
     up = heights.drawn(np.linspace(bottom, ceiling, _ROWS + 1))
     ax.pcolormesh(across, up, pixels.colours_of(mean[shown], is_covered, scale), rasterized=True)
     ax.set_xlim(across[0], across[-1])
-    if (is_covered & np.isnan(mean[shown])).any():
-        pixels.grey_key(ax, loc="upper right")
     # The lowest value of a slanting ray is the nearest to the instrument.
     lowest = rows[pd.Series(row).groupby(column).idxmin().to_numpy()]
     place = _draw_track(ax, centres, table.lat[lowest], table.lon[lowest])
+    if (is_covered & np.isnan(mean[shown])).any():
+        pixels.grey_key(ax)
     title = chosen.heading(str(stations[0]) or place)
     if above := np.count_nonzero(chosen.used & (heights.up > ceiling)):
         title += f"; {above:,} are above the top"

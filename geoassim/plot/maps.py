@@ -16,9 +16,10 @@ from geoassim.grids.sphere import east_and_north, unit_vectors
 from geoassim.grids.times import Time
 from geoassim.grids.winds import EASTWARD
 from geoassim.plot import marks
-from geoassim.plot.canvas import Canvas, colour_bar
+from geoassim.plot.canvas import Canvas
+from geoassim.plot.keys import colour_bar, legend_beneath
 from geoassim.plot.labels import pretty_units, with_units
-from geoassim.plot.scales import centred_ticks, light_part, scale_for
+from geoassim.plot.scales import centred_ticks, is_centred, light_part, scale_for
 from geoassim.plot.selection import Extent, Selection
 from geoassim.plot.surface import Sampler, Surface
 from geoassim.result import Analysis, Source
@@ -160,7 +161,7 @@ def increment(
     scale = scale_for(values[chosen.in_view], cmap, levels, centred=True)
     filled = marks.filled(canvas.ax, Surface(canvas, chosen.grid)(values), scale)
     label = with_units(f"{chosen.name} increment", of_difference(chosen.field.units))
-    ticks = scale.levels if levels is not None else centred_ticks(scale.levels)
+    ticks = centred_ticks(scale.levels) if is_centred(scale.levels) else None
     colour_bar(canvas.ax, filled, label, ticks=ticks, spacing="proportional")
     if stations:
         marks.positions(canvas, chosen.observations(False))
@@ -245,7 +246,7 @@ def variance(
         lines = other.mean(over)
         edges = scale_for(lines[other.in_view], "gray", None).levels
         laid = Surface(canvas, other.grid)(lines, for_lines=True)
-        marks.labelled_contours(canvas, laid, edges, "#08306b", every=1)
+        marks.labelled_contours(canvas, laid, edges, "#08306b", at_all=True)
         subject += f"\nwith contours of {with_units(other.name, other.field.units)}"
     if stations:
         marks.positions(canvas, chosen.observations(False))
@@ -315,9 +316,7 @@ def members(
     for values, style in [*((member, thin) for member in ensemble), (ensemble.mean(axis=0), bold)]:
         marks.contour(canvas, surface(values), [threshold], **style)
     handles = [Line2D([], [], color=s["color"], linewidth=s["linewidth"]) for s in (thin, bold)]
-    canvas.ax.legend(
-        handles, [f"{len(ensemble)} members", "mean"], loc="lower left", fontsize="small"
-    )
+    legend_beneath(canvas.ax, handles, [f"{len(ensemble)} members", "mean"])
     canvas.title(chosen.heading(f"{chosen.name} = {_amount(threshold, chosen)}"))
     return canvas.ax
 

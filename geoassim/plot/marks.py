@@ -15,7 +15,8 @@ from geoassim.grids.sphere import degrees_of_vectors
 from geoassim.observations.flags import Flag
 from geoassim.plot import pixels
 from geoassim.plot.canvas import Canvas
-from geoassim.plot.scales import Scale
+from geoassim.plot.keys import legend_beneath
+from geoassim.plot.scales import Scale, round_ticks
 
 Laid = tuple[np.ndarray, np.ndarray, Any]
 FIELD = "geoassim-field "  # with its units, the id of a filled field
@@ -80,7 +81,7 @@ def values(
         style = {"marker": "x", "linewidths": width, "zorder": 5}
         keys[label] = Axes.scatter(canvas.ax, xy[0, rows], xy[1, rows], size, "red", **style)
     if keys:
-        canvas.ax.legend(keys.values(), keys, loc="lower left", fontsize="small").set_zorder(6)
+        legend_beneath(canvas.ax, keys.values(), keys)
     return dots
 
 
@@ -109,10 +110,11 @@ def contour(
 
 
 def labelled_contours(
-    canvas: Canvas, laid: Laid, edges: np.ndarray, color: str = "#67000d", every: int = 2
+    canvas: Canvas, laid: Laid, edges: np.ndarray, color: str = "#67000d", at_all: bool = False
 ) -> None:
     """Lines at the colour bands' edges, the longest of them with their values."""
-    inner = edges[every:-1:every] if len(edges) > 8 else edges[1:-1]
+    inner = edges if at_all or len(edges) <= 8 else round_ticks(edges)
+    inner = inner[(inner > edges[0]) & (inner < edges[-1])]
     lines = contour(canvas, laid, inner, color, 0.5, 1.0)
     if lines is None:
         return

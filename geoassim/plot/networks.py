@@ -13,8 +13,9 @@ from geoassim.observations.choosing import one_quantity
 from geoassim.observations.table import Table
 from geoassim.operators.vertical import refuse_many_times
 from geoassim.plot import marks, pixels
-from geoassim.plot.canvas import Canvas, colour_bar
+from geoassim.plot.canvas import Canvas
 from geoassim.plot.instruments import swath
+from geoassim.plot.keys import colour_bar
 from geoassim.plot.labels import with_units
 from geoassim.plot.region import Region
 from geoassim.plot.scales import scale_for

@@ -13,6 +13,7 @@ from geoassim.grids.sphere import great_circle, unit_vectors
 from geoassim.observations.table import Table, groups, is_possible
 from geoassim.plot.canvas import new_figure
 from geoassim.plot.instruments import curtain, swath
+from geoassim.plot.keys import letter_panels
 from geoassim.plot.observed import profiles_of
 from geoassim.plot.region import Region
 from geoassim.plot.sections import profile
@@ -78,9 +79,10 @@ def overview(
         shape, style = (-(-len(panels) // across), across), {}
         size = (4.2 * across, 5.4 * shape[0]) if kind == "profile" else (8.5, 1 + 3 * shape[0])
         figure = plt.figure(figsize=size, dpi=150, layout="constrained")
+    axes = []
     try:
         for number, (name, show) in enumerate(panels, 1):
-            ax = figure.add_subplot(*shape, number, **style)
+            axes.append(ax := figure.add_subplot(*shape, number, **style))
             if kind == "profile":
                 shown: Any = "field" if show == "value" else "increment"
                 profile(source, variable=name or None, show=shown, ax=ax, **choice)
@@ -90,4 +92,5 @@ def overview(
     except InputError:
         plt.close(figure)
         raise
+    letter_panels(axes)
     return figure

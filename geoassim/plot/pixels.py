@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 from scipy.ndimage import distance_transform_edt
 from scipy.spatial import cKDTree
 
+from geoassim.plot.keys import legend_beneath
 from geoassim.plot.scales import Scale
 
 GREY = "0.68"
@@ -77,5 +78,5 @@ def colours_of(values: np.ndarray, is_covered: np.ndarray, scale: Scale) -> np.n
     return colours
 
 
-def grey_key(ax: Axes, **place: Any) -> None:
-    ax.legend([Patch(color=GREY)], ["not used"], fontsize="small", **place)
+def grey_key(ax: Axes) -> None:
+    legend_beneath(ax, [Patch(color=GREY)], ["not used"])

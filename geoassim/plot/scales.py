@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from geoassim.errors import InputError
 
 _STEPS = [1, 2, 2.5, 5, 10]
-_BANDS = 14
+_BANDS, _MOST_TICKS = 14, 11
 
 
 class Scale(NamedTuple):
@@ -71,7 +71,28 @@ def _centred(size: float) -> np.ndarray:
     return np.concatenate([-upper[::-1], upper])
 
 
+def is_centred(edges: np.ndarray) -> bool:
+    """Whether the edges are such as `_centred` makes, with a narrow band about zero."""
+    upper = edges[edges > 0]
+    is_even = 2 * len(upper) == len(edges) > 3 and np.allclose(edges, -edges[::-1], atol=0)
+    return bool(is_even and np.isclose(5 * upper[0], upper[1], atol=0))
+
+
 def centred_ticks(edges: np.ndarray) -> np.ndarray:
     upper = edges[edges > 0][1:]
-    upper = upper[1::2] if len(upper) > 4 else upper
-    return np.concatenate([-upper[::-1], [0], upper])
+    return round_ticks(np.concatenate([-upper[::-1], [0], upper]))
+
+
+def round_ticks(edges: np.ndarray) -> np.ndarray:
+    """A few of the bands' edges: every multiple of a round number, if the edges have those."""
+    edges = np.asarray(edges, dtype=float)
+    steps = np.diff(edges)
+    if not np.allclose(steps, step := np.median(steps), rtol=1e-3, atol=0):
+        return edges[:: -(-len(edges) // _BANDS)]
+    powers = 10 ** (np.floor(np.log10(step)) + np.arange(4))
+    for size in [*np.outer(powers, [1, 2, 2.5, 5]).ravel(), *(step * np.arange(1, 6))]:
+        ticks = edges[np.abs(edges - size * np.round(edges / size)) < 1e-3 * step]
+        is_whole = len(ticks) > 2 and np.allclose(np.diff(ticks), size, rtol=1e-2, atol=0)
+        if is_whole and len(ticks) <= _MOST_TICKS:
+            return ticks
+    return edges[:: -(-len(edges) // _MOST_TICKS)]

@@ -22,9 +22,10 @@ from geoassim.grids.times import Time
 from geoassim.observations.table import Table, groups
 from geoassim.operators.pairing import field_named
 from geoassim.plot import marks, soundings
-from geoassim.plot.canvas import colour_bar, plain_axes
+from geoassim.plot.canvas import plain_axes
 from geoassim.plot.columns import Columns
 from geoassim.plot.heights import stated_levels
+from geoassim.plot.keys import colour_bar, legend_beneath
 from geoassim.plot.labels import place_name, with_units
 from geoassim.plot.observed import Observed, is_table
 from geoassim.plot.scales import centred_ticks, light_part, scale_for
@@ -282,7 +283,7 @@ def profile(
     title = f"{subject}\n{chosen.heading(place_name(lat, lon), False)}"
     ax.set_title(title, fontsize="medium", parse_math=False)
     if len(ax.get_legend_handles_labels()[0]) > 1:
-        ax.legend(fontsize="small")
+        legend_beneath(ax, columns=1)
     return ax
 
 

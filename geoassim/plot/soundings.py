@@ -13,6 +13,7 @@ from geoassim.observations.table import Table, groups
 from geoassim.plot import pixels
 from geoassim.plot.canvas import plain_axes
 from geoassim.plot.heights import Heights
+from geoassim.plot.keys import legend_beneath
 from geoassim.plot.labels import place_name
 from geoassim.plot.observed import Observed, profiles_of
 
@@ -145,5 +146,5 @@ def observed_profile(
     value_ticks(ax)
     ax.set_title(chosen.heading(where), fontsize="medium", parse_math=False)
     if len(ax.get_legend_handles_labels()[0]) > 1:
-        ax.legend(fontsize="small")
+        legend_beneath(ax, columns=1)
     return ax

@@ -1,13 +1,12 @@
 """The formats besides netCDF that an output's name chooses."""
 
-import importlib.util
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 import xarray as xr
 
-from geoassim.errors import InputError
+from geoassim.errors import InputError, require_package
 from geoassim.files import PathLike, check_output, written_whole
 from geoassim.progress import shown_as
 from geoassim.storage import csv_file, geotiff, zarr_folder
@@ -33,8 +32,8 @@ def check_target(path: Path, inputs: Iterable[PathLike], members: bool) -> Path:
     """Return the path of an output, if all that is known so far lets it be written."""
     export = export_of(path)
     target = check_output(path, inputs, export is ZARR)
-    if export is not None and export.package and importlib.util.find_spec(export.package) is None:
-        raise InputError(f"Writing {path} needs another package: pip install {export.package}")
+    if export is not None and export.package:
+        require_package(f"Writing {path}", export.package)
     if target.is_dir():
         zarr_folder.check_replaceable(target)
     if export is CSV and members:

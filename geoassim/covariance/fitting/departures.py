@@ -15,8 +15,8 @@ from geoassim.errors import InputError, listing, option
 from geoassim.grids.blocks import computed, defer
 from geoassim.grids.layout import Layout, State
 from geoassim.grids.sphere import unit_vectors
-from geoassim.grids.times import nearest, on_one_scale
-from geoassim.observations.flags import Flag, count_reasons
+from geoassim.grids.times import nearest, on_one_scale, show_range
+from geoassim.observations.flags import Flag, count_reasons, hint_at_source_flags
 from geoassim.observations.table import Table, groups, own_flags
 from geoassim.observations.time_bins import by_time_bin
 from geoassim.operators.observation_operator import ObservationOperator
@@ -92,6 +92,7 @@ class Departures:
         if network.qc.all() and len(network.qc):
             raise InputError(
                 f"No observation is usable, so nothing can be fitted: {count_reasons(network.qc)}."
+                + _why_unusable(table, layout, network.qc)
             )
         value = np.where(network.qc == Flag.USED, network.value - background_Hx, np.nan)
         axis = next((f.times for f in layout.fields.values() if f.time_count > 1), None)
@@ -195,3 +196,19 @@ def _time_bins(
         return bins
     layer = nearest(*on_one_scale(axis, table.time))
     return [rows[at] for rows in bins for _, at in groups(layer[rows])]
+
+
+def _why_unusable(table: Table, layout: Layout, qc: np.ndarray) -> str:
+    """What the two inputs cover, where that is the usual reason."""
+    field, reason = next(iter(layout.gridded.values())), np.bincount(qc).argmax()
+    if reason == Flag.OUTSIDE_TIMES and table.time is not None and field.times is not None:
+        own, other = show_range(table.time), show_range(field.times)
+    elif reason == Flag.OUTSIDE_GRID:
+        own, other = (
+            f"lat {np.nanmin(one.lat):.4g} to {np.nanmax(one.lat):.4g} and lon "
+            f"{np.nanmin(one.lon):.4g} to {np.nanmax(one.lon):.4g}"
+            for one in (table, field.grid)
+        )
+    else:
+        return hint_at_source_flags(qc)
+    return f" The observations cover {own}, and the background {other}."

@@ -12,11 +12,12 @@ import xarray as xr
 from geoassim.errors import InputError, listing, option, positive_number, warn
 from geoassim.files import PathLike, existing, expanded
 from geoassim.grids.times import Time
+from geoassim.notes import Notes
 from geoassim.observations import retrievals
 from geoassim.observations.choosing import name_of_sources, selected, without_stations
 from geoassim.observations.joining import blank_of, join_observations
 from geoassim.observations.readers.arrays import NETCDF, tables_in
-from geoassim.observations.readers.cells import Cells, Columns, Notes
+from geoassim.observations.readers.cells import Cells, Columns
 from geoassim.observations.readers.dart import read_obs_seq
 from geoassim.observations.readers.formats import kind_of
 from geoassim.observations.readers.loading import recognised
@@ -180,9 +181,7 @@ def read_observations(
         "notes": list(dict.fromkeys(notes)),
     }
     obs = selected(without_stations(obs, exclude), time, level)
-    if error is not None:
-        _fill_errors(obs, error, name_of_sources(sources))
-    return obs
+    return obs if error is None else with_errors(obs, error, name_of_sources(sources))
 
 
 def _chosen_tables(
@@ -221,24 +220,30 @@ def _chosen_tables(
     return found
 
 
-def _fill_errors(obs: xr.Dataset, error: float | Mapping[str, float], source: str) -> None:
-    lacking = obs["error"].isnull().values
+def meant_by(name: str, quantities: list[str]) -> list[str]:
+    """Those of some quantities that a name chooses."""
+    return called(quantities, name) or [n for n in "uv" if name == "wind" and n in quantities]
+
+
+def with_errors(obs: xr.Dataset, error: float | Mapping[str, float], source: str) -> xr.Dataset:
+    """With an error, or one for each quantity, where the observations have none."""
+    errors = obs["error"].values.astype(np.result_type(obs["error"].dtype, np.float32))
+    lacking = np.isnan(errors)
     quantity = Table.of(obs).quantity if isinstance(error, Mapping) else np.zeros(0)
     for name, one in error.items() if isinstance(error, Mapping) else [(None, error)]:
         rows = lacking
         if name is not None:
             names = np.unique(quantity).tolist()
-            if not (
-                own := called(names, name) or [n for n in "uv" if name == "wind" and n in names]
-            ):
+            if not (own := meant_by(name, names)):
                 raise InputError(f"An error is given for {name!r}, but there are {listing(names)}.")
             rows = lacking & np.isin(quantity, own)
-        obs["error"].values[rows] = positive_number(one, "error")
+        errors[rows] = positive_number(one, "error")
         if not rows.any():
             warn(
                 f"{source} has an error for every observation{f' of {name}' * bool(name)}, so the "
                 f"error {one:g} is not used."
             )
+    return obs.assign(error=obs["error"].copy(data=errors))
 
 
 def _tables_of(

@@ -16,9 +16,10 @@ from geoassim.grids import axes
 from geoassim.grids.times import as_times
 from geoassim.grids.validity import without_invalid
 from geoassim.limits import within_limit
+from geoassim.notes import Notes
 from geoassim.observations.readers import cf_flags, directions
 from geoassim.observations.readers import columns as headers
-from geoassim.observations.readers.cells import Cells, Notes
+from geoassim.observations.readers.cells import Cells
 from geoassim.observations.readers.groups import Gathered, gathered, is_called, position
 from geoassim.observations.readers.ioda import is_ioda, of_ioda
 from geoassim.observations.readers.offsets import with_whole_times

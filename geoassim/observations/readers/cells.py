@@ -9,10 +9,10 @@ import pandas as pd
 
 from geoassim.errors import InputError
 from geoassim.limits import within_limit
+from geoassim.notes import Notes
 
 Columns = dict[str, np.ndarray]  # the arguments of `make_observations`, one value a row
 Column = Any  # a pandas Categorical of texts, or an array of numbers
-Notes = list[tuple[str, str]]  # what was recognised or assumed, as (topic, text)
 
 
 class CellError(InputError):

@@ -10,7 +10,7 @@ import xarray as xr
 from geoassim.errors import listing, option
 from geoassim.grids import axes
 from geoassim.grids.validity import without_invalid
-from geoassim.observations.readers.cells import Notes
+from geoassim.notes import Notes
 from geoassim.observations.readers.columns import words
 
 _QUALITY = r"(quality|qual|qc|qa)( (flags?|level|control|indicator))?"

@@ -11,9 +11,10 @@ import xarray as xr
 from geoassim.errors import InputError, listing, warn
 from geoassim.files import PathLike, written_whole
 from geoassim.grids.levels import SURFACE
+from geoassim.notes import Notes
 from geoassim.observations.flags import Flag
 from geoassim.observations.readers import dart_types
-from geoassim.observations.readers.cells import Columns, Notes
+from geoassim.observations.readers.cells import Columns
 from geoassim.observations.readers.formats import text_of
 from geoassim.observations.table import Table, groups, own_flags, refuse_bad_errors
 from geoassim.units import Conversion, are_alike, conversion, of_difference

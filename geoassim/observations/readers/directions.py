@@ -6,7 +6,8 @@ from collections.abc import Hashable, Iterable, Mapping
 import xarray as xr
 
 from geoassim.errors import option, warn
-from geoassim.observations.readers.cells import Cells, Notes
+from geoassim.notes import Notes
+from geoassim.observations.readers.cells import Cells
 from geoassim.observations.readers.columns import name_words, words
 from geoassim.observations.readers.products.base import Product
 

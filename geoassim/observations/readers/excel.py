@@ -2,7 +2,6 @@
 
 import csv
 import datetime
-import importlib.util
 import io
 import re
 import warnings
@@ -10,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from geoassim.errors import InputError, listing, option
+from geoassim.errors import InputError, listing, option, require_package
 from geoassim.limits import require_table, within_limit
 from geoassim.observations.readers.cells import Cells
 from geoassim.observations.readers.formats import measure_workbook
@@ -21,9 +20,9 @@ def read_sheet(path: Path, sheet: str | None, is_header: IsHeader) -> Cells:
     """The named sheet, or else the only one with a table of observations."""
     with path.open("rb") as file:
         is_old = file.read(2) != b"PK"
-    if is_old and importlib.util.find_spec("xlrd") is None:
-        raise InputError(f"Reading {path} needs another package: pip install xlrd")
-    if not is_old:
+    if is_old:
+        require_package(f"Reading {path}", "xlrd")
+    else:
         measure_workbook(path)
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -12,8 +12,8 @@ import xarray as xr
 from geoassim.errors import InputError, listing, option
 from geoassim.grids import axes
 from geoassim.grids.formats import groups_of, open_dataset
+from geoassim.notes import Notes
 from geoassim.observations.readers import columns as headers
-from geoassim.observations.readers.cells import Notes
 from geoassim.observations.readers.offsets import is_of_time
 from geoassim.observations.readers.request import Request
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from geoassim.errors import InputError, option, warn
 from geoassim.grids.winds import is_named_as_direction
+from geoassim.notes import Notes
 from geoassim.observations.flags import Flag
 from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers import validity
-from geoassim.observations.readers.cells import Cells, Columns, Notes
+from geoassim.observations.readers.cells import Cells, Columns
 from geoassim.observations.readers.codes import as_code, missing_codes
 from geoassim.observations.readers.numbers import is_missing, read_numbers
 from geoassim.observations.readers.products.base import Product, for_column

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from geoassim.errors import InputError, listing, option, warn
+from geoassim.notes import Notes
 from geoassim.observations.readers import columns as headers
-from geoassim.observations.readers.cells import Cells, Columns, Notes, some_rows
+from geoassim.observations.readers.cells import Cells, Columns, some_rows
 from geoassim.observations.readers.instruments import INSTRUMENTS
 from geoassim.observations.readers.instruments.base import Instrument, Quantity, Source
 from geoassim.observations.readers.quantities import called

@@ -10,7 +10,7 @@ import xarray as xr
 from geoassim.errors import InputError, listing, option
 from geoassim.grids import axes
 from geoassim.grids.validity import without_invalid
-from geoassim.observations.readers.cells import Notes
+from geoassim.notes import Notes
 from geoassim.observations.readers.columns import words
 from geoassim.observations.readers.request import Request
 from geoassim.units import stated_units

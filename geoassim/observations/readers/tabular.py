@@ -8,10 +8,11 @@ import pandas as pd
 
 from geoassim.errors import InputError, listing, option, warn
 from geoassim.limits import within_limit
+from geoassim.notes import Notes
 from geoassim.observations.flags import Flag
 from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers import levels, places, unread, values, winds
-from geoassim.observations.readers.cells import CellError, Cells, Columns, Notes, some_rows
+from geoassim.observations.readers.cells import CellError, Cells, Columns, some_rows
 from geoassim.observations.readers.codes import with_words_as_numbers
 from geoassim.observations.readers.loading import load
 from geoassim.observations.readers.measures import (

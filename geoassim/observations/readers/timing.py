@@ -8,11 +8,13 @@ import pandas as pd
 
 from geoassim.errors import InputError, listing, option, warn
 from geoassim.grids.times import DAY, show_range
+from geoassim.notes import Notes
 from geoassim.observations.readers import columns as headers
 from geoassim.observations.readers import dates, zones
-from geoassim.observations.readers.cells import Cells, Notes
+from geoassim.observations.readers.cells import Cells
 from geoassim.observations.readers.numbers import read_numbers
 from geoassim.observations.readers.request import Request
+from geoassim.observations.time_bins import DAILY
 
 # Dates of a station or of a file, which say nothing of when a value was measured.
 _OF_THE_RECORD = re.compile(
@@ -52,6 +54,8 @@ class Timing:
             times = self._with_hours(times)
             if _has_hours(times) or "hour" in self.roles or self._is_midnight():
                 times = self._in_utc(times)
+            else:
+                self.notes.append(DAILY)
             times[self.unreadable.rows] = np.datetime64("NaT")
         if self.unreadable.first is not None:
             count = np.count_nonzero(self.unreadable.rows)

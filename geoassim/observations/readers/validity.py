@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from geoassim.errors import MixtureWarning, listing, option, warn
+from geoassim.notes import Notes
 from geoassim.observations.flags import flags_as_read
 from geoassim.observations.readers import columns as headers
-from geoassim.observations.readers.cells import Cells, Columns, Notes, some_rows
+from geoassim.observations.readers.cells import Cells, Columns, some_rows
 from geoassim.observations.readers.columns import matching
 from geoassim.observations.readers.numbers import is_numeric, read_numbers
 from geoassim.observations.readers.products.base import Product, last_row

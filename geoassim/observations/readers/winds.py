@@ -8,7 +8,8 @@ import pandas as pd
 
 from geoassim.errors import InputError, listing, option
 from geoassim.grids.winds import is_named_as_wind
-from geoassim.observations.readers.cells import Cells, Columns, Notes, some_rows
+from geoassim.notes import Notes
+from geoassim.observations.readers.cells import Cells, Columns, some_rows
 from geoassim.observations.readers.columns import WIND_ROLES, column_called, name_words
 from geoassim.observations.readers.directions import is_where_it_goes
 from geoassim.observations.readers.products.base import Product

@@ -12,7 +12,7 @@ from geoassim.errors import InputError, listing
 from geoassim.grids.formats import groups_of, open_dataset
 from geoassim.grids.validity import without_invalid
 from geoassim.limits import within_limit
-from geoassim.observations.readers.cells import Notes
+from geoassim.notes import Notes
 from geoassim.observations.readers.formats import start_of, text_of
 from geoassim.observations.readers.request import Request
 

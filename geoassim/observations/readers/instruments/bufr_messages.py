@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from geoassim.errors import InputError
+from geoassim.errors import InputError, missing_package
 from geoassim.observations.readers.formats import bytes_of
 from geoassim.observations.readers.instruments.base import Source
 
@@ -81,9 +81,7 @@ def library(source: Source) -> Any:
     try:
         import eccodes
     except (ImportError, RuntimeError) as error:
-        raise InputError(
-            f"{source.path} is BUFR, and reading that needs ecCodes: pip install 'geoassim[bufr]'"
-        ) from error
+        raise missing_package(f"Reading {source.path}, which is BUFR,", "eccodes") from error
     return eccodes
 
 

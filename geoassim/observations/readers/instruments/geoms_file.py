@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from geoassim.errors import InputError
+from geoassim.errors import InputError, missing_package
 from geoassim.limits import within_limit
 from geoassim.observations.readers.instruments.base import Source
 from geoassim.units import conversion
@@ -28,10 +28,7 @@ def _hdf4(source: Source) -> Iterator[Any]:
         from pyhdf.error import HDF4Error
         from pyhdf.SD import SD
     except ImportError:
-        raise InputError(
-            f"{source.path} is an HDF4 file, which needs another package: pip install "
-            "'geoassim[hdf4]'. Or convert it to netCDF, as with the HDF Group's h4tonccf."
-        ) from None
+        raise missing_package(f"Reading {source.path}, which is HDF4,", "pyhdf") from None
     try:
         file = SD(str(source.path))
         try:

@@ -178,5 +178,5 @@ def test_what_cannot_be_read(monkeypatch):
     with pytest.raises(ga.InputError, match=r"BUFR.*no 'temperature'"):
         read(data, variable="temperature")
     monkeypatch.setitem(sys.modules, "eccodes", None)
-    with pytest.raises(ga.InputError, match=r"pip install 'geoassim\[bufr\]'"):
+    with pytest.raises(ga.InputError, match="pip install eccodes"):
         read(data)

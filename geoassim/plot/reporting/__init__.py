@@ -1,0 +1,1 @@
+"""The HTML report: its verdict, its pictures and its markup."""
