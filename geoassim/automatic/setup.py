@@ -132,7 +132,8 @@ class Preparer:
             )
             state = state.drop_vars(unobserved)
         elif self.has_members and len(layout.fields) > 1:
-            observed = (field_named(layout, name) for name in np.unique(table.quantity))
+            quantities = {*table.quantity.tolist(), *"uv" * ("los_wind" in table.quantity)}
+            observed = (field_named(layout, name) for name in quantities)
             names = {field.name for field in observed if field is not None}
             if names and (others := [name for name in layout.fields if name not in names]):
                 notes.append(("Also updated", f"{listing(others)}, through the ensemble"))

@@ -88,8 +88,10 @@ def analyze(
             outputs.save(outputs.plots().summary(saved), plot)
         if report is not None:
             impacts = [] if result.method is None else _impacts(setup, choices)  # not of a series
+            # A fit that was turned into a share of the background no longer has its pairs' scale.
+            fits = [fit for fit in setup.fits if isinstance(fit.covariance.std, float)]
             saved = replace(saved, _withhold=result._withhold)
-            outputs.save_report(saved, report, lines, [*setup.fits, *impacts])
+            outputs.save_report(saved, report, lines, [*fits, *impacts])
 
 
 def _impacts(setup: Setup, choices: Choices) -> list[Any]:

@@ -134,7 +134,7 @@ def findings_of(result: Analysis) -> Iterator[Line]:
                 "add --representativeness."
             )
         yield "  rms misfit", f"{before:.4g} before, {after:.4g} after, {where}"
-        means = [one.mean() if abs(one.mean()) > 1e-9 * before else 0 for one in misfits]
+        means = [one.mean() if abs(one.mean()) > 1e-6 * before else 0 for one in misfits]
         yield "  mean misfit", f"{means[0]:+.4g} before, {means[1]:+.4g} after"
 
 

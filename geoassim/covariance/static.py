@@ -266,6 +266,8 @@ def _std_of_field(std: float | xr.DataArray, field: Field, layout: Layout) -> Ar
     count = field.layers.stop - field.layers.start
     if not isinstance(std, xr.DataArray):
         return np.full((count, 1), float(std))
+    # A background in memory is solved at once, and its solution must not be a promise.
+    std = std if field.template.chunks else std.compute()
     for kind in ("latitude", "longitude"):
         own = find_horizontal(std, kind)
         wanted = find_horizontal(field.template, kind)

@@ -14,6 +14,7 @@ from geoassim.grids import axes, conventions
 from geoassim.grids.axes import find_member, find_time, horizontal_rank
 from geoassim.grids.blocks import rows_a_block
 from geoassim.grids.conventions.meshes import with_heights
+from geoassim.grids.conventions.roms import with_land_masked
 from geoassim.grids.conventions.wrf import may_have_moved
 from geoassim.grids.formats import open_dataset
 from geoassim.grids.geometry import fitted_to, varies_by_member, with_levels_placed
@@ -109,7 +110,8 @@ def _selected(
     time: Time | None,
     geometry: Path | None,
 ) -> xr.Dataset:
-    dataset, beside = conventions.with_labels(for_fields(dataset, variable)), None
+    dataset = with_land_masked(for_fields(dataset, variable))
+    dataset, beside = conventions.with_labels(dataset), None
     dataset = dataset if time is None else at_time(dataset, time, str(path))
     if geometry is not None:
         beside = conventions.with_labels(open_dataset(geometry, as_state=True))

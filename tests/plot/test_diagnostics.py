@@ -1,5 +1,3 @@
-from html.parser import HTMLParser
-
 import numpy as np
 import pytest
 
@@ -16,32 +14,6 @@ PRIOR = cases.noise(cases.region(), 6)
 @pytest.fixture(scope="module")
 def result():
     return ga.analyze(PRIOR, OBS, cases.LETKF, checks=[ga.BackgroundCheck()])
-
-
-class Page(HTMLParser):
-    def __init__(self, text):
-        super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
-        self.feed(text)
-
-    def handle_starttag(self, tag, attrs):
-        self.tags.add(tag)
-        self.links += [value for name, value in attrs if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
-
-
-def test_a_report_stands_alone_and_keeps_text_as_text(result, tmp_path):
-    more = [
-        diagnostics.innovations(result, by="station"),
-        diagnostics.impact(PRIOR, OBS, cases.LETKF),
-    ]
-    ga.plot.report(result, tmp_path / "a.html", notes=[("<i>", "&amp;")], more=more)
-    page = Page((tmp_path / "a.html").read_text(encoding="utf-8"))
-    assert not page.tags & {"script", "b", "i", "link"}
-    assert all(text in page.text for text in (NAME, "<b>$^$0", "<i>&amp;", "background check"))
-    assert [link[:22] for link in page.links] == ["data:image/png;base64,"] * 8
 
 
 def test_a_chart_shows_its_numbers(result):

@@ -191,4 +191,8 @@ def utf8_of(path: Path) -> tuple[bytes, str]:
             continue
         if "\0" not in text:
             return text.replace("\ufeff", "").rstrip("\x1a").encode(), encoding
+    if data[4:44].replace(b" ", b"") in (b"AVERAGE", b"AIRQUALITY", b"INSTANT", b"EMISSIONS"):
+        raise InputError(
+            f"{path} is in CAMx's binary format. Have CAMx write netCDF, or convert it."
+        )
     raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252, or it is cut off.")

@@ -6,9 +6,20 @@ from geoassim.observations.readers.cells import Cells
 from geoassim.observations.readers.columns import matching
 from geoassim.observations.readers.products.base import Product, last_row
 
+
+def _with_doubted_rain(cells: Cells) -> Cells:
+    """With the attribute H or I, a 0 stands for rain that was not reported."""
+    verdicts = {
+        "PRCP quality": cells.rewritten(at, lambda code: "suspect" * (code.strip() in ("H", "I")))
+        for at in matching(cells.header, "prcp attributes")
+    }
+    return cells.joined(verdicts)
+
+
 GSOD = Product(
     name="NOAA Global Summary of the Day",
     marks=("station", "date", "(temp|dewp|slp|stp|visib|wdsp) attributes|frshtt"),
+    reshape=_with_doubted_rain,
     # STP lacks its thousands, and FRSHTT is a row of yes and no.
     measured="temp|dewp|slp|visib|wdsp|mxspd|gust|max|min|prcp|sndp",
     units={
