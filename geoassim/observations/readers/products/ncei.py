@@ -9,11 +9,10 @@ from geoassim.observations.readers.products.base import Product, last_row
 
 def _with_doubted_rain(cells: Cells) -> Cells:
     """With the attribute H or I, a 0 stands for rain that was not reported."""
-    verdicts = {
-        "PRCP quality": cells.rewritten(at, lambda code: "suspect" * (code.strip() in ("H", "I")))
-        for at in matching(cells.header, "prcp attributes")
-    }
-    return cells.joined(verdicts)
+    if not (found := matching(cells.header, "prcp attributes")):
+        return cells
+    verdicts = cells.rewritten(found[0], lambda code: "suspect" * (code.strip() in ("H", "I")))
+    return cells.joined({"PRCP quality": verdicts})
 
 
 GSOD = Product(
