@@ -1,6 +1,6 @@
 """Skill at withheld stations, beside the peers: python -m benchmarks.fusion FOLDER [NAME ...]
 
-FOLDER has the tables that docs/fusion.md names. geoassim runs with its default options.
+FOLDER has the tables that docs/reference/performance.md names. All options are the defaults.
 """
 
 import sys

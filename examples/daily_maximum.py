@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
+from cartopy.crs import Mercator, PlateCarree
 
 import geoassim as ga
 
@@ -60,14 +61,15 @@ for title, timescale in (("independent hours", None), (f"errors that last {HOURS
         f"{float((std**2).mean()) ** 0.5:.2f}; {inside:.0%} in the 90% interval"
     )
 
-figure, axes = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
 maps = {
-    "daily maximum 8-hour mean (ppb)": draws.mean("member"),
-    "its standard error (ppb)": std,
-    "chance that it exceeds 70 ppb": (draws > 70).mean("member"),
+    "Daily maximum 8-hour mean": (draws.mean("member"), "ozone", "ppb", "viridis"),
+    "Its standard error": (std, "standard error", "ppb", "YlOrBr"),
+    "Above 70 ppb": (100 * (draws > 70).mean("member"), "probability", "%", "RdPu"),
 }
-for ax, (label, field) in zip(axes, maps.items(), strict=True):
-    field.isel(time=0).plot(ax=ax, cbar_kwargs={"label": label})
-    ax.plot(grid["lon"][at[1]], grid["lat"][at[0]], "w.", markersize=3)
-    ax.set_title("")
+figure = plt.figure(figsize=(13, 3.8), layout="constrained")
+axes = figure.subplots(1, 3, subplot_kw={"projection": Mercator()})
+for letter, ax, (title, (field, name, units, cmap)) in zip("abc", axes, maps.items(), strict=True):
+    ga.plot.field(field.isel(time=0).rename(name).assign_attrs(units=units), ax=ax, cmap=cmap)
+    ax.plot(grid["lon"][at[1]], grid["lat"][at[0]], "k.", markersize=3, transform=PlateCarree())
+    ax.set_title(f"({letter}) {title}")
 figure.savefig(options.out / "daily_maximum.png", dpi=120)

@@ -108,7 +108,10 @@ def flow(vorticity):
 
 def stacked(count):
     figure = plt.figure(figsize=(8, 3.7 * count), dpi=150, layout="compressed")
-    return figure, figure.subplots(count, subplot_kw={"projection": GLOBE})
+    axes = figure.subplots(count, subplot_kw={"projection": GLOBE})
+    for letter, ax in zip("abc", axes, strict=False):
+        ax.set_title(f"({letter})", loc="left", fontweight="bold", fontsize="medium")
+    return figure, axes
 
 
 network = ga.plot.coverage(sondes[0])

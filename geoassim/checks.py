@@ -94,7 +94,7 @@ class RangeCheck(Check):
 class BackgroundCheck(Check):
     """Reject observations that are too far from the background. They get the flag `qc` = 7.
 
-    An observation y fails if |y - H(xb)| > sigmas × √(background variance + error²). With a
+    An observation y fails if abs(y - H(xb)) > sigmas × √(background variance + error²). With a
     `trend`, the innovations of a time whose median exceeds that root are judged about their median.
 
     Parameters

@@ -1,4 +1,7 @@
-"""Where finished cycles are kept: in memory, or in a store. docs/formats.md describes the store."""
+"""Where finished cycles are kept: in memory, or in a store.
+
+docs/reference/formats.md describes the store.
+"""
 
 import hashlib
 import json
@@ -23,7 +26,7 @@ from geoassim.files import BusyError, PathLike, locked, put_in_place, writing, w
 from geoassim.grids.blocks import Array, is_lazy
 from geoassim.storage.streaming import write_and_compute
 
-FORMAT = 1
+FORMAT = 2
 _MANIFEST, _RESTART, _LOCK = "store.json", "restart.nc", ".lock"
 # Each folder with its process and thread.
 _HELD: set[tuple[Path, int, int]] = set()
@@ -112,7 +115,7 @@ class Store:
 
     def note(self, **entries: Any) -> None:
         with self.held():
-            manifest = json.loads(json.dumps(self.manifest | entries))
+            manifest = json.loads(json.dumps(self.manifest | entries | {"format": FORMAT}))
             text = json.dumps(manifest | {"checksum": _checksum_of(manifest)}, indent=1)
             with written_whole(self.folder / _MANIFEST) as scratch:
                 scratch.write_text(text, encoding="utf-8")

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.ndimage import binary_dilation, binary_opening
 
 from geoassim._version import __version__
-from geoassim.cycling.archive import Memory, Store, damaged
+from geoassim.cycling.archive import FORMAT, Memory, Store, damaged
 from geoassim.cycling.fingerprint import digest, extensions
 from geoassim.cycling.run import Run
 from geoassim.errors import InputError, option
@@ -82,6 +82,8 @@ def resume(run: Run, store: Store, inputs: dict[str, str], start: Start) -> int:
             store.put("cycle", number, store.get("cycle", number) | record)
         store.commit(arrays, cycles=done, history=run.history)
         store.note(inputs=inputs, code=code, release=__version__)
+    if manifest["format"] < FORMAT and done < len(run.schedule.times):
+        store.note()  # An older release cannot read the cycles that follow.
     run.restore(arrays)
     return done
 

@@ -19,7 +19,7 @@ from geoassim.plot import marks
 from geoassim.plot.canvas import Canvas
 from geoassim.plot.keys import colour_bar, legend_beneath
 from geoassim.plot.labels import pretty_units, with_units
-from geoassim.plot.scales import centred_ticks, is_centred, light_part, scale_for
+from geoassim.plot.scales import centred_ticks, is_centred, light_part, round_ticks, scale_for
 from geoassim.plot.selection import Extent, Selection
 from geoassim.plot.surface import Sampler, Surface
 from geoassim.result import Analysis, Source
@@ -462,7 +462,8 @@ def wind(
     xy, place = xy[:, 1::2, 1::2], place[:, 1::2, 1::2]
     sample = Sampler(chosen.grid, place)
     vectors = np.stack([sample(u * east[..., k] + v * north[..., k]) for k in range(3)], axis=-1)
-    typical = float(scale.levels[len(scale.levels) // 2])
+    ticks = round_ticks(scale.levels)
+    typical = float(ticks[len(ticks) // 2])
     key = typical, _amount(typical, chosen).replace("$", r"\$")
     where, along = marks.on_map(canvas, xy, unit_vectors(*place), vectors)
     if barbs:

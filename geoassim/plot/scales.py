@@ -84,7 +84,7 @@ def centred_ticks(edges: np.ndarray) -> np.ndarray:
 
 
 def round_ticks(edges: np.ndarray) -> np.ndarray:
-    """A few of the bands' edges: every multiple of a round number, if the edges have those."""
+    """The multiples of a round number, at the bands' edges if those have enough of them."""
     edges = np.asarray(edges, dtype=float)
     steps = np.diff(edges)
     if not np.allclose(steps, step := np.median(steps), rtol=1e-3, atol=0):
@@ -92,7 +92,10 @@ def round_ticks(edges: np.ndarray) -> np.ndarray:
     powers = 10 ** (np.floor(np.log10(step)) + np.arange(4))
     for size in [*np.outer(powers, [1, 2, 2.5, 5]).ravel(), *(step * np.arange(1, 6))]:
         ticks = edges[np.abs(edges - size * np.round(edges / size)) < 1e-3 * step]
-        is_whole = len(ticks) > 2 and np.allclose(np.diff(ticks), size, rtol=1e-2, atol=0)
+        is_whole = len(ticks) >= min(len(edges), 4)
+        is_whole = is_whole and np.allclose(np.diff(ticks), size, rtol=1e-2, atol=0)
         if is_whole and len(ticks) <= _MOST_TICKS:
             return ticks
-    return edges[:: -(-len(edges) // _MOST_TICKS)]
+    # Such as the odd numbers, which leave a band about zero.
+    ticks = np.array(MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(edges[0], edges[-1]))
+    return edges if len(edges) < 6 else ticks[(ticks >= edges[0]) & (ticks <= edges[-1])]

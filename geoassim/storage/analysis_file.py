@@ -1,4 +1,4 @@
-"""The analysis file. docs/formats.md describes its format."""
+"""The analysis file. docs/reference/formats.md describes its format."""
 
 import datetime
 import json

@@ -8,11 +8,10 @@ from functools import lru_cache
 from itertools import product
 from typing import Any
 
-import cf_units
-
 from geoassim.errors import InputError
 from geoassim.units.gases import molar_mass
 from geoassim.units.spelling import DIFFERENCE, is_misread, spelled_for_cf, udunits
+from geoassim.units.udunits import cf_units
 
 AIR_KG_PER_MOLE = 0.0289647
 

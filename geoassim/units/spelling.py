@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
-import cf_units
+from geoassim.units.udunits import cf_units
 
 _SIGNS = str.maketrans(
     dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁻−–μµº˚·⋅", "0123456789---uu°°..", strict=True))

@@ -13,14 +13,15 @@ def test_ticks_are_edges_at_multiples_of_their_spacing(low, width, power):
     edges = scale_for(np.array([low, low + width]) * 10.0**power, "viridis", None).levels
     ticks = round_ticks(edges)
     steps = ticks / np.diff(ticks).mean()
-    assert 3 <= len(ticks) <= 11 and set(ticks) <= set(edges)
+    assert 4 <= len(ticks) <= 11 and set(ticks) <= set(edges)
     assert steps == pytest.approx(steps.round(), abs=1e-2)
 
 
 @pytest.mark.parametrize(
     ("edges", "ticks"),
     [
-        (np.arange(5, 140, 10), np.arange(5, 140, 20)),
+        (np.arange(-13, 14, 2), [-10, -5, 0, 5, 10]),
+        (np.arange(0, 261, 20), np.arange(0, 241, 40)),
         (np.arange(10, 141, 10), np.arange(20, 141, 20)),
         (np.arange(2.5, 36, 2.5), np.arange(5, 36, 5)),
         ([0, 2, 5, 10, 50], [0, 2, 5, 10, 50]),

@@ -2,30 +2,27 @@ import re
 import shlex
 from pathlib import Path
 
-import pandas as pd
 import pytest
 
-import geoassim as ga
+from docs import pictures
 from geoassim.cli import main
+from tests.whole import users_files
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+DOCS = ROOT / "docs"
+MANUAL = sorted(page for page in DOCS.rglob("*.md") if page.parent.name != "api")
+PAGES = [ROOT / "README.md", *MANUAL]
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 @pytest.fixture
-def users_files(tmp_path, monkeypatch):
+def folder(tmp_path, monkeypatch):
     """A folder with the files that the pages take for the reader's own."""
     monkeypatch.chdir(tmp_path)
-    table = pd.read_csv(ga.datasets.path("ozone"))
-    days = table.filter(regex="date|time").iloc[:, 0]
-    table[days.between("1987-06-18", "1987-06-20")].to_csv("stations.csv", index=False)
-    table[days == "1987-06-19"].to_csv("swath.csv", index=False)
-    grid = ga.make_grid(lat=(36, 45), lon=(-94, -82), step=0.5)
-    for member in 60 + ga.Exponential(20, 500).sample(grid, members=12, seed=0):
-        member.rename("ozone").assign_attrs(units="ppb").to_netcdf(
-            f"member_{int(member.member)}.nc"
-        )
+    users_files.write_all()
 
 
 def run_command(line):
@@ -35,8 +32,14 @@ def run_command(line):
     assert (program, ended.value.code) == ("geoassim", 0)
 
 
-@each_page
-def test_the_code_runs(page, users_files):
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.long] * (page in MANUAL), id=name_of(page))
+        for page in PAGES
+    ],
+)
+def test_the_code_runs(page, folder):
     names = {"__name__": "__main__"}
     for language, code in re.findall(r"```(\w*)\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         assert language in ("python", "sh", "text")
@@ -46,7 +49,7 @@ def test_the_code_runs(page, users_files):
             run_command(line)
 
 
-@each_page
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_the_links_hold(page):
     for link, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / link if link else page
@@ -56,3 +59,15 @@ def test_the_links_hold(page):
             assert anchor in [
                 re.sub("[,`']", "", heading.lower()).replace(" ", "-") for heading in headings
             ]
+
+
+def test_the_index_has_every_page_and_the_pages_every_picture():
+    linked = re.findall(r"\]\((.*?\.md)\)", (DOCS / "index.md").read_text("utf-8"))
+    assert {DOCS / name for name in [*linked, "index.md"]} == set(MANUAL)
+    shown = {
+        DOCS / "images" / script / name
+        for script, names in pictures.shown().items()
+        for name in names
+    }
+    assert shown == set(DOCS.glob("images/*/*"))
+    assert set(pictures.shown()) == {script.stem for script in ROOT.glob("examples/*.py")}

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from docs import pictures
 from tests.wind_files import swath
 
+pytestmark = pytest.mark.long
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
@@ -19,6 +21,8 @@ def example(tmp_path, monkeypatch, capsys):
     def run(name, *options):
         monkeypatch.setattr(sys, "argv", [name, "--out", str(tmp_path), *options])
         runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        if not {"--model", "--only"} & set(options):
+            assert all((tmp_path / figure).exists() for figure in pictures.shown()[name])
         return capsys.readouterr().out, len(list(tmp_path.glob("*.png")))
 
     return run

@@ -45,3 +45,13 @@ def test_the_kernel_is_compiled_once():
         "print(len(update_tiles.stats.cache_misses))"
     )
     assert misses == "0\n"
+
+
+def test_a_program_may_have_set_its_locale():
+    code = (
+        "import locale, contextlib\n"
+        "with contextlib.suppress(locale.Error): locale.setlocale(locale.LC_ALL, 'C.UTF-8')\n"
+        "before = locale.setlocale(locale.LC_ALL)\n"
+        "import geoassim.units; print(locale.setlocale(locale.LC_ALL) == before)"
+    )
+    assert run(code) == "True\n"
