@@ -21,6 +21,8 @@ myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 autodoc_typehints, autodoc_preserve_defaults = "none", True
 napoleon_use_rtype, napoleon_use_ivar = False, True
 html_theme, html_math_renderer = "furo", "mathml"
+# Quotes in docstrings are code, and a search's summaries cannot be fetched from a plain folder.
+smartquotes = html_show_search_summary = False
 html_show_copyright = html_show_sourcelink = html_copy_source = False
 
 
@@ -77,7 +79,8 @@ def _linked(cell):
 def as_mathml(writer, node):
     """Browsers draw MathML themselves, so equations need no script and no network."""
     display = "block" if isinstance(node, nodes.math_block) else "inline"
-    writer.body.append(latex2mathml.converter.convert(node.astext(), display=display))
+    math = latex2mathml.converter.convert(node.astext(), display=display)
+    writer.body.append(f'<p style="font-size: 120%">{math}</p>' if display == "block" else math)
     raise nodes.SkipNode
 
 

@@ -26,6 +26,7 @@ def meanings(result):
     return [names[flag] for flag in result.observations["qc"].values]
 
 
+@pytest.mark.long
 @every_method
 @given(shift=st.floats(-180, 400), seed=seeds)
 def test_moving_everything_in_longitude_changes_nothing(method, shift, seed):
@@ -41,6 +42,7 @@ def test_moving_everything_in_longitude_changes_nothing(method, shift, seed):
     assert_allclose(moved.variance, result.variance, atol=1e-9)
 
 
+@pytest.mark.long
 @every_method
 @given(order=st.permutations(range(25)))
 def test_the_order_of_observations_changes_nothing(method, order):
@@ -63,6 +65,7 @@ def test_variance_never_grows(method, seed, count, error):
     assert ((result.variance >= 0) & (result.variance <= before * (1 + 1e-12))).all()
 
 
+@pytest.mark.long
 @every_method
 @pytest.mark.parametrize("chunks", [{"lat": 4, "lon": 5}, {"member": 3, "level": 1, "lon": 1}, {}])
 def test_chunks_change_nothing_and_nothing_is_computed(method, chunks):
@@ -79,6 +82,7 @@ def test_chunks_change_nothing_and_nothing_is_computed(method, chunks):
     xr.testing.assert_allclose(lazy.observations, expected.observations)
 
 
+@pytest.mark.long
 @every_method
 def test_the_result_is_labelled_like_the_background(method):
     background = cases.background_for(method, cases.region()).astype("float32").T

@@ -26,6 +26,7 @@ def test_neighbours_catch_the_gross_height():
     assert len(found) <= 4
 
 
+@pytest.mark.long
 def test_neighbours_keep_the_real_peak_and_nearly_all_of_the_summer():
     obs = ga.datasets.ozone()
     grid = ga.make_grid(lat=(36, 45), lon=(-94, -82), step=3)

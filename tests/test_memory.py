@@ -100,6 +100,7 @@ def test_a_batch_job_has_the_limit_of_its_control_group(own, limit, tmp_path, mo
     assert limits.machine_bytes.__wrapped__() == 123456
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux keeps to these limits")
 @pytest.mark.parametrize(
     ("kind", "arguments", "message"),

@@ -17,6 +17,7 @@ def test_one_value_gives_the_exact_posterior_mean_or_the_gaussian_one(value):
     assert result.mean.sel(lat=40, lon=-90) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [5, 10, 100])
 @pytest.mark.parametrize(
     "method", [cases.OI, ga.KF(cases.COVARIANCE), cases.LETKF], ids=["oi", "kf", "letkf"]

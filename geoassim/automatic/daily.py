@@ -1,5 +1,6 @@
 """Daily values beside a background that has times of day."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,9 @@ import xarray as xr
 
 from geoassim.errors import warn
 from geoassim.grids.axes import find_time
+from geoassim.grids.levels import SURFACE
 from geoassim.notes import Notes
+from geoassim.observations.table import Table
 from geoassim.observations.time_bins import DAILY
 
 _HOUR = np.timedelta64(1, "h")
@@ -31,6 +34,14 @@ def on_the_backgrounds_days(obs: xr.Dataset, state: Any) -> tuple[xr.Dataset, No
 def warn_of_hours(obs: xr.Dataset, state: Any) -> None:
     """A day's mean or maximum is not the model's value at midnight."""
     if (times := _times_of(obs, state)) is None:
+        return
+    # A midnight is often saved as its bare date, so one date alone needs a further sign.
+    table, notes = Table.of(obs), dict(obs.encoding["notes"])
+    names = " ".join([*np.unique(table.quantity), notes.get("Columns", "").partition("value =")[2]])
+    is_named = "Product" in notes or re.search(r"(?i)daily|max|mean|mda8", names)
+    if np.isfinite(table.level).any() and SURFACE not in table.level_units:
+        return
+    if not is_named and len(np.unique(obs["time"])) < 2:
         return
     if (step := np.median(np.diff(np.sort(times))) / _HOUR) <= 12:
         warn(

@@ -5,7 +5,6 @@ import threading
 import warnings
 from collections.abc import Hashable, Iterator
 from contextlib import nullcontext
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,10 +16,15 @@ from geoassim.answers.base import Errors, Labelled
 from geoassim.answers.points import Points
 from geoassim.automatic.choices import Choices
 from geoassim.automatic.inputs import Inputs
+from geoassim.automatic.series_times import (
+    are_within,
+    for_the_fit,
+    nearest_rows,
+    rows_by_time,
+    some_to_fit,
+)
 from geoassim.automatic.setup import Preparer, Setup
-from geoassim.covariance.covariates import Covariate
-from geoassim.covariance.fitting.departures import BACKGROUND
-from geoassim.covariance.models import WithOffset
+from geoassim.automatic.unobserved import has_usable, unobserved
 from geoassim.errors import (
     GeoassimWarning,
     InputError,
@@ -35,17 +39,15 @@ from geoassim.grids.blocks import is_lazy
 from geoassim.grids.layout import Field, Layout, State, gridded_fields, with_members
 from geoassim.grids.times import DAY, nearest, on_one_scale, show_range, show_time
 from geoassim.limits import require
-from geoassim.methods.solvers.dense import UsualMean
 from geoassim.notes import Notes
 from geoassim.observations.flags import Flag, is_rejected
 from geoassim.observations.table import Table, groups, has_profiles, own_flags
-from geoassim.observations.time_bins import by_time_bin, has_repeats, spans_hours
+from geoassim.observations.time_bins import has_repeats, spans_hours
 from geoassim.operators.observation_operator import ObservationOperator
 from geoassim.result import Analysis
 from geoassim.storage.write_back import Origin
 
 _PARTS = ("mean", "variance", "increment")
-_FITTED_TIMES = 150
 # For observations more seconds than this from its times, a background of so many is interpolated.
 _NEAR, _MOST_AT_ONCE = 1800, 48
 _BLOCK_BYTES, _MOST_IN_BLOCK, _EAGER_BYTES = 2**24, 64, 2**27
@@ -76,7 +78,7 @@ def is_series(inputs: Inputs, choices: Choices) -> bool:
         return False
     if next(iter(layout.fields.values())).level_count > 1 or len(set(table.quantity.tolist())) > 1:
         return False
-    inside = (table.time[rows] >= axes[0].min()) & (table.time[rows] <= axes[0].max())
+    inside = are_within(axes[0], table)[rows]
     own, wanted = on_one_scale(axes[0], table.time[rows][inside])
     are_own = inside.any() and np.abs(own[nearest(own, wanted)] - wanted).max() <= _NEAR
     is_long = len(axes[0]) > _MOST_AT_ONCE
@@ -97,15 +99,15 @@ class Series(Errors):
             self.whole = self.whole.compute()
         history, series = self.obs if inputs.history is None else inputs.history, None
         if axis is None:
-            bins = _bins(table)
+            bins = rows_by_time(table)
             self.times, self.rows = np.array(list(bins)), list(bins.values())
-            some = _some(list(_bins(Table.of(history)).values()))
+            some = some_to_fit(list(rows_by_time(Table.of(history)).values()))
             history = history.isel(obs=np.sort(np.concatenate(some)))
         else:
             self.times = self.whole[axis].values
-            self.rows = _nearest_rows(self.times, table)
+            self.rows = nearest_rows(self.times, table)
             series = self.whole if inputs.series is None else inputs.series
-            history, series = _for_the_fit(history, series, series[axis])
+            history, series = for_the_fit(history, series, series[axis])
         self.preparer = Preparer(choices, self._background(0), history, grid, series)
         self.said: set[str] = set()  # the warnings of the shared fit
         self.usual: Setup | None = None  # that of the time with the most observations
@@ -122,9 +124,9 @@ class Series(Errors):
         obs = self.obs.isel(obs=self.rows[number]) if obs is None else obs
         preparer = self.preparer.with_background(self._background(number))
         obs = obs.assign(time=("obs", np.full(obs.sizes["obs"], self.times[number])))
-        if self.usual is None or not self.has_times or _has_usable(obs, preparer):
+        if self.usual is None or not self.has_times or has_usable(obs, preparer):
             return preparer(obs)
-        return _unobserved(self.usual, preparer, obs)
+        return unobserved(self.usual, preparer, obs)
 
     def number_of(self, obs: xr.Dataset) -> int:
         own, wanted = on_one_scale(self.times, obs["time"].values)
@@ -327,44 +329,6 @@ class Series(Errors):
         return drawn
 
 
-def _has_usable(obs: xr.Dataset, preparer: Preparer) -> bool:
-    assert preparer.fitter.layout is not None
-    with ignoring_warnings():
-        return bool(
-            (ObservationOperator(preparer.fitter.layout, obs).network.qc == Flag.USED).any()
-        )
-
-
-def _unobserved(usual: Setup, preparer: Preparer, obs: xr.Dataset) -> Setup:
-    """A time with no observations gets the others' mean correction, and their scatter as error."""
-    state, method, fusion = preparer.background, usual.method, usual.fusion
-    assert state is not None
-    method = method._with(covariates=None, slopes=None, trend=None)
-    if fusion is None:
-        return Setup(state, obs, method, [], [])
-    g, offset, seen = fusion.transform, UsualMean(*fusion.shared.means()), fusion.departures
-    (field,) = Layout(state).fields.values()
-    model = fusion.fit(None, field.grid.spacing).covariance
-    if fusion.shared.trend is None:
-        return Setup(state, obs, method._with(covariance=model), [], [])
-    z = field.template.copy(data=g.forward(field.template.values.astype(float)))
-    correction, unsure = np.full(field.grid.lat.size, offset.mean), 0.0
-    stations = np.unique([seen.table.lat[seen.usable], seen.table.lon[seen.usable]], axis=1)
-    for name, (mean, error, scatter) in fusion.slopes.items():
-        own = Covariate(name, z if name == BACKGROUND else preparer.choices.covariates[name])
-        (number,) = own.time_numbers(field.times, 1)
-        there = own.at(stations[0], stations[1], np.full(stations.shape[1], number))
-        if np.isfinite(error) and np.isfinite(there).any():
-            correction += mean * (own.on(field.grid, number) - np.nanmean(there))
-            unsure += (error**2 + scatter**2) * np.nanvar(there)
-    model = replace(model, std=float(np.sqrt(model.std**2 + unsure)))
-    model = WithOffset.added_to(model, offset.variance**0.5)
-    total = z.variable + xr.Variable(field.grid.dims, correction.reshape(field.grid.shape))
-    moved = field.template.copy(data=g.inverse(total.values).astype(field.dtype))
-    state = moved if isinstance(state, xr.DataArray) else state.assign({moved.name: moved})
-    return Setup(state, obs, method._with(covariance=model), [], [])
-
-
 class _Opaque:
     """What dask is to pass on without looking into it."""
 
@@ -392,37 +356,3 @@ def _distinct(messages: list[str]) -> list[str]:
     counts = r"[\d,]+ of [\d,]+ observations are not used|There are no obs|No observation is usable"
     kinds = {re.sub(r"[\d.,e+-]+", "", one): one for one in messages if not re.match(counts, one)}
     return list(kinds.values())[:_MOST_WARNINGS]
-
-
-def _bins(table: Table) -> dict[Any, np.ndarray]:
-    """The rows of each time that has a usable one."""
-    rows = np.flatnonzero(~np.isnat(np.asarray(table.time)))
-    usable = own_flags(table) == Flag.USED
-    times = np.asarray(table.time)[rows]
-    if (times == times.astype("M8[h]")).all():  # Whole hours are meant as they are.
-        hours, which = np.unique(times, return_inverse=True)
-        bins: dict[Any, np.ndarray] = {hours[number]: rows[at] for number, at in groups(which)}
-    else:
-        bins = by_time_bin(table, rows)
-    return {time: at for time, at in bins.items() if usable[at].any()}
-
-
-def _some(items: list[Any]) -> list[Any]:
-    order = np.random.default_rng(0).permutation(len(items))[:_FITTED_TIMES]
-    return [items[at] for at in np.sort(order)]
-
-
-def _nearest_rows(times: np.ndarray, table: Table) -> list[np.ndarray]:
-    own, wanted = on_one_scale(times, np.asarray(table.time))
-    rows = np.flatnonzero((wanted >= own.min()) & (wanted <= own.max()))
-    found = {number: rows[at] for number, at in groups(nearest(own, wanted[rows]))}
-    return [found.get(number, rows[:0]) for number in range(len(times))]
-
-
-def _for_the_fit(history: xr.Dataset, series: Any, times: xr.DataArray) -> tuple[xr.Dataset, Any]:
-    """Some of the times, with the observations moved onto them."""
-    rows = _nearest_rows(times.values, Table.of(history))
-    numbers = _some([number for number, own in enumerate(rows) if len(own)])
-    moved = np.repeat(times.values[numbers], [len(rows[number]) for number in numbers])
-    history = history.isel(obs=np.concatenate([rows[number] for number in numbers]))
-    return history.assign(time=("obs", moved)), series.isel({times.dims[0]: numbers})

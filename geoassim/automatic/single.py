@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +11,7 @@ from geoassim.analysis import analyze
 from geoassim.automatic.choices import Choices
 from geoassim.automatic.inputs import Inputs
 from geoassim.automatic.series import Series, is_series
+from geoassim.automatic.series_times import are_within
 from geoassim.automatic.setup import Preparer, Setup
 from geoassim.automatic.soundings import are_too_many_for_oi, as_coarse_as
 from geoassim.covariance.fitting.departures import Departures
@@ -67,7 +67,7 @@ def _withheld(inputs: Inputs, choices: Choices) -> list[xr.Dataset]:
         history = obs if history is None else history
         if background is not None and (axis := find_time(background)) is not None:
             series = background if series is None else series
-            some = at_some_times(obs.isel(obs=_are_within(obs, background)))
+            some = at_some_times(obs.isel(obs=are_within(background[axis].values, Table.of(obs))))
             at = nearest(*on_one_scale(background[axis].values, some["time"].values))
             # With the ends, no observation falls outside.
             background = background.isel(
@@ -81,11 +81,6 @@ def _withheld(inputs: Inputs, choices: Choices) -> list[xr.Dataset]:
         return validate_automatically(rows, own, background, choices, FOLDS, series)
 
     return by_quantity(some, background, validate)
-
-
-def _are_within(obs: xr.Dataset, background: Any) -> np.ndarray:
-    own, wanted = on_one_scale(background[find_time(background)].values, obs["time"].values)
-    return (wanted >= own.min()) & (wanted <= own.max())
 
 
 def _at_one_time(
@@ -137,7 +132,8 @@ def validate_automatically(
 
     if has_times and is_series(inputs, choices):
         # Each time is compared with the background's nearest, which must not be days away.
-        if not (inside := _are_within(obs, background)).all():
+        own = inputs.background[find_time(inputs.background)].values
+        if not (inside := are_within(own, Table.of(obs))).all():
             warn(
                 f"{np.count_nonzero(~inside):,} of {len(inside):,} observations are outside the "
                 "background's times, and are not scored."

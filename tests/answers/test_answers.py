@@ -81,6 +81,7 @@ def test_after_a_transform_places_regions_and_draws_agree(transform):
     assert_allclose(found.interval(), np.percentile(means, [5, 95], axis=0), 0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [cases.LETKF, ga.KF(cases.COVARIANCE), "saved", "matrix"])
 def test_ensembles_and_roots(method):
     if method == "matrix":
@@ -103,6 +104,7 @@ def test_ensembles_and_roots(method):
     assert np.abs(np.cov(drawn.T) - P).max() < 0.1 * P.max()
 
 
+@pytest.mark.long
 def test_the_intervals_of_regional_means_hold_in_twins():
     fine, random, inside = cases.region(1.0), np.random.default_rng(0), []
     bands = xr.concat([(fine + 1).where(fine["lon"] // 6 == n) for n in range(-17, -12)], "region")

@@ -70,6 +70,7 @@ def test_terrain_gives_the_grid_and_a_shared_slope():
     assert set(one.mean["lat"].values) <= set(fine["lat"].values)
 
 
+@pytest.mark.long
 def test_a_skewed_amount_is_transformed_and_can_be_repeated():
     truth = np.exp(2 + fields(8))
     obs = observed(np.log(truth), error=0.1)
@@ -99,6 +100,7 @@ def test_a_direction_is_found_set_or_forbidden():
     assert (given.ratio, given.azimuth) == (2, 10) and not isinstance(plain, ga.Anisotropic)
 
 
+@pytest.mark.long
 def test_a_variance_that_varies_in_space():
     truth = fields(10, model=ga.Exponential(1, 60)) * 3 ** np.tanh(GRID["lon"] - 4)
     contrasts = []
@@ -109,6 +111,7 @@ def test_a_variance_that_varies_in_space():
     assert contrasts[0] < contrasts[1] / 5
 
 
+@pytest.mark.long
 def test_a_background_of_noise_costs_little_and_is_named():
     truth = 50 + 5 * fields(6)
     obs, noise = observed(truth, error=1), 50 + 10 * fields(6, 5, ga.Exponential(1, 40))
@@ -128,6 +131,7 @@ def test_a_model_gets_its_slope(slope, said):
     assert_allclose(result.mean - result.increment, model)
 
 
+@pytest.mark.long
 def test_a_series_streams_and_an_unobserved_hour_gets_the_usual_correction(monkeypatch):
     monkeypatch.setattr(series, "_MOST_IN_BLOCK", 2)
     model = 50 + 3 * fields(7, 5)
@@ -149,6 +153,7 @@ def test_a_series_streams_and_an_unobserved_hour_gets_the_usual_correction(monke
     assert_allclose(xr.load_dataarray(copy), eager.mean, 1e-6)
 
 
+@pytest.mark.long
 def test_answers_through_a_series():
     result = ga.auto_analyze(observed(20 + fields(10), 35), grid=GRID[::3, ::4])
     node = result.at(lat=43, lon=4)
@@ -173,6 +178,7 @@ def test_draws_that_last():
     assert_allclose(miss.var(["member", "lat", "lon"]), 1, atol=0.03)
 
 
+@pytest.mark.long
 def test_the_readmes_day_is_believable_and_is_the_commands(geoassim):
     path = ga.datasets.path("ozone")
     done = geoassim("analyze --time 1987-06-19 -o a.nc", path)
@@ -189,6 +195,7 @@ def test_the_grid_follows_dense_data():
     assert [following(0.05, lat[::n], lon[::n]) for n in (1, 101)] == [0.01, 0.05]
 
 
+@pytest.mark.long
 def test_the_command_takes_covariates_places_and_regions(geoassim):
     truth = 20 + fields(4) - 0.0065 * HILLS
     table = observed(truth).to_dataframe().drop(columns=["error", "variable"])
@@ -263,6 +270,7 @@ def test_a_covariate_of_fewer_times_and_a_time_with_one_station():
     assert (result.mean - other[:3]).std(["lat", "lon"]).max() < 1.5
 
 
+@pytest.mark.long
 def test_dry_times_stay_dry_and_nothing_falls_below_zero():
     rain = np.maximum(2 + fields(6), 0) ** 2 * xr.DataArray([1, 1, 1, 1, 1, 0], dims="time")
     obs = observed(rain, error=0)

@@ -155,6 +155,7 @@ def write_pressures(count, wrong):
     pd.DataFrame({"lat": lat, "lon": lon, "slp": value}).to_csv("a.csv", index=False)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", ["", "--robust", "--std 2 --length 300 --error 0.3"])
 @pytest.mark.parametrize(("count", "wrong"), [(8, 3), (12, 1), (30, 2), (100, 8)])
 def test_the_command_rejects_them(geoassim, count, wrong, options):
@@ -197,6 +198,7 @@ def test_fit_covariance_says_what_it_leaves_out():
     assert fit.error == ga.fit_covariance(obs.drop_isel(obs=7)).error
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", ["--step 1", "--background b.nc", "--step 1 --method letkf"])
 def test_a_cycle_is_as_without_the_gross_value(geoassim, options):
     twin = series.twin(0, stations=25, hours=5, step=1)

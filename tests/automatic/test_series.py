@@ -78,6 +78,7 @@ def write(case):
     case.background.to_netcdf("b.nc")
 
 
+@pytest.mark.long
 def test_hours_are_not_pooled_and_share_the_shape_when_one_is_chosen(geoassim):
     case = twin(0, stations=100, bias=15, step=1, memory=0)
     write(case)
@@ -144,6 +145,7 @@ def test_the_subgrid_error_is_that_of_interpolating_drawn_fields():
     assert_allclose(found, [0, miss.std()], rtol=0.02, atol=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("background", ["--step 1", "--background b.nc"])
 @pytest.mark.parametrize(("hours", "seconds"), [(1, 1), (1, 600), (24, 1), (24, 600), (12, 1)])
 def test_the_time_that_a_message_offers_works(geoassim, hours, seconds, background):
@@ -158,6 +160,7 @@ def test_the_time_that_a_message_offers_works(geoassim, hours, seconds, backgrou
     assert (done.code, done.err, "20 of 20 used" in done.out) == (0, "", True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(4))
 def test_a_smooth_fit_claims_nothing_wild_far_from_the_stations(geoassim, seed):
     random = np.random.default_rng(seed)

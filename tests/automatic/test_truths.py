@@ -43,6 +43,7 @@ def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("memory", "hours_apart", "bias", "tolerance"),
     [(0.3, 1, 0, 0.1), (0.8, 6, 0, 0.08), (0.8, 1, 15, 0.08), (0.97, 1, 0, 0.04)],
@@ -55,6 +56,7 @@ def test_the_persistence_is_the_true_one(run, memory, hours_apart, bias, toleran
     assert np.exp(-hours_apart / timescale) == pytest.approx(memory, abs=tolerance)
 
 
+@pytest.mark.long
 def test_a_cycle_follows_a_mean_that_jumps_about(run):
     case = twin(SEED, stations=40, bias=20, step=1)
     result, _ = run("cycle", case)
@@ -69,6 +71,7 @@ def test_a_cycle_without_a_background_fades_towards_the_mean(run):
     assert_allclose(result.observations["background"][:30], case.obs["value"].mean(), rtol=1e-6)
 
 
+@pytest.mark.long
 def test_a_cycle_counts_what_its_grid_cannot_resolve(run):
     case = twin(SEED, stations=60, length=100, error=1, step=1, memory=0)
     obs = run("cycle --error 1", case)[0].observations
@@ -77,6 +80,7 @@ def test_a_cycle_counts_what_its_grid_cannot_resolve(run):
     assert rms((miss / obs["error"]).dropna("obs")) == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.long
 def test_smoothing_brings_back_what_later_hours_saw(run):
     """The length is one that the grid resolves, as a given covariance is taken to be exact."""
     true = f"--std 7 --length 1000 --error 3 --timescale {-1 / np.log(0.95):.1f}h"
@@ -94,6 +98,7 @@ def test_smoothing_brings_back_what_later_hours_saw(run):
     assert smoothed < 0.85 * filtered
 
 
+@pytest.mark.long
 def test_a_bias_is_taken_only_where_there_is_one(run):
     def has_trend(seed, bias):
         case = twin(SEED + seed, stations=25, hours=6, bias=bias, step=2, memory=0)
@@ -148,6 +153,7 @@ def test_nor_does_one_that_only_its_neighbours_contradict(run):
     assert_as_without(run, "analyze", case, south, 340)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("command", ["analyze", "analyze --std 7 --length 200 --error 3", "cycle"])
 def test_the_backgrounds_units_do_not_matter(run, command):
     case = twin(SEED, stations=40, hours=4, step=2)
@@ -160,6 +166,7 @@ def test_the_backgrounds_units_do_not_matter(run, command):
     assert_allclose(in_units("ppm", 1e-3), in_units("ppb", 1), rtol=0.01)
 
 
+@pytest.mark.long
 def test_representativeness_adds_in_squares_and_is_found(run):
     case = twin(SEED, stations=100, hours=8, length=400, error=5, step=2, memory=0)
     given, fitted = (

@@ -20,6 +20,7 @@ def stations(geoassim):
     )
 
 
+@pytest.mark.long
 def test_stations_alone_give_a_map(geoassim):
     done = geoassim(f"analyze {DAY} --family exponential --keep-suspects -o o.nc --plot o.png")
     assert (done.code, done.err) == (0, "")
@@ -51,6 +52,7 @@ def test_one_file_a_member(geoassim, words):
     assert_allclose(ga.open_analysis("o.nc").ensemble["o3"], expected.ensemble)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("members", [None, 8])
 def test_a_background_in_other_units_with_nothing_else_given(geoassim, members):
     state = (6e-3 * cases.noise(cases.region(), members)).assign_attrs(units="ppm")
@@ -64,6 +66,7 @@ def test_a_background_in_other_units_with_nothing_else_given(geoassim, members):
     assert (rows["value"] - rows["analysis"]).std() < (rows["value"] - rows["background"]).std()
 
 
+@pytest.mark.long
 def test_an_ensemble_drawn_from_the_fit(geoassim):
     assert geoassim(f"analyze {DAY} --method letkf --step 0.5 --members -o o.nc").code == 0
     assert ga.open_analysis("o.nc").ensemble.sizes["member"] == 100
@@ -93,6 +96,7 @@ def test_wrong_input_gets_one_message_and_no_file(geoassim, words, message):
     assert [path.name for path in Path().iterdir()] == ["stations.csv"]
 
 
+@pytest.mark.long
 def test_demo(geoassim):
     done = geoassim("demo -o made/here")
     assert (done.code, done.err) == (0, "")
@@ -120,6 +124,7 @@ def test_lidar_demo(geoassim):
     assert (lidar < sondes).all()
 
 
+@pytest.mark.long
 def test_workers(geoassim):
     (6 * cases.noise(cases.region(), 5)).rename("o3").to_netcdf("b.nc")
     for name, words in (("a", ""), ("c", "--workers 2 --memory-limit 2GB")):
@@ -128,6 +133,7 @@ def test_workers(geoassim):
     assert "100MB" in geoassim(f"analyze {DAY} --memory-limit lots -o o.nc").err
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["oi", "letkf --step 1"])
 def test_validate(geoassim, method):
     scores = json.loads(geoassim(f"validate {DAY} --folds 2 --json --method {method}").out)
@@ -139,6 +145,7 @@ def test_validate(geoassim, method):
     )
 
 
+@pytest.mark.long
 def test_options_against_outliers_and_bounds(geoassim):
     words = (
         "--error 2 --representativeness auto --family exponential --trend linear --keep-suspects"

@@ -18,6 +18,7 @@ def write_days(last):
     rows[rows["time"] <= f"1987-06-{last:02}"].to_csv("s.csv", index=False)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["", "--method letkf"])
 def test_a_season_resumes_when_later_days_arrive(geoassim, method):
     command = f"cycle s.csv --units ppb --step 1 --store kept -o o.nc {method}"
@@ -64,6 +65,7 @@ def members(geoassim, tmp_path):
     return prior
 
 
+@pytest.mark.long
 def test_a_program_cycles_an_ensemble_from_its_own_time(geoassim, members, tmp_path):
     program = Program(tmp_path)
     program.plan(2, "well", "crash")

@@ -17,6 +17,7 @@ GRIDDED = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", GRIDDED)
 def test_real_gridded_files(geoassim, outside, name):
     variable, choice = GRIDDED[name]
@@ -41,6 +42,7 @@ def test_real_gridded_files(geoassim, outside, name):
     )
 
 
+@pytest.mark.long
 def test_inspect_every_real_file(geoassim, outside):
     for path in sorted(set(outside.iterdir()) - {outside / "SOURCES.md"}):
         done = geoassim("inspect", path)
@@ -65,6 +67,7 @@ def test_inspect_says_what_it_found_and_dropped(geoassim):
     assert "Suspect" not in geoassim("inspect s.csv --exclude 191530024 --exclude 191530058").out
 
 
+@pytest.mark.long
 def test_checks_run_unless_told_not_to(geoassim):
     command = "analyze --variable height --error 10 --step 5 -o o.nc"
     assert "6200 (buddy check)" in geoassim(command, ga.datasets.path("radiosondes")).out
@@ -121,6 +124,7 @@ def era5():
     return field.assign_coords(number=0, expver=("valid_time", ["0001"])).to_dataset(name="o3")
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Variable time")
 @pytest.mark.parametrize("made", [cordex, wrf, era5])
 def test_the_layouts_of_models(geoassim, made):

@@ -42,6 +42,7 @@ def left_behind():
     return sorted(path.name for path in Path().glob(".*"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("command", ["analyze day.csv", "cycle days.csv --store s"])
 def test_each_format_holds_what_netcdf_does(command, geoassim):
     for ending in ("nc", *ENDINGS, "zarr", "other"):
@@ -72,6 +73,7 @@ def test_each_format_holds_what_netcdf_does(command, geoassim):
         assert_allclose(file.read(), maps.values.reshape(-1, *file.shape))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("command", "ending"),
     [("analyze day.csv", "tif"), ("analyze day.csv", "zarr"), ("cycle days.csv", "csv")],
@@ -84,6 +86,7 @@ def test_figures_come_with_any_format(command, ending, geoassim):
     assert Path("x.png").stat().st_size and Path("x.html").stat().st_size and not left_behind()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("lat", "lon", "west"),
     [
@@ -115,6 +118,7 @@ def curvilinear():
     return plain.assign_coords(lat=y + 0.1 * x, lon=x + 0 * y)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("command", ["analyze day.csv", "cycle days.csv"])
 @pytest.mark.parametrize("field", [curvilinear(), background([39, 40, 42, 46], range(-6, 1))])
 def test_a_grid_that_is_no_raster_is_refused_before_the_work(command, field, geoassim, monkeypatch):
@@ -129,6 +133,7 @@ def test_a_grid_that_is_no_raster_is_refused_before_the_work(command, field, geo
     assert {"lat", "lon"} < set(pd.read_csv("x.csv"))
 
 
+@pytest.mark.long
 def test_members_levels_and_several_fields(geoassim, monkeypatch):
     field = background(range(39, 46), range(-6, 1), member=range(4))
     field += np.random.default_rng(0).normal(size=field.shape)
@@ -180,6 +185,7 @@ def test_nothing_but_an_old_output_is_replaced(geoassim):
     assert geoassim(f"{command} --step 1 -o x.zarr").code == 0 and Path("x.zarr").is_dir()
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the size of files")
 @pytest.mark.parametrize("ending", ENDINGS)
 def test_a_full_disk_leaves_the_old_output(ending, geoassim):

@@ -41,6 +41,7 @@ def model(seed=0, tracers=0):
     return xr.Dataset(fields, {"time": TIMES, "lat": lat, "lon": np.arange(10.0, 16)})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "command", [f"analyze {GIVEN} -o o.nc", f"validate {GIVEN}", f"cycle {GIVEN} -o o.nc"]
 )
@@ -61,6 +62,7 @@ def test_an_observed_field_that_is_unusable_says_why(geoassim):
     assert done.code and "'soil_layers' of length 4" in done.err
 
 
+@pytest.mark.long
 def test_an_ensemble_updates_what_it_can(geoassim):
     stations("t2", 281)
     for n in range(4):
@@ -161,6 +163,7 @@ def test_a_run_keeps_the_fields_that_it_needs(geoassim):
     assert kept == [{"t2"}, {"t2", "skin"}, {"t2", "skin", "dust"}]
 
 
+@pytest.mark.long
 def test_a_whole_wrfout(geoassim, real):
     path = real / "models/wrfout_lambert_cropped.nc"
     Path("s.csv").write_text("lat,lon,time,T2\n30,87,2005-09-21T03:00,280\n")

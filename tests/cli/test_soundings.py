@@ -63,6 +63,7 @@ def smooth_ozone():
     return state, 1 + ga.Exponential(0.05, "400 km").sample(grid, 1, seed=3)[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("count", "method"), [(300, "OI"), (20_000, "LETKF")])
 def test_a_swath_corrects_a_single_run_with_no_settings(count, method):
     state, factor = smooth_ozone()
@@ -103,6 +104,7 @@ def test_one_sonde_fixes_no_length_scale_and_the_cure_works():
     assert not result.observations["qc"].any() and abs(change - 0.1).max() < 0.04
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("has_errors", [True, False])
 def test_the_error_of_a_steep_profile_is_fitted_as_a_share(has_errors):
     state, _ = smooth_ozone()
@@ -153,6 +155,7 @@ def test_one_station_cycles_with_given_settings(geoassim, files):
     assert ga.open_analysis("c.nc").mean.sel(lat=31, lon=85).values == pytest.approx([55] * 6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("row", "options", "changed"),
     [

@@ -26,6 +26,7 @@ def cure_in(message, option):
     return shlex.split(re.search(rf"{option} ('[^']*'|[^\s,;]*[^\s,;.])", message)[0])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "options", "count", "mean"),
     [
@@ -115,6 +116,7 @@ def test_a_direction_is_not_analysed_as_a_number(geoassim):
     assert geoassim("analyze a.csv --step 1 -o c.nc", *cure_in(refused.err, "--variable")).code == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("frame", "given", "option"),
     [

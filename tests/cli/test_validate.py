@@ -32,6 +32,7 @@ def test_no_variance_is_invented(geoassim, command, values, message):
     assert (done.code, done.out, message in done.err, Path("o.nc").exists()) == (2, "", True, False)
 
 
+@pytest.mark.long
 def test_a_report(geoassim):
     done = geoassim(
         "validate --time 1987-06-19 --error 6 --std 20 --length 500 --json --report a.html", OZONE

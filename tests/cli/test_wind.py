@@ -49,6 +49,7 @@ def truth(geoassim):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["kf", "letkf"])
 def test_the_wind_lowers_the_error_and_the_variance_stays_honest(geoassim, truth, method):
     scores = {}
@@ -65,6 +66,7 @@ def test_the_wind_lowers_the_error_and_the_variance_stays_honest(geoassim, truth
     assert 0.75 < scores["moved"][1] / scores["moved"][0] < 1.33
 
 
+@pytest.mark.long
 def test_a_wind_that_does_harm_is_warned_of_and_a_store_refuses_another(geoassim, truth):
     command = "cycle s.csv --step 1.5 -o o.nc --store kept --wind wind.nc --wind-level"
     early = geoassim(f"{command} 500 --time 2020-07-01/2020-07-02")
@@ -79,6 +81,7 @@ def test_a_steady_wind_of_another_day_is_warned_of(geoassim, truth):
     assert (done.code, "The wind is that of 2019-07-01" in done.err) == (0, True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -138,6 +141,7 @@ def test_a_real_grib_file_has_its_wind_at_10_m(real):
     assert line.startswith("u10 and v10")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("has_time_dimension", [True, False])
 def test_components_and_times_may_be_in_files_of_their_own(geoassim, truth, has_time_dimension):
     wind = xr.concat([wind_of(5), wind_of(9)], "time").assign_coords(time=TIMES[[0, -1]])
@@ -170,6 +174,7 @@ def test_the_noise_makes_up_for_what_drifting_loses():
     assert_allclose(carried + model.noise(*TIMES[:2]).std.values.ravel()[valid] ** 2, 100)
 
 
+@pytest.mark.long
 def test_ienks_with_a_program_reaches_the_last_observation(geoassim, tmp_path):
     Program(tmp_path)
     for number in range(2):

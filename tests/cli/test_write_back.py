@@ -28,6 +28,7 @@ def stations(geoassim):
     table.to_csv("o3.csv", index=False)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("more", ["", "--workers 1"])
 def test_an_ensemble(more, geoassim):
     paths = members(4, "mem{}/restart.nc")
@@ -54,6 +55,7 @@ def test_all_outputs_share_one_analysis(geoassim, monkeypatch):
     assert len(calls) == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["oi", "letkf --cutoff 200km"])
 def test_one_file_takes_the_mean(method, geoassim):
     (path := Path("m.nc")).symlink_to(model_file("archived.nc"))
@@ -78,6 +80,7 @@ def test_the_bounds_that_are_offered_work(geoassim):
     assert 55.2 < np.nanmax(read("out/m.nc")) < 55.25
 
 
+@pytest.mark.long
 def test_several_fields_are_not_offered_one_range(geoassim):
     paths = members(4, **PACKED)
     command = f"{COMMAND} --cutoff 60km -o x.nc --write-back out --background"
@@ -112,6 +115,7 @@ def test_refusals_come_before_the_analysis(more, message, geoassim, monkeypatch)
     assert everything() == before
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "variable", "time", "record", "level"),
     [

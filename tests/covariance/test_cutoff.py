@@ -13,6 +13,7 @@ def chosen(result):
     return float(result.observations["cutoff"].max())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [ga.LETKF, ga.EnSRF])
 @pytest.mark.parametrize(
     ("covariance", "members", "count", "error"),
@@ -32,6 +33,7 @@ def test_one_analysis_is_as_good_as_with_the_best_cutoff(kind, covariance, membe
     assert (np.square(misses)[:, 0] < 1.645**2 * np.array(variances)).mean() > 0.8
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("length", "members"), [(60, 10), (60, 80), (150, 20)])
 def test_for_few_observations_it_is_near_the_best_for_the_true_covariance(length, members):
     prior = 10 + ga.Gaussian(1, length).sample(GRID, members, seed=0)
@@ -70,6 +72,7 @@ def test_it_waits_for_dask(kind):
     assert chosen(lazy) == chosen(eager)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("chunks", [None, {"lon": 20}])
 def test_a_resumed_run_goes_on_with_its_evidence(tmp_path, chunks):
     model, _, obs, prior = twins.lorenz(8, 10)
@@ -91,6 +94,7 @@ def test_no_observations_and_no_spread():
     ).increment.any()
 
 
+@pytest.mark.long
 def test_a_run_whose_errors_are_new_each_cycle():
     grid, covariance = cases.region(1), ga.Exponential(1, 600)
     model, drawn = ga.models.DampedPersistence(0, 2, covariance), covariance.sample(grid, 41, 0)
@@ -117,6 +121,7 @@ def with_noisy_swath():
     return cases.scattered(3000, error=2.5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("network", [with_city, as_profiles, with_noisy_swath])
 def test_rows_that_repeat_each_other_do_not_crowd_it(network):
     tapers, squares = ["auto", *map(ga.GaspariCohn, (400, 800, 1200))], []

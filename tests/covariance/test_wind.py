@@ -51,6 +51,7 @@ def test_oi_analyses_u_and_v_together(smoothness):
         )
 
 
+@pytest.mark.long
 @kinds
 def test_members_have_the_covariance(smoothness):
     model = ga.NondivergentWind(3, 900, smoothness=smoothness)

@@ -31,6 +31,7 @@ def zero(path, start, count):
         file.write(bytes(count))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", FILES)
 def test_any_damage_is_refused_and_both_cures_work(name, tmp_path):
     run(name, tmp_path, cycles=4)
@@ -51,6 +52,7 @@ def test_any_damage_is_refused_and_both_cures_work(name, tmp_path):
     assert_identical(run(name, tmp_path), run(name, None))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["ekf", "enkf"])
 @pytest.mark.parametrize("file", ["smoothed_000006.nc", "checksums.txt"])
 def test_what_can_be_made_again_is_repaired(name, file, tmp_path):
@@ -137,6 +139,7 @@ def old_store(name, tmp_path):
     return shutil.copytree(released.FORMAT_1 / name, tmp_path / name)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "file"),
     [

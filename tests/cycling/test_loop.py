@@ -15,6 +15,7 @@ def noise_at(start, end):
     return np.diag([0.1, 0, 1]) * (end - start)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("smooth", [False, True])
 @pytest.mark.parametrize("stored", [False, True])
 @pytest.mark.parametrize("kind", [ga.KF, ga.EKF, ga.UKF, "differences"])
@@ -58,6 +59,7 @@ def test_a_fixed_lag_as_long_as_the_run_is_the_exact_smoother():
         cases.assert_same(ga.cycle(prior, obs, method, model, smooth=3), exact, 1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "members", "smooth"),
     [(ga.EKF(1.5, 1.12), None, True), (ga.LETKF(twins.TAPER, 1.08), 10, 5)],
@@ -93,6 +95,7 @@ def test_huge_prior_tiny_errors_many_cycles(kind):
     assert_allclose(result.variance[:, 1], 1e8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("exact", [True, False])
 def test_a_global_parameter_as_a_random_walk(exact):
     _, _, obs, first = twins.lorenz(300, None if exact else 30)

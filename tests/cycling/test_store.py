@@ -30,6 +30,7 @@ def assert_identical(result, expected):
     xr.testing.assert_identical(result.observations, expected.observations)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", RUNS)
 def test_a_run_stopped_at_any_write_resumes(name, tmp_path, monkeypatch):
     expected, replace, writes = run(name, None), type(tmp_path).replace, []
@@ -48,6 +49,7 @@ def test_a_run_stopped_at_any_write_resumes(name, tmp_path, monkeypatch):
         assert_identical(run(name, tmp_path / str(stop)), expected)
 
 
+@pytest.mark.long
 def test_a_process_killed_in_mid_write_resumes(tmp_path):
     script = (
         "import itertools, os, sys\n"
@@ -62,6 +64,7 @@ def test_a_process_killed_in_mid_write_resumes(tmp_path):
     assert not list(tmp_path.glob(".*.partial"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", RUNS)
 def test_a_finished_run_goes_on(name, tmp_path):
     run(name, tmp_path, cycles=4)
@@ -96,6 +99,7 @@ def raising(state):
     return state
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [

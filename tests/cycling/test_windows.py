@@ -70,6 +70,7 @@ def test_the_first_window_equals_the_kalman_filter_and_smoother(name, smooth):
     assert result.attrs["unconverged"] == 0
 
 
+@pytest.mark.long
 @settings(max_examples=10, deadline=None)
 @given(st.sampled_from(["Var4D", "IEnKS"]), st.integers(0, 1000), st.integers(1, 3))
 def test_each_observation_counts_at_its_own_time_and_none_ahead_of_it(name, seed, window):
@@ -97,6 +98,7 @@ def test_many_times_are_interpolated_between_stops(name):
     assert np.abs(at_the_end.mean[1] - mean).max() > 0.05
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("window", [1, 2, 4])
 def test_ienks_counts_no_observation_twice_as_its_window_slides(window):
     obs = observed(np.arange(0.25, 8.1, 0.25))
@@ -211,6 +213,7 @@ KILLED = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:IEnKS has not converged")
 @pytest.mark.parametrize("case", KILLED)
 @pytest.mark.parametrize("killed_in", [2, 5])
@@ -247,6 +250,7 @@ def test_a_store_notices_that_an_observations_time_has_changed(name, tmp_path):
         run(name, obs.assign(time=obs["time"] + 0.1), times=[0, 1, 2], store=tmp_path)
 
 
+@pytest.mark.long
 def test_a_program_is_run_to_each_observations_time(tmp_path):
     script = (
         "import sys, xarray; a, b = map(float, sys.argv[3:]); "

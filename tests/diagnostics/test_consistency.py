@@ -36,6 +36,7 @@ def test_desroziers_settles_at_the_true_error(stated):
     assert stated == pytest.approx(1, rel=0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("stated", [0.5, 2.0])
 def test_desroziers_in_a_run(stated):
     model, _, obs, prior = twins.lorenz(300, 10)

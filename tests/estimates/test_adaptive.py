@@ -18,6 +18,7 @@ def test_adaptive_inflation_is_near_the_best_constant():
     assert score(ga.AdaptiveInflation()) < 1.1 * min(map(score, (1.02, 1.04, 1.06, 1.1)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("inflation", [ga.RTPS(0.95), ga.AdaptiveInflation()])
 def test_spread_stays_bounded_over_a_void(inflation):
     prior, random = cases.noise(ga.models.ring(40), 10), np.random.default_rng(0)

@@ -9,6 +9,7 @@ from tests import cases
 RING = ga.models.ring(3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("step", [4, 0.35])
 def test_noise_has_its_covariance(step):
     prior = cases.region(step).expand_dims(member=600)
@@ -71,6 +72,7 @@ def cycled(name, model, units="ppb"):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.parametrize(
     ("units", "model"),

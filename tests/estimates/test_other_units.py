@@ -47,6 +47,7 @@ def twin(units, mean, variation, really=None, bias=0.0, factor=1.0, count=12, se
     return field, pd.DataFrame(columns | {"zork": truth.ravel() * change.scale + change.offset})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("units", "mean", "variation", "really"), MISTAKES)
 @pytest.mark.parametrize("width", [1, 300])
 def test_the_likely_units_are_named_however_wide_the_errors(units, mean, variation, really, width):
@@ -69,6 +70,7 @@ def test_when_the_checks_reject_everything_and_in_a_cycle():
         ga.cycle(field, obs, method, lambda state, start, end: state)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("more", ["analyze", "analyze --checks", "analyze --robust", "cycle"])
 def test_the_command_lines_cure_works(geoassim, more):
     field, frame = twin("K", 288, 0, "degC", days=8 if more == "cycle" else 1)
@@ -116,6 +118,7 @@ BIASES = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("units", "mean", "variation", "bias", "factor"), BIASES)
 @given(seed=st.integers(0, 10**6), count=st.integers(3, 40))
 def test_a_biased_background_is_not_suspected(units, mean, variation, bias, factor, seed, count):

@@ -165,6 +165,7 @@ ROTATED = {"gridDefinitionTemplateNumber": 1, **LATLON}
 ROTATED |= {"latitudeOfSouthernPoleInDegrees": -70, "longitudeOfSouthernPoleInDegrees": 10}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("grid", "name", "steps"),
     [

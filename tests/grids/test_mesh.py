@@ -161,6 +161,7 @@ def test_points_on_a_line_are_refused():
         cases.seen_by(points([1, 2, 3], [1, 2, 4]), 2, 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["reduced_gg.grib", None])
 def test_the_command_line_takes_a_mesh(geoassim, request, name):
     if name is None:

@@ -1,4 +1,5 @@
 import gc
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import xarray as xr
@@ -19,10 +20,13 @@ def test_a_dropped_file_is_not_closed_while_another_thread_reads(tmp_path, ensem
     state = ga.open_state(tmp_path / "a.nc")
     state.compute()
     handles = [file for key, file in FILE_CACHE._cache.items() if str(tmp_path) in str(key)]
-    with NETCDF4_PYTHON_LOCK:
+    with ThreadPoolExecutor(1) as reader:
+        reader.submit(NETCDF4_PYTHON_LOCK.acquire).result()
         del state
         gc.collect()
-        assert [file.isopen() for file in handles] == [True]
+        are_open = [file.isopen() for file in handles]
+        reader.submit(NETCDF4_PYTHON_LOCK.release).result()
+    assert are_open == [True]
 
 
 def test_one_file_a_member(tmp_path, ensemble):

@@ -70,6 +70,7 @@ WAYS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dataset", WAYS.values(), ids=WAYS)
 def test_each_way_of_stating_the_pressure(dataset, tmp_path):
     dataset.to_netcdf(tmp_path / "a.nc")
@@ -244,6 +245,7 @@ def test_a_station_has_the_lowest_level_only_if_it_is_at_the_surface(state):
         at(state.sortby("lev")[:4], 34, 84, "surface")
 
 
+@pytest.mark.long
 def test_the_command_takes_stations_at_the_surface(geoassim):
     FILE.drop_vars("PS").to_netcdf("b.nc")
     FILE[["PS"]].to_netcdf("met.nc")
@@ -261,6 +263,7 @@ def test_the_command_takes_stations_at_the_surface(geoassim):
     assert_allclose(ga.open_analysis("a.nc").observations["background"], EXPECTED)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["oi", "letkf --cutoff 900"])
 def test_the_command_spreads_a_correction_upward_if_asked(geoassim, method):
     FILE.to_netcdf("b.nc")
@@ -281,6 +284,7 @@ def test_wrf_chem(real):
     assert_allclose(at(*place, [0, 2], ["surface", "m above ground"]), o3[0, 0, 7, 7], rtol=1e-4)
 
 
+@pytest.mark.long
 def test_wrf_on_its_staggered_grids(real):
     state = ga.open_state(real / "models/wrfout_lambert_cropped.nc", variable=["U", "V", "T"])
     assert state["air_pressure"][1, 10, 4, 5].compute() == pytest.approx(39518.2, abs=0.1)

@@ -42,6 +42,7 @@ def test_chunks_masks_and_functions_change_nothing(step):
     )
 
 
+@pytest.mark.long
 def test_it_smooths():
     model, truth, obs, prior = twins.lorenz(150, 5)
     # Five members need a shorter taper than the ten that the twins' own is for.

@@ -50,6 +50,7 @@ def test_it_equals_a_plain_loop(taper, memory, monkeypatch):
     assert_allclose(result.ensemble, by_hand(model, times[1], obs, first, weights, 4), atol=1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "inflation", [None, 1.2, ga.RTPS(0.5), ga.RTPP(0.5), ga.AdaptiveInflation()]
 )
@@ -88,6 +89,7 @@ def test_an_observation_within_a_step_sees_its_share_of_a_random_walk(time):
     assert result.variance[1, 0].item() == pytest.approx(4 - 4 * time * gain, rel=0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("taper", [None, twins.TAPER], ids=["global", "local"])
 def test_it_estimates_a_parameter(taper):
     members = 15 if taper else 50
@@ -98,6 +100,7 @@ def test_it_estimates_a_parameter(taper):
     assert abs(result.mean["forcing"][-1] - 9) < 0.3
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The filter seems to have diverged")
 def test_it_follows_a_run_that_one_linear_step_loses():
     model, truth, obs, first = twins.lorenz(12 * 30, 30)
@@ -148,6 +151,7 @@ def test_correlated_errors_are_refused():
         ga.analyze(one_window()[3], obs, ga.IEnKS())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("workers", [None, 2], ids=["threads", "cluster"])
 def test_chunks_change_nothing(workers, tmp_path):
     _, truth, obs, first = twins.lorenz(5, 4)

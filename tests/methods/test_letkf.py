@@ -14,6 +14,7 @@ def plain(prior, obs, cutoff, seen=None, vertical=1.0):
     return analysed.T.reshape(prior.shape)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("members", [2, 3, 11, 12, 40, 200])
 @pytest.mark.parametrize("error", [1, 0.01])
 def test_equals_the_plain_loop(members, error):

@@ -59,6 +59,7 @@ def test_the_moments_are_those_of_the_weights():
     assert found.var(ddof=1) == pytest.approx(np.cov(values, aweights=weights))
 
 
+@pytest.mark.long
 def test_it_does_not_collapse_on_lorenz():
     model, truth, obs, first = twins.lorenz(80, 100)
     result = ga.cycle(first, obs, ga.LPF(twins.TAPER), model)

@@ -145,6 +145,7 @@ def swaths():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", [ga.Exponential(2, 500), ga.Matern(2, 200)])
 @pytest.mark.parametrize(
     "places",

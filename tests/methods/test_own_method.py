@@ -138,6 +138,7 @@ def test_a_subclass_of_the_letkf_is_not_bypassed_by_the_kernel(base):
     xr.testing.assert_allclose(half.variance, whole.variance, atol=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "fault",
     [

@@ -26,6 +26,7 @@ def in_chunks(state, chunks):
     return state.chunk({d: n for d, n in chunks.items() if d in state.dims}) if chunks else state
 
 
+@pytest.mark.long
 @chunkings
 @pytest.mark.parametrize("method", [ga.LETKF, ByNumpy])
 @pytest.mark.parametrize("vertical", CUTOFFS)

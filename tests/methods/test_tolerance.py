@@ -55,6 +55,7 @@ def test_the_lattice_interpolates_a_smooth_field_everywhere():
     np.testing.assert_allclose(cubic(np.array(rows), t[:, 4]), position @ [1, 2, 3], atol=2e-3)
 
 
+@pytest.mark.long
 def test_it_holds_at_the_poles_and_the_seam():
     prior, obs = twin(ga.make_grid(step=1.0), *places(6000, (-90, 90), (0, 360)))
     found, exact = both(prior, obs)
@@ -68,6 +69,7 @@ def test_it_holds_at_the_poles_and_the_seam():
     np.testing.assert_allclose(found.ensemble.var("member", ddof=1), found.variance)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("error", [1, 0.1, 0.01])
 def test_it_holds_at_the_edges_of_a_swath_and_a_mask(error):
     grid = ga.make_grid(lat=(-15, 15), lon=(-30, 30), step=0.25)
@@ -97,6 +99,7 @@ def deep(count=30):
     return twin(grid, *places(1500, (30, 50), (-100, -76)), model=model, level=pressure)
 
 
+@pytest.mark.long
 def test_it_interpolates_in_the_vertical():
     prior, obs = deep()
     found, exact = both(prior, obs, ga.GaspariCohn(1500, "300 hPa"))
@@ -106,6 +109,7 @@ def test_it_interpolates_in_the_vertical():
     np.testing.assert_array_equal(found.ensemble.isel(high), prior.isel(high))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_chunks_change_nothing(dtype):
     prior, obs = deep(16)
@@ -180,6 +184,7 @@ def cycled(tolerance, steps, store=None, **more):
     return ga.cycle(fields[:-1], obs, method, model, seed=3, store=store, **more), truth
 
 
+@pytest.mark.long
 def test_a_cycled_twin_is_as_good_as_the_exact_filter(tmp_path):
     (found, truth), (exact, _) = cycled(TOLERANCE, 20, tmp_path), cycled(None, 20)
     assert rms(found.mean - truth) == pytest.approx(rms(exact.mean - truth), rel=0.03)

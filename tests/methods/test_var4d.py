@@ -35,6 +35,7 @@ def minimum(model, obs, first):
     return found.x, np.diag(np.linalg.inv(found.jac.T @ found.jac))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("has_tangent", [True, False])
 def test_it_finds_the_minimum_and_its_hessian(has_tangent):
     model, times, obs, first = lorenz_window()
@@ -47,6 +48,7 @@ def test_it_finds_the_minimum_and_its_hessian(has_tangent):
     assert "perfect model" in result.attrs["variance"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("has_tangent", [True, False])
 def test_conjugate_gradients_find_the_same_and_draw_the_variance(has_tangent, by_adjoint):
     model, times, obs, first = lorenz_window()
@@ -60,6 +62,7 @@ def test_conjugate_gradients_find_the_same_and_draw_the_variance(has_tangent, by
     assert result.attrs["variance"].endswith("from 50 draws")
 
 
+@pytest.mark.long
 def test_a_large_state_with_an_adjoint_is_kriged_along_the_flow():
     ring, B = ga.models.ring(14400), ga.Exponential(2, "300 km")
     lon = ring["lon"].values[np.random.default_rng(0).choice(3000, 30, replace=False)]
@@ -126,6 +129,7 @@ def test_a_models_noise_is_said_to_be_left_out():
     assert len(caught) == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("way", ["direct", "adjoint"])
 def test_it_estimates_a_parameter(way, request):
     if way == "adjoint":

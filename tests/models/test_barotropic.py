@@ -118,6 +118,7 @@ def test_the_leading_singular_vector_grows_by_its_value():
     assert vectors["growth"][0] > vectors["growth"][1] > 1.2
 
 
+@pytest.mark.long
 def test_a_large_ensembles_variance_approaches_the_ekfs():
     model = ga.models.Barotropic(8, "1h")
     state, covariance = model.initial(WIND), model.covariance(0.3, 1200)

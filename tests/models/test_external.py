@@ -63,6 +63,7 @@ def has_ended(pid):
     return state.exists() and ") Z" in state.read_text()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("prior", [PRIOR, PRIOR.chunk(lon=2)], ids=["numpy", "dask"])
 def test_a_program_gives_what_the_same_function_does(program, prior):
     assert_as_in_python(cycled(program.model(), prior))
@@ -72,6 +73,7 @@ def test_a_program_gives_what_the_same_function_does(program, prior):
     assert not Path("geoassim-runs").exists()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("prior", [PRIOR, PRIOR.chunk(lon=2)], ids=["numpy", "dask"])
 def test_on_a_cluster_members_meet_and_a_failure_spares_the_others(program, client, prior):
     program.plan(0, "meet")
@@ -85,6 +87,7 @@ def test_on_a_cluster_members_meet_and_a_failure_spares_the_others(program, clie
     assert program.members_run() == "0122"
 
 
+@pytest.mark.long
 def test_on_a_cluster_no_member_takes_a_thread_before_all_inputs_are_ready(program, client):
     """Else another's input may queue behind it, while that other's own worker idles."""
     early, calls = program.folder / "early", program.folder / "calls"
@@ -103,6 +106,7 @@ def test_on_a_cluster_no_member_takes_a_thread_before_all_inputs_are_ready(progr
     assert not early.exists()
 
 
+@pytest.mark.long
 def test_a_wrapped_program_runs_in_a_clusters_tasks(program, client):
     model = program.model()
     assert_as_in_python(cycled(lambda *given: model(*given), PRIOR.chunk(lon=2)))
@@ -126,6 +130,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_fault_is_survived_once_and_stops_the_run_the_second_time(program, fault):
     two, model = PRIOR.isel(member=[0, 1]), program.model(jobs=2)
@@ -139,6 +144,7 @@ def test_a_fault_is_survived_once_and_stops_the_run_the_second_time(program, fau
     assert program.members_run() == "011"
 
 
+@pytest.mark.long
 def test_a_hang_ends_with_all_that_it_started(program):
     program.plan(0, "hang")
     with pytest.raises(ga.InputError, match=r"(?s)stopped after 4 s.*timeout=.*steps from 0"):
@@ -183,6 +189,7 @@ def test_the_users_own_folders_are_never_cleared(program):
     assert Path("runs/member_0/namelist").exists()
 
 
+@pytest.mark.long
 def test_a_killed_run_leaves_no_process_and_resumes_to_the_same_result(program):
     program.plan(2, "well", "hang")
     code = (
@@ -331,6 +338,7 @@ def test_a_models_calendar_reaches_the_program(program):
     assert xr.load_dataset("runs/member_0/input.nc")["time"] == start
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Unable to decode time axis")
 @pytest.mark.parametrize(
     ("name", "variable", "time"),

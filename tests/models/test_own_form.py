@@ -36,6 +36,7 @@ def assert_as_in_python(prior, model):
     xr.testing.assert_allclose(ours.ensemble, theirs.ensemble, rtol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [cmaq, wrf, cam, mpas])
 def test_the_input_has_the_header_of_the_models_own_file(kind, model):
     assert_as_in_python(ga.open_state(members(kind), time=TIMES[0]).compute(), model)
@@ -54,6 +55,7 @@ def test_the_input_has_the_header_of_the_models_own_file(kind, model):
             assert name not in own.variables or given[name][:].tolist() == values
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [wrf, mpas])
 def test_positions_may_be_in_another_file(kind, model):
     kind("static.nc", 0)
@@ -61,6 +63,7 @@ def test_positions_may_be_in_another_file(kind, model):
     assert_as_in_python(ga.open_state(paths, time=TIMES[0], geometry="static.nc"), model)
 
 
+@pytest.mark.long
 def test_fields_that_the_state_lacks_leave_the_io_apis_list(model):
     assert_as_in_python(ga.open_state(members(cmaq), time=TIMES[0], variable="x"), model)
     with netCDF4.Dataset(INPUT) as given:

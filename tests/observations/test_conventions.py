@@ -79,6 +79,7 @@ def written(path, dtype, usual, odd, **attrs):
 PACKED = {"scale_factor": 0.01, "add_offset": 273.15}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("dtype", "usual", "odd", "attrs"),
     [
@@ -224,6 +225,7 @@ held.load()
 """
 
 
+@pytest.mark.long
 def test_a_file_with_text_that_is_open_elsewhere(tmp_path):
     names = {"name": ("n", np.array(["a", "b"], object)), "t": ("n", [1.0, 2])}
     xr.load_dataset(points(tmp_path / "a.nc", **names)).to_netcdf(
@@ -233,6 +235,7 @@ def test_a_file_with_text_that_is_open_elsewhere(tmp_path):
     assert subprocess.run(command, check=False).returncode == 0
 
 
+@pytest.mark.long
 def test_a_real_file_with_text_that_is_open_elsewhere(real):
     path = real / "instruments" / "tropomi_ch4_sub.nc4"
     command = [sys.executable, "-c", READ_TWICE, path, "methane_mixing_ratio"]

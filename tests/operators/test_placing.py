@@ -143,6 +143,7 @@ def test_scalars_and_unmarked_winds_on_a_turned_grid_are_used():
     assert seen(winds("uv", 20)["u"]) == pytest.approx(3)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Unable to decode time")
 @pytest.mark.parametrize(
     ("name", "variable", "level", "units", "message"),

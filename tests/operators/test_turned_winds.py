@@ -105,6 +105,7 @@ def test_one_component_alone_is_refused():
         equivalents(wrf(10, 4)["U"], stations("u"))
 
 
+@pytest.mark.long
 def test_the_command_keeps_the_other_component(geoassim):
     wrf(10, 4).to_netcdf("b.nc")
     stations("u", 12).to_dataframe().to_csv("a.csv", index=False)
@@ -152,6 +153,7 @@ def test_perfect_winds_give_no_increment_on_the_nam_grid(real):
     assert max(abs(increment[name]).max() for name in "uv") < 0.01
 
 
+@pytest.mark.long
 def test_wrf(real):
     path = real / "models/wrfout_lambert_cropped.nc"
     with xr.open_dataset(path) as file:

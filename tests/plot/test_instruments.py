@@ -113,6 +113,7 @@ def test_many_observations_leave_a_field_in_sight(background, tmp_path):
     assert len(ga.plot.stations(many).images) == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("profile", [{}, {"profile": None}])
 def test_a_curtain_has_its_values_flags_and_gaps(profile):
     ax = ga.plot.curtain(lidar(**profile), **BANDS)

@@ -52,6 +52,7 @@ def colours_at(ax, lat, lon):
     return image[y.astype(int), x.astype(int)]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("draw", MAPS.values(), ids=MAPS)
 @pytest.mark.parametrize("projection", ["own", None, ccrs.Orthographic(-90, 40)])
 def test_each_map_returns_its_axes_and_keeps_text_as_text(result, draw, projection):
@@ -109,6 +110,7 @@ def test_a_region_across_the_date_line_is_one_piece(lons):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("lat", "projection"), [((60, 90), ccrs.NorthPolarStereo), ((-88, -50), ccrs.SouthPolarStereo)]
 )
@@ -130,6 +132,7 @@ def test_a_flow_over_the_pole_has_parallel_arrows():
     assert_allclose(arrows.V, -1, atol=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("value", [0, 60, np.nan])
 @pytest.mark.parametrize("grid", [cases.region(), ga.make_grid(step=30)])
 def test_constant_and_empty_fields(value, grid):
@@ -162,6 +165,7 @@ def test_units_are_typeset():
     assert {units: pretty_units(units) for units in typeset} == typeset
 
 
+@pytest.mark.long
 def test_close_ups_over_another_field_and_barbs():
     flow = ga.datasets.gfs().isel(time=0)
     extent = 160, -160, 20, 50

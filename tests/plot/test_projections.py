@@ -66,6 +66,7 @@ def test_a_mapping_that_does_not_fit_is_not_used(wrong):
     assert isinstance(ax.projection, ccrs.Mercator)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("extent", "lat", "lon"),
     [(None, 20, [-179, -0.1, 0, 0.1, 179]), ((-180, 180, 60, 90), [90, 89, 88], [0, 180, 90])],

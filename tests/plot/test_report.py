@@ -57,6 +57,7 @@ def network(count=200, days=1, **more):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("factor", "verdict"), [(1, "held"), (0.4, "were too narrow"), (3, "were wider than needed")]
 )
@@ -77,6 +78,7 @@ def test_the_verdict_follows_the_truth(page, factor, verdict):
     assert 38 < int(re.search(r"(\d+)% of the map lies over", text)[1]) < 50
 
 
+@pytest.mark.long
 def test_what_is_not_tested_is_not_called_sound(page):
     obs, prior = network(), 60 + ga.Exponential(1, "200 km").sample(GRID, 10, seed=0)
     result = ga.analyze(prior, obs, cases.LETKF)
@@ -88,6 +90,7 @@ def test_what_is_not_tested_is_not_called_sound(page):
     assert "Cross-validation of ozone, 2020-07-01" in page(scores).text
 
 
+@pytest.mark.long
 def test_rejections_assumptions_and_warnings_reach_the_verdict(geoassim, tmp_path):
     table = network(60).to_dataframe().drop(columns="error").assign(time="2020-07-01 14:00")
     table.loc[5, "value"], table.loc[6, "value"] = 900, np.nan
@@ -106,6 +109,7 @@ def test_rejections_assumptions_and_warnings_reach_the_verdict(geoassim, tmp_pat
         assert said in verdict
 
 
+@pytest.mark.long
 def test_a_run_is_scored_at_stations_that_a_second_run_lacks(geoassim, tmp_path):
     table = network(40, days=3).to_dataframe()
     table.to_csv("all.csv", index=False)
@@ -123,6 +127,7 @@ def test_a_run_is_scored_at_stations_that_a_second_run_lacks(geoassim, tmp_path)
     assert said == pytest.approx(float(((found - at.value) ** 2).mean() ** 0.5), rel=0.01)
 
 
+@pytest.mark.long
 def test_a_negative_concentration_is_named(page):
     obs = ga.make_observations([0, 0], [41, 42], 1, 1, units="ppb")
     background = (GRID + 50 * (GRID["lon"] < 2) + 1).assign_attrs(units="ppb")
@@ -130,6 +135,7 @@ def test_a_negative_concentration_is_named(page):
     assert re.search(r"The map falls to -[\d.]+ ppb", text) and "at least 10 stations" in text
 
 
+@pytest.mark.long
 def test_a_report_stands_alone_and_keeps_text_as_text(page):
     obs = cases.scattered(40, variable=NAME, station=[f"<b>$^${n}" for n in range(40)])
     obs["value"][0] = 99
@@ -156,6 +162,7 @@ def browser():
         yield playwright.chromium.launch(executable_path=program)
 
 
+@pytest.mark.long
 def test_in_a_browser(browser, tmp_path):
     hostile = '<img src=x onerror="alert(2)">'
     obs = network(30, days=3, variable=NAME, station=[f"{hostile}{n}" for n in range(30)] * 3)

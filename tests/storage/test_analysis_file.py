@@ -36,6 +36,7 @@ def complaints(path):
     return [message for check in checks for message in check["msgs"]]
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("analysed", [ozone, era5, bare])
 def test_a_file_is_cf_and_reads_back(tmp_path, analysed):

@@ -47,6 +47,7 @@ def assert_is_whole(path, rows=slice(None)):
         np.testing.assert_array_equal(file["PS"][:], np.arange(36.0, 72).reshape(6, 6)[rows])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "opened",
     [
@@ -65,6 +66,7 @@ def test_what_attributes_name_follows_a_selection(model, tmp_path, opened):
     assert_is_whole(tmp_path / "b.nc", slice(1, 4))
 
 
+@pytest.mark.long
 def test_from_the_command_line(model, geoassim, tmp_path):
     (tmp_path / "a.csv").write_text("lat,lon,level,t\n40,-90,500,1\n")
     options = "--time 2020-01-01T01:00 --std 1 --length 200 --error 1 --plot a.png"

@@ -99,6 +99,7 @@ def test_only_the_analysed_cells_change(form):
         assert (after != np.frombuffer(before, "u4")).sum() == expected.sum()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [LETKF, ga.EnSRF(LETKF.taper), ga.EnKF(LETKF.taper), HYBRID])
 @pytest.mark.parametrize("is_lazy", [True, False])
 def test_each_member_goes_into_its_own_file(method, is_lazy, monkeypatch):
@@ -137,6 +138,7 @@ SELECTIONS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SELECTIONS)
 def test_a_part_goes_where_it_came_from(name):
     paths = members()
@@ -304,6 +306,7 @@ PACKINGS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", PACKINGS)
 def test_packing_and_its_limits(name):
     path = model_file("m.nc", **PACKINGS[name])
@@ -443,6 +446,7 @@ def test_the_analysis_is_computed_once():
     assert len(calls) == 2 * once > 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "variable"),
     [

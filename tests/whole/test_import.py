@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 import geoassim as ga
 from tests import cases
 
@@ -23,6 +25,7 @@ def loaded_by(*arguments):
     )
 
 
+@pytest.mark.long
 def test_a_command_loads_only_what_it_uses(tmp_path):
     assert not {"numpy", "geoassim.cli.analyze"} & loaded_by("--help")
     path, output = str(ga.datasets.path("ozone")), str(tmp_path / "a.nc")
@@ -35,6 +38,7 @@ def test_every_public_name_loads_and_no_other():
     assert set(ga._HOMES) < set(ga.__all__) and not hasattr(ga, "analyse")
 
 
+@pytest.mark.long
 def test_the_kernel_is_compiled_once():
     ga.analyze(cases.noise(cases.region(), 4), cases.scattered(), cases.LETKF)
     misses = run(

@@ -23,6 +23,7 @@ def test_county_means_keep_the_counties_codes(geoassim):
     assert "TSTEP" not in table and "NAME" not in table
 
 
+@pytest.mark.long
 def test_a_scan_finds_its_time_in_a_moving_nest(geoassim):
     users_files.wrf_and_lidar()
     for number in range(1, 4):
@@ -37,12 +38,14 @@ def test_a_scan_finds_its_time_in_a_moving_nest(geoassim):
     assert float(ga.open_analysis("a.nc").mean["XLAT"].mean()) == pytest.approx(36.6)
 
 
+@pytest.mark.long
 def test_columns_against_a_file_have_a_report(geoassim):
     """Their background's error is a share of a field that has not been read yet."""
     users_files.cams_and_tropomi()
     done = geoassim("analyze s5p_o3.nc --background cams.nc -o a.nc --report a.html")
     assert done.code == 0, done.err
-    assert "Of 150 withheld values" in Path("a.html").read_text("utf-8")
+    page = Path("a.html").read_text("utf-8")
+    assert "Of 69 withheld values of ozone at 69 places" in page and "which was given" in page
 
 
 def test_a_lazy_std_serves_the_diagnostics():

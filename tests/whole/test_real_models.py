@@ -23,6 +23,7 @@ FILES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Unable to decode time")
 @pytest.mark.parametrize("name", FILES)
 def test_from_the_file_to_a_map(name, real, geoassim):

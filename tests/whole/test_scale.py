@@ -55,6 +55,7 @@ def client(running):
         yield client
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("sizes", [{"lat": 3, "lon": 5}, {"member": 1, "level": 1}])
 def test_numpy_threads_and_a_cluster_agree(client, small_memory, method, sizes, tmp_path):
@@ -118,6 +119,7 @@ def test_workers_that_cannot_see_the_folder(client, tmp_path, monkeypatch):
     cases.assert_same(stored, ga.analyze(PRIOR, OBS, cases.LETKF))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [ga.LETKF, ga.EnSRF, partial(ga.LETKF, tolerance=0.1)])
 def test_a_block_is_sent_only_the_observations_near_it(client, kind):
     prior = cases.noise(ga.make_grid(lat=(-60, 60), lon=(0, 3), step=0.25), 8)
@@ -164,6 +166,7 @@ def test_our_cluster_listens_on_loopback_only(client):
     assert set(listening) == {"127.0.0.1"}
 
 
+@pytest.mark.long
 def test_cycling_on_a_cluster_with_a_graph_that_does_not_grow(client, tmp_path, monkeypatch):
     model, _, obs, first = twins.lorenz(5, 4)
     sizes, persist = [], dask.persist
@@ -181,6 +184,7 @@ def test_cycling_on_a_cluster_with_a_graph_that_does_not_grow(client, tmp_path, 
     cases.assert_same(resumed, ga.cycle(first, obs, method, model))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ending", ["nc", "zarr"])
 def test_a_killed_worker_changes_nothing(client, ending, tmp_path):
     marker, expected = str(tmp_path / "died"), ga.analyze(PRIOR, OBS, cases.LETKF)
@@ -220,6 +224,7 @@ def test_the_tasks_do_not_depend_on_the_observations(method):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("opened", ["by open_state", "a chunk a member"])
 def test_no_step_holds_the_ensemble(opened, tmp_path, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_BYTES", 3 * 2**20)
@@ -247,6 +252,7 @@ def python(code, **environment):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("call", ["to_netcdf", "to_zarr"])
 def test_a_client_killed_in_mid_write_leaves_no_finished_file(call, tmp_path):
     code = f"""

@@ -79,7 +79,7 @@ def read_observations(
     Parameters
     ----------
     path : str, Path, a sequence of them, or DataFrame
-        A file, several files, a pattern such as "*.csv", or a pandas DataFrame.
+        A file, several files, a pattern such as ``"*.csv"``, or a pandas DataFrame.
     variable : str or sequence of str, optional
         The quantities to keep: a column's name, or a value of the column `variable`. Common ones
         also go by their plain names, such as "ozone" for O3. By default all, or the main ones of

@@ -56,7 +56,7 @@ class Timing:
                 times = self._in_utc(times)
             else:
                 self.notes.append(DAILY)
-            times[self.unreadable.rows] = np.datetime64("NaT")
+            times[self.unreadable.rows] = np.datetime64("NaT", "us")
         if self.unreadable.first is not None:
             count = np.count_nonzero(self.unreadable.rows)
             warn(f"{self.unreadable.first} Rows with such a time are flagged: {count:,}.")

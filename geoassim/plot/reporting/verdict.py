@@ -51,12 +51,13 @@ def _judged(rows: xr.Dataset, is_named: bool) -> Judgement:
     table, scores = Table.of(rows), scores_of(rows)
     name, share, count = table.quantity[0], scores["coverage_90"], len(table)
     stations = len(stations_of(table).unique())
+    kind = "stations" if table.station.any() else "places"
     evidence = [
-        f"Of {count:,} withheld values{f' of {name}' * bool(name)} at {stations:,} stations, "
+        f"Of {count:,} withheld values{f' of {name}' * bool(name)} at {stations:,} {kind}, "
         f"{share:.0%} lay inside their 90% interval. The rms error was "
         f"{_amount(scores['rmse'], of_difference(table.units[0]))}."
     ]
-    if stations > _PIXELS:
+    if stations > _PIXELS or "kernel" in rows:
         evidence.append("If neighbours share their errors, as pixels do, this flatters the map.")
     bars = f"The error bars{f' of {name}' * is_named}"
     if count < _FEWEST_VALUES:
@@ -124,7 +125,8 @@ def assumptions(result: Analysis, members: int, notes: Notes) -> Iterator[str]:
     said = {topic.strip(): text for topic, text in notes}
     scale = f" after a {attrs['transform']} transform" if "transform" in attrs else ""
     yield f"Errors are Gaussian{scale}, and the observations have no bias."
-    origin = "was fitted" if "observation error" in said else "was given"
+    is_fitted = "(given)" not in said.get("observation error", "(given)")
+    origin = "was fitted" if is_fitted else "was given"
     for name, at in groups(table.quantity[used]):
         error, units = np.median(table.error[used][at]), of_difference(table.units[used][at[0]])
         yield (
@@ -174,7 +176,9 @@ def weak_places(result: Analysis, support: Support) -> Iterator[str]:
     ).replace("\n", ", ")
     table = Table.of(result.observations)
     used = result.observations["qc"].values == Flag.USED
-    if chosen.field.level_count > 1:
+    if chosen.field.level_count > 1 and np.isnan(table.level[used]).all():
+        yield "A column does not say at which height the background is wrong; the covariance does."
+    elif chosen.field.level_count > 1:
         yield "A level with no observations is corrected through the covariance, or not at all."
     if chosen.field.time_count > 1 and table.time is not None and "model" not in result.attrs:
         times = np.asarray(chosen.field.times)

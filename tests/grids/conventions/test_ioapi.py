@@ -52,6 +52,7 @@ def seen(state, x, y, **more):
     return ga.analyze(state, obs, cases.OI).observations["background"].values
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("header", "proj"),
     [
@@ -115,6 +116,7 @@ def test_layers_are_placed_by_the_meteorology(saved):
         ga.open_state(conc, geometry=elsewhere)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("names", "header", "u_at", "v_at"),
     [

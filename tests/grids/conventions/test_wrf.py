@@ -48,6 +48,7 @@ def assert_same_places(state, true, metres):
         assert apart.max() < metres
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", [LAMBERT, SOUTH_POLE, DATE_LINE])
 @pytest.mark.parametrize(
     ("absent", "metres"), [(POSITIONS, 2), (POSITIONS[1:3] + POSITIONS[4:], 20)]
@@ -114,6 +115,7 @@ def test_times_whose_characters_have_a_coordinate(saved):
     assert (ga.open_state(saved(dataset))["valid_time"] == np.array(TIMES, "M8[s]")).all()
 
 
+@pytest.mark.long
 def test_a_moving_nest_is_analysed_one_time_at_a_time(saved, geoassim, tmp_path):
     path = saved(wrfout(shift=2))
     obs = ga.make_observations(0.5, 42, -71, 1)
@@ -155,6 +157,7 @@ def test_positions_from_the_attributes_are_xwrfs(saved, case):
         assert_allclose([ours["XLONG" + end], ours["XLAT" + end]], expected, atol=1e-7)
 
 
+@pytest.mark.long
 def test_pressures_heights_and_winds_are_xwrfs(real):
     pytest.importorskip("xwrf")
     path = real / "models/wrfout_lambert_cropped.nc"

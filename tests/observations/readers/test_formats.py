@@ -100,6 +100,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", WRITERS)
 @pytest.mark.parametrize("variable", [None, "ozone"])
 def test_every_kind_is_told_by_its_content(kind, variable, tmp_path):
@@ -204,6 +205,7 @@ SAVERS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", SAVERS)
 @settings(reusing_files, max_examples=10)
 @given(seed=st.integers(0, 10**6))
@@ -212,6 +214,7 @@ def test_what_is_written_reads_back(kind, seed, tmp_path):
     xr.testing.assert_allclose(ga.read_observations(tmp_path / "a.xlsx"), obs, rtol=1e-13, atol=0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", SAVERS)
 @reusing_files
 @given(place=st.floats(0, 0.999), cut=st.booleans(), byte=st.sampled_from(b'\0\xff"x\n,'))

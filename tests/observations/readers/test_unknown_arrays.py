@@ -159,6 +159,7 @@ BOTH = {"flag_masks": [3, 3], "flag_values": [0, 2], "flag_meanings": "good susp
 ARM = {"bit_1_assessment": "Indeterminate", "bit_2_assessment": "Bad"}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "attrs", "is_ancillary", "bad"),
     [
@@ -206,6 +207,7 @@ def u_of(path, **columns):
     return ga.read_observations(path, variable="u", columns=columns)["value"].item(0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("own", "attrs", "u"),
     [

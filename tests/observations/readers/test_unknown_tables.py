@@ -61,6 +61,7 @@ def test_a_leading_pollutant_splits_nothing():
     assert set(read(frame)["variable"].values) == {"o3", "pm2.5"}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("codes", [("alpha", "beta"), (44201, 88101), (2, 50)])
 def test_an_unread_column_that_explains_disagreement_is_named(codes, geoassim):
     saved(stacked({"xq": codes[0], "value": VALUES}, {"xq": codes[1], "value": VALUES / 3}))
@@ -412,6 +413,7 @@ def as_used(frame, **options):
     return rows, " ".join(str(one.message) for one in caught), str(obs.encoding["notes"])
 
 
+@pytest.mark.long
 @settings(reusing_files, max_examples=80)
 @given(
     seed=st.integers(0, 999),
@@ -427,6 +429,7 @@ def test_a_renamed_column_changes_nothing_or_is_named(seed, column, nonsense):
     assert expected.equals(found) or nonsense in said + notes * (column == "error")
 
 
+@pytest.mark.long
 @settings(reusing_files, max_examples=8)
 @given(
     seed=st.integers(0, 999),

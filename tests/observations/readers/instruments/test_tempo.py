@@ -104,6 +104,7 @@ def ozone():
     }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "make"),
     [("no2", lambda: trace_gas(True)), ("hcho", lambda: trace_gas(False)), ("ozone", ozone)],

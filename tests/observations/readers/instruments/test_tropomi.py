@@ -172,6 +172,7 @@ def notes(obs):
     return "\n".join(text for _, text in obs.encoding["notes"])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "make", "version"),
     [
@@ -210,6 +211,7 @@ def test_the_real_methane(real):
     assert (obs["prior"][:, 0] < 0.9 * obs["prior"][:, -1]).all()
 
 
+@pytest.mark.long
 def test_other_variables_of_the_real_file_have_their_pixels_times(real):
     path = real / "instruments/tropomi_ch4_sub.nc4"
     obs = ga.read_observations(path, variable="water_total_column", where="qa_value>0.3")
