@@ -136,6 +136,7 @@ def cycle_automatically(
     hour = pd.Timedelta("1h")
     towards = f"the mean, {fit.mean:.4g}" if background is None else "the background"
     moving = "persistence" if paths is None else "departures move with the wind"
+    given = " (given)" * (not fit.error and bool((table.error > 0).any()))
     lines: list[tuple[str, Any]] = [
         ("Cycles", f"{len(times):,}, every {step / hour:g} h from {show_time(times[0])}"),
         ("Model", f"{moving}, fading towards {towards} over {memory / hour:.3g} h"),
@@ -148,7 +149,7 @@ def cycle_automatically(
         ("  covariance", described(local, "")),
         ("  offset", offset and f"{offset:.4g}, the std of a mean that changes with time"),
         ("  the cycle before", fit.explained and _worth_of_wind(*fit.explained)),
-        ("  observation error", f"{_rms(error):.4g}, in the observations' units"),
+        ("  observation error", f"{_rms(error):.4g}, in the observations' units{given}"),
         ("  representativeness", subgrid.any() and f"{_rms(subgrid):.4g} more, for the grid"),
     ]
     notes = [(topic, text) for topic, text in lines if text]

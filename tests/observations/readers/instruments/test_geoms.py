@@ -150,7 +150,7 @@ def test_other_hdf4_files_are_named():
 def test_hdf4_without_its_package(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyhdf.SD", None)
     Path("lidar.hdf").write_bytes(b"\x0e\x03\x13\x01" + bytes(100))
-    with pytest.raises(ga.InputError, match="HDF4, .* pip install pyhdf"):
+    with pytest.raises(ga.InputError, match=r"HDF4, .* pip install pyhdf"):
         ga.read_observations("lidar.hdf")
 
 
