@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from geoassim.grids.horizontal import horizontal_weights
 from geoassim.progress import shown_as
 
 # A polygon is sampled so many times along a cell, and along its own width at least and at most.
-_IN_A_CELL, _FEWEST, _MOST = 3, 50, 1500
+_IN_A_CELL, _FEWEST, _MOST = 3, 20, 1500
 _KM_A_DEGREE = 111.2
 _NAMES = ("name", "namelsad", "id", "geoid")
 
@@ -76,16 +77,28 @@ def _names(features: list[Any]) -> list[str]:
 
 
 @shown_as("Finding the regions' cells")
-def weights_of(region: Any, grid: Grid) -> tuple[np.ndarray, float]:
-    """Those of the interpolated field's area mean, and the share that the grid holds."""
+def weights_of(regions: Sequence[Any], grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """Those (region, *grid) of the interpolated field's area means, and the shares on the grid."""
+    samples = [_samples_of(one, grid.spacing) for one in regions]
+    number = np.repeat(np.arange(len(samples)), [one.shape[1] for one in samples])
+    lat, lon, area = np.hstack(samples)
+    index, weight, inside = horizontal_weights(grid, lat, lon)
+    places = number[inside, None] * grid.lat.size + index[inside]
+    parts = weight[inside] * area[inside, None]
+    weights = np.bincount(places.ravel(), parts.ravel(), len(samples) * grid.lat.size)
+    shares = np.bincount(number, area * inside) / np.bincount(number, area)
+    return weights.astype(float).reshape(-1, *grid.shape), shares
+
+
+def _samples_of(region: Any, spacing: float) -> np.ndarray:
+    """The latitudes, longitudes and areas of points all over a region."""
     import shapely
 
-    weights = np.zeros(grid.lat.size)
     samples = []
     for part in (one for one in shapely.get_parts(region) if one.area):
         west, south, east, north = part.bounds
         width = max(east - west, north - south)
-        step = np.clip(grid.spacing / _KM_A_DEGREE / _IN_A_CELL, width / _MOST, width / _FEWEST)
+        step = np.clip(spacing / _KM_A_DEGREE / _IN_A_CELL, width / _MOST, width / _FEWEST)
         lat, lon = np.mgrid[
             south + step / 2 : north + step : step, west + step / 2 : east + step : step
         ]
@@ -93,7 +106,4 @@ def weights_of(region: Any, grid: Grid) -> tuple[np.ndarray, float]:
         point = part.representative_point()
         lat, lon = (lat[inside], lon[inside]) if inside.any() else np.array([[point.y], [point.x]])
         samples.append([lat, lon, np.cos(np.radians(lat)) * part.area / len(lat)])
-    lat, lon, area = np.hstack(samples)
-    index, weight, inside = horizontal_weights(grid, lat, lon)
-    np.add.at(weights, index[inside], weight[inside] * area[inside, None])
-    return weights.reshape(grid.shape), float(weights.sum() / area.sum())
+    return np.hstack(samples)

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -62,12 +63,11 @@ def analyze_automatically(
 
 def _withheld(inputs: Inputs, choices: Choices) -> list[xr.Dataset]:
     obs, history, background, _, series, _ = inputs
-    some = at_some_times(obs)
+    some = at_some_times(_within_times(obs, background))
     if is_series(inputs, choices):
         history = obs if history is None else history
         if background is not None and (axis := find_time(background)) is not None:
             series = background if series is None else series
-            some = at_some_times(obs.isel(obs=are_within(background[axis].values, Table.of(obs))))
             at = nearest(*on_one_scale(background[axis].values, some["time"].values))
             # With the ends, no observation falls outside.
             background = background.isel(
@@ -81,6 +81,15 @@ def _withheld(inputs: Inputs, choices: Choices) -> list[xr.Dataset]:
         return validate_automatically(rows, own, background, choices, FOLDS, series)
 
     return by_quantity(some, background, validate)
+
+
+def _within_times(obs: xr.Dataset, background: Any) -> xr.Dataset:
+    """If none is, the analysis says so better than an empty table would."""
+    if background is None or "time" not in obs:
+        return obs
+    table, fields = Table.of(obs), Layout(background).gridded.values()
+    inside = [are_within(one.times, table) for one in fields if one.time_count > 1]  # type: ignore[arg-type]
+    return obs.isel(obs=np.any(inside, axis=0)) if np.any(inside) else obs
 
 
 def _at_one_time(
@@ -130,16 +139,14 @@ def validate_automatically(
     inputs = Inputs(obs, history, background, [], series)
     has_times = background is not None and not Layout(background).has_one_time
 
-    if has_times and is_series(inputs, choices):
-        # Each time is compared with the background's nearest, which must not be days away.
-        own = inputs.background[find_time(inputs.background)].values
-        if not (inside := are_within(own, Table.of(obs))).all():
-            warn(
-                f"{np.count_nonzero(~inside):,} of {len(inside):,} observations are outside the "
-                "background's times, and are not scored."
-            )
-        obs = obs.isel(obs=inside)
-        history = obs if history is None else history
+    count, obs = obs.sizes["obs"], _within_times(obs, background)
+    if outside := count - obs.sizes["obs"]:
+        warn(
+            f"{outside:,} of {count:,} observations are outside the background's times, and are "
+            "not scored."
+        )
+    if has_times and history is None and is_series(inputs, choices):
+        history = obs
 
     def train(training: xr.Dataset | None) -> Prepare:
         if has_times and training is not None and is_series(inputs, choices):

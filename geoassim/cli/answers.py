@@ -1,6 +1,7 @@
 """`--at` and `--regions`: estimates with errors for places and polygons, as tables."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +21,7 @@ from geoassim.observations.readers.sites import StationList
 from geoassim.result import Analysis
 from geoassim.storage.csv_file import as_text
 
-_MOST_WEIGHTS = 2**24
+_MOST_WEIGHTS, _MOST_REGIONS = 2**24, 500  # at once
 
 
 @dataclass(frozen=True)
@@ -77,18 +78,20 @@ def _of_regions(result: Analysis, regions: list[Polygon]) -> Iterator[pd.DataFra
     field = next(iter(Layout(result.mean).gridded.values()))
     grid, values = field.grid, field.template
     has_value = values.notnull().any(set(values.dims) - set(grid.dims)).transpose(*grid.dims).values
-    step, cut = max(_MOST_WEIGHTS // grid.lat.size, 1), []
+    step, cut = int(np.clip(_MOST_WEIGHTS // grid.lat.size, 1, _MOST_REGIONS)), []
     for start in range(0, len(regions), step):
         names, shapes, _ = zip(*regions[start : start + step], strict=True)
-        weights, shares = zip(*(weights_of(one, grid) for one in shapes), strict=True)
+        weights, on_grid = weights_of(shapes, grid)
         shares = tuple(
             share * (own * has_value).sum() / (own.sum() or 1)
-            for share, own in zip(shares, weights, strict=True)
+            for share, own in zip(on_grid, weights, strict=True)
         )
         cut += [name for name, share in zip(names, shares, strict=True) if share < 0.999]
         if any(shares):
-            own = xr.DataArray(np.array(weights), {"region": list(names)}, ("region", *grid.dims))
-            frame = _frame(result.average(own))
+            own = xr.DataArray(weights, {"region": list(names)}, ("region", *grid.dims))
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The weights of .* sum to 0")  # named below
+                frame = _frame(result.average(own))
         elif len(cut) == len(regions) <= step:
             raise InputError("No region lies on the analysis's grid. Are lat and lon swapped?")
         else:

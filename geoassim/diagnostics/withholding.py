@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoassim.diagnostics.validation import cross_validate, folds_of, scored, stations_of
+from geoassim.diagnostics.validation import folds_of, scored, stations_of, validated
 from geoassim.errors import InputError, either, ignoring_warnings
 from geoassim.grids.times import nearest, on_one_scale
 from geoassim.observations.flags import Flag, is_rejected
@@ -17,8 +17,10 @@ from geoassim.units import are_alike, conversion
 
 FOLDS = 5
 _MOST_TIMES = 24
-_FEWEST_STATIONS, _MOST_QUANTITIES = 10, 4
+FEWEST_STATIONS, _MOST_QUANTITIES = 10, 4
 _MOST_BYTES, _MOST_ROWS = 2 * 10**8, 20_000
+_TOO_FEW = f"That takes at least {FEWEST_STATIONS} stations."
+_OF_LEVELS = "A run with several levels is not repeated for a report."
 _VALUES = ("value", "predicted", "predicted_low_90", "predicted_high_90")
 _DIFFERENCES = ("error", "predicted_std", "crps")
 
@@ -42,7 +44,7 @@ def by_quantity(
     table = Table.of(obs)
     parts = [at for _, at in groups(table.quantity) if _has_enough(table, at)]
     if not parts:
-        raise InputError(f"That takes at least {_FEWEST_STATIONS} stations.")
+        raise InputError(_TOO_FEW)
     with ignoring_warnings():
         return [validate(obs.isel(obs=at)) for at in parts[:_MOST_QUANTITIES]]
 
@@ -55,7 +57,7 @@ def _cure() -> str:
 
 
 def _has_enough(table: Table, rows: np.ndarray) -> bool:
-    return len(stations_of(table)[rows].unique()) >= _FEWEST_STATIONS
+    return len(stations_of(table)[rows].unique()) >= FEWEST_STATIONS
 
 
 def withheld_from(result: Analysis) -> list[xr.Dataset]:
@@ -67,9 +69,18 @@ def withheld_from(result: Analysis) -> list[xr.Dataset]:
     with xr.set_options(keep_attrs=True):
         background = result.mean - result.increment.drop_attrs()
     obs = result.observations.compute()
-    obs = at_some_times(obs.isel(obs=obs["qc"].values == Flag.USED))
+    qc = obs["qc"].values
+    obs = obs.assign(rejected=("obs", is_rejected(qc)))
+    obs = at_some_times(obs.isel(obs=(qc == Flag.USED) | is_rejected(qc)))
+
+    def prepare(rows: xr.Dataset) -> tuple[Any, xr.Dataset, Any]:
+        """What a check rejected is scored when it is withheld, and otherwise has no weight."""
+        idle = rows["rejected"].values & rows["value"].notnull().values
+        error = rows["error"].copy(data=rows["error"].values * np.where(idle, 1e4, 1))
+        return background, rows.assign(error=error), result.method
+
     return by_quantity(
-        obs, background, lambda rows: cross_validate(background, rows, result.method, folds=FOLDS)
+        obs, background, lambda rows: validated(rows, None, lambda _: prepare, FOLDS, None, ())
     )
 
 
@@ -80,12 +91,12 @@ def withheld_from_run(
     rows = result.observations.compute()
     table, qc = Table.of(rows), rows["qc"].values
     if len(table) != obs.sizes["obs"] or len(np.unique(table.level)) > 1:
-        raise InputError("A run with several levels is not repeated for a report.")
+        raise InputError(_OF_LEVELS)
     usable = (qc == Flag.USED) | is_rejected(qc)
     if result.mean.nbytes > _MOST_BYTES / 4:
         raise InputError("The run is too large to repeat for a report.")
     if not _has_enough(table, np.flatnonzero(usable)):
-        raise InputError(f"That takes at least {_FEWEST_STATIONS} stations.")
+        raise InputError(_TOO_FEW)
     fold = folds_of(table, FOLDS)
     own = rows.isel(obs=usable & (fold == 0))
     places, place = np.unique([own["lat"], own["lon"]], axis=1, return_inverse=True)
@@ -105,7 +116,7 @@ def withheld_from_run(
 def _along_time(part: xr.DataArray | xr.Dataset) -> xr.DataArray:
     field = part if isinstance(part, xr.DataArray) else next(iter(part.data_vars.values()))
     if (field := field.squeeze().transpose(..., "point")).ndim != 2:
-        raise InputError("A run with several levels is not repeated for a report.")
+        raise InputError(_OF_LEVELS)
     return field
 
 

@@ -48,9 +48,13 @@ def test_an_hourly_model_is_warned_of(daily, geoassim):
     assert geoassim(command).err == ""
 
 
-def test_days_that_the_model_lacks_are_not_scored(daily, geoassim):
-    model(DAYS[:3]).to_netcdf("model.nc")
-    done = geoassim("validate daily.csv --background model.nc --json")
+@pytest.mark.parametrize("has_levels", [False, True])
+def test_days_that_the_model_lacks_are_not_scored(daily, geoassim, has_levels):
+    field = model(DAYS[:3])
+    (field.expand_dims(pressure=[1000, 850]) if has_levels else field).to_netcdf("model.nc")
+    done = geoassim(
+        f"validate daily.csv --background model.nc --json {'--level surface' * has_levels}"
+    )
     scores = json.loads(done.out)
     assert scores["count"] == 36 and scores["rmse"] < 1.5
     assert "36 of 72 observations are outside the background's times" in done.err

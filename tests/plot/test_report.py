@@ -8,6 +8,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from PIL import Image
 
 import geoassim as ga
@@ -75,7 +76,7 @@ def test_the_verdict_follows_the_truth(page, factor, verdict):
         needed = float(re.search(r"Intervals (\S+) times", text)[1])
         assert needed == pytest.approx(1 / factor, rel=0.2)
     # The eastern half has no stations, and the first column or two of it are within reach.
-    assert 38 < int(re.search(r"(\d+)% of the map lies over", text)[1]) < 50
+    assert 38 < int(re.search(r"(\d+)% of the map of .* lies over", text)[1]) < 50
 
 
 @pytest.mark.long
@@ -99,7 +100,7 @@ def test_rejections_assumptions_and_warnings_reach_the_verdict(geoassim, tmp_pat
     assert done.code == 0, done.err
     verdict = Page(tmp_path / "a.html").text.partition("\nMaps\n")[0]
     for said in (
-        "Of 60 observations, 58 were used",
+        "used 58 of 60 observations",
         "1 rejected by the buddy check, at s5 (1)",
         "The times are UTC, since no zone is named.",
         "which was fitted",
@@ -204,3 +205,33 @@ def test_in_a_browser(browser, tmp_path):
     )
     assert events == []
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+
+
+@pytest.mark.long
+def test_a_quantity_with_few_stations_is_neither_passed_nor_covered_by_another(page):
+    both = ga.join_observations([network(), network(9, variable="no2")])
+    state = xr.Dataset({"no2": GRID + 60, "ozone": GRID + 60})
+    text = page(ga.analyze(state, both, ga.OI({"no2": TRUE, "ozone": TRUE}))).text
+    assert "of ozone held at withheld stations. Those of no2 were not tested." in text
+    assert int(re.search(r"(\d+)% of the map of no2", text)[1]) > 60
+
+
+@pytest.mark.long
+def test_rejected_values_are_scored_and_do_not_train(page):
+    obs = network(60)
+    obs["value"][0] = 900
+    checks = [ga.RangeCheck(0, 200)]
+    text = page(ga.analyze(GRID + 60, obs, ga.OI(TRUE), checks=checks)).text
+    scores = ga.cross_validate(GRID + 60, obs, ga.OI(TRUE), checks=checks).attrs
+    assert f"{scores['coverage_90']:.0%} lay inside" in text
+    assert f"The rms error was {scores['rmse']:.3g} ppb" in text
+
+
+@pytest.mark.long
+def test_a_coarse_grid_and_shared_sites_are_named(page):
+    obs = network(40)
+    twins = ga.join_observations([obs, obs.assign(station=obs["station"] + "b")])
+    text = page(ga.analyze(GRID[::4, ::4] + 60, twins, ga.OI(TRUE))).text
+    assert "Too many stations share a site" in text and "The grid is too coarse" in text
+    fine = ga.make_grid(lat=(40, 46), lon=(0, 4), step=0.05)
+    assert "too coarse" not in page(ga.analyze(fine + 60, obs, ga.OI(TRUE))).text

@@ -99,3 +99,9 @@ def test_the_land_of_roms_is_masked(tmp_path):
     xr.Dataset(fields, {"ocean_time": pd.to_datetime(["2016-02-02"])}).to_netcdf(tmp_path / "a.nc")
     found = ga.open_state(tmp_path / "a.nc", variable="temp")
     assert found.isnull().values.ravel().tolist() == [True, False, False, False]
+
+
+def test_wind_stands_for_a_tables_u_and_v():
+    table = pd.DataFrame({"lat": [1, 2], "lon": [1, 2], "u": [3, 4], "v": [5, 6], "t": [7, 8]})
+    obs = ga.read_observations(table, variable="wind", error={"wind": 2})
+    assert obs["variable"].values.tolist() == list("uuvv") and obs["value"].sum() == 18

@@ -1,6 +1,7 @@
 """Read observations from files."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -196,7 +197,7 @@ def _chosen_tables(
         before, problems = len(found), {}
         for name in names:
             try:
-                tables = _tables_of(source, replace(request, variable=name), sites, notes)
+                tables = _named_tables(source, replace(request, variable=name), sites, notes)
             except NoValuesError as problem:
                 problems[name] = problem
                 continue
@@ -244,6 +245,22 @@ def with_errors(obs: xr.Dataset, error: float | Mapping[str, float], source: str
                 f"error {one:g} is not used."
             )
     return obs.assign(error=obs["error"].copy(data=errors))
+
+
+def _named_tables(
+    source: Any, request: Request, sites: StationList | None, notes: Notes
+) -> list[Columns]:
+    """Where a file has no wind by that name, its u and v are meant."""
+    try:
+        return _tables_of(source, request, sites, notes)
+    except NoValuesError:
+        if request.variable == "wind":
+            with suppress(NoValuesError):
+                each = (
+                    _tables_of(source, replace(request, variable=n), sites, notes) for n in "uv"
+                )
+                return [table for tables in each for table in tables]
+        raise
 
 
 def _tables_of(

@@ -28,7 +28,7 @@ from geoassim.plot.figures import maps_of, summary
 from geoassim.plot.frames import frames
 from geoassim.plot.instruments import swath
 from geoassim.plot.marks import MOST_DOTS
-from geoassim.plot.reporting import markup, verdict
+from geoassim.plot.reporting import error_bars, markup, verdict
 from geoassim.plot.reporting.markup import tag
 from geoassim.plot.reporting.support import Support
 from geoassim.plot.selection import Choice, Selection
@@ -108,8 +108,8 @@ def report(
         sections = list(_of_analysis(result, members, withheld, said))
     else:
         inputs, title = sources_of(source), _title("Cross-validation", source)
-        judged = verdict.of_error_bars([source])
-        findings = {"Where should the map not be trusted?": verdict.worst_misses([source])}
+        judged = error_bars.of_error_bars([source])
+        findings = {"Where should the map not be trusted?": error_bars.worst_misses([source])}
         sections = [_verdict(judged, findings, said), *_of_validation(source)]
     sections += [tag("h2", "Further checks"), *extras] * bool(extras)
     sections += [tag("h2", "Details"), markup.table(n for n in details if n[0] != "Warning")]
@@ -143,7 +143,9 @@ def _title(kind: str, rows: xr.Dataset, chosen: Choice | None = None) -> str:
     return f"{kind}{f' of {listing(names, 4)}' * bool(names)}{when}"
 
 
-def _verdict(judged: verdict.Judgement, findings: Mapping[str, Iterable[str]], notes: Notes) -> str:
+def _verdict(
+    judged: error_bars.Judgement, findings: Mapping[str, Iterable[str]], notes: Notes
+) -> str:
     warned = {"What was warned of?": [text for topic, text in notes if topic == "Warning"]}
     parts = [tag("p", judged.headline, f"headline {judged.kind}".strip())]
     for question, texts in {
@@ -162,18 +164,19 @@ def _of_analysis(
     try:
         found = withheld or withheld_from(result)
         withheld = [in_units_of(rows, result.observations) for rows in found]
-        judged = verdict.of_error_bars(withheld)
+        used = Table.of(result.observations).quantity[result.observations["qc"].values == Flag.USED]
+        judged = error_bars.of_error_bars(withheld, np.unique(used).tolist())
     except InputError as problem:
-        judged = verdict.of_untested(result, str(problem))
+        judged = error_bars.of_untested(result, str(problem))
     try:
         support = Support(result)
     except InputError:  # A line of points has no map.
         support = None
     weak = [] if support is None else list(verdict.weak_places(result, support))
     findings = {
-        "What was rejected?": verdict.rejections(result.observations, notes),
+        "What was rejected?": verdict.rejections(result, notes),
         "What was assumed?": verdict.assumptions(result, members, notes),
-        "Where should the map not be trusted?": [*weak, *verdict.worst_misses(withheld)],
+        "Where should the map not be trusted?": [*weak, *error_bars.worst_misses(withheld)],
     }
     yield _verdict(judged, findings, notes)
     if support is not None and len(support.sites):

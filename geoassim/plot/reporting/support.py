@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from scipy.spatial import cKDTree
 
+from geoassim.diagnostics.withholding import FEWEST_STATIONS
 from geoassim.grids.sphere import great_circle, unit_vectors
 from geoassim.plot import marks
 from geoassim.plot.canvas import Canvas
@@ -25,16 +26,21 @@ class Support:
     """Of the layer that an analysis changed most.
 
     A withheld station tests the map only as far from the others as it stands. `reach` is the
-    distance within which nineteen in twenty have a neighbour, or else that of the nearest cells.
+    distance within which nineteen in twenty have a neighbour. With too few to withhold, it is that
+    of the nearest cells.
     """
 
     def __init__(self, result: Analysis) -> None:
         self.chosen = chosen = Selection(result, None, None, None)
         self.std = np.sqrt(chosen.mean(result.variance))
         self.units = of_difference(chosen.field.units)
-        obs = chosen.observations(False, any_level=True)
-        assert obs is not None
-        self.obs = obs.isel(obs=marks.is_used(obs))
+        # Columns and beams are of no field, but are all that a map of one may have.
+        for is_own in (True, False):
+            obs = chosen.observations(is_own, any_level=True)
+            assert obs is not None
+            self.obs = obs.isel(obs=marks.is_used(obs))
+            if self.obs.sizes["obs"]:
+                break
         self.sites = unit_vectors(*np.unique([self.obs["lat"], self.obs["lon"]], axis=1))
 
     def _nearest(self, position: np.ndarray, rank: int) -> np.ndarray:
@@ -43,7 +49,7 @@ class Support:
 
     @cached_property
     def reach(self) -> float:
-        apart = self._nearest(self.sites, 2) if len(self.sites) > 1 else [0]
+        apart = self._nearest(self.sites, 2) if len(self.sites) >= FEWEST_STATIONS else [0]
         return float(f"{max(np.percentile(apart, 95), 1.5 * self.chosen.grid.spacing):.2g}")
 
     @cached_property
