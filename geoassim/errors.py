@@ -9,12 +9,12 @@ import shlex
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
 
-_AT_COMMAND_LINE = ContextVar("at_command_line", default=False)
+# Not a context variable, which older releases of dask do not pass to their threads.
+_COMMANDS_RUNNING: list[None] = []
 # Options that are named otherwise than their keyword.
 _OPTIONS = {"columns": "column", "covariates": "covariate"}
 
@@ -99,16 +99,16 @@ def one_of(names: Iterable[str], chosen: str | None, argument: str = "variable")
 
 @contextmanager
 def at_command_line() -> Iterator[None]:
-    token = _AT_COMMAND_LINE.set(True)
+    _COMMANDS_RUNNING.append(None)
     try:
         yield
     finally:
-        _AT_COMMAND_LINE.reset(token)
+        _COMMANDS_RUNNING.pop()
 
 
 def either(python: str, command: str) -> str:
     """The text that suits the interface in use."""
-    return command if _AT_COMMAND_LINE.get() else python
+    return command if _COMMANDS_RUNNING else python
 
 
 def option(keyword: str, value: object = None) -> str:

@@ -93,4 +93,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def warnings_so_far() -> list[str]:
-    return list(dict.fromkeys(str(warning.message) for warning in _CAUGHT.get([])))
+    """What one library tells another of its future is nothing that a user can act on."""
+    own = (one for one in _CAUGHT.get([]) if not issubclass(one.category, DeprecationWarning))
+    return list(dict.fromkeys(str(warning.message) for warning in own))

@@ -80,7 +80,8 @@ class Command(TyperCommand):
         for heading, names in (sections | {"Other options": list(records)}).items():
             if rows := [record for name in names if (record := records.pop(name, None))]:
                 with formatter.section(heading):
-                    formatter.write_dl(rows)
+                    # Some releases of typer escape for rich even in plain help.
+                    formatter.write_dl([(term, text.replace("\\[", "[")) for term, text in rows])
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """One --background or --wind may take several files, as a shell's pattern gives them."""

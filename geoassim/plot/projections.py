@@ -26,6 +26,10 @@ class ModelProjection(ccrs.Projection):
         self.bounds = tuple(bounds)
         self.threshold = (bounds[1] - bounds[0]) / 2000
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Cartopy 0.24 would call the class with no arguments."""
+        return type(self), (self.srs, self.bounds)
+
 
 def own_projection(field: xr.DataArray, grid: Grid) -> ccrs.Projection | None:
     """That of the field's CF grid mapping, if the grid's rows and columns run along its axes.

@@ -80,4 +80,5 @@ def test_a_mesh_has_no_seam_and_no_hole_at_the_pole(extent, lat, lon):
 def test_a_hole_in_a_mesh_stays_blank():
     field = spiral(2000) + 1
     ax = ga.plot.field(field[np.hypot(field["lat"], field["lon"]) > 20], levels=[0, 2])
-    assert (colours_at(ax, 0, [0, 40]).min(axis=1) == 255).tolist() == [True, False]
+    # Off the graticule, which is grey.
+    assert (colours_at(ax, 5, [5, 40]).min(axis=1) == 255).tolist() == [True, False]
