@@ -1,5 +1,6 @@
 """Change some values of a netCDF variable in place, and nothing else in its file."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from geoassim.errors import InputError
 from geoassim.storage.matching import Index, spanning
 from geoassim.storage.packing import Packing
 
@@ -31,9 +33,21 @@ def opened(path: Path, mode: Any) -> Iterator[Any]:
             file.close()
 
 
+def garbles_other_byte_order() -> bool:
+    """In a file that is opened again, 4.9.3 writes such numbers unswapped, and 4.10.1 does not."""
+    import netCDF4
+
+    return [int(n) for n in re.findall(r"\d+", netCDF4.__netcdf4libversion__)[:3]] < [4, 10, 1]
+
+
 def change(variable: Any, values: xr.Variable, index: Index) -> tuple[bool, bool]:
     """Put values into a file's variable. Return whether any was new, and any stored number is."""
     with NETCDF4_PYTHON_LOCK:
+        if not variable.dtype.isnative and garbles_other_byte_order():
+            raise InputError(
+                f"{variable.name} is stored {variable.endian()}-endian, which this netCDF library "
+                "would garble. Get a later one: pip install --upgrade netCDF4"
+            )
         packing, dims = Packing.of(variable), variable.dimensions
         # Such a variable rounds whatever is written to it, the cells that stay as well.
         rounds = any(a.startswith(("least_significant", "_Quantize")) for a in variable.ncattrs())

@@ -12,6 +12,7 @@ from scipy.io import netcdf_file
 import geoassim as ga
 from geoassim.grids.grid import Grid
 from geoassim.storage import editing
+from geoassim.storage.editing import garbles_other_byte_order
 from tests.copies import changes
 
 LAT, LON = np.arange(46.0, 39, -1), np.arange(350.0, 359)
@@ -311,6 +312,11 @@ PACKINGS = {
 def test_packing_and_its_limits(name):
     path = model_file("m.nc", **PACKINGS[name])
     step = abs(PACKINGS[name].get("scale_factor", name == "whole"))
+    if name == "big-endian" and garbles_other_byte_order():
+        with pytest.raises(ga.InputError, match=r"big-endian.*pip install --upgrade netCDF4"):
+            ga.analyze(at_noon(path), observed(48), OI).write_back("out")
+        assert not Path("out/m.nc").exists()
+        return
 
     def check(result):
         (copy,) = result.write_back("out")
