@@ -156,7 +156,8 @@ def test_options_against_outliers_and_bounds(geoassim):
     assert (float(saved.mean.min()), saved.attrs["trend"]) == (20, "linear")
     assert 5 < saved.observations["error"][0] < 10
     assert saved.observations["weight"].min() < 0.5
-    assert Path("o.html").read_text(encoding="utf-8").count("<img") == 5
+    page = Path("o.html").read_text(encoding="utf-8")
+    assert page.count("<img") == 9 and "Of 148 withheld values" in page
 
 
 @pytest.mark.parametrize("method", ["hybrid", "rhf"])
